@@ -1,0 +1,32 @@
+"""Prices, Greeks and hedging risk for books of multi-asset European and Bermudan options."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names are imported on first use: the command line must start without torch, and `load` without Lightning.
+_HOMES = {
+    "Asset": "inputs.market",
+    "Book": "inputs.book",
+    "Greeks": "pricing.pricer",
+    "HestonAsset": "inputs.market",
+    "InputError": "inputs.errors",
+    "Market": "inputs.market",
+    "OutsideTrainedRegion": "pricing.pricer",
+    "Pricer": "pricing.pricer",
+    "Trade": "inputs.book",
+    "load": "pricing.storage",
+    "train": "api",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Reading books, markets and histories; writing tables."""

@@ -1,0 +1,1 @@
+"""Hedge instruments, weights, the backtest and risk measures."""

@@ -1,0 +1,1 @@
+"""What a user supplies, as validated plain data. Nothing here imports torch, so refusals are quick."""

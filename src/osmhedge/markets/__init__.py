@@ -1,0 +1,1 @@
+"""Market dynamics, BSDE drivers, European formulas and calibration."""

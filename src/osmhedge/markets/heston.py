@@ -1,0 +1,91 @@
+"""Heston's stochastic volatility model, for one asset."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from osmhedge.inputs.market import HestonAsset, Market
+from osmhedge.markets.model import MarketModel
+
+
+class Heston(MarketModel):
+    """The state is (spot, variance). Volatility risk has no premium, so only the spot's drift has two forms.
+
+    The default step is Andersen's quadratic-exponential (QE) scheme, which matches the variance's first two
+    moments whether or not the Feller condition holds. `reflected_euler` is the paper's step.
+    """
+
+    def __init__(self, market: Market) -> None:
+        super().__init__(market)
+        (asset,) = market.assets
+        assert isinstance(asset, HestonAsset)
+        self.asset = asset
+        # Mean reversion, and the variance's move relative to its level, both stay small within a sub-step.
+        self._longest_step = min(0.02, 0.1 / max(asset.kappa, asset.eta**2 / (4 * asset.theta), 1e-9))
+
+    @property
+    def start(self) -> Tensor:
+        return torch.tensor([self.asset.spot, self.asset.v0], dtype=torch.float64)
+
+    @property
+    def correlation(self) -> Tensor:
+        return torch.tensor([[1.0, self.asset.rho], [self.asset.rho, 1.0]], dtype=torch.float64)
+
+    def shocks(self, dt: float) -> int:
+        return 2 * max(1, math.ceil(dt / self._longest_step - 1e-6))
+
+    def step(self, states: Tensor, dt: float, shock: Tensor, real_world: bool = False) -> Tensor:
+        advance = self._qe_step if self.market.scheme == "qe" else self._reflected_euler_step
+        pairs = shock.split(2, dim=-1)
+        for pair in pairs:
+            states = advance(states, dt / len(pairs), pair, real_world)
+        return states
+
+    def drift(self, states: Tensor, real_world: bool = False) -> Tensor:
+        spot, variance = states.unbind(-1)
+        reversion = self.asset.kappa * (self.asset.theta - variance)
+        return torch.stack([self._growth(real_world) * spot, reversion], -1)
+
+    def diffusion(self, states: Tensor) -> Tensor:
+        rho = self.asset.rho
+        return self.volatility(states)[..., None] * states.new_tensor([[math.sqrt(1 - rho**2), rho], [0, 1]])
+
+    def volatility(self, states: Tensor) -> Tensor:
+        spot, variance = states.unbind(-1)
+        vol = variance.clamp(min=1e-12).sqrt()
+        return torch.stack([spot * vol, self.asset.eta * vol], -1)
+
+    def _growth(self, real_world: bool) -> float:
+        return self.market.drifts[0] if real_world else self.market.rate - self.asset.dividend
+
+    def _reflected_euler_step(self, states: Tensor, dt: float, shock: Tensor, real_world: bool) -> Tensor:
+        noise = (self.diffusion(states) * shock[..., None, :]).sum(-1)
+        return (states + self.drift(states, real_world) * dt + noise * math.sqrt(dt)).abs()
+
+    def _qe_step(self, states: Tensor, dt: float, shock: Tensor, real_world: bool) -> Tensor:
+        kappa, theta, eta, rho = self.asset.kappa, self.asset.theta, self.asset.eta, self.asset.rho
+        spot, variance = states.unbind(-1)
+        spot_shock, variance_shock = shock.unbind(-1)
+        decay = math.exp(-kappa * dt)
+        window = -math.expm1(-kappa * dt) / kappa
+        mean = theta + (variance - theta) * decay
+        spread = eta**2 * window * (variance * decay + theta * kappa * window / 2)
+        following = mean * _unit_mean_draw(spread / mean**2, variance_shock)
+
+        expected = theta * dt + (variance - theta) * window
+        integrated = (expected + (following - mean) * dt / 2).clamp(min=1e-14)
+        leverage = rho / eta * (1 + kappa * dt / 2) * (following - mean)
+        noise = ((1 - rho**2) * integrated + 1e-16).sqrt() * spot_shock
+        log_return = self._growth(real_world) * dt - integrated / 2 + leverage + noise
+        return torch.stack([spot * log_return.exp(), following], -1)
+
+
+def _unit_mean_draw(variance: Tensor, shock: Tensor) -> Tensor:
+    """A non-negative draw of mean 1: a squared normal, or for a large variance a mass at 0 and a tail."""
+    inverse = 2 / variance.clamp(max=1.5)
+    shift_squared = inverse - 1 + (inverse * (inverse - 1)).sqrt()
+    quadratic = (shift_squared.sqrt() + shock) ** 2 / (1 + shift_squared)
+    alive = 2 / (variance + 1)
+    exponential = (alive.log() - torch.special.log_ndtr(-shock)).clamp(min=0) / alive
+    return torch.where(variance <= 1.5, quadratic, exponential)

@@ -1,0 +1,1 @@
+"""Networks, the trained Pricer, its storage and its bounds."""

@@ -1,0 +1,41 @@
+"""What was measured about a trade's accuracy."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Out-of-sample bounds on today's price, with their standard errors."""
+
+    lower: float
+    lower_se: float
+    upper: float
+    upper_se: float
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% confidence interval."""
+        return self.lower - 1.96 * self.lower_se, self.upper + 1.96 * self.upper_se
+
+
+@dataclass(frozen=True)
+class DateFit:
+    """How well one date's networks fit."""
+
+    time: float
+    loss: float
+    """The training loss, in the solver's own units."""
+    residual: float
+    """The root-mean-square error of the price against fresh labels, in money per unit."""
+
+
+@dataclass(frozen=True)
+class Evidence:
+    fits: tuple[DateFit, ...]
+    """In order of time."""
+    network_price: float
+    """Today's price as the network gave it, before simulation sharpened it."""
+    bounds: Bounds | None
+    """None under a non-linear driver, or when the bounds were switched off."""
+    warnings: tuple[str, ...]
+    """Plain sentences on why to distrust this trade's numbers, each with the setting to raise."""

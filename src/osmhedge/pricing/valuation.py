@@ -1,0 +1,68 @@
+"""One trade's value at any time and state."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from osmhedge.contracts import dates
+from osmhedge.contracts.payoffs import Payoff
+from osmhedge.quote import Quote
+
+OwnStates = Float[Tensor, "path own_factor"]
+
+
+def holder_exercises(continuation: Tensor, payoff: Tensor, non_negative: bool) -> Tensor:
+    """Where the payoff beats the continuation value."""
+    # Without the second test, a slightly negative network output would exercise a worthless option.
+    return (payoff > continuation) & (payoff > 0) if non_negative else payoff > continuation
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a valuation needs of its trade. The id and the quantity are the book's business."""
+
+    payoff: Payoff
+    factors: tuple[int, ...]
+    """The market's risk factors that the value depends on: the underlyings, then any that are not traded."""
+    exercise_dates: tuple[float, ...]
+    american: bool
+
+    @property
+    def maturity(self) -> float:
+        return self.exercise_dates[-1]
+
+    def can_exercise(self, t: float) -> bool:
+        if self.american:
+            return dates.TOLERANCE < t <= self.maturity + dates.TOLERANCE
+        return dates.contains(self.exercise_dates, t)
+
+
+class Valuation(ABC):
+    """Per-unit values of one trade. States hold the columns `terms.factors` only, in float64."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms = terms
+
+    @abstractmethod
+    def continuation(self, t: float, states: OwnStates, order: int = 2) -> Quote:
+        """The value to a holder who does not exercise at `t`, for 0 <= t < maturity."""
+
+    def outside(self, t: float, states: OwnStates) -> Bool[Tensor, " path"]:
+        """Which states lie where the values are extrapolated."""
+        return torch.zeros(len(states), dtype=torch.bool, device=states.device)
+
+    def value(self, t: float, states: OwnStates, order: int = 2) -> tuple[Quote, Bool[Tensor, " path"]]:
+        """The value at any time up to maturity, and where the holder exercises."""
+        payoff = self.terms.payoff
+        if t >= self.terms.maturity - dates.TOLERANCE:
+            paid = payoff.quote(states, order)
+            return paid, paid.price != 0
+        held = self.continuation(t, states, order)
+        if not self.terms.can_exercise(t):
+            return held, torch.zeros_like(held.price, dtype=torch.bool)
+        paid = payoff.quote(states, order)
+        exercise = holder_exercises(held.price, paid.price, payoff.non_negative)
+        return paid.where(exercise, held), exercise

@@ -1,0 +1,69 @@
+"""A value with its first two derivatives, at many states."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Quote:
+    """Price, gradient and Hessian.
+
+    A function that returns one takes an `order` (0, 1 or 2). Derivatives above that order are not
+    computed, and have size zero along their factor axes, so that arithmetic needs no special cases.
+    """
+
+    price: Float[Tensor, " path"]
+    delta: Float[Tensor, "path _factor"]
+    gamma: Float[Tensor, "path _row _column"]
+
+    @classmethod
+    def of(cls, price: Tensor, delta: Tensor | None = None, gamma: Tensor | None = None) -> "Quote":
+        return cls(
+            price,
+            price.new_empty(len(price), 0) if delta is None else delta,
+            price.new_empty(len(price), 0, 0) if gamma is None else gamma,
+        )
+
+    @classmethod
+    def by_autograd(cls, function: Callable[[Tensor], Tensor], states: Tensor, order: int) -> "Quote":
+        """Differentiate a function that maps each row of `states` to one number."""
+        if order == 0:
+            return cls.of(function(states))
+        with torch.inference_mode(False), torch.enable_grad():
+            states = states.detach().clone().requires_grad_()
+            price = function(states)
+            delta = _gradient(price, states, keep_graph=order == 2)
+            if order == 1:
+                return cls.of(price.detach(), delta)
+            gamma = torch.stack([_gradient(column, states) for column in delta.unbind(1)], 1)
+        return cls(price.detach(), delta.detach(), gamma)
+
+    def where(self, condition: Bool[Tensor, " path"], other: "Quote") -> "Quote":
+        """This quote where `condition` holds, and `other` elsewhere."""
+        return Quote(
+            torch.where(condition, self.price, other.price),
+            torch.where(condition[:, None], self.delta, other.delta),
+            torch.where(condition[:, None, None], self.gamma, other.gamma),
+        )
+
+    def lerp(self, other: "Quote", weight: float) -> "Quote":
+        return Quote(
+            self.price.lerp(other.price, weight),
+            self.delta.lerp(other.delta, weight),
+            self.gamma.lerp(other.gamma, weight),
+        )
+
+    def __add__(self, other: "Quote") -> "Quote":
+        return Quote(self.price + other.price, self.delta + other.delta, self.gamma + other.gamma)
+
+
+def _gradient(values: Tensor, states: Tensor, keep_graph: bool = False) -> Tensor:
+    if not values.requires_grad:
+        return torch.zeros_like(states)
+    return torch.autograd.grad(
+        values.sum(), states, create_graph=keep_graph, retain_graph=True, materialize_grads=True
+    )[0]

@@ -1,0 +1,1 @@
+"""Exact solutions for tests, benchmarks and reports. The solver never calls them."""

@@ -1,0 +1,1 @@
+"""Labels, schemes and the backward induction. The only package that knows Lightning."""

@@ -1,0 +1,1 @@
+"""The config schema, the four stages, MLflow tracking and parallel execution."""
