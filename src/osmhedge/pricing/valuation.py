@@ -1,6 +1,7 @@
 """One trade's value at any time and state."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,9 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.contracts import dates
-from osmhedge.contracts.payoffs import Payoff
+from osmhedge.contracts.payoffs import Payoff, PayoffFunction, payoff_of
+from osmhedge.inputs.book import Trade
+from osmhedge.inputs.market import Market
 from osmhedge.quote import Quote
 
 OwnStates = Float[Tensor, "path own_factor"]
@@ -66,3 +69,33 @@ class Valuation(ABC):
         paid = payoff.quote(states, order)
         exercise = holder_exercises(held.price, paid.price, payoff.non_negative)
         return paid.where(exercise, held), exercise
+
+    def charm(self, t: float, states: OwnStates) -> Float[Tensor, "path own_factor"]:
+        """∂delta/∂t of the value at `t`. It is zero where the holder exercises."""
+        if t >= self.terms.maturity - dates.TOLERANCE:
+            return torch.zeros_like(states)
+        exercise_dates = () if self.terms.american else self.terms.exercise_dates
+        since = max((date for date in exercise_dates if date <= t + dates.TOLERANCE), default=0.0)
+        until = min((date for date in exercise_dates if date > t + dates.TOLERANCE), default=self.terms.maturity)
+        step = min(0.02 * self.terms.maturity, (until - t) / 4)
+        before = min(step, max(t - since, 0.0))
+        # A parabola through three dates: centred where there is room, else looking forward.
+        offsets = (-before, 0.0, step) if before > step / 2 else (0.0, step, 2 * step)
+        charm = torch.zeros_like(states)
+        for offset in offsets:
+            a, b = (other for other in offsets if other != offset)
+            charm -= (a + b) / ((offset - a) * (offset - b)) * self.continuation(t + offset, states, 1).delta
+        return charm.masked_fill(self.value(t, states, 0)[1][:, None], 0.0)
+
+
+def terms_of(
+    trade: Trade, market: Market, steps: int, payoffs: Mapping[str, PayoffFunction] | None = None
+) -> Terms:
+    """A validated trade's terms. `steps` sets an American's exercise dates."""
+    assets = trade.assets(market)
+    return Terms(
+        payoff_of(trade, len(assets), payoffs),
+        (*assets, *range(len(market.assets), len(market.factors))),
+        dates.exercise_dates(trade, steps),
+        trade.exercise == "american",
+    )

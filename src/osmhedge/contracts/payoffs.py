@@ -1,0 +1,209 @@
+"""What a trade pays, as a function of its underlyings."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge.contracts.features import (
+    Block,
+    Extreme,
+    Product,
+    Scales,
+    Sum,
+    barrier_features,
+    directions_of,
+    generic_features,
+)
+from osmhedge.inputs.book import Trade
+from osmhedge.inputs.errors import InputError
+from osmhedge.quote import Quote
+
+Spots = Float[Tensor, "path asset"]
+PayoffFunction = Callable[[Tensor], Tensor]
+"""A user's own payoff: spots (paths, underlyings) to amounts (paths,), in differentiable torch operations."""
+
+
+class Payoff(ABC):
+    """A function of `size` spots."""
+
+    size: int
+    non_negative: bool = True
+
+    @abstractmethod
+    def __call__(self, spots: Spots) -> Float[Tensor, " path"]: ...
+
+    @abstractmethod
+    def features(self, scales: Scales) -> list[Block]:
+        """Functions of the log-returns in which this payoff's value is simple."""
+
+    def quote(self, states: Tensor, order: int) -> Quote:
+        """The payoff and its derivatives. Columns after the first `size` are factors that it ignores."""
+        return Quote.by_autograd(lambda x: self(x[:, : self.size]), states, order)
+
+    def jumps(self, spots: Spots) -> bool:
+        """Whether the payoff is discontinuous in the region that `spots` cover."""
+        return False
+
+    def directions(self, spots: Spots) -> Float[Tensor, "direction asset"] | None:
+        """The combinations of log-spots that the payoff depends on, if they are fewer than the spots."""
+        return None
+
+
+@dataclass(frozen=True)
+class Option(Payoff):
+    """A call (`sign` 1) or a put (-1) on an index of the spots."""
+
+    sign: float
+    strike: float
+    weights: tuple[float, ...]
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return len(self.weights)
+
+    @abstractmethod
+    def index(self, spots: Spots, weights: Tensor) -> Float[Tensor, " path"]: ...
+
+    def __call__(self, spots: Spots) -> Tensor:
+        return (self.sign * (self.index(spots, spots.new_tensor(self.weights)) - self.strike)).relu()
+
+    def quote(self, states: Tensor, order: int) -> Quote:
+        # Most indices are piecewise linear, which spares a backward pass for each row of gamma.
+        first = super().quote(states, min(order, 1))
+        if order < 2:
+            return first
+        return Quote(first.price, first.delta, self._gamma(states, first.delta))
+
+    def _gamma(self, states: Tensor, delta: Tensor) -> Tensor:
+        return states.new_zeros(*states.shape, states.shape[1])
+
+
+class Arithmetic(Option):
+    """On Σ w S. A vanilla is the case of one asset."""
+
+    def index(self, spots: Spots, weights: Tensor) -> Tensor:
+        return spots @ weights
+
+    def features(self, scales: Scales) -> list[Block]:
+        return Sum.of_basket(scales.spots.new_tensor(self.weights) * scales.spots, scales)
+
+
+class Geometric(Option):
+    """On Π S^w."""
+
+    def index(self, spots: Spots, weights: Tensor) -> Tensor:
+        return (spots.log() @ weights).exp()
+
+    def directions(self, spots: Spots) -> Tensor | None:
+        return spots.new_tensor([self.weights]) if self.size > 1 else None
+
+    def features(self, scales: Scales) -> list[Block]:
+        return [Product(scales.coordinates_of(scales.spots.new_tensor([self.weights])))]
+
+    def _gamma(self, states: Tensor, delta: Tensor) -> Tensor:
+        slope = torch.zeros_like(states)
+        slope[:, : self.size] = states.new_tensor(self.weights) / states[:, : self.size]
+        gamma = delta[:, :, None] * slope[:, None, :]
+        gamma.diagonal(dim1=1, dim2=2)[:, : self.size] -= delta[:, : self.size] / states[:, : self.size]
+        return gamma
+
+
+class Maximum(Option):
+    """On the largest w S."""
+
+    def index(self, spots: Spots, weights: Tensor) -> Tensor:
+        return (spots * weights).max(1).values
+
+    def features(self, scales: Scales) -> list[Block]:
+        return Extreme.of_levels(scales.spots.new_tensor(self.weights) * scales.spots, 1.0, scales)
+
+
+class Minimum(Option):
+    """On the smallest w S."""
+
+    def index(self, spots: Spots, weights: Tensor) -> Tensor:
+        return (spots * weights).min(1).values
+
+    def features(self, scales: Scales) -> list[Block]:
+        return Extreme.of_levels(scales.spots.new_tensor(self.weights) * scales.spots, -1.0, scales)
+
+
+@dataclass(frozen=True)
+class Corridor(Payoff):
+    """Pays 1 if every spot lies in [lower, upper]. A bound of None does not bind."""
+
+    size: int
+    lower: float | None
+    upper: float | None
+
+    def __call__(self, spots: Spots) -> Tensor:
+        inside = torch.ones_like(spots[:, 0], dtype=torch.bool)
+        if self.lower is not None:
+            inside &= spots.amin(1) >= self.lower
+        if self.upper is not None:
+            inside &= spots.amax(1) <= self.upper
+        return inside.to(spots.dtype)
+
+    def jumps(self, spots: Spots) -> bool:
+        return True
+
+    def features(self, scales: Scales) -> list[Block]:
+        return barrier_features(self.lower, self.upper, scales)
+
+
+@dataclass(frozen=True)
+class Custom(Payoff):
+    """A user's function. Its jumps and its directions are measured."""
+
+    size: int
+    function: PayoffFunction
+    non_negative: bool = False
+
+    def __call__(self, spots: Spots) -> Tensor:
+        return self.function(spots).to(spots.dtype)
+
+    def jumps(self, spots: Spots) -> bool:
+        # Halve many segments, keeping the half that changes more: only a jump survives.
+        left, right = spots[: len(spots) // 2], spots[len(spots) // 2 :][: len(spots) // 2]
+        for _ in range(30):
+            middle = (left + right) / 2
+            value = self(middle)
+            go_left = ((value - self(left)).abs() > (value - self(right)).abs())[:, None]
+            left, right = torch.where(go_left, left, middle), torch.where(go_left, middle, right)
+        return bool((self(left) - self(right)).abs().max() > 1e-4 * self(spots).std())
+
+    def directions(self, spots: Spots) -> Tensor | None:
+        return None if self.jumps(spots) else directions_of(self, spots)
+
+    def features(self, scales: Scales) -> list[Block]:
+        return generic_features(scales)
+
+
+OPTIONS: dict[str, type[Option]] = {
+    "vanilla": Arithmetic,
+    "arithmetic": Arithmetic,
+    "geometric": Geometric,
+    "max": Maximum,
+    "min": Minimum,
+}
+
+
+def payoff_of(trade: Trade, size: int, custom: Mapping[str, PayoffFunction] | None = None) -> Payoff:
+    """The payoff of a validated trade that has `size` underlyings."""
+    if trade.payoff == "corridor":
+        return Corridor(size, trade.lower, trade.upper)
+    if trade.payoff in OPTIONS:
+        assert trade.strike is not None
+        default = 1.0 if trade.payoff in ("max", "min") else 1 / size
+        weights = trade.weights or (default,) * size
+        return OPTIONS[trade.payoff](1.0 if trade.type == "call" else -1.0, trade.strike, weights)
+    if custom is None or trade.payoff not in custom:
+        raise InputError(
+            f"Trade {trade.id!r} has the payoff {trade.payoff!r}, which is not built in. "
+            f"Supply its function: payoffs={{{trade.payoff!r}: function}}."
+        )
+    return Custom(size, custom[trade.payoff])

@@ -1,0 +1,23 @@
+"""Choosing where tensors live."""
+
+import torch
+
+from osmhedge.inputs.errors import InputError
+
+
+def resolve_device(name: str) -> torch.device:
+    """`auto` is the GPU if there is one, and else the CPU. Apple's GPUs lack the float64 that the fits need."""
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        device = torch.device("cuda" if name == "gpu" else name)
+    except RuntimeError:
+        device = None
+    if device is None or device.type not in ("cpu", "cuda", "meta"):
+        raise InputError(f"device is {name!r}; it must be auto, cpu, gpu, cuda or cuda:N.")
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise InputError(
+            f"device is {name!r}, but PyTorch sees {torch.cuda.device_count()} CUDA GPUs on this machine. "
+            "Use device=cpu or device=auto."
+        )
+    return device

@@ -1,0 +1,170 @@
+"""The trained result: every trade's price and Greeks at any time and state."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from osmhedge.contracts import dates
+from osmhedge.devices import resolve_device
+from osmhedge.inputs.book import Book
+from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.market import Market
+from osmhedge.pricing.evidence import Evidence
+from osmhedge.pricing.valuation import Valuation
+
+_CHUNK_NUMBERS = 2**19
+"""A chunk of states is sized so that its largest temporaries stay in the processor's cache."""
+
+
+class OutsideTrainedRegion(UserWarning):
+    """Some of the states asked for lie where the networks extrapolate."""
+
+
+@dataclass(frozen=True)
+class Greeks:
+    """Per-unit values for P states, J trades and d risk factors."""
+
+    price: NDArray[np.float64]
+    """(P, J)"""
+    delta: NDArray[np.float64]
+    """(P, J, d)"""
+    gamma: NDArray[np.float64]
+    """(P, J, d, d)"""
+    exercise: NDArray[np.bool_]
+    """(P, J)"""
+
+
+class Pricer:
+    """Values the trades of a book, in the book's order."""
+
+    def __init__(
+        self,
+        book: Book,
+        market: Market,
+        valuations: Sequence[Valuation],
+        evidence: Sequence[Evidence] = (),
+        device: str = "cpu",
+    ) -> None:
+        self.book = book
+        self.market = market
+        self.valuations = tuple(valuations)
+        self.evidence = tuple(evidence)
+        self.device = resolve_device(device)
+
+    @property
+    def ids(self) -> tuple[str, ...]:
+        return tuple(trade.id for trade in self.book.trades)
+
+    @property
+    def factors(self) -> tuple[str, ...]:
+        return self.market.factors
+
+    def greeks(self, t: float, states: ArrayLike) -> Greeks:
+        """Prices, deltas, gammas and exercise decisions at time `t`, in years, for states (P, d).
+
+        Where the holder exercises they are the payoff's, and after a trade's maturity they are zero.
+        """
+        t, grid = self._time(t), self._states(states)
+        shape = (len(grid), len(self.valuations))
+        d = len(self.factors)
+        needed, memory = 8 * shape[0] * shape[1] * d * d, psutil.virtual_memory().total
+        if needed > memory:
+            raise InputError(
+                f"Gammas for {shape[0]:,} states, {shape[1]:,} trades and {d} factors take "
+                f"{needed / 2**30:.0f} GB, and this machine has {memory / 2**30:.0f} GB. "
+                "Ask for fewer states at a time."
+            )
+        result = Greeks(np.zeros(shape), np.zeros((*shape, d)), np.zeros((*shape, d, d)), np.zeros(shape, bool))
+        for j, valuation, rows, own in self._pieces(t, grid):
+            quote, exercise = valuation.value(t, own)
+            self._require_finite(j, quote.price, quote.delta, quote.gamma)
+            factors = np.array(valuation.terms.factors)
+            result.price[rows, j] = quote.price.cpu().numpy()
+            result.delta[rows, j][:, factors] = quote.delta.cpu().numpy()
+            result.gamma[rows, j][:, factors[:, None], factors] = quote.gamma.cpu().numpy()
+            result.exercise[rows, j] = exercise.cpu().numpy()
+        return result
+
+    def charm(self, t: float, states: ArrayLike) -> NDArray[np.float64]:
+        """∂delta/∂t per year, (P, J, d), by differences in time that never span an exercise date."""
+        t, grid = self._time(t), self._states(states)
+        result = np.zeros((len(grid), len(self.valuations), len(self.factors)))
+        for j, valuation, rows, own in self._pieces(t, grid):
+            charm = valuation.charm(t, own)
+            self._require_finite(j, charm)
+            result[rows, j][:, list(valuation.terms.factors)] = charm.cpu().numpy()
+        return result
+
+    def save(self, folder: str | Path) -> None:
+        """Write the model, atomically, for `osmhedge.load`."""
+        from osmhedge.pricing.storage import save
+
+        save(self, Path(folder))
+
+    def _pieces(self, t: float, states: Tensor) -> Iterator[tuple[int, Valuation, slice, Tensor]]:
+        """Each live trade with chunks of its own states; then one warning for all that lay outside."""
+        strays: dict[str, int] = {}
+        for j, (name, valuation) in enumerate(zip(self.ids, self.valuations, strict=True)):
+            if t > valuation.terms.maturity + dates.TOLERANCE:
+                continue
+            factors = list(valuation.terms.factors)
+            size = max(64, _CHUNK_NUMBERS // max(128, len(factors) ** 2))
+            for start in range(0, len(states), size):
+                rows = slice(start, start + size)
+                own = states[rows, factors]
+                if count := int(valuation.outside(t, own).sum()):
+                    strays[name] = strays.get(name, 0) + count
+                yield j, valuation, rows, own
+        if strays:
+            listed = ", ".join(f"{name} ({count})" for name, count in list(strays.items())[:10])
+            more = f" and {len(strays) - 10} more trades" if len(strays) > 10 else ""
+            warnings.warn(
+                f"At t={t:g}, some of the {len(states)} states lie outside the trained region of {listed}"
+                f"{more}. Their values are extrapolated; train again with spots nearer to them.",
+                OutsideTrainedRegion,
+                stacklevel=3,
+            )
+
+    def _time(self, t: float) -> float:
+        horizon = self.book.horizon
+        try:
+            t = float(t)
+        except (TypeError, ValueError):
+            raise InputError(f"t is {t!r}; it must be one number, in years.") from None
+        if not 0 <= t <= horizon + dates.TOLERANCE:
+            raise InputError(f"t is {t}; it must lie between 0 and the last maturity, {horizon:g} years.")
+        return t
+
+    def _states(self, states: ArrayLike) -> Tensor:
+        d = len(self.factors)
+        try:
+            array = np.array(states, dtype=np.float64, ndmin=2, order="C")
+        except (TypeError, ValueError) as error:
+            raise InputError(f"states must be numbers, with shape (P, {d}): {error}") from None
+        if array.ndim != 2 or array.shape[1] != d:
+            raise InputError(
+                f"states has shape {array.shape}; it must be (P, {d}), with the columns {list(self.factors)}."
+            )
+        is_spot = np.arange(d) < len(self.market.assets)
+        bad = ~np.isfinite(array) | (array < 0) | (is_spot & (array == 0))
+        if bad.any():
+            row, column = np.argwhere(bad)[0]
+            raise InputError(
+                f"states[{row}, {column}] ({self.factors[column]}) is {array[row, column]}; it must be "
+                f"finite and {'positive' if is_spot[column] else 'not negative'}."
+            )
+        return torch.from_numpy(array).to(self.device)
+
+    def _require_finite(self, j: int, *values: Tensor) -> None:
+        if not all(value.sum().isfinite() for value in values):
+            raise InputError(
+                f"Trade {self.ids[j]!r} has no finite value at some of these states: "
+                "they lie too far from today's market."
+            )
