@@ -8,15 +8,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.contracts.blocks import Block, Product
 from osmhedge.contracts.features import (
-    Block,
-    Extreme,
-    Product,
-    Scales,
-    Sum,
+    Outlook,
     barrier_features,
+    basket_features,
     directions_of,
-    generic_features,
+    extreme_features,
+    measured_features,
 )
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError
@@ -37,7 +36,7 @@ class Payoff(ABC):
     def __call__(self, spots: Spots) -> Float[Tensor, " path"]: ...
 
     @abstractmethod
-    def features(self, scales: Scales) -> list[Block]:
+    def features(self, outlook: Outlook) -> list[Block]:
         """Functions of the log-returns in which this payoff's value is simple."""
 
     def quote(self, states: Tensor, order: int) -> Quote:
@@ -88,8 +87,8 @@ class Arithmetic(Option):
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return spots @ weights
 
-    def features(self, scales: Scales) -> list[Block]:
-        return Sum.of_basket(scales.spots.new_tensor(self.weights) * scales.spots, scales)
+    def features(self, outlook: Outlook) -> list[Block]:
+        return basket_features(outlook.spots.new_tensor(self.weights) * outlook.spots, outlook)
 
 
 class Geometric(Option):
@@ -101,8 +100,8 @@ class Geometric(Option):
     def directions(self, spots: Spots) -> Tensor | None:
         return spots.new_tensor([self.weights]) if self.size > 1 else None
 
-    def features(self, scales: Scales) -> list[Block]:
-        return [Product(scales.coordinates_of(scales.spots.new_tensor([self.weights])))]
+    def features(self, outlook: Outlook) -> list[Block]:
+        return [Product.of(outlook.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]]))]
 
     def _gamma(self, states: Tensor, delta: Tensor) -> Tensor:
         slope = torch.zeros_like(states)
@@ -118,8 +117,8 @@ class Maximum(Option):
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return (spots * weights).max(1).values
 
-    def features(self, scales: Scales) -> list[Block]:
-        return Extreme.of_levels(scales.spots.new_tensor(self.weights) * scales.spots, 1.0, scales)
+    def features(self, outlook: Outlook) -> list[Block]:
+        return extreme_features(outlook.spots.new_tensor(self.weights) * outlook.spots, 1.0, outlook)
 
 
 class Minimum(Option):
@@ -128,8 +127,8 @@ class Minimum(Option):
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return (spots * weights).min(1).values
 
-    def features(self, scales: Scales) -> list[Block]:
-        return Extreme.of_levels(scales.spots.new_tensor(self.weights) * scales.spots, -1.0, scales)
+    def features(self, outlook: Outlook) -> list[Block]:
+        return extreme_features(outlook.spots.new_tensor(self.weights) * outlook.spots, -1.0, outlook)
 
 
 @dataclass(frozen=True)
@@ -151,8 +150,8 @@ class Corridor(Payoff):
     def jumps(self, spots: Spots) -> bool:
         return True
 
-    def features(self, scales: Scales) -> list[Block]:
-        return barrier_features(self.lower, self.upper, scales)
+    def features(self, outlook: Outlook) -> list[Block]:
+        return barrier_features(self.lower, self.upper, outlook)
 
 
 @dataclass(frozen=True)
@@ -179,8 +178,8 @@ class Custom(Payoff):
     def directions(self, spots: Spots) -> Tensor | None:
         return None if self.jumps(spots) else directions_of(self, spots)
 
-    def features(self, scales: Scales) -> list[Block]:
-        return generic_features(scales)
+    def features(self, outlook: Outlook) -> list[Block]:
+        return measured_features(self, outlook)
 
 
 OPTIONS: dict[str, type[Option]] = {

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from osmhedge.inputs.market import Asset, Market
+from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.model import MarketModel
+from osmhedge.quote import Quote
 
 
 def square_root(covariance: Tensor) -> Tensor:
@@ -51,5 +53,54 @@ class BlackScholes(MarketModel):
     def volatility(self, states: Tensor) -> Tensor:
         return states * self.vols.to(states)
 
+    def chart(self, directions: Tensor | None = None) -> Chart:
+        trends = [self._growth(real_world) - self.vols**2 / 2 for real_world in (False, True)]
+        return LogReturns(self.spots, self._root, trends[0], trends[1] - trends[0], directions)
+
     def _growth(self, real_world: bool) -> Tensor:
         return self._real_growth if real_world else self.market.rate - self.dividends
+
+
+class LogReturns(Chart):
+    """u = A log(S / S₀), a Brownian motion with drift. A is `directions`, or the identity."""
+
+    def __init__(
+        self, spots: Tensor, root: Tensor, trend: Tensor, premium: Tensor, directions: Tensor | None
+    ) -> None:
+        self._spots, self._directions = spots, directions
+        if directions is not None:
+            self._inverse = torch.linalg.pinv(directions)
+            root, trend, premium = directions @ root, directions @ trend, directions @ premium
+        self.covariance, self.trend, self._premium = root @ root.T, trend, premium
+        self.origin = torch.zeros_like(trend)
+        self._root = square_root(self.covariance)
+
+    def points(self, states: Tensor) -> Tensor:
+        returns = (states / self._spots.to(states)).log()
+        return returns if self._directions is None else returns @ self._directions.T.to(states)
+
+    def states(self, points: Tensor) -> Tensor:
+        returns = points if self._directions is None else points @ self._inverse.T.to(points)
+        return self._spots.to(points) * returns.exp()
+
+    def lift(self, quote: Quote, states: Tensor) -> Quote:
+        if quote.delta.shape[1] == 0:
+            return quote
+        if self._directions is None:
+            return chain_rule(quote, 1 / states, -1 / states**2)
+        slopes = self._directions.to(states) / states[:, None, :]
+        delta = (quote.delta[:, :, None] * slopes).sum(1)
+        if quote.gamma.shape[1] == 0:
+            return Quote.of(quote.price, delta)
+        gamma = slopes.mT @ (quote.gamma @ slopes)
+        torch.diagonal(gamma, dim1=1, dim2=2).sub_(delta / states)
+        return Quote(quote.price, delta, gamma)
+
+    def shocks(self, dt: float) -> int:
+        return len(self.origin)
+
+    def step(self, points: Tensor, dt: float, shock: Tensor) -> Tensor:
+        return points + (self.trend * dt).to(points) + shock @ (math.sqrt(dt) * self._root.T).to(points)
+
+    def scatter(self, t: float, start: Tensor, shock: Tensor, realism: Tensor) -> Tensor:
+        return self.step(start, t, shock) + realism * (self._premium * t).to(start)

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from osmhedge.inputs.market import HestonAsset, Market
+from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.model import MarketModel
+from osmhedge.quote import Quote
 
 
 class Heston(MarketModel):
@@ -36,7 +38,7 @@ class Heston(MarketModel):
         return 2 * max(1, math.ceil(dt / self._longest_step - 1e-6))
 
     def step(self, states: Tensor, dt: float, shock: Tensor, real_world: bool = False) -> Tensor:
-        advance = self._qe_step if self.market.scheme == "qe" else self._reflected_euler_step
+        advance = self.qe_step if self.market.scheme == "qe" else self._reflected_euler_step
         pairs = shock.split(2, dim=-1)
         for pair in pairs:
             states = advance(states, dt / len(pairs), pair, real_world)
@@ -56,6 +58,9 @@ class Heston(MarketModel):
         vol = variance.clamp(min=1e-12).sqrt()
         return torch.stack([spot * vol, self.asset.eta * vol], -1)
 
+    def chart(self, directions: Tensor | None = None) -> Chart:
+        return ReturnAndVol(self)
+
     def _growth(self, real_world: bool) -> float:
         return self.market.drifts[0] if real_world else self.market.rate - self.asset.dividend
 
@@ -63,7 +68,7 @@ class Heston(MarketModel):
         noise = (self.diffusion(states) * shock[..., None, :]).sum(-1)
         return (states + self.drift(states, real_world) * dt + noise * math.sqrt(dt)).abs()
 
-    def _qe_step(self, states: Tensor, dt: float, shock: Tensor, real_world: bool) -> Tensor:
+    def qe_step(self, states: Tensor, dt: float, shock: Tensor, real_world: bool) -> Tensor:
         kappa, theta, eta, rho = self.asset.kappa, self.asset.theta, self.asset.eta, self.asset.rho
         spot, variance = states.unbind(-1)
         spot_shock, variance_shock = shock.unbind(-1)
@@ -79,6 +84,52 @@ class Heston(MarketModel):
         noise = ((1 - rho**2) * integrated + 1e-16).sqrt() * spot_shock
         log_return = self._growth(real_world) * dt - integrated / 2 + leverage + noise
         return torch.stack([spot * log_return.exp(), following], -1)
+
+
+class ReturnAndVol(Chart):
+    """u = (log(S / S₀), √(v + floor)). Values are nearly linear in the root, and the floor keeps it smooth."""
+
+    def __init__(self, model: Heston) -> None:
+        asset = model.asset
+        typical = (asset.v0 + asset.theta) / 2
+        self._model, self._floor = model, typical / 4
+        self.origin = self.points(model.start)
+        # With a large eta the variance is mostly near zero, and moves of its root are far below eta / 2.
+        vols = model.start.new_tensor([math.sqrt(typical), min(asset.eta / 2, 2 * math.sqrt(typical))])
+        self.covariance = vols[:, None] * model.correlation * vols
+        self.trend = model.start.new_tensor([model.market.rate - asset.dividend - typical / 2, 0.0])
+
+    def points(self, states: Tensor) -> Tensor:
+        spot, variance = states.unbind(-1)
+        return torch.stack([(spot / self._model.asset.spot).log(), (variance + self._floor).sqrt()], -1)
+
+    def states(self, points: Tensor) -> Tensor:
+        log_return, root = points.unbind(-1)
+        # The mirror keeps a point that was nudged below zero variance usable.
+        return torch.stack([self._model.asset.spot * log_return.exp(), (root**2 - self._floor).abs()], -1)
+
+    def lift(self, quote: Quote, states: Tensor) -> Quote:
+        spot, root = states[:, 0], (states[:, 1] + self._floor).sqrt()
+        slope = torch.stack([1 / spot, 0.5 / root], 1)
+        return chain_rule(quote, slope, torch.stack([-1 / spot**2, -0.25 / root**3], 1))
+
+    def shocks(self, dt: float) -> int:
+        return self._model.shocks(dt)
+
+    def step(self, points: Tensor, dt: float, shock: Tensor) -> Tensor:
+        return self.points(self._model.step(self.states(points), dt, shock))
+
+    def scatter(self, t: float, start: Tensor, shock: Tensor, realism: Tensor) -> Tensor:
+        model, asset = self._model, self._model.asset
+        states = self.states(start)
+        variance = states[:, 1] if t == 0 else model.qe_step(states, t, shock, real_world=False)[:, 1]
+        memory = -math.expm1(-asset.kappa * t) / asset.kappa
+        integrated = asset.theta * (t - memory) + memory * (states[:, 1] + variance) / 2
+        noise = math.sqrt(1 - asset.rho**2) * shock[:, 0] + asset.rho * shock[:, 1]
+        growth = model.market.rate - asset.dividend
+        growth = growth + realism[:, 0] * (model.market.drifts[0] - growth)
+        log_return = start[:, 0] + growth * t - integrated / 2 + integrated.sqrt() * noise
+        return torch.stack([log_return, (variance + 1.01 * self._floor).sqrt()], 1)
 
 
 def _unit_mean_draw(variance: Tensor, shock: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.inputs.market import Market
+from osmhedge.markets.chart import Chart
 
 States = Float[Tensor, "*path factor"]
 
@@ -50,6 +51,10 @@ class MarketModel(ABC):
     @abstractmethod
     def correlation(self) -> Float[Tensor, "factor factor"]:
         """The correlation of the factors' moves, in float64 on the CPU."""
+
+    @abstractmethod
+    def chart(self, directions: Tensor | None = None) -> Chart:
+        """Coordinates for learning: the log-returns, or only these combinations of them."""
 
     def simulate(
         self,

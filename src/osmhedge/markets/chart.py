@@ -1,0 +1,67 @@
+"""The coordinates in which a trade is learned."""
+
+from abc import ABC, abstractmethod
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge.quote import Quote
+
+Points = Float[Tensor, "*path coordinate"]
+
+
+class Chart(ABC):
+    """Coordinates in which the risk-neutral dynamics are simple: log-returns, then any other factors.
+
+    Stored networks are functions of these coordinates, so their definition is part of the model format.
+    """
+
+    origin: Float[Tensor, " coordinate"]
+    """Today's state."""
+    covariance: Float[Tensor, "coordinate coordinate"]
+    """The typical covariance of a year's moves."""
+    trend: Float[Tensor, " coordinate"]
+    """The typical risk-neutral drift."""
+
+    @abstractmethod
+    def points(self, states: Tensor) -> Points:
+        """The coordinates of risk factors."""
+
+    @abstractmethod
+    def states(self, points: Points) -> Tensor:
+        """Risk factors that have these coordinates."""
+
+    @abstractmethod
+    def lift(self, quote: Quote, states: Tensor) -> Quote:
+        """Turn derivatives in the coordinates into derivatives in the risk factors."""
+
+    @abstractmethod
+    def shocks(self, dt: float) -> int:
+        """How many standard normal draws a step of length `dt` takes."""
+
+    @abstractmethod
+    def step(self, points: Points, dt: float, shock: Tensor) -> Points:
+        """A differentiable risk-neutral step. `points` and `shock` broadcast."""
+
+    @abstractmethod
+    def scatter(self, t: float, start: Points, shock: Points, realism: Tensor) -> Points:
+        """Roughly where a start moves by time `t`, in one jump.
+
+        `realism` blends the risk-neutral drift (0) with the real-world one (1).
+        """
+
+    @property
+    def vols(self) -> Float[Tensor, " coordinate"]:
+        return self.covariance.diagonal().sqrt()
+
+
+def chain_rule(quote: Quote, slope: Tensor, bend: Tensor) -> Quote:
+    """Lift a quote through a map that acts on each factor alone, with these first and second derivatives."""
+    if quote.delta.shape[1] == 0:
+        return quote
+    if quote.gamma.shape[1] == 0:
+        return Quote.of(quote.price, quote.delta * slope)
+    gamma = quote.gamma * slope[:, :, None] * slope[:, None, :]
+    torch.diagonal(gamma, dim1=1, dim2=2).add_(quote.delta * bend)
+    return Quote(quote.price, quote.delta * slope, gamma)

@@ -1,0 +1,73 @@
+"""Drivers f of the BSDE dY = -f dt + Z dW, with the market moving under its risk-neutral drift."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from osmhedge.inputs.market import Market
+from osmhedge.markets.catalogue import model_of
+
+DriverFunction = Callable[[float, Tensor, Tensor, Tensor], Tensor]
+"""A user's own f(t, x, y, z): x and z are (paths, factors), y and the result are (paths,)."""
+
+
+@dataclass(frozen=True)
+class Driver(ABC):
+    """A driver as a function of delta, from which Z = delta σ(x) follows without inverting σ."""
+
+    market: Market
+
+    linear = False
+    """Whether f = -r y, so that prices are discounted expectations and have bounds."""
+    reads_all_factors = False
+    """Whether f may make a trade depend on assets that are not its underlyings."""
+
+    @abstractmethod
+    def excess(self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]) -> Tensor:
+        """f + r y. Discounting at the rate r is done exactly, apart from this.
+
+        `factors` says which of the market's risk factors the columns of `states` and `delta` are.
+        """
+
+
+class Linear(Driver):
+    """f = -r y."""
+
+    linear = True
+
+    def excess(self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]) -> Tensor:
+        return torch.zeros_like(price)
+
+
+class Funding(Driver):
+    """f = -r y + (R - r)(Σ S delta - y)⁺: the hedge's shortfall of cash is borrowed at the higher rate R."""
+
+    def excess(self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]) -> Tensor:
+        assert self.market.borrow_rate is not None
+        traded = sum(factor < len(self.market.assets) for factor in factors)
+        invested = (states * delta)[:, :traded].sum(1)
+        return (self.market.borrow_rate - self.market.rate) * (invested - price).relu()
+
+
+@dataclass(frozen=True)
+class General(Driver):
+    """Any f(t, x, y, z), with x the whole market's state in its own order."""
+
+    function: DriverFunction
+
+    reads_all_factors = True
+
+    def excess(self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]) -> Tensor:
+        order = [factors.index(factor) for factor in range(len(factors))]
+        states, delta = states[:, order], delta[:, order]
+        z = (delta[:, None, :] @ model_of(self.market).diffusion(states))[:, 0]
+        return self.function(t, states, price, z) + self.market.rate * price
+
+
+def driver_of(market: Market, function: DriverFunction | None = None) -> Driver:
+    if function is not None:
+        return General(market, function)
+    return Linear(market) if market.borrow_rate in (None, market.rate) else Funding(market)
