@@ -1,42 +1,174 @@
 """Trades and the book."""
 
-from typing import Literal
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import Field
 
+from osmhedge.inputs.errors import listing, show
+from osmhedge.inputs.limits import MAX_DATES, MAX_TRADES
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.record import Maturity, Name, Number, Positive, Record, plain
+
+OPTION_PAYOFFS = ("vanilla", "geometric", "arithmetic", "max", "min")
+PAYOFFS = (*OPTION_PAYOFFS, "corridor")
+
+Names = tuple[str, ...] | str
+Weights = tuple[float, ...] | None
+
+_SAME_TIME = 1e-9
 
 
-class Trade(BaseModel):
+def _type_suits_payoff(payoff: str, type: str | None) -> Iterator[str]:
+    if payoff in OPTION_PAYOFFS and type is None:
+        yield "type is missing; expected call or put"
+    elif payoff == "corridor" and type is not None:
+        yield f"type is {type!r}; expected it empty for a corridor"
+
+
+def _strike_suits_payoff(payoff: str, strike: float | None, weights: Weights) -> Iterator[str]:
+    if payoff == "corridor" and strike is not None:
+        yield f"strike is {show(strike)}; expected it empty for a corridor, which takes lower and upper"
+    elif payoff in OPTION_PAYOFFS:
+        is_spread = payoff == "arithmetic" and min(weights or (1,)) < 0
+        if strike is None:
+            yield "strike is missing; expected a number"
+        elif strike <= 0 and not is_spread:
+            yield (
+                f"strike is {show(strike)}; expected a number above 0. Only a spread (arithmetic, with a "
+                "negative weight) may have a strike of 0 or less"
+            )
+
+
+def _bounds_suit_payoff(payoff: str, lower: float | None, upper: float | None) -> Iterator[str]:
+    if payoff in OPTION_PAYOFFS:
+        for name, bound in (("lower", lower), ("upper", upper)):
+            if bound is not None:
+                yield f"{name} is {show(bound)}; expected it empty, as only a corridor has bounds"
+    elif payoff == "corridor":
+        if lower is None and upper is None:
+            yield "lower and upper are both missing; expected at least one for a corridor"
+        elif lower is not None and upper is not None and lower >= upper:
+            yield f"lower is {show(lower)}; expected less than upper, {show(upper)}"
+
+
+def _weights_suit_payoff(payoff: str, weights: Weights) -> Iterator[str]:
+    if weights is None or payoff not in PAYOFFS:
+        return
+    stated = f"weights are {listing(weights) or 'an empty list'}"
+    if payoff == "corridor" or (payoff == "vanilla" and weights != (1.0,)):
+        yield f"{stated}; expected none for a {payoff}"
+    elif not any(weights):
+        yield f"{stated}; expected at least one that is not 0"
+    elif payoff in ("max", "min") and min(weights) <= 0:
+        yield f"{stated}; expected all above 0 for a {payoff} payoff"
+
+
+def _underlyings_are_distinct(underlyings: Names) -> Iterator[str]:
+    if not underlyings:
+        yield "underlyings is empty; expected asset names, or all"
+    elif underlyings != "all" and (repeated := [name for name, n in Counter(underlyings).items() if n > 1]):
+        yield f"underlyings repeats {listing(repeated)}; expected each asset once"
+
+
+def vanilla_has_one_underlying(payoff: str, underlyings: Names) -> Iterator[str]:
+    if payoff == "vanilla" and underlyings != "all" and len(underlyings) > 1:
+        yield f"underlyings are {listing(underlyings)}; expected exactly one for a vanilla"
+
+
+def weights_match_underlyings(weights: Weights, underlyings: Names) -> Iterator[str]:
+    if weights and underlyings != "all" and len(weights) != len(underlyings):
+        yield (
+            f"weights has {len(weights)} values ({listing(weights)}); expected {len(underlyings)}, "
+            "one for each underlying"
+        )
+
+
+def _exercise_is_countable(exercise: str | int | tuple[float, ...]) -> Iterator[str]:
+    count = 1 if isinstance(exercise, str) else exercise if isinstance(exercise, int) else len(exercise)
+    if not 1 <= count <= MAX_DATES:
+        yield f"exercise has {count} dates; expected 1 to {MAX_DATES:,}"
+
+
+def exercise_time_fault(time: float, maturity: float) -> str | None:
+    """Why the holder cannot exercise at `time`, if so."""
+    if time <= _SAME_TIME:
+        return "is today or earlier; expected a time after today"
+    if time > maturity + _SAME_TIME:
+        return f"is after the maturity; expected at most {maturity:.6g} years"
+    return None
+
+
+def _exercise_is_in_life(exercise: str | int | tuple[float, ...], maturity: float) -> Iterator[str]:
+    for time in exercise if isinstance(exercise, tuple) else ():
+        if fault := exercise_time_fault(time, maturity):
+            yield f"the exercise time {show(time)} {fault}"
+
+
+class Trade(Record):
     """One option. Times are in years."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    id: Name
+    payoff: Name = Field(description=f"{', '.join(PAYOFFS)}, or the name of a function of your own")
+    type: Literal["call", "put"] | None = Field(default=None, description="call or put")
+    underlyings: tuple[Name, ...] | Literal["all"] = Field(default="all", description="asset names, or all")
+    weights: tuple[Number, ...] | None = Field(default=None, description="a number for each underlying")
+    strike: Number | None = Field(default=None, description="a number within ±1e+15")
+    lower: Number | None = Field(default=None, ge=0, description="a price of 0 or more")
+    upper: Positive | None = Field(default=None, description="a price above 0")
+    maturity: Maturity
+    exercise: Literal["european", "american"] | int | tuple[Number, ...] = Field(
+        default="european", description="european, american, a whole number of dates, or a list of times"
+    )
+    quantity: Number = -1.0
 
-    id: str
-    payoff: str
-    """vanilla, geometric, arithmetic, max, min, corridor, or the name of a user's own function."""
-    type: Literal["call", "put"] | None = None
-    underlyings: tuple[str, ...] | Literal["all"] = "all"
-    weights: tuple[float, ...] | None = None
-    strike: float | None = None
-    lower: float | None = None
-    upper: float | None = None
-    maturity: float
-    exercise: Literal["european", "american"] | int | tuple[float, ...] = "european"
-    quantity: float = -1.0
+    _rules = (
+        _type_suits_payoff,
+        _underlyings_are_distinct,
+        vanilla_has_one_underlying,
+        _weights_suit_payoff,
+        weights_match_underlyings,
+        _strike_suits_payoff,
+        _bounds_suit_payoff,
+        _exercise_is_countable,
+        _exercise_is_in_life,
+    )
 
     def assets(self, market: Market) -> tuple[int, ...]:
         """The underlyings' positions in the market, in this trade's order."""
         names = market.names
         return tuple(map(names.index, names if self.underlyings == "all" else self.underlyings))
 
+    @classmethod
+    def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
+        underlyings, exercise = values.get("underlyings"), values.get("exercise")
+        if isinstance(underlyings, str) and underlyings != "all":
+            values["underlyings"] = underlyings.split("|")
+        if isinstance(exercise, float) and not exercise.is_integer():
+            values["exercise"] = (exercise,)
+        return values
 
-class Book(BaseModel):
+
+def _ids_are_distinct(trades: Sequence[Trade]) -> Iterator[str]:
+    if not trades:
+        yield "the book is empty; expected at least one trade"
+    elif len(trades) > MAX_TRADES:
+        yield f"the book has {len(trades):,} trades; the limit is {MAX_TRADES:,}"
+    for name, count in Counter(trade.id for trade in trades).items():
+        if count > 1:
+            yield f"the id {name!r} is repeated; expected a different id for each trade"
+
+
+class Book(Record):
     """Trades with distinct ids."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid")
+    trades: tuple[Trade, ...] = Field(description="a list of trades")
 
-    trades: tuple[Trade, ...]
+    _rules = (_ids_are_distinct,)
+
+    def __init__(self, trades: Any = (), **values: Any) -> None:
+        super().__init__(trades=plain(trades, depth=1), **values)
 
     @property
     def horizon(self) -> float:

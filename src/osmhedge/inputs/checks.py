@@ -1,0 +1,52 @@
+"""Whether trades and instruments fit a market."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from osmhedge.inputs.book import PAYOFFS, Book, vanilla_has_one_underlying, weights_match_underlyings
+from osmhedge.inputs.errors import InputError, choices, show
+from osmhedge.inputs.market import Market
+from osmhedge.inputs.record import apply
+
+
+def check_book(book: Book, market: Market, custom_payoffs: Collection[str] = ()) -> None:
+    """Raise InputError, with every fault, unless the book can be priced in the market."""
+    faults = list(custom_payoff_faults(custom_payoffs))
+    names = market.names
+    for trade in book.trades:
+        faults += (f"Trade {trade.id!r}: {f}" for f in trade_faults(dict(trade), names, custom_payoffs))
+    if faults:
+        raise InputError(*faults)
+
+
+def custom_payoff_faults(custom_payoffs: Collection[str]) -> Iterator[str]:
+    for name in custom_payoffs:
+        if str(name).casefold() in PAYOFFS:
+            yield f"The payoff name {name!r} is built in; expected another name for a function of your own"
+
+
+def trade_faults(
+    fields: Mapping[str, Any], names: Sequence[str], custom_payoffs: Collection[str]
+) -> Iterator[str]:
+    """The faults of a trade's valid fields that show only beside the asset names and the user's payoffs."""
+    underlyings, payoff = fields.get("underlyings", ()), fields.get("payoff")
+    if underlyings == "all":
+        rules = (vanilla_has_one_underlying, weights_match_underlyings)
+        yield from apply(rules, {**fields, "underlyings": tuple(names)})
+    else:
+        yield from unknown_assets("underlyings", underlyings, names)
+    if payoff is None or payoff in PAYOFFS:
+        return
+    if payoff not in custom_payoffs:
+        yield f"payoff is {show(payoff)}; {choices(payoff, [*PAYOFFS, *custom_payoffs])}"
+        return
+    for name in ("type", "weights", "strike", "lower", "upper"):
+        if fields.get(name) is not None:
+            yield f"{name} is {show(fields[name])}; expected it empty for the function {payoff!r}"
+
+
+def unknown_assets(field: str, assets: Iterable[str], names: Sequence[str]) -> Iterator[str]:
+    known = set(names)
+    for asset in assets:
+        if asset not in known:
+            yield f"{field} has the unknown asset {show(asset)}; {choices(asset, names)}"

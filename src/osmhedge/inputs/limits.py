@@ -1,0 +1,50 @@
+"""The stated limits. Input past them is refused at once."""
+
+from pathlib import Path
+
+from osmhedge.inputs.errors import InputError
+
+MAX_ASSETS = 500
+MAX_TRADES = 10_000
+MAX_INSTRUMENTS = 200_000
+MAX_DATES = 10_000
+"""Exercise dates, grid steps or rebalancing dates."""
+MAX_PATHS = 2**24
+MAX_NAME_LENGTH = 200
+MAX_MAGNITUDE = 1e15
+"""Of any number."""
+MIN_MATURITY = 1e-6
+MAX_MATURITY = 100.0
+MAX_VOL = 5.0
+
+MAX_FILE_BYTES = 100 * 2**20
+MAX_UNPACKED_BYTES = 500 * 2**20
+"""Of a workbook, which is a zip archive."""
+MAX_ROWS = 2_000_000
+MAX_COLUMNS = 2_000
+MAX_CELLS = 20_000_000
+MAX_YAML_BYTES = 10 * 2**20
+MAX_YAML_DEPTH = 20
+MAX_YAML_ALIASES = 2_000
+MAX_YAML_VALUES = 500_000
+"""With every alias expanded."""
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def machine_memory() -> int:
+    """The bytes of memory of this machine, or of this container if that is less."""
+    import psutil
+
+    stated = (path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.is_file())
+    return min([psutil.virtual_memory().total, *(int(text) for text in stated if text.isdigit())])
+
+
+def check_memory(needed: float, work: str, remedy: str) -> None:
+    """Refuse `work` whose estimated bytes exceed the machine's. `remedy` names the setting to lower."""
+    memory = machine_memory()
+    if needed > memory:
+        raise InputError(
+            f"{work} needs about {needed / 2**30:,.1f} GB of memory, "
+            f"and this machine has {memory / 2**30:,.1f} GB. {remedy}"
+        )
