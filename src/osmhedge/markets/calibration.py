@@ -1,0 +1,174 @@
+"""A Black-Scholes market from a history of closing prices."""
+
+from itertools import combinations_with_replacement
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from osmhedge.inputs.correlation import ROUNDING, describe_repair, nearest_correlation, smallest_eigenvalue
+from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
+from osmhedge.inputs.limits import MAX_ASSETS
+from osmhedge.inputs.market import Market
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Array = NDArray[np.float64]
+
+FEWEST_RETURNS = 3
+_FEW_RETURNS = 60
+_SPLITS = ((3, 2), (5, 2), *((n, 1) for n in (2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100)))
+
+
+def calibrate(
+    history: "pd.DataFrame", rate: float, window: int | None = None, *, notify: Notify = to_stderr
+) -> Market:
+    """Spots, vols and correlations from closes by date and asset, over the last `window` returns.
+
+    No hole is filled. A vol is the variance of the asset's own log-returns over the calendar time that they
+    span, ACT/365F as maturities are. A correlation is that of the returns between the dates on which both
+    assets closed, so the two always cover the same periods. Dividends and drifts are not estimated.
+    """
+    closes = _checked(history, window, notify)
+    names = [str(name) for name in closes.columns]
+    logs = np.log(closes.to_numpy())
+    years = (closes.index - closes.index[0]).days.to_numpy() / 365
+    assets = [_asset(name, closes.iloc[:, i].dropna(), notify) for i, name in enumerate(names)]
+    today = closes.index[-1].date()
+    for name, column in closes.items():
+        if (last := column.last_valid_index().date()) != today:
+            notify(f"{name!r} has no price on {today}, so its spot is that of {last}.")
+
+    correlation = _correlation(logs, years, names, notify)
+    # Pairs measured on different dates need not fit together.
+    if smallest_eigenvalue(correlation) < -ROUNDING / 100:
+        repaired = nearest_correlation(correlation)
+        notify(f"Holes in the history: {describe_repair(correlation, repaired, names)}")
+        correlation = repaired
+    return Market(
+        rate=rate,
+        valuation_date=today,
+        assets=assets,
+        correlation=correlation if len(names) > 1 else 0.0,
+    )
+
+
+def _checked(history: "pd.DataFrame", window: int | None, notify: Notify) -> "pd.DataFrame":
+    """The closes of the window, in order of date."""
+    import pandas as pd
+
+    try:
+        closes = history.astype(float).dropna(how="all")
+        if pd.api.types.is_numeric_dtype(closes.index):
+            raise TypeError("its index holds numbers")
+        closes = closes.set_axis(pd.to_datetime(closes.index, format="ISO8601").tz_localize(None).normalize())
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The history must hold prices, indexed by date: {error}") from None
+    if not 1 <= closes.shape[1] <= MAX_ASSETS:
+        raise InputError(f"The history has {closes.shape[1]:,} assets; expected 1 to {MAX_ASSETS}")
+    if closes.index.has_duplicates or closes.index.hasnans:
+        raise InputError("The history has a repeated or a missing date; expected one row a date")
+    closes = closes.sort_index()
+    if window is not None:
+        if not isinstance(window, int | np.integer) or window < FEWEST_RETURNS:
+            raise InputError(f"The window is {show(window)}; expected {FEWEST_RETURNS} or more returns")
+        if window >= len(closes):
+            notify(
+                f"The window is {window:,} returns, but the history has {len(closes) - 1:,}: all are used."
+            )
+        closes = closes.iloc[-window - 1 :]
+    if faults := [
+        fault for name, column in closes.items() if (fault := _series_fault(name, column.dropna()))
+    ]:
+        raise InputError(*faults)
+    return closes
+
+
+def _series_fault(name: object, closes: "pd.Series") -> str | None:
+    bad = closes[(closes <= 0) | np.isinf(closes)]
+    if len(bad):
+        return (
+            f"The price of {name!r} on {bad.index[0]:%Y-%m-%d} is {bad.iloc[0]:g}; expected a number above 0"
+        )
+    if len(closes) <= FEWEST_RETURNS:
+        return f"{name!r} has {len(closes)} prices in the window; expected at least {FEWEST_RETURNS + 1}"
+    if closes.nunique() == 1:
+        return f"The price of {name!r} is always {closes.iloc[0]:g}; expected one that moves, to give a vol"
+    return None
+
+
+def _asset(name: str, closes: "pd.Series", notify: Notify) -> dict[str, object]:
+    returns = np.diff(np.log(closes.to_numpy()))
+    periods = np.diff((closes.index - closes.index[0]).days.to_numpy()) / 365
+    vol = _vol(returns, periods)
+    jumps = _jumps(returns, periods)
+    for i in np.flatnonzero(jumps)[:10]:
+        notify(
+            f"Warning: {name!r} jumps from {closes.iloc[i]:g} to {closes.iloc[i + 1]:g} on "
+            f"{closes.index[i + 1]:%Y-%m-%d}, which looks like {_cause(returns[i])}. Its vol is {vol:.1%} "
+            f"with such jumps, as calibrated, and {_vol(returns[~jumps], periods[~jumps]):.1%} without. "
+            "If the move is not real, use prices adjusted for splits."
+        )
+    return {"name": name, "spot": float(closes.iloc[-1]), "vol": float(f"{vol:.6g}")}
+
+
+def _surprises(returns: Array, periods: Array) -> Array:
+    """Returns (period, ...) less the trend, which grows with the length of each period."""
+    return returns - np.multiply.outer(periods, returns.sum(0)) / periods.sum()
+
+
+def _vol(returns: Array, periods: Array) -> float:
+    # The divisor is the unequal periods' form of n - 1.
+    span = periods.sum()
+    return float(np.sqrt((_surprises(returns, periods) ** 2).sum() / (span - (periods**2).sum() / span)))
+
+
+def _jumps(returns: Array, periods: Array) -> NDArray[np.bool_]:
+    """Moves of a quarter or more that are far outside the asset's usual ones. Under half of all returns."""
+    sizes = np.abs(returns) / np.sqrt(np.maximum(periods / np.median(periods) / 3, 1))
+    deviation = 1.4826 * np.median(sizes)
+    jumps = (np.abs(returns) > np.log(4 / 3)) & (sizes > 5 * deviation)
+    return jumps & (2 * jumps.sum() < len(returns))
+
+
+def _cause(jump: float) -> str:
+    new, old = min(_SPLITS, key=lambda split: abs(np.log(split[0] / split[1]) - abs(jump)))
+    if abs(np.log(new / old) - abs(jump)) > 0.1:
+        return "a split or a bad price"
+    return f"a {new}-for-{old} split" if jump < 0 else f"a {old}-for-{new} reverse split"
+
+
+def _correlation(logs: Array, years: Array, names: list[str], notify: Notify) -> Array:
+    """Each pair's correlation on its common dates. Assets with the same holes are done together."""
+    calendars: dict[bytes, list[int]] = {}
+    for i, is_open in enumerate(~np.isnan(logs.T)):
+        calendars.setdefault(is_open.tobytes(), []).append(i)
+    correlation = np.full((len(names), len(names)), np.nan)
+    counts = np.zeros_like(correlation, dtype=int)
+    for first, second in combinations_with_replacement(calendars.values(), 2):
+        common = ~np.isnan(logs[:, first[0]] + logs[:, second[0]])
+        counts[np.ix_(first, second)] = counts[np.ix_(second, first)] = count = max(common.sum() - 1, 0)
+        if count >= FEWEST_RETURNS:
+            left, right = (_unit_returns(logs[:, group][common], years[common]) for group in (first, second))
+            correlation[np.ix_(first, second)] = left.T @ right
+            correlation[np.ix_(second, first)] = right.T @ left
+    np.fill_diagonal(correlation, 1.0)
+    if unknown := [(i, j) for i, j in np.argwhere(np.isnan(correlation)) if i < j]:
+        raise InputError(
+            *(
+                f"{names[i]!r} and {names[j]!r} share {counts[i, j]} returns in the window; expected at least "
+                f"{FEWEST_RETURNS}, in which both move. Lengthen the window, or leave one out"
+                for i, j in unknown
+            )
+        )
+    if few := [name for name, row in zip(names, counts, strict=True) if row.min() < _FEW_RETURNS]:
+        notify(f"Warning: the estimates for {listing(few)} rest on as few as {counts.min()} returns.")
+    return ((correlation + correlation.T) / 2).clip(-1, 1)
+
+
+def _unit_returns(logs: Array, years: Array) -> Array:
+    """Columns of length 1, or of NaN for an asset that does not move."""
+    surprises = _surprises(np.diff(logs, axis=0), np.diff(years))
+    lengths = np.linalg.norm(surprises, axis=0)
+    return surprises / np.where(lengths > 0, lengths, np.nan)
