@@ -1,0 +1,107 @@
+"""What a backtest measured, and its storage."""
+
+import json
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from safetensors import SafetensorError
+from safetensors.numpy import load_file, save
+
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.inputs.atomic import atomic_folder
+from osmhedge.inputs.errors import InputError
+
+QUANTILES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
+"""The levels of `BacktestResult.quantiles_by_date`."""
+
+_FORMAT = 1
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
+class BacktestResult:
+    """Amounts are money, discounted to today, for S strategies, F frequencies, P paths and J trades."""
+
+    settings: HedgeSettings
+    strategies: tuple[str, ...]
+    ids: tuple[str, ...]
+    instrument_counts: tuple[int, ...]
+    """The most options that each strategy holds at once."""
+    gross_premium: float
+    """Σ |quantity · price|"""
+    net_premium: float
+    """Received for the book today: -Σ quantity · price."""
+    pnl: Array
+    """(S, F, P) At the longest maturity, after costs."""
+    costs: Array
+    """(S, F, P)"""
+    turnover: Array
+    """(S, F, P) The value of all assets and options bought and sold, opening and closing included."""
+    largest_position: Array
+    """(S, F, P) The largest notional, |units| · spot, ever held in one asset or option. Not discounted."""
+    dates: Array
+    """(D,) When the hedged book was marked, in years."""
+    mean_by_date: Array
+    """(S, F, D) The mean PnL so far, with everything open marked at model prices."""
+    quantiles_by_date: Array
+    """(S, F, D, len(QUANTILES)) Of the same, over the first 4,096 paths."""
+    exercise_counts: Array
+    """(events, 5) The rows of `exercises`, with each trade as its position in the book."""
+    outside: Array
+    """(J,) The share of a sample of each live trade's states that lay outside its trained region."""
+    outside_share: float
+    """The share of that sample where any live trade did."""
+
+    @property
+    def rebalances(self) -> tuple[int, ...]:
+        return self.settings.rebalances
+
+    @property
+    def paths(self) -> int:
+        return self.pnl.shape[2]
+
+    @property
+    def scale(self) -> float:
+        """What relative amounts are divided by: the gross premium, or 1 if the book is worthless."""
+        return self.gross_premium if self.gross_premium > 1e-12 else 1.0
+
+    @property
+    def relative_pnl(self) -> Array:
+        """(S, F, P)"""
+        return self.pnl / self.scale
+
+    @property
+    def exercises(self) -> pd.DataFrame:
+        """`rebalances, id, time, early, paths`: on how many paths each trade paid on each date.
+
+        On the other paths it expired worthless. Under `any_date` every frequency has the same rows.
+        """
+        frame = pd.DataFrame(self.exercise_counts, columns=["rebalances", "id", "time", "early", "paths"])
+        frame["id"] = pd.array([self.ids[int(trade)] for trade in frame["id"]], dtype="str")
+        return frame.astype({"rebalances": int, "early": bool, "paths": int})
+
+    def save(self, folder: str | Path) -> None:
+        """Write `backtest.json` and `backtest.safetensors`, atomically."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: np.ascontiguousarray(v) for name, v in values.items() if isinstance(v, np.ndarray)}
+        header = {name: value for name, value in values.items() if name not in arrays}
+        header |= {"format": _FORMAT, "settings": self.settings.model_dump(mode="json")}
+        with atomic_folder(folder) as draft:
+            (draft / "backtest.json").write_text(json.dumps(header, indent=1), encoding="utf-8")
+            (draft / "backtest.safetensors").write_bytes(save(arrays))
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "BacktestResult":
+        try:
+            header = json.loads(Path(folder, "backtest.json").read_text(encoding="utf-8"))
+            if (version := header.pop("format")) != _FORMAT:
+                raise ValueError(f"its format is {version}, and this release reads {_FORMAT}")
+            values = {name: tuple(v) if isinstance(v, list) else v for name, v in header.items()}
+            values["settings"] = HedgeSettings(**header["settings"])
+            return cls(**values, **load_file(Path(folder, "backtest.safetensors")))
+        except (OSError, ValueError, KeyError, TypeError, AttributeError, SafetensorError) as error:
+            raise InputError(f"{folder} holds no usable backtest ({error}). Run the hedge again.") from None

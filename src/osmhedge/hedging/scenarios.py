@@ -1,0 +1,109 @@
+"""The dates and the market paths that a backtest runs on."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge import seeds
+from osmhedge.contracts import dates
+from osmhedge.hedging.instruments import expiries
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.inputs.atomic import atomic_folder
+from osmhedge.inputs.book import Book
+from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.market import Market
+from osmhedge.markets.catalogue import model_of
+
+BLOCK = 64
+"""Each block of this many paths has its own random stream, so a path is the same however work is split."""
+
+_STORED_BYTES = 2**28
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """A recipe for paths. They are drawn date by date as they are needed, or read from `file` if stored."""
+
+    market: Market
+    times: tuple[float, ...]
+    """From 0 to the book's longest maturity."""
+    paths: int
+    seed: int
+    real_world: bool = True
+    file: Path | None = None
+
+    @classmethod
+    def of(
+        cls, book: Book, market: Market, settings: HedgeSettings, steps: int = 100, seed: int = 0
+    ) -> "Scenarios":
+        """Paths on the rebalancing dates and the contracts' dates. `steps` is the pricer's `grid.steps`."""
+        settings.check(book, market)
+        anytime = settings.exercise == "any_date"
+        times = dates.merge(
+            [0.0],
+            *(dates.evenly(book.horizon, count) for count in settings.rebalances),
+            *(dates.exercise_dates(trade, steps) if anytime else [trade.maturity] for trade in book.trades),
+            expiries(book, market, settings),
+        )
+        return cls(market, times, settings.paths, seed, settings.drift == "real_world")
+
+    def walk(
+        self, start: int, stop: int, device: torch.device | str = "cpu"
+    ) -> Iterator[Float[Tensor, "path factor"]]:
+        """The states of the paths `start` to `stop` at each of `times`."""
+        # A worker on another machine does not see the file, and draws the same paths itself.
+        if self.file is None or not self.file.is_file():
+            yield from self._draw(start, stop, device)
+        else:
+            for n in range(len(self.times)):
+                yield torch.from_numpy(np.array(np.load(self.file, mmap_mode="r")[n, start:stop])).to(device)
+
+    def save(self, folder: str | Path) -> None:
+        """Write `scenarios.json`, and up to 256 MB also `paths.npy`, of shape (time, path, factor)."""
+        header = {name: getattr(self, name) for name in ("times", "paths", "seed", "real_world")}
+        header["market"] = self.market.model_dump(mode="json")
+        with atomic_folder(folder, replaces=("paths.npy",)) as draft:
+            (draft / "scenarios.json").write_text(json.dumps(header), encoding="utf-8")
+            if 8 * np.prod(self._shape, dtype=float) <= _STORED_BYTES:
+                states = np.empty(self._shape)
+                for n, date in enumerate(self.walk(0, self.paths)):
+                    states[n] = date.numpy()
+                np.save(draft / "paths.npy", states)
+
+    @classmethod
+    def load(cls, folder: str | Path) -> "Scenarios":
+        file = Path(folder, "paths.npy").resolve()
+        try:
+            header = json.loads(Path(folder, "scenarios.json").read_text(encoding="utf-8"))
+            recipe = cls(**header | {"market": Market(**header["market"]), "times": tuple(header["times"])})
+            if not file.exists():
+                return recipe
+            if (shape := np.load(file, mmap_mode="r").shape) != recipe._shape:
+                raise ValueError(f"paths.npy has the shape {shape}, not {recipe._shape}")
+        except (OSError, ValueError, KeyError, TypeError, EOFError) as error:
+            raise InputError(f"{folder} holds no usable scenarios ({error}). Simulate them again.") from None
+        return replace(recipe, file=file)
+
+    @property
+    def _shape(self) -> tuple[int, int, int]:
+        return len(self.times), self.paths, len(self.market.factors)
+
+    def _draw(self, start: int, stop: int, device: torch.device | str) -> Iterator[Tensor]:
+        model = model_of(self.market)
+        blocks = range(start // BLOCK, -(-stop // BLOCK))
+        streams = [seeds.stream(self.seed, "backtest", block) for block in blocks]
+        wanted = slice(start % BLOCK, start % BLOCK + stop - start)
+        states = model.start.to(device).repeat(stop - start, 1)
+        yield states
+        for before, after in pairwise(self.times):
+            size = (BLOCK, model.shocks(after - before))
+            shock = torch.cat([torch.randn(size, generator=stream) for stream in streams])[wanted]
+            states = model.step(states, after - before, shock.to(states), self.real_world)
+            yield states

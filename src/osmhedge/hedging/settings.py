@@ -1,0 +1,166 @@
+"""The `hedge` section of the config. Importing it does not import torch."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from datetime import date
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from osmhedge.inputs.book import Book
+from osmhedge.inputs.errors import InputError, choices, listing
+from osmhedge.inputs.instruments import Instrument
+from osmhedge.inputs.limits import MAX_DATES, MAX_INSTRUMENTS, MAX_MATURITY, MAX_PATHS, check_memory
+from osmhedge.inputs.market import Market
+from osmhedge.inputs.record import Name, Record, plain
+
+SPOT_STRATEGIES = ("delta", "delta_gamma_diagonal", "delta_gamma")
+"""The defaults where every risk factor is traded."""
+VEGA_STRATEGIES = (
+    "delta",
+    "delta_vega",
+    "delta_vega_gamma",
+    "delta_vega_gamma_vomma",
+    "delta_vega_gamma_vomma_vanna",
+)
+"""The defaults where some risk factor is not traded."""
+SPARSE = "delta_gamma_sparse"
+CUSTOM = "custom"
+
+Count = Annotated[int, Field(ge=1, le=MAX_DATES)]
+Cost = Annotated[float, Field(ge=0, lt=1, description="a share of the value traded, such as 0.001 for 10 bp")]
+
+
+def _strategies_have_their_settings(
+    strategies: Sequence[str] | None, max_instruments: int | None, conditions: Sequence[object] | None
+) -> Iterator[str]:
+    if SPARSE in (strategies or ()) and max_instruments is None:
+        yield f"strategies has {SPARSE}, but max_instruments is not set; expected a number of options"
+    if CUSTOM in (strategies or ()) and conditions is None:
+        yield f"strategies has {CUSTOM}, but conditions is not set; expected pairs of risk factors"
+
+
+def _instruments_are_listed_or_described(
+    instruments: Sequence[Instrument] | None, instrument_strike: float | None, instrument_maturity: float | None
+) -> Iterator[str]:
+    if instruments is not None and (instrument_strike, instrument_maturity) != (None, None):
+        yield (
+            "instrument_strike and instrument_maturity describe the default instruments; "
+            "expected them empty when instruments are listed"
+        )
+
+
+class HedgeSettings(Record):
+    """How a book is hedged, in the backtest, the replay and the ticket."""
+
+    paths: int = Field(default=8192, ge=2, le=MAX_PATHS, description=f"a whole number, 2 to {MAX_PATHS:,}")
+    rebalances: tuple[Count, ...] = Field(
+        default=(10, 25, 100),
+        min_length=1,
+        max_length=32,
+        description=f"a list of up to 32 whole numbers from 1 to {MAX_DATES:,}, such as [10,100]",
+    )
+    """Each N rebalances at kT/N, T being the book's longest maturity."""
+    exercise: Literal["any_date", "rebalance_dates"] = Field(
+        default="any_date", description="any_date or rebalance_dates"
+    )
+    drift: Literal["real_world", "risk_neutral"] = Field(
+        default="real_world", description="real_world or risk_neutral"
+    )
+    strategies: tuple[Name, ...] | None = Field(
+        default=None, min_length=1, description="a list of strategies, such as [delta,delta_gamma]"
+    )
+    """By default, all that suit the market."""
+    conditions: tuple[tuple[Name, Name], ...] | None = Field(
+        default=None, description="a list of pairs of risk factors, such as [[AAA,AAA],[AAA,BBB]]"
+    )
+    """Adds the strategy `custom`, which offsets these second derivatives, and any vega."""
+    max_instruments: int | None = Field(
+        default=None, ge=1, le=MAX_INSTRUMENTS, description=f"a whole number, 1 to {MAX_INSTRUMENTS:,}"
+    )
+    """Adds the strategy `delta_gamma_sparse`, which holds at most this many options."""
+    instruments: tuple[Instrument, ...] | None = Field(
+        default=None,
+        min_length=1,
+        max_length=MAX_INSTRUMENTS,
+        description=f"a list of 1 to {MAX_INSTRUMENTS:,} instruments",
+    )
+    """The options that may be traded, in place of the default ones."""
+    instrument_strike: float | None = Field(default=None, gt=0, le=1e15, description="a price above 0")
+    """Of every default put. By default each is at the money."""
+    instrument_maturity: float | None = Field(
+        default=None, ge=1e-6, le=MAX_MATURITY, description=f"years, above 0 and up to {MAX_MATURITY:g}"
+    )
+    """Of the default instruments. By default twice the book's longest."""
+    instrument_pricing: Literal["formula", "osm"] = Field(default="formula", description="formula or osm")
+    asset_cost: Cost = 0.0
+    option_cost: Cost = 0.0
+    damping: float = Field(default=0.01, ge=0, le=1, description="a number from 0 to 1")
+    """An option is phased out where its gamma falls below this share of its at-the-money gamma."""
+    ridge: float = Field(default=1e-5, ge=0, le=1, description="a number from 0 to 1")
+    """The penalty on large offsetting positions, relative to each option's own squared exposure."""
+    replay_every: Count = Field(default=1, description=f"a number of closes, 1 to {MAX_DATES:,}")
+    replay_start: date | None = Field(default=None, description="a date, such as 2025-01-06")
+    """Replay the history from this date as if it were today, with its prices rebased to today's spots."""
+
+    _rules = (_strategies_have_their_settings, _instruments_are_listed_or_described)
+
+    def strategy_names(self, market: Market) -> tuple[str, ...]:
+        """The strategies to run, in order."""
+        extras = {CUSTOM: self.conditions, SPARSE: self.max_instruments}
+        asked = (name for name, setting in extras.items() if setting is not None)
+        return tuple(dict.fromkeys([*(self.strategies or standard_strategies(market)), *asked]))
+
+    def check(self, book: Book, market: Market) -> None:
+        """Refuse settings that do not suit this book and market. It is quick: call it before training."""
+        if faults := list(self._faults(market)):
+            raise InputError(*faults)
+        accounts = len(self.strategy_names(market)) * len(self.rebalances)
+        check_memory(
+            64 * accounts * self.paths,
+            f"A backtest of {self.paths:,} paths for {accounts} strategies and frequencies",
+            "Lower hedge.paths.",
+        )
+
+    def _faults(self, market: Market) -> Iterator[str]:
+        known = (*standard_strategies(market), SPARSE, CUSTOM)
+        for name in self.strategies or ():
+            if name not in known:
+                yield f"hedge.strategies has {name!r}; under {market.model}, {choices(name, known)}"
+        for factor in sorted({name for pair in self.conditions or () for name in pair} - set(market.factors)):
+            yield f"hedge.conditions has the unknown risk factor {factor!r}; {choices(factor, market.factors)}"
+        listed = self.instruments or ()
+        assets = {asset for option in listed for asset in (option.asset, option.other) if asset is not None}
+        for asset in sorted(assets - set(market.names)):
+            yield f"hedge.instruments has the unknown asset {asset!r}; {choices(asset, market.names)}"
+        names = Counter([*market.names, *(instrument_name(option, market) for option in listed)])
+        if repeated := [name for name, count in names.items() if count > 1]:
+            yield (
+                f"hedge.instruments repeats {listing(repeated)}; "
+                "expected each option once, under a name that no asset or other option has"
+            )
+
+    @classmethod
+    def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
+        for name in ("rebalances", "strategies"):
+            if isinstance(value := plain(values.get(name)), int | str):
+                values[name] = (value,)
+        counts = plain(values.get("rebalances"))
+        if isinstance(counts, tuple) and all(type(count) is int for count in counts):
+            values["rebalances"] = sorted(set(counts))
+        if isinstance(pairs := plain(values.get("conditions")), tuple):
+            values["conditions"] = [pair.split("|") if isinstance(pair, str) else pair for pair in pairs]
+        return values
+
+
+def standard_strategies(market: Market) -> tuple[str, ...]:
+    return VEGA_STRATEGIES if len(market.factors) > len(market.assets) else SPOT_STRATEGIES
+
+
+def instrument_name(option: Instrument, market: Market) -> str:
+    """The option's own name, or one made of its terms, such as `AAA put 100 2Y`. It is the same every day."""
+    assets = option.asset if option.other is None else f"{option.asset}/{option.other}"
+    expiry = f"{option.maturity:.6g}Y"
+    if market.valuation_date is not None:
+        expiry = str(date.fromordinal(market.valuation_date.toordinal() + round(365 * option.maturity)))
+    return option.name or f"{assets} {option.type} {option.strike:.6g} {expiry}"
