@@ -1,0 +1,91 @@
+"""Many European options on one market, valued at once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from osmhedge.inputs.instruments import Instrument
+from osmhedge.inputs.market import Market
+
+Values = Float[Tensor, "path option"]
+
+_SAME_TIME = 1e-9
+
+
+@dataclass(frozen=True)
+class OptionQuotes:
+    """Each option depends on its asset S and on at most one more risk factor, x.
+
+    Derivatives are in cash: each is multiplied by the spots that it is taken in. Where x is a spot, the price
+    is homogeneous in (S, x), so the cash gamma matrix is gamma · v vᵀ with v = (1, -1).
+    """
+
+    price: Values
+    spot: Values
+    """S"""
+    delta: Values
+    """S ∂/∂S"""
+    second_delta: Values
+    """x ∂/∂x for a spot; else the vega, ∂/∂x."""
+    gamma: Values
+    """S² ∂²/∂S²"""
+    vanna: Values | None = None
+    """S ∂²/∂S∂x, where x is not traded."""
+    vomma: Values | None = None
+    """∂²/∂x², where x is not traded."""
+
+    def second_order(self) -> tuple[Values, Values, Values]:
+        """The entries SS, Sx and xx of the cash gamma matrix."""
+        if self.vanna is None or self.vomma is None:
+            return self.gamma, -self.gamma, self.gamma
+        return self.gamma, self.vanna, self.vomma
+
+
+class Options(ABC):
+    """Puts, calls and exchange options, as columns. The terms are held on the CPU."""
+
+    def __init__(self, market: Market, instruments: Sequence[Instrument]) -> None:
+        place = {name: i for i, name in enumerate(market.names)}
+        self.market = market
+        self.first = torch.tensor([place[option.asset] for option in instruments], dtype=torch.long)
+        # The place after the assets is the variance if the market has one. Otherwise it stands for cash.
+        seconds = [place.get(option.other or "", len(place)) for option in instruments]
+        self.second = torch.tensor(seconds, dtype=torch.long)
+        terms = [
+            (-1 if option.type == "put" else 1, option.strike, option.maturity) for option in instruments
+        ]
+        self.sign, self.strike, self.maturity = (
+            torch.tensor(terms, dtype=torch.float64).reshape(-1, 3).T.clone()
+        )
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def live(self, t: float) -> Bool[Tensor, " option"]:
+        return self.maturity > t + _SAME_TIME
+
+    def quote(self, t: float, states: Float[Tensor, "path factor"]) -> OptionQuotes:
+        """An option that has expired is worth its payoff, and has no Greeks."""
+        quotes, live = self._quote(t, states), self.live(t)
+        if not live.all():
+            expired = ~live.to(states.device)
+            spots = torch.nn.functional.pad(states[:, : len(self.market.assets)], (0, 1), value=1.0)
+            gain = quotes.spot - self.strike.to(states) * columns(spots, self.second)
+            quotes.price.copy_(torch.where(expired, (self.sign.to(states) * gain).relu(), quotes.price))
+            for greek in (quotes.delta, quotes.second_delta, quotes.gamma, quotes.vanna, quotes.vomma):
+                if greek is not None:
+                    greek.masked_fill_(expired, 0.0)
+        return quotes
+
+    @abstractmethod
+    def _quote(self, t: float, states: Tensor) -> OptionQuotes:
+        """The columns of expired options may hold anything."""
+
+
+def columns(values: Float[Tensor, "path _any"], index: Tensor) -> Float[Tensor, "path column"]:
+    """values[:, index], several times faster."""
+    return values.gather(1, index.to(values.device).expand(len(values), -1))

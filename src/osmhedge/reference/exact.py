@@ -1,0 +1,166 @@
+"""Pricers without networks, for trades that have a closed form or reduce exactly to one asset."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from osmhedge.contracts.payoffs import Corridor, Option
+from osmhedge.inputs.book import Book, Trade
+from osmhedge.inputs.errors import InputError, listing
+from osmhedge.inputs.instruments import Instrument
+from osmhedge.inputs.market import Market
+from osmhedge.markets.black_scholes import BlackScholes
+from osmhedge.markets.catalogue import own_market
+from osmhedge.markets.formulas_catalogue import options_of
+from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.valuation import Terms, Valuation, terms_of
+from osmhedge.quote import Quote
+from osmhedge.reference.bermudan_put import BermudanPut
+
+
+class GeometricOption(Valuation):
+    """A call or a put on G = Π S^w, which is log-normal. A vanilla is the case of one asset."""
+
+    def __init__(self, terms: Terms, market: Market) -> None:
+        super().__init__(terms)
+        assert isinstance(terms.payoff, Option)
+        self._is_call, self._strike = terms.payoff.sign > 0, terms.payoff.strike
+        self._weights = torch.tensor(terms.payoff.weights, dtype=torch.float64)
+        model = BlackScholes(market)
+        # A call's hedge always borrows, and a put's always lends.
+        rate = market.borrow_rate if self._is_call and market.borrow_rate is not None else market.rate
+        vol = _basket_vol(terms, market)
+        dividend = rate - vol**2 / 2 - float(self._weights @ (rate - model.dividends - model.vols**2 / 2))
+        start = float(self._weights @ model.spots.log()) - math.log(self._strike)
+        # With G as the numeraire a call is a put on strike / G, with the rate and the dividend exchanged.
+        rates, start = ((dividend, rate), -start) if self._is_call else ((rate, dividend), start)
+        self._put = BermudanPut(vol, *rates, terms.exercise_dates, start)
+
+    def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
+        weights = self._weights.to(states)
+        x = states.log() @ weights - math.log(self._strike)
+        if self._is_call:
+            value, slope, bend = self._put.continuation(t, -x) * (self._strike * x.exp())
+            slope, bend = value - slope, value - 2 * slope + bend
+        else:
+            value, slope, bend = self._put.continuation(t, x) * self._strike
+        return _lift(value, slope, bend, weights, states, order)
+
+
+class Digital(Valuation):
+    """A European corridor on one asset."""
+
+    def __init__(self, terms: Terms, market: Market) -> None:
+        super().__init__(terms)
+        model = BlackScholes(market)
+        self._rate, self._vol = market.rate, float(model.vols)
+        self._trend = market.rate - float(model.dividends) - self._vol**2 / 2
+
+    def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
+        corridor, left = self.terms.payoff, self.terms.maturity - t
+        assert isinstance(corridor, Corridor)
+        deviation = self._vol * math.sqrt(left)
+        jet = states.new_zeros(3, len(states))
+        if not corridor.lower:
+            jet[0] += 1
+        for sign, bound in ((1, corridor.lower), (-1, corridor.upper)):
+            if bound:
+                d = ((states[:, 0] / bound).log() + self._trend * left) / deviation
+                density = (-d.square() / 2).exp() / (deviation * math.sqrt(2 * math.pi))
+                jet += sign * torch.stack([torch.special.ndtr(d), density, -d * density / deviation])
+        value, slope, bend = jet * math.exp(-self._rate * left)
+        return _lift(value, slope, bend, states.new_ones(1), states, order)
+
+
+class Formula(Valuation):
+    """A European option on two risk factors: an exchange option, or a vanilla under Heston."""
+
+    def __init__(self, terms: Terms, market: Market) -> None:
+        super().__init__(terms)
+        payoff = terms.payoff
+        assert isinstance(payoff, Option)
+        ratio = -payoff.weights[1] / payoff.weights[0] if payoff.size == 2 else payoff.strike
+        option = Instrument.model_construct(
+            type="call" if payoff.sign * payoff.weights[0] > 0 else "put",
+            asset=market.names[0],
+            other=market.names[1] if payoff.size == 2 else None,
+            strike=ratio,
+            maturity=terms.maturity,
+        )
+        self._units, self._options = abs(payoff.weights[0]), options_of(market, [option])
+
+    def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
+        quotes = self._options.quote(t, states)
+        spots = torch.ones_like(states)
+        spots[:, : self.terms.payoff.size] = states[:, : self.terms.payoff.size]
+        delta = torch.cat([quotes.delta, quotes.second_delta], 1) / spots
+        own, cross, other = quotes.second_order()
+        gamma = torch.cat([own, cross, cross, other], 1).view(-1, 2, 2) / (spots[:, :, None] * spots[:, None])
+        return Quote.of(*(self._units * part for part in (quotes.price[:, 0], delta, gamma)[: order + 1]))
+
+
+def has_exact(trade: Trade, market: Market) -> bool:
+    """Whether `exact_valuation` can value this trade."""
+    return _kind(trade, market) is not None
+
+
+def exact_valuation(trade: Trade, market: Market, steps: int = 100) -> Valuation:
+    """`steps` sets an American's exercise dates, as `grid.steps` does in training."""
+    kind = _kind(trade, market)
+    if kind is None:
+        raise _no_solution([trade.id])
+    terms = terms_of(trade, market, steps)
+    return kind(terms, own_market(market, terms.factors))
+
+
+def exact_pricer(book: Book, market: Market, steps: int = 100) -> Pricer:
+    if unsolved := [trade.id for trade in book.trades if not has_exact(trade, market)]:
+        raise _no_solution(unsolved)
+    return Pricer(book, market, [exact_valuation(trade, market, steps) for trade in book.trades])
+
+
+def _kind(trade: Trade, market: Market) -> type[GeometricOption | Digital | Formula] | None:
+    if trade.payoff not in ("vanilla", "geometric", "arithmetic", "corridor"):
+        return None
+    terms = terms_of(trade, market, steps=2)
+    european, linear = len(terms.exercise_dates) == 1, market.borrow_rate in (None, market.rate)
+    if market.model != "black_scholes":
+        return Formula if trade.payoff == "vanilla" and european and linear else None
+    if trade.payoff == "arithmetic":
+        is_exchange = trade.strike == 0 and terms.payoff.size == 2 and math.prod(trade.weights or ()) < 0
+        return Formula if is_exchange and european and linear else None
+    own = own_market(market, terms.factors)
+    if trade.payoff == "corridor":
+        return Digital if terms.payoff.size == 1 and european and linear else None
+    return (
+        GeometricOption if (linear or trade.payoff == "vanilla") and _basket_vol(terms, own) > 1e-6 else None
+    )
+
+
+def _basket_vol(terms: Terms, market: Market) -> float:
+    assert isinstance(terms.payoff, Option)
+    model = BlackScholes(market)
+    exposure = model.vols * model.vols.new_tensor(terms.payoff.weights)
+    return float((exposure @ model.correlation @ exposure).clamp(min=0).sqrt())
+
+
+def _lift(value: Tensor, slope: Tensor, bend: Tensor, weights: Tensor, spots: Tensor, order: int) -> Quote:
+    """Turn derivatives in Σ w log S into derivatives in the spots."""
+    if order == 0:
+        return Quote.of(value)
+    direction = weights / spots
+    delta = slope[:, None] * direction
+    if order == 1:
+        return Quote.of(value, delta)
+    gamma = (bend[:, None] * direction)[:, :, None] * direction[:, None, :]
+    gamma.diagonal(dim1=1, dim2=2).sub_(delta / spots)
+    return Quote(value, delta, gamma)
+
+
+def _no_solution(ids: list[str]) -> InputError:
+    return InputError(
+        f"There is no exact solution for {listing(ids)}. Under Black-Scholes there is one for vanillas, "
+        "geometric baskets, and European exchange options and one-asset corridors (with a borrow_rate, "
+        "for vanillas only); under Heston, for European vanillas."
+    )
