@@ -39,7 +39,8 @@ def read_book(
     """Read a book and check it against the market. InputError names every fault."""
     if faults := list(custom_payoff_faults(custom_payoffs)):
         raise InputError(*faults)
-    table = read_table(path, _COLUMNS.find_header, f"the columns {listing(Trade.model_fields)}", notify)
+    expected = f"the columns {listing(Trade.model_fields)}"
+    table = read_table(path, _COLUMNS.find_header, expected, notify, MAX_TRADES)
     if not table.rows:
         table.fault("the book is empty; expected at least one trade under the header")
     if len(table.rows) > MAX_TRADES:

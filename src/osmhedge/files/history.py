@@ -41,7 +41,9 @@ def read_history(
     closes = read_closes(table, names, date_order)
     for name in names or ():
         if name not in closes:
-            table.fault(f"there are no prices for {name!r}; expected prices for each of {listing(names)}")
+            table.fault(
+                f"there are no prices for {name!r}; expected prices for each of {listing(names or ())}"
+            )
     if not closes and not table.faults:
         table.fault(f"there are no prices; expected {_EXPECTED}")
     table.check()
@@ -78,6 +80,8 @@ def read_closes(table: Table, names: Sequence[str] | None, date_order: DateOrder
     """Each asset's prices by date. Faults are noted in the table."""
     column = _date_column(table.header, [row.cells for row in table.rows if sum(map(bool, row.cells)) > 1])
     table.drop_overlong_rows()
+    # pandas puts the dates' heading on a row of its own when the other headings take several.
+    table.rows = [row for row in table.rows if len(row.cells) > 1 or fold(row.cells[0]) != "date"]
     if column is None:
         return {}
     wanted = Names(names or ())
@@ -141,7 +145,7 @@ def _cells(table: Table, dated: int, names: Sequence[str] | None) -> Iterator[tu
     """The row, the asset and the text of every price, whatever the layout."""
     found = PRICE_COLUMNS.locate(table.header)
     others = [column for column, heading in enumerate(table.header) if column != dated and heading]
-    if len(others) == 2 and _holds_names(table, others[0]):
+    if len(others) == 2 and _lists_assets_by_date(table, others[0], dated):
         found = {"asset": others[0], "spot": others[1]} | found
     is_long = "asset" in found and "spot" in found
     is_one_asset = "spot" in found and (
@@ -164,6 +168,11 @@ def _cells(table: Table, dated: int, names: Sequence[str] | None) -> Iterator[tu
             table.fault(f"{table.header[found['asset']]} is empty; expected an asset's name", row)
 
 
+def _lists_assets_by_date(table: Table, column: int, dated: int) -> bool:
+    has_words = any(not (is_number(text) or _is_hole(text)) for text in table.column(column))
+    return has_words and 1.5 * len(set(table.column(dated))) <= len(table.rows)
+
+
 def _holds_names(table: Table, column: int) -> bool:
     return not any(map(is_number, table.column(column))) and not all(map(_is_hole, table.column(column)))
 
@@ -175,4 +184,7 @@ def _wide_cells(table: Table, dated: int, columns: list[int]) -> Iterator[tuple[
             table.fault(f"column {column + 1} has values but no heading; expected an asset's name")
         elif column in columns and first.setdefault(Names.key(heading), column) != column:
             table.fault(f"the column {heading!r} is repeated; expected each asset once")
-    return ((row, table.header[column], row.at(column)) for row in table.rows for column in first.values())
+    prices = [column for column in first.values() if not _holds_names(table, column)]
+    if remarks := [table.header[column] for column in first.values() if column not in prices]:
+        table.notice(f"ignored {listing(remarks)}, with text and no prices.")
+    return ((row, table.header[column], row.at(column)) for row in table.rows for column in prices)

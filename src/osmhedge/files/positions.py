@@ -145,7 +145,7 @@ def read_instruments(
 ) -> tuple[Instrument, ...]:
     """The options that a hedge may use. An empty strike is at the money."""
     expected = f"the columns {listing(Instrument.model_fields)}"
-    table = read_table(path, _INSTRUMENTS.find_header, expected, notify)
+    table = read_table(path, _INSTRUMENTS.find_header, expected, notify, MAX_INSTRUMENTS)
     if not 1 <= len(table.rows) <= MAX_INSTRUMENTS:
         raise InputError(
             f"{path}: there are {len(table.rows):,} instruments; expected 1 to {MAX_INSTRUMENTS:,}"

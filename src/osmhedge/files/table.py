@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 from osmhedge.files.escaping import unescape
 from osmhedge.files.text import decode, read_bytes
-from osmhedge.files.values import Numbers, Stored, Unreadable, tidy
+from osmhedge.files.values import Numbers, Stored, Unreadable, is_number, tidy
 from osmhedge.files.workbook import read_sheets
 from osmhedge.inputs.errors import InputError, Notify, listing, show
 from osmhedge.inputs.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
@@ -107,7 +107,9 @@ class Table:
         return numbers
 
 
-def read_table(path: str | Path, find_header: FindHeader, expected: str, notify: Notify) -> Table:
+def read_table(
+    path: str | Path, find_header: FindHeader, expected: str, notify: Notify, most_rows: int = MAX_ROWS
+) -> Table:
     """Read the table whose header `find_header` recognises. `expected` describes that header."""
     path = Path(path)
     data = read_bytes(path, MAX_FILE_BYTES)
@@ -118,7 +120,7 @@ def read_table(path: str | Path, find_header: FindHeader, expected: str, notify:
     else:
         text = decode(data, path, notify)
         delimiter = _best_delimiter(text, find_header)
-        rows = list(_within_limits(_split(text, delimiter, path), path))
+        rows = list(_within_limits(_split(text, delimiter, path), path, most_rows))
     start = _header_index(rows, find_header)
     if start is None:
         found = f"no header found (the first row is {listing(rows[0].cells, 6)})" if rows else "it is empty"
@@ -192,14 +194,15 @@ def _clean(cell: str) -> str:
     return unescape(cell)
 
 
-def _within_limits(rows: Iterable[Row], path: Path) -> Iterator[Row]:
+def _within_limits(rows: Iterable[Row], path: Path, most_rows: int = MAX_ROWS) -> Iterator[Row]:
     cells = 0
     for count, row in enumerate(rows, 1):
         cells += len(row.cells)
-        if count > MAX_ROWS or cells > MAX_CELLS or len(row.cells) > MAX_COLUMNS:
+        if count > most_rows + _ROWS_SEARCHED:
+            raise InputError(f"{path}: there are too many rows; the limit is {most_rows:,}")
+        if cells > MAX_CELLS or len(row.cells) > MAX_COLUMNS:
             raise InputError(
-                f"{path}, row {row.number}: the table is over the limit of {MAX_ROWS:,} rows, "
-                f"{MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
+                f"{path}, row {row.number}: over the limit of {MAX_COLUMNS:,} columns or {MAX_CELLS:,} cells"
             )
         yield row
 
@@ -209,11 +212,16 @@ def _drop_notes(table: Table) -> None:
 
     def is_footer(row: Row) -> bool:
         first, *others = filter(None, row.cells)
-        is_total = re.fullmatch(r"(grand )?totals?:?|sum", first.casefold())
-        return (" " in first and not others) or bool(is_total and 2 * len(others) + 2 < len(table.header))
+        # Total is also a company, so it marks a sum only where it cannot be a row's asset.
+        is_total = re.fullmatch(r"(grand )?totals?:?", first.casefold()) and first not in table.header
+        is_sum = bool(is_total) and len(table.header) > 3 and all(map(is_number, others))
+        return is_sum or (" " in first and not others)
 
-    notes = [row for row in table.rows if row.cells[0].startswith("# ")]
-    table.rows = [row for row in table.rows if not row.cells[0].startswith("# ")]
+    def is_comment(row: Row) -> bool:
+        return len(row.cells) == 1 and row.cells[0].startswith("# ")
+
+    notes = list(filter(is_comment, table.rows))
+    table.rows = [row for row in table.rows if not is_comment(row)]
     while len(table.rows) > 1 and is_footer(table.rows[-1]):
         notes.append(table.rows.pop())
     for row in sorted(notes)[:20]:

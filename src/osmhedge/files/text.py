@@ -53,20 +53,32 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def _from_code_page(data: bytes, path: Path, notify: Notify) -> str:
-    encoding = "cp1252"
-    # Western text has its accents one or two at a time. Detection is reliable only for other scripts.
-    if re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
-        from charset_normalizer import from_bytes
-
-        best = from_bytes(data, cp_isolation=_CODE_PAGES).best()
-        encoding = best.encoding if best else encoding
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: the text's encoding is not recognised; save it as UTF-8") from None
+    text = data.decode("utf-8", "surrogateescape")
+    strays = re.compile("[\udc80-\udcff]")
+    if 4 * len(strays.findall(text)) < len(re.findall(r"[^\x00-\x7f]", text)):
+        encoding = "cp1252"  # UTF-8, into which a few letters were pasted.
+        text = strays.sub(lambda s: bytes([ord(s[0]) & 0xFF]).decode(encoding, "replace"), text)
+    else:
+        encoding = _code_page(data)
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            raise InputError(f"{path}: the text's encoding is not recognised; save it as UTF-8") from None
     words = dict.fromkeys(word for word in re.split(r"[ \t\r\n,;]", text) if not word.isascii())
     notify(
         f"{path}: not UTF-8, so read as Windows code page {encoding}, which gives {listing(words, 3)}. "
         "If that is wrong, save the file as UTF-8."
     )
     return text
+
+
+def _code_page(data: bytes) -> str:
+    # Western text has its accents one or two at a time. Detection is of use only for other scripts.
+    if not re.search(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]", data):
+        return "cp1252"
+    if not re.search(rb"[\x81-\x84\x86-\x90\x98-\x9f\xa1-\xa7\xac-\xb7\xbc-\xbf]", data):
+        return "cp1251"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(data, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"

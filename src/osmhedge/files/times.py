@@ -57,7 +57,7 @@ class Dates:
         return days[0]
 
     def read_or_serial(self, text: str) -> date:
-        """Where only a date can stand, a spreadsheet's unformatted day number is one too."""
+        """Where no such number can stand, a spreadsheet's unformatted day number is one too."""
         return _SPREADSHEET_EPOCH + timedelta(int(text[:5])) if is_serial(text) else self.read(text)
 
 
@@ -93,8 +93,8 @@ def is_serial(text: str) -> bool:
 
 def read_time(text: str, valuation_date: date | None, numbers: Numbers, dates: Dates) -> float:
     """Years from the valuation date, given as a number, a tenor or a date."""
-    if is_date(text):
-        day = dates.read(text)
+    if is_date(text) or is_serial(text):
+        day = dates.read_or_serial(text)
         if valuation_date is None:
             raise Unreadable("a date needs a valuation_date in the market. Add one, or give years or a tenor")
         return (day - valuation_date).days / 365
@@ -103,17 +103,13 @@ def read_time(text: str, valuation_date: date | None, numbers: Numbers, dates: D
         return sum(float(count.replace(",", ".")) * times / per for count, (times, per) in parts)
     if not is_number(text):
         raise Unreadable("expected years (0.5), a tenor (6M), or a date that exists (2027-07-05)")
-    if is_serial(text):
-        raise Unreadable(
-            f"that looks like a spreadsheet's number for {dates.read_or_serial(text)}. Write the date"
-        )
     return numbers.read(text)
 
 
 def read_maturity(text: str, valuation_date: date | None, numbers: Numbers, dates: Dates) -> float:
     years = read_time(text, valuation_date, numbers, dates)
     if years <= 0:
-        raise Unreadable(f"it has expired. Expected a time after {valuation_date if is_date(text) else 0}")
+        raise Unreadable(f"it has expired. Expected a time after {valuation_date or 0}")
     return years
 
 

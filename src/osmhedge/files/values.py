@@ -12,10 +12,11 @@ LARGEST_BARE_RATE = 0.5
 LARGEST_BARE_VOL = 2.0
 """Above these, a number without a % sign may be a percentage, and is refused."""
 
-_SIGNS = str.maketrans({"−": "-", "–": "-", "％": "%", **dict.fromkeys("'’_\xa0\u202f\u2009", " ")})
+_FULL_WIDTH = {chr(code + 0xFEE0): chr(code) for code in b"0123456789.,+-%()"}
+_SIGNS = str.maketrans({"−": "-", "–": "-", **_FULL_WIDTH, **dict.fromkeys("'’_\xa0\u202f\u2009", " ")})
 _CURRENCY = re.compile(r"^([-+(]?) *[$€£¥₹] *| *[$€£¥₹](?=\)?$)")
 _NUMBER = re.compile(r"([-+]?) *([\d.,][\d., ]*?)([eE][-+]?\d{1,3})? *(%?)")
-_PLAIN = re.compile(r"-?(?:\d{1,15}|\d{1,15}\.(?:\d\d?|\d{4,20}))")
+_PLAIN = re.compile(r"-?[0-9]{1,14}(?:([.,])[0-9]{1,20})?")
 _FORMS = {
     mark: re.compile(
         rf"(?:\d+|[1-9]\d{{0,2}}(?:[ {other}]\d{{3}})+|[1-9]\d?(?:{other}\d\d)+{other}\d{{3}})"
@@ -41,7 +42,7 @@ class Numbers:
         """`usual_mark` is the decimal mark to assume if no sample settles it."""
         self.marks = set[str]()
         for sample in samples:
-            if isinstance(sample, Stored) or ("," not in sample and ("." in self.marks or "." not in sample)):
+            if isinstance(sample, Stored) or all(mark in self.marks or mark not in sample for mark in ".,"):
                 continue
             readings = _readings(sample)
             if len(readings) == 1:
@@ -50,8 +51,8 @@ class Numbers:
 
     def read(self, text: str, percent: bool = False) -> float:
         """The number in `text`, which may end in % if `percent`."""
-        if _PLAIN.fullmatch(text):
-            return float(text)
+        if (plain := _PLAIN.fullmatch(text)) and plain[1] in (None, self.mark):
+            return float(text.replace(",", "."))
         readings = _readings(text)
         if not readings:
             uncalculated = ". If it is a formula, save the file from a spreadsheet" * text.startswith("=")

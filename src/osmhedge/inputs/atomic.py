@@ -113,6 +113,7 @@ def _publish(draft: Path, target: Path, stale: set[Path]) -> None:
         draft.replace(target)
         return
     entries = sorted(draft.iterdir())
+    stale = {old for old in stale if old.is_relative_to(target)}
     if not _swap(draft, target, stale):
         for old in target.iterdir():
             if not (draft / old.name).exists():

@@ -62,7 +62,7 @@ class Record(BaseModel):
         fields = cls.model_fields
         faults = [f"unknown key {show(key)}; {choices(key, fields)}" for key in values if key not in fields]
         values = cls._prepare(dict(values))
-        valid = {}
+        valid: dict[str, Any] = {}
         for name, field in fields.items():
             if name in unreadable:
                 continue

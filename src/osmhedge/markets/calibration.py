@@ -46,12 +46,11 @@ def calibrate(
         repaired = nearest_correlation(correlation)
         notify(f"Holes in the history: {describe_repair(correlation, repaired, names)}")
         correlation = repaired
-    return Market(
-        rate=rate,
-        valuation_date=today,
-        assets=assets,
-        correlation=correlation if len(names) > 1 else 0.0,
-    )
+    # Six decimals read better, but would spoil a matrix that is singular or nearly so.
+    if smallest_eigenvalue(correlation.round(6)) >= 0:
+        correlation = correlation.round(6)
+    pairs = {"correlation": correlation} if len(names) > 1 else {}
+    return Market.model_validate({"rate": rate, "valuation_date": today, "assets": assets, **pairs})
 
 
 def _checked(history: "pd.DataFrame", window: int | None, notify: Notify) -> "pd.DataFrame":
@@ -155,12 +154,9 @@ def _correlation(logs: Array, years: Array, names: list[str], notify: Notify) ->
             correlation[np.ix_(second, first)] = right.T @ left
     np.fill_diagonal(correlation, 1.0)
     if unknown := [(i, j) for i, j in np.argwhere(np.isnan(correlation)) if i < j]:
+        remedy = f"expected {FEWEST_RETURNS} or more, in which both move. Lengthen the window, or drop one"
         raise InputError(
-            *(
-                f"{names[i]!r} and {names[j]!r} share {counts[i, j]} returns in the window; expected at least "
-                f"{FEWEST_RETURNS}, in which both move. Lengthen the window, or leave one out"
-                for i, j in unknown
-            )
+            *(f"{names[i]!r} and {names[j]!r} share {counts[i, j]} returns; {remedy}" for i, j in unknown)
         )
     if few := [name for name, row in zip(names, counts, strict=True) if row.min() < _FEW_RETURNS]:
         notify(f"Warning: the estimates for {listing(few)} rest on as few as {counts.min()} returns.")

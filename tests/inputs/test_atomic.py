@@ -1,0 +1,113 @@
+import errno
+import subprocess
+import sys
+import time
+
+import pytest
+
+from osmhedge.inputs import atomic
+from osmhedge.inputs.atomic import atomic_file, atomic_folder
+from osmhedge.inputs.errors import InputError
+
+OLD = {
+    "prices.csv": "old",
+    "risk.csv": "old",
+    "model/a.bin": "old",
+    "notes.txt": "mine",
+    "model/my.txt": "mine",
+}
+WRITER = """
+import itertools, sys
+from osmhedge.inputs.atomic import atomic_folder
+for n in itertools.islice(itertools.count(), int(sys.argv[3])):
+    with atomic_folder(sys.argv[1]) as draft:
+        for name in "abcde":
+            (draft / name).write_text(f"{sys.argv[2]} {n}")
+    print(flush=True)
+"""
+
+
+def fill(folder, files):
+    for name, text in files.items():
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(text)
+
+
+def contents(folder):
+    return {p.relative_to(folder).as_posix(): p.read_text() for p in folder.rglob("*") if p.is_file()}
+
+
+def writer(folder, label, rounds):
+    return subprocess.Popen(
+        [sys.executable, "-c", WRITER, folder, label, str(rounds)], stdout=subprocess.PIPE
+    )
+
+
+@pytest.mark.parametrize("setting", ["plain", "working directory", "unrelated folder", "no exchange", "link"])
+def test_results_are_replaced_and_the_users_files_stay(setting, tmp_path, monkeypatch):
+    out = path = tmp_path / "out"
+    mine = {"data/mine.csv": "mine"} if setting == "unrelated folder" else {}
+    fill(out, OLD | mine | {"figures/old.png": "old"})
+    if setting == "working directory":
+        monkeypatch.chdir(out)
+        path = path.relative_to(out)
+    elif setting == "no exchange":
+        monkeypatch.delattr(atomic.ctypes, "CDLL")
+    elif setting == "link":
+        (path := tmp_path / "link").symlink_to(out)
+    new = {"prices.csv": "new", "model/b.bin": "new"}
+    with atomic_folder(path, replaces=["risk.csv", "model/*.bin", "figures/*.png"]) as draft:
+        fill(draft, new)
+    assert contents(path) == contents(out) == new | mine | {"notes.txt": "mine", "model/my.txt": "mine"}
+    assert not list(tmp_path.rglob(".*"))
+
+
+def test_a_full_disk_leaves_the_earlier_results(tmp_path):
+    fill(tmp_path / "out", OLD)
+    with pytest.raises(OSError, match="space"), atomic_folder(tmp_path / "out", replaces=["*.csv"]) as draft:
+        fill(draft, {"prices.csv": "new"})
+        raise OSError(errno.ENOSPC, "No space left on device")
+    with pytest.raises(KeyboardInterrupt), atomic_file(tmp_path / "out/risk.csv") as draft:
+        draft.write_text("half")
+        raise KeyboardInterrupt
+    assert contents(tmp_path) == {f"out/{name}": text for name, text in OLD.items()}
+
+
+def test_writes_nest(tmp_path):
+    with (
+        atomic_folder(tmp_path / "a/out") as out,
+        atomic_folder(out / "m") as m,
+        atomic_file(m / "f") as file,
+    ):
+        file.write_text("new")
+    assert contents(tmp_path) == {"a/out/m/f": "new"}
+
+
+def test_what_is_in_the_way_is_refused_and_kept(tmp_path):
+    fill(tmp_path, {"out/model": "mine"})
+    for path in ("out", "out/model", "out/model/deeper"):
+        with pytest.raises(InputError, match="model"), atomic_folder(tmp_path / path) as draft:
+            fill(draft, {"model/a.bin": "new"})
+    assert contents(tmp_path) == {"out/model": "mine"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux exchanges folders in one step")
+def test_kills_and_rivals_leave_one_whole_result(tmp_path):
+    out = tmp_path / "out"
+    fill(out, {"notes.txt": "mine"})
+
+    def assert_whole():
+        files = contents(out)
+        assert files.pop("notes.txt") == "mine"
+        assert list(files.values()) == [files["a"]] * 5
+
+    for delay in (0.001, 0.004, 0.009, 0.02):
+        with writer(out, "killed", 10**6) as process:
+            process.stdout.readline()
+            time.sleep(delay)
+            process.kill()
+        assert_whole()
+    with writer(out, "first", 20) as first, writer(out, "second", 20) as second:
+        assert (first.wait(), second.wait()) == (0, 0)
+    assert_whole()
+    assert list(tmp_path.iterdir()) == [out]
