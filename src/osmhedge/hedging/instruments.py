@@ -55,11 +55,17 @@ def twins(market: Market) -> set[tuple[int, int]]:
 
 # Defaults are built unchecked: twice a valid maturity, or a ratio of valid spots, may exceed a file's limits.
 def _put(market: Market, i: int, strike: float, maturity: float) -> Instrument:
-    return Instrument.model_construct(type="put", asset=market.assets[i].name, strike=strike, maturity=maturity)
+    return Instrument.model_construct(
+        type="put", asset=market.assets[i].name, strike=strike, maturity=maturity
+    )
 
 
 def _exchange(market: Market, i: int, j: int, maturity: float) -> Instrument:
     first, second = market.assets[i], market.assets[j]
     return Instrument.model_construct(
-        type="exchange", asset=first.name, other=second.name, strike=first.spot / second.spot, maturity=maturity
+        type="exchange",
+        asset=first.name,
+        other=second.name,
+        strike=first.spot / second.spot,
+        maturity=maturity,
     )

@@ -22,6 +22,11 @@ _FORMAT = 1
 Array = NDArray[np.float64]
 
 
+def premium_scale(gross_premium: float) -> float:
+    """What relative amounts are divided by. A worthless book's stay in money."""
+    return gross_premium if gross_premium > 1e-12 else 1.0
+
+
 @dataclass(frozen=True, eq=False)
 class BacktestResult:
     """Amounts are money, discounted to today, for S strategies, F frequencies, P paths and J trades."""
@@ -66,8 +71,8 @@ class BacktestResult:
 
     @property
     def scale(self) -> float:
-        """What relative amounts are divided by: the gross premium, or 1 if the book is worthless."""
-        return self.gross_premium if self.gross_premium > 1e-12 else 1.0
+        """The gross premium, or 1 if the book is worthless."""
+        return premium_scale(self.gross_premium)
 
     @property
     def relative_pnl(self) -> Array:

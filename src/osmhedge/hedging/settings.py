@@ -41,7 +41,9 @@ def _strategies_have_their_settings(
 
 
 def _instruments_are_listed_or_described(
-    instruments: Sequence[Instrument] | None, instrument_strike: float | None, instrument_maturity: float | None
+    instruments: Sequence[Instrument] | None,
+    instrument_strike: float | None,
+    instrument_maturity: float | None,
 ) -> Iterator[str]:
     if instruments is not None and (instrument_strike, instrument_maturity) != (None, None):
         yield (

@@ -1,0 +1,213 @@
+"""The hedging backtest on simulated paths."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from osmhedge import jobs
+from osmhedge.contracts import dates
+from osmhedge.devices import resolve_device
+from osmhedge.hedging.desk import Desk
+from osmhedge.hedging.instruments import expiries
+from osmhedge.hedging.learned import Train
+from osmhedge.hedging.open_trades import premiums
+from osmhedge.hedging.result import QUANTILES, Array, BacktestResult
+from osmhedge.hedging.scenarios import BLOCK, Scenarios
+from osmhedge.hedging.schedule import Schedule, missing_date
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.strategies import Hedges
+from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.limits import check_memory
+from osmhedge.markets.catalogue import model_of
+from osmhedge.pricing.pricer import Pricer
+
+_MOST_JOBS = 16
+"""The pricer travels with each job."""
+_MOST_MARKS = 100
+_QUANTILE_PATHS = 4096
+_WATCHED_DATES, _WATCHED_PATHS = 8, 1024
+_CHUNK_BYTES = 2**29
+
+
+def backtest(
+    pricer: Pricer,
+    settings: HedgeSettings,
+    scenarios: Scenarios,
+    *,
+    mapper: jobs.Mapper = jobs.serial,
+    device: str = "cpu",
+    progress: bool = True,
+    train: Train | None = None,
+) -> BacktestResult:
+    """Score every strategy at every frequency on the same paths. The result does not depend on `mapper`."""
+    desk, place = desk_for(pricer, settings, scenarios, train), resolve_device(device)
+    size = _chunk_size(desk)
+    chunks = [range(start, min(start + size, scenarios.paths)) for start in range(0, scenarios.paths, size)]
+    per_job = math.ceil(len(chunks) / _MOST_JOBS)
+    batches = [chunks[n : n + per_job] for n in range(0, len(chunks), per_job)]
+    style = "{l_bar}{bar}| {elapsed} gone, {remaining} left"
+    days, tallies = len(scenarios.times), []
+    with tqdm(desc="Hedging", total=scenarios.paths * days, disable=not progress, bar_format=style) as bar:
+        # Work done in this process can report each date; other workers report each job.
+        tick = bar.update if mapper is jobs.serial else None
+        for tally in mapper(partial(_run_batch, desk, scenarios, place, tick), batches):
+            tallies.append(tally)
+            bar.update(0 if tick else tally.totals.shape[-1] * days)
+    return _result(desk, _Tally.join(tallies), model_of(pricer.market).start[None].to(place))
+
+
+def desk_for(
+    pricer: Pricer, settings: HedgeSettings, scenarios: Scenarios, train: Train | None = None
+) -> Desk:
+    book, market = pricer.book, pricer.market
+    settings.check(book, market)
+    wanted = (market, settings.paths, settings.drift == "real_world")
+    if (scenarios.market, scenarios.paths, scenarios.real_world) != wanted:
+        raise InputError(
+            "The scenarios were made for another market, hedge.paths or hedge.drift. Simulate them again."
+        )
+    for time in (book.horizon, *expiries(book, market, settings)):
+        if not dates.contains(scenarios.times, time):
+            raise missing_date(time)
+    if scenarios.times[-1] > book.horizon + dates.TOLERANCE:
+        raise InputError(
+            "The scenarios run past the book's last maturity. Simulate them again for this book."
+        )
+    rebalancings = [dates.evenly(book.horizon, count) for count in settings.rebalances]
+    marked = [0.0, *_thinned(rebalancings[-1], _MOST_MARKS)]
+    watched = _thinned(scenarios.times[:-1], _WATCHED_DATES)
+    anytime = settings.exercise == "any_date"
+    schedule = Schedule.of(pricer, scenarios.times, rebalancings, anytime, marked, watched)
+    return Desk(
+        pricer, settings, Hedges.of(book, market, settings, settings.strategy_names(market), train), schedule
+    )
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """What is kept of some paths."""
+
+    totals: Array
+    """(4, S, F, P) The PnL, costs, turnover and largest position."""
+    mark_sums: Array
+    """(S, F, D)"""
+    mark_sample: NDArray[np.float32]
+    """(S, F, D, a few paths)"""
+    payments: Counter[tuple[int, int, float]]
+    """Paths by (life, trade, time)."""
+    watched: NDArray[np.int64]
+    """(2, J + 1) Sampled states where each trade, and then any, was open; and where it was outside."""
+
+    @classmethod
+    def join(cls, parts: Sequence["_Tally"]) -> "_Tally":
+        return cls(
+            np.concatenate([part.totals for part in parts], -1),
+            np.sum([part.mark_sums for part in parts], 0),
+            np.concatenate([part.mark_sample for part in parts], -1),
+            sum((part.payments for part in parts), Counter()),
+            np.sum([part.watched for part in parts], 0),
+        )
+
+
+def _run_batch(
+    desk: Desk,
+    scenarios: Scenarios,
+    device: torch.device,
+    tick: Callable[[int], object] | None,
+    chunks: Sequence[range],
+) -> _Tally:
+    def walk(chunk: range) -> Iterator[Tensor]:
+        for states in scenarios.walk(chunk.start, chunk.stop, device):
+            yield states
+            if tick:
+                tick(len(chunk))
+
+    return _Tally.join([_run_chunk(desk, walk(chunk), chunk) for chunk in chunks])
+
+
+def _run_chunk(desk: Desk, walk: Iterator[Tensor], chunk: range) -> _Tally:
+    outcome = desk.run(walk, watch=chunk.start < _WATCHED_PATHS)
+    outcome.require_finite()
+    marks, paid_at = outcome.marks.cpu().numpy(), outcome.paid_at.cpu().numpy()
+    payments: Counter[tuple[int, int, float]] = Counter()
+    for life, trade in np.ndindex(paid_at.shape[:2]):
+        for time, count in zip(*np.unique(paid_at[life, trade], return_counts=True), strict=True):
+            if time >= 0:
+                payments[life, trade, float(time)] = int(count)
+    watched = outcome.watched[..., : max(_WATCHED_PATHS - chunk.start, 0)]
+    return _Tally(
+        torch.stack([outcome.marks[:, :, -1], outcome.costs, outcome.turnover, outcome.largest])
+        .cpu()
+        .numpy(),
+        marks.sum(-1),
+        marks[..., : max(_QUANTILE_PATHS - chunk.start, 0)].astype(np.float32),
+        payments,
+        torch.cat([watched, watched.any(2, keepdim=True)], 2).sum((0, 3)).cpu().numpy(),
+    )
+
+
+def _result(desk: Desk, tally: _Tally, start: Tensor) -> BacktestResult:
+    pricer, settings = desk.pricer, desk.settings
+    pnl, costs, turnover, largest = tally.totals
+    paid = premiums(pricer, 0.0, start)
+    events = [
+        (count, trade, time, time < pricer.book.trades[trade].maturity - dates.TOLERANCE, paths)
+        for count, own in zip(settings.rebalances, desk.schedule.life_of, strict=True)
+        for (life, trade, time), paths in sorted(tally.payments.items())
+        if life == own
+    ]
+    outside = tally.watched[1] / np.maximum(tally.watched[0], 1)
+    return BacktestResult(
+        settings=settings,
+        strategies=tuple(strategy.name for strategy in desk.hedges.strategies),
+        ids=pricer.ids,
+        instrument_counts=tuple(strategy.solve.most for strategy in desk.hedges.strategies),
+        gross_premium=math.fsum(map(abs, paid)),
+        net_premium=-math.fsum(paid),
+        pnl=pnl,
+        costs=costs,
+        turnover=turnover,
+        largest_position=largest,
+        dates=np.array([date.time for date in desk.schedule.dates if date.marked]),
+        mean_by_date=tally.mark_sums / settings.paths,
+        quantiles_by_date=np.moveaxis(np.quantile(tally.mark_sample, QUANTILES, axis=-1), 0, -1).astype(
+            float
+        ),
+        exercise_counts=np.array(events, dtype=float).reshape(-1, 5),
+        outside=outside[:-1],
+        outside_share=float(outside[-1]),
+    )
+
+
+def _chunk_size(desk: Desk) -> int:
+    """The fewest paths at which the fixed cost of a date is about a tenth of its work, memory allowing."""
+    trades, options = len(desk.pricer.valuations), len(desk.hedges.options)
+    matrix = len(desk.pricer.market.factors) ** desk.hedges.order
+    frequencies, lives = len(desk.schedule.life_of), max(desk.schedule.life_of) + 1
+    held = [
+        len(strategy.solve.chosen) + len(desk.pricer.market.assets) for strategy in desk.hedges.strategies
+    ]
+    numbers = frequencies * sum(size + 2 * _MOST_MARKS for size in held) + 16 * options + (lives + 2) * matrix
+    numbers += (2 * lives + 4) * trades
+    check_memory(
+        8 * numbers * BLOCK,
+        f"A backtest with {options:,} options",
+        "Run fewer hedge.strategies or hedge.rebalances, or list fewer hedge.instruments.",
+    )
+    # In microseconds: for a date, and for each path on it.
+    fixed, each = 600 * trades + 300 * frequencies * len(held), 3 * trades + 0.05 * options + 0.005 * matrix
+    size = min(10 * fixed / each, _CHUNK_BYTES / (8 * numbers), 4096)
+    return max(BLOCK, 2 ** round(math.log2(size)))
+
+
+def _thinned(times: Sequence[float], most: int) -> Sequence[float]:
+    """At most `most` of `times`, evenly spread, with the last."""
+    return times[:: -math.ceil(len(times) / most)][::-1]

@@ -1,0 +1,167 @@
+"""Running every strategy at every frequency along some paths. The backtest and the replay both use this."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import product
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from osmhedge.hedging.account import Account
+from osmhedge.hedging.open_trades import OpenTrades, States
+from osmhedge.hedging.rows import Rows
+from osmhedge.hedging.schedule import Date, Schedule
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.solve import Situation
+from osmhedge.hedging.strategies import Hedges, Position
+from osmhedge.inputs.errors import InputError
+from osmhedge.pricing.pricer import Pricer
+
+ByAccount = Float[Tensor, "strategy frequency path"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Amounts are discounted to time 0."""
+
+    marks: Float[Tensor, "strategy frequency marked_date path"]
+    costs: ByAccount
+    turnover: ByAccount
+    largest: ByAccount
+    paid_at: Float[Tensor, "life trade path"]
+    watched: Bool[Tensor, "watched_date 2 trade path"]
+    """Where each trade was open, and where it was outside its trained region too."""
+
+    def require_finite(self) -> None:
+        if not self.marks.isfinite().all():
+            raise InputError(
+                "The PnL is not finite on some paths: prices went too far from today's market for the "
+                "pricer, or an option lost all its gamma while hedge.damping was 0."
+            )
+
+
+@dataclass(frozen=True)
+class Desk:
+    pricer: Pricer
+    settings: HedgeSettings
+    hedges: Hedges
+    schedule: Schedule
+
+    def run(self, walk: Iterable[States], watch: bool = True) -> Outcome:
+        """Hedge along `walk`, which has the states on each of the schedule's dates."""
+        days = zip(self.schedule.dates, walk, strict=True)
+        with torch.no_grad():
+            run = _Run(self, *next(days), watch)
+            for date, states in days:
+                run.advance(date, states)
+        return run.outcome()
+
+
+class _Run:
+    def __init__(self, desk: Desk, date: Date, states: States, watch: bool) -> None:
+        self._schedule, self._hedges, market = desk.schedule, desk.hedges, desk.pricer.market
+        self._assets, self._time, self._watch = len(market.assets), date.time, watch
+        self._rate = market.rate
+        self._life_of, self._strategies = desk.schedule.life_of, desk.hedges.strategies
+        self._book = OpenTrades(desk.pricer, max(self._life_of) + 1, date.time, states)
+        self._accounts = {
+            (s, f): Account(market, desk.settings, len(strategy.solve.chosen), states[:, 0])
+            for (s, strategy), f in product(enumerate(self._strategies), range(len(self._life_of)))
+        }
+        self._marks: list[Tensor] = []
+        self._watched: list[Tensor] = []
+        self._settle(date, states, {}, opening=True)
+
+    def advance(self, date: Date, states: States) -> None:
+        for account in self._accounts.values():
+            account.accrue(date.time - self._time, states[:, : self._assets])
+        expired = self._hedges.options.live(self._time) & ~self._hedges.options.live(date.time)
+        masks = {s: expired[strategy.solve.chosen] for s, strategy in enumerate(self._strategies)}
+        self._time = date.time
+        self._settle(date, states, {s: mask.to(states.device) for s, mask in masks.items() if mask.any()})
+
+    def outcome(self) -> Outcome:
+        accounts = self._accounts.values()
+        costs, turnover, largest = (
+            self._stack([getattr(account, name) for account in accounts])
+            for name in ("costs", "turnover", "largest")
+        )
+        nothing = self._book.open.new_zeros(0, 2, *self._book.open.shape[1:])
+        watched = torch.stack(self._watched) if self._watched else nothing
+        return Outcome(torch.stack(self._marks, 2), costs, turnover, largest, self._book.paid_at, watched)
+
+    def _settle(self, date: Date, states: States, expiring: dict[int, Tensor], opening: bool = False) -> None:
+        """End the trades and options that end now, and rebalance the paths that are due."""
+        book, before = self._book, self._book.count.clone()
+        is_full = bool(date.rebalancing or date.marked or expiring)
+        if date.watched and self._watch:
+            self._watched.append(book.outside(date.time, states))
+        book.mature(date, states)
+        if not is_full:
+            book.decide(date, states)
+        rows = Rows.where((before > 0 if is_full else book.count < before).any(0))
+        situations = self._situations(date, states, rows, is_full, bool(expiring)) if rows else []
+        if opening and rows:
+            for life, situation in enumerate(situations):
+                rows.add(book.cash[life], situation.need.price)
+        for (_, f), account in self._accounts.items():
+            account.bank += book.cash[self._life_of[f]]
+        book.cash.zero_()
+        for life, situation in enumerate(situations):
+            due = rows.take(book.count[life] < before[life])
+            for s in range(len(self._strategies)) if situation.need.delta.shape[1] else ():
+                self._rebalance(date, s, life, situation, rows, due, expiring.get(s))
+        if date.marked:
+            self._mark(date.time, situations, rows)
+
+    def _situations(
+        self, date: Date, states: States, rows: Rows, is_full: bool, expiring: bool
+    ) -> list[Situation]:
+        """A life in which nothing can be due gets prices only."""
+        busy = {self._life_of[f] for f in date.rebalancing}.union(*date.deciding.values())
+        lives = range(len(self._book.open))
+        orders = [self._hedges.order if life in busy or date.maturing or expiring else 0 for life in lives]
+        states = rows.take(states)
+        needs = self._book.needs(date.time, states, rows, orders, date.deciding if is_full else {})
+        quotes = self._hedges.options.quote(date.time, states)
+        return [Situation(date.time, states, need, quotes) for need in needs]
+
+    def _rebalance(
+        self,
+        date: Date,
+        s: int,
+        life: int,
+        now: Situation,
+        rows: Rows,
+        ended: Tensor,
+        expiring: Tensor | None,
+    ) -> None:
+        """One strategy's accounts in one life. Frequencies share their target where the period is no matter."""
+        strategy, spots = self._strategies[s], now.states[:, : self._assets]
+        prices, targets = now.quotes.price[:, strategy.solve.columns], dict[float, Position]()
+        for f in (f for f, own in enumerate(self._life_of) if own == life):
+            account, is_due = self._accounts[s, f], ended
+            if expiring is not None:
+                is_due = is_due | rows.take(account.holds(expiring))
+                account.collect(rows, expiring, prices)
+            if due := Rows.all(is_due) if f in date.rebalancing else Rows.where(is_due):
+                period = self._schedule.periods[f] if strategy.solve.uses_period else 1.0
+                if period not in targets:
+                    targets[period] = strategy.position(now, period, self._assets)
+                target = targets[period]
+                target = Position(due.take(target.shares), due.take(target.options), due.take(target.largest))
+                account.trade(date.time, due.within(rows), target, due.take(spots), due.take(prices))
+
+    def _mark(self, t: float, situations: list[Situation], rows: Rows) -> None:
+        """Outside `rows` every trade has ended, and all is in the bank."""
+        marks = [account.bank.clone() for account in self._accounts.values()]
+        for mark, ((s, f), account) in zip(marks, self._accounts.items(), strict=True) if rows else ():
+            now = situations[self._life_of[f]]
+            prices = now.quotes.price[:, self._strategies[s].solve.columns]
+            rows.add(mark, account.holdings(rows, now.states[:, : self._assets], prices) - now.need.price)
+        self._marks.append(self._stack(marks) * math.exp(-self._rate * t))
+
+    def _stack(self, amounts: list[Tensor]) -> ByAccount:
+        return torch.stack(amounts).unflatten(0, (len(self._strategies), -1))

@@ -1,0 +1,132 @@
+"""The hedge along a history of closing prices, with the backtest's accounts."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+
+from osmhedge.contracts import dates
+from osmhedge.hedging.desk import Desk, Outcome
+from osmhedge.hedging.instruments import expiries
+from osmhedge.hedging.learned import Train
+from osmhedge.hedging.open_trades import premiums
+from osmhedge.hedging.result import premium_scale
+from osmhedge.hedging.schedule import Schedule
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.strategies import Hedges
+from osmhedge.hedging.timeline import DAY, Timeline, timeline_of
+from osmhedge.pricing.pricer import Pricer
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """Amounts are money, discounted to the model's time 0."""
+
+    pnl: pd.DataFrame
+    """`date, strategy, pnl`: the PnL so far, after costs, with everything open marked at model prices."""
+    summary: pd.DataFrame
+    """`strategy, pnl, relative_pnl, cost, turnover, largest_position`, on the last date."""
+    states: pd.DataFrame
+    """Dates by risk factors, as they were used."""
+    outside: pd.DataFrame
+    """Dates by trade ids: whether the trade was open and outside its trained region."""
+    exercises: pd.DataFrame
+    """`id, date, early, amount`, for each trade that paid. The amount is what we received, not discounted."""
+    gross_premium: float
+    finished: bool
+    """Whether the history reached the last maturity."""
+    notes: tuple[str, ...]
+    """What was assumed, and what to distrust."""
+
+
+def replay(
+    pricer: Pricer, settings: HedgeSettings, history: pd.DataFrame, *, train: Train | None = None
+) -> Replay:
+    """Hedge along `history`, a table of dates by assets, rebalancing every `settings.replay_every` closes.
+
+    A contract date on which there is no close is settled at the close before it.
+    """
+    book, market = pricer.book, pricer.market
+    settings.check(book, market)
+    hedges = Hedges.of(book, market, settings, settings.strategy_names(market), train)
+    notes = ["Hedge options are traded and marked at model prices, not at market quotes."] * bool(
+        hedges.options
+    )
+    factors = {i for valuation in pricer.valuations for i in valuation.terms.factors}
+    factors.update(hedges.options.first.tolist(), hedges.options.second.tolist())
+    needed = {name for i, name in enumerate(market.names) if i in factors}
+    timeline = timeline_of(history, market, needed, book.horizon, settings.replay_start, notes.append)
+
+    times = _times(pricer, settings, timeline)
+    close_of = np.searchsorted(timeline.times, np.array(times) + dates.TOLERANCE, side="right") - 1
+    # Each close is marked once, after the last event that it settles.
+    marked = list(dict(zip(close_of, times, strict=True)).values())
+    closes = timeline.times.tolist()
+    anytime = settings.exercise == "any_date"
+    schedule = Schedule.of(pricer, times, [closes[:: settings.replay_every]], anytime, marked, closes)
+    states = torch.tensor(timeline.closes.to_numpy()[close_of, None], device=pricer.device)
+    outcome = Desk(pricer, settings, hedges, schedule).run(states)
+    outcome.require_finite()
+
+    gross = math.fsum(map(abs, premiums(pricer, times[0], states[0])))
+    names, days = [strategy.name for strategy in hedges.strategies], timeline.closes.index
+    marks = pd.DataFrame(outcome.marks[:, 0, :, 0].T.cpu().numpy(), days, pd.Index(names, name="strategy"))
+    outside = pd.DataFrame(outcome.watched[:, 1, :, 0].cpu().numpy(), days, list(pricer.ids))
+    finished = times[-1] >= book.horizon - dates.TOLERANCE
+    if not finished:
+        notes.append(
+            f"The history ends on {days[-1].date()}, before the last maturity; open trades are marked."
+        )
+    if count := int(outside.any(axis=1).sum()):
+        notes.append(
+            f"On {count:,} of {len(days):,} dates a trade was outside its trained region: distrust them."
+        )
+    return Replay(
+        pnl=marks.stack().rename("pnl").reset_index(),
+        summary=_summary(names, outcome, gross),
+        states=timeline.closes,
+        outside=outside,
+        exercises=_exercises(pricer, outcome, timeline),
+        gross_premium=gross,
+        finished=finished,
+        notes=tuple(notes),
+    )
+
+
+def _times(pricer: Pricer, settings: HedgeSettings, timeline: Timeline) -> tuple[float, ...]:
+    """The closes, and the contract dates that the history covers."""
+    terms = [valuation.terms for valuation in pricer.valuations]
+    contract = [
+        t for term in terms for t in term.exercise_dates[0 if settings.exercise == "any_date" else -1 :]
+    ]
+    contract += expiries(pricer.book, pricer.market, settings)
+    end = timeline.end + DAY - 2 * dates.TOLERANCE
+    return dates.merge(timeline.times.tolist(), (t for t in contract if timeline.times[0] < t < end))
+
+
+def _summary(names: list[str], outcome: Outcome, gross: float) -> pd.DataFrame:
+    pnl = outcome.marks[:, :, -1]
+    amounts = {
+        "pnl": pnl,
+        "relative_pnl": pnl / premium_scale(gross),
+        "cost": outcome.costs,
+        "turnover": outcome.turnover,
+        "largest_position": outcome.largest,
+    }
+    return pd.DataFrame(
+        {"strategy": names} | {name: value[:, 0, 0].tolist() for name, value in amounts.items()}
+    )
+
+
+def _exercises(pricer: Pricer, outcome: Outcome, timeline: Timeline) -> pd.DataFrame:
+    rows = []
+    paid_at = outcome.paid_at[0, :, 0].tolist()
+    for trade, valuation, time in zip(pricer.book.trades, pricer.valuations, paid_at, strict=True):
+        if time >= 0:
+            close = timeline.closes.iloc[np.searchsorted(timeline.times, time + dates.TOLERANCE, "right") - 1]
+            own = torch.tensor(close.to_numpy()[None, list(valuation.terms.factors)])
+            amount = trade.quantity * float(valuation.terms.payoff.quote(own, 0).price)
+            rows.append((trade.id, close.name, time < trade.maturity - dates.TOLERANCE, amount))
+    return pd.DataFrame(rows, columns=["id", "date", "early", "amount"])
