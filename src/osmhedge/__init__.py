@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Asset": "inputs.market",
     "Book": "inputs.book",
+    "FastSolver": "training.fast",
     "Greeks": "pricing.pricer",
     "HestonAsset": "inputs.market",
     "InputError": "inputs.errors",
@@ -16,6 +17,7 @@ _HOMES = {
     "OutsideTrainedRegion": "pricing.pricer",
     "Pricer": "pricing.pricer",
     "Trade": "inputs.book",
+    "TrainingFailed": "training.errors",
     "load": "pricing.storage",
     "train": "api",
 }

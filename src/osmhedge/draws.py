@@ -1,12 +1,15 @@
 """Quasi-random normal draws."""
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.quasirandom import SobolEngine
+
+_WIDENING = 1.8
 
 
 @lru_cache(maxsize=16)
@@ -28,12 +31,32 @@ def gaussian(uniform: Tensor) -> Tensor:
     return uniform.erfinv().mul_(math.sqrt(2))
 
 
-def antithetic(
-    copies: int, pairs: int, dimension: int, generator: torch.Generator, like: Tensor
-) -> Float[Tensor, "copy 2*pairs dimension"]:
-    """For each copy, `pairs` normal draws and then their mirror images. Averages over them are unbiased."""
+@dataclass(frozen=True)
+class Shocks:
+    """Draws, then their mirror images. Weighted means over them estimate expectations under N(0, I)."""
+
+    values: Float[Tensor, "copy draw dimension"]
+    weights: Float[Tensor, "copy draw"]
+
+
+def antithetic(copies: int, pairs: int, dimension: int, generator: torch.Generator, like: Tensor) -> Shocks:
+    """Independent copies of `pairs` antithetic pairs."""
     uniform = uniforms(copies, pairs, dimension, generator, like)
-    # Folding the first dimension makes the draws and their mirror images fill it evenly together.
-    uniform[..., 0].add_(1).mul_(0.5).clamp_(max=1 - 2.0**-24)
-    half = gaussian(uniform)
-    return torch.cat([half, -half], 1)
+    if dimension == 1 and pairs >= 8:
+        # Evenly spaced quantiles of a wider normal, weighted: the tails, which make most of the noise, vanish.
+        half = _WIDENING * gaussian(uniform)
+        weights = (half[..., 0].square() * (0.5 / _WIDENING**2 - 0.5)).exp()
+        weights = weights / weights.mean(1, keepdim=True)
+    else:
+        # Folding the first dimension makes the draws and their mirror images fill it evenly together.
+        uniform[..., 0].add_(1).mul_(0.5).clamp_(max=1 - 2.0**-24)
+        half = gaussian(uniform)
+        weights = torch.ones_like(half[..., 0])
+    return Shocks(torch.cat([half, -half], 1), weights.repeat(1, 2))
+
+
+def choose(odds: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """`count` distinct indices, drawn in proportion to `odds`, which may all be zero."""
+    on_cpu = odds.nan_to_num(0, 0, 0).cpu().double()
+    on_cpu = on_cpu + 1e-6 * on_cpu.mean() + 1e-200
+    return torch.multinomial(on_cpu, count, generator=generator).to(odds.device)

@@ -36,10 +36,10 @@ class Quote:
         with torch.inference_mode(False), torch.enable_grad():
             states = states.detach().clone().requires_grad_()
             price = function(states)
-            delta = _gradient(price, states, keep_graph=order == 2)
+            delta = gradient(price, states, keep_graph=order == 2)
             if order == 1:
                 return cls.of(price.detach(), delta)
-            gamma = torch.stack([_gradient(column, states) for column in delta.unbind(1)], 1)
+            gamma = torch.stack([gradient(column, states) for column in delta.unbind(1)], 1)
         return cls(price.detach(), delta.detach(), gamma)
 
     def where(self, condition: Bool[Tensor, " path"], other: "Quote") -> "Quote":
@@ -61,7 +61,8 @@ class Quote:
         return Quote(self.price + other.price, self.delta + other.delta, self.gamma + other.gamma)
 
 
-def _gradient(values: Tensor, states: Tensor, keep_graph: bool = False) -> Tensor:
+def gradient(values: Tensor, states: Tensor, keep_graph: bool = False) -> Tensor:
+    """Of the sum of `values`, which may be a constant."""
     if not values.requires_grad:
         return torch.zeros_like(states)
     return torch.autograd.grad(

@@ -43,13 +43,12 @@ def exercise_dates(trade: Trade, steps: int) -> tuple[float, ...]:
             return (*merge(early), trade.maturity)
 
 
-def time_grid(trade: Trade, steps: int) -> tuple[float, ...]:
+def time_grid(dates: Sequence[float], steps: int) -> tuple[float, ...]:
     """Time 0, the exercise dates, and those of `steps` equal steps that do not crowd an exercise date."""
-    dates = exercise_dates(trade, steps)
-    room = 0.3 * trade.maturity / steps
+    room = 0.3 * dates[-1] / steps
 
     def is_clear(time: float) -> bool:
         index = bisect_left(dates, time - room)
         return dates[index] > time + room
 
-    return merge([0.0], dates, filter(is_clear, evenly(trade.maturity, steps)))
+    return merge([0.0], dates, filter(is_clear, evenly(dates[-1], steps)))

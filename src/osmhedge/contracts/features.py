@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts.blocks import Block, Linear, LogSum, PowerMean, Product, Sum
+from osmhedge.contracts.blocks import Block, Linear, PowerMean, Product, SoftBox, SoftExtreme, Sum
 from osmhedge.quote import Quote
 
 
@@ -37,67 +37,92 @@ class Outlook:
     def vols(self) -> Tensor:
         return self.covariance.diagonal().sqrt()
 
-    def horizons(self, count: int) -> list[float]:
-        """Times from between `near` and `far` up to `far`, evenly spaced in their logarithm."""
-        return [self.far * (self.near / self.far) ** (0.5 * (1 - k / (count - 1))) for k in range(count)]
+    def horizon(self, nearness: float) -> float:
+        """A time between `far` (0) and `near` (1), on a logarithmic scale."""
+        return self.far * (self.near / self.far) ** nearness
+
+    def factors(self, most: int) -> tuple[Float[Tensor, "factor asset"], Float[Tensor, " asset"]]:
+        """The vols that a few common factors give each asset, and the vol that is left to it."""
+        values, vectors = torch.linalg.eigh(self.covariance / self.vols / self.vols[:, None])
+        count = min(most, len(values) - 1)
+        excess = (values[-count:] - values[:-count].mean()).clamp(min=0)
+        loadings = (vectors[:, -count:] * excess.sqrt()).T[excess > 1e-6].flip(0)
+        own = (1 - loadings.square().sum(0)).clamp(min=0.01).sqrt()
+        return loadings * self.vols, own * self.vols
 
 
 def basket_features(amounts: Tensor, outlook: Outlook) -> list[Block]:
     """The basket Σ amountsᵢ Sᵢ/Sᵢ₀, its forward, and the parts of its variance."""
     amounts = amounts / amounts.abs().sum()
     if len(amounts) == 1:
-        return [Sum.of(amounts[None])]
-    covariance = outlook.covariance
+        return [Product(amounts.new_ones(1, 1)), Linear(amounts.new_ones(1, 1))]
     forwards = amounts * ((outlook.trend + outlook.vols**2 / 2) * outlook.far).exp()
-    risks = forwards[:, None] * covariance * forwards
-    rows = torch.cat([torch.stack([forwards, amounts, risks.sum(1)]), _uneven_directions(risks, 3) * forwards.abs()])
-    return [Sum.of(rows), PowerMean.of(risks.diagonal()[None] + 1e-30, 2.0)]
+    risks = forwards[:, None] * outlook.covariance * forwards
+    rows = [torch.stack([forwards, amounts, risks.sum(1)]), _uneven_directions(risks, 3) * forwards.abs()]
+    return [
+        Sum(torch.cat(rows)),
+        PowerMean.of(risks.diagonal()[None] + 1e-30, 2.0, torch.zeros_like(amounts)),
+    ]
+
+
+_EXTREMES = (
+    (0.5, 0.0, 0.6),
+    (0.5, 1.5, 0.6),
+    (0.9, -1.0, 0.3),
+    (0.9, 0.5, 0.3),
+    (0.9, 2.0, 0.3),
+    (1.5, 0.5, 0.0),
+)
+"""Each soft extreme's blur and its head start for volatile assets, in standard deviations, and its nearness."""
 
 
 def extreme_features(levels: Tensor, sign: float, outlook: Outlook) -> list[Block]:
-    """Soft maxima (`sign` 1) or minima (-1) of levelsᵢ Sᵢ/Sᵢ₀, at several sharpnesses and tilts."""
+    """Soft maxima (`sign` 1) or minima (-1) of levelsᵢ Sᵢ/Sᵢ₀."""
     count = len(levels)
     if count == 1:
         return basket_features(levels, outlook)
-    centring = torch.eye(count).to(levels) - 1 / count
-    relative = centring @ outlook.covariance @ centring
-    spread = max(math.sqrt(relative.trace() / (count - 1)), 0.02 * float(outlook.vols.mean()))
-    vol_tilt = (outlook.vols - outlook.vols.mean()) / spread
-    shapes = _uneven_directions(relative, X["tilts"], skip=1)
-    shapes = shapes / shapes.abs().amax(1, keepdim=True)
-    shifts = (levels / (levels.max() if sign > 0 else levels.min())).log()
+    offsets = (levels / (levels.max() if sign > 0 else levels.min())).log()
+    own = outlook.factors(1)[1]
+    own = own.clamp(min=0.15 * float(own.max()))
+    lead = outlook.vols - outlook.vols.mean()
+    rows = []
+    for blur, head_start, nearness in _EXTREMES:
+        years = outlook.horizon(nearness)
+        shifts = offsets + outlook.trend * years + sign * head_start * lead * math.sqrt(years)
+        rows.append(torch.stack([sign / (blur * own * math.sqrt(years)), shifts]))
+    blocks: list[Block] = [SoftExtreme(*torch.stack(rows).round(decimals=10).unique(dim=0).unbind(1))]
 
-    blocks: list[Block] = []
-    softness = X["soft"]
-    for k, (soft, horizon) in enumerate(zip(softness, outlook.horizons(len(softness)), strict=True)):
-        tilts = torch.stack([z * vol_tilt / soft for z in X["z"][k]])
-        if k == X["which"]:
-            tilts = torch.cat([tilts, tilts[:1] + X["amp"] * shapes])
-        power = sign / (soft * spread * math.sqrt(horizon))
-        blocks.append(PowerMean.of(tilts.clamp(-15, 15).exp().unique(dim=0), power, shifts + outlook.trend * horizon))
+    # Where correlations differ, tilted power means tell the groups of assets apart.
+    centring = torch.eye(count).to(levels) - 1 / count
+    correlation = outlook.covariance / outlook.vols / outlook.vols[:, None]
+    groups = _uneven_directions(centring @ correlation @ centring, 5, skip=1)
+    if len(groups):
+        tilts = torch.cat([torch.zeros_like(groups[:1]), groups / groups.abs().amax(1, keepdim=True)])
+        years = outlook.horizon(0.3)
+        power = sign / (0.6 * float(own.mean()) * math.sqrt(years))
+        blocks.append(PowerMean.of(tilts.exp(), power, offsets + outlook.trend * years))
     return blocks
 
 
-X = dict(soft=(0.2, 0.35, 0.6, 1.0), z=((0.5,), (0.5, 1.5), (0.5, 1.5), (0.5,)), which=2, amp=1.0, tilts=5)
-
-
-def barrier_features(lower: float | None, upper: float | None, outlook: Outlook) -> list[Block]:
-    """For each barrier, soft maxima of how many standard deviations each asset is beyond it."""
-    count = len(outlook.spots)
-    if count == 1:
-        return [Linear.of(outlook.spots.new_ones(1, 1))]
-    deviations = outlook.vols * math.sqrt(outlook.near)
-    correlation = outlook.covariance / outlook.vols / outlook.vols[:, None]
-    shapes = _uneven_directions(correlation, 2, skip=0)
-    tilts = torch.cat([shapes.new_zeros(1, count), shapes / shapes.abs().amax(1, keepdim=True)]).exp()
-    blocks: list[Block] = []
-    for sign, barrier in ((-1.0, lower), (1.0, upper)):
-        if barrier is not None and barrier > 0:
-            shifts = (outlook.spots / barrier).log() + outlook.trend * outlook.near
-            for sharpness in (0.8, 1.5, 3.0):
-                weights = tilts if sharpness == 1.5 else tilts[:1]
-                blocks.append(LogSum.of(weights, sign * sharpness / deviations, shifts))
-    return blocks or [Linear.of(tilts[:1])]
+def corridor_features(lower: float | None, upper: float | None, outlook: Outlook) -> list[Block]:
+    """The corridor, blurred by each asset's own moves and displaced by the common ones."""
+    if len(outlook.spots) == 1:
+        return [Linear(outlook.spots.new_ones(1, 1))]
+    low, high = ((side / outlook.spots).log() for side in (lower or 1e-30, upper or 1e30))
+    common, own = outlook.factors(1)
+    others = outlook.factors(3)[0][1:]
+    still = torch.zeros_like(own)
+    shapes = [(own, z * row, outlook.near) for row in common for z in (-2.0, -1.0, 1.0, 2.0)]
+    shapes += [(own, z * row, outlook.near) for row in others for z in (-1.0, 1.0)]
+    shapes += [
+        (own, still, outlook.near),
+        (outlook.vols, still, max(outlook.horizon(0.5), 1.5 * outlook.near)),
+    ]
+    rows = []
+    for vols, displacement, years in shapes:
+        shifts = outlook.trend * years + displacement * math.sqrt(years)
+        rows.append(torch.stack([1 / (vols * math.sqrt(years)), low - shifts, high - shifts]))
+    return [SoftBox(*torch.stack(rows, 1))]
 
 
 def measured_features(payoff: Callable[[Tensor], Tensor], outlook: Outlook) -> list[Block]:
@@ -105,18 +130,20 @@ def measured_features(payoff: Callable[[Tensor], Tensor], outlook: Outlook) -> l
     count = len(outlook.trend)
     identity = torch.eye(count).to(outlook.trend)
     if count < len(outlook.spots) or count == 1:
-        return [Linear.of(identity), Product.of(identity), Product.of(-identity)][: 3 if count < len(outlook.spots) else 2]
+        return [Linear(identity), Product(identity)]
     gradients = _log_gradients(payoff, outlook.probe)
-    by_level = _principal(gradients * outlook.spots / outlook.probe, 0.02)[:4]
-    by_return = identity if count <= 8 else _principal(gradients, 0.02)[:4]
-    blocks = [Sum.of(torch.cat([by_level, outlook.spots[None] / outlook.spots.sum()])), Linear.of(by_return)]
+    baskets = _principal(gradients * outlook.spots / outlook.probe, 0.05)[:4]
+    blocks: list[Block] = [Sum(torch.cat([baskets, outlook.spots[None] / outlook.spots.sum()]))]
+    blocks += [Linear(identity)] if count <= 8 else []
+    # An extreme matters if the gradients favour the asset that attains it.
+    shares = gradients.abs() / gradients.abs().sum().clamp(min=1e-300)
     for sign in (1.0, -1.0):
-        blocks += [replace_rows(block) for block in extreme_features(outlook.spots, sign, outlook)[:3]]
-    return [block for block in blocks if len(block.weights)]
-
-
-def replace_rows(block: Block) -> Block:
-    return type(block)(block.weights[:2], block.powers, block.shifts)
+        for levels in (outlook.spots, torch.ones_like(outlook.spots)):
+            leader = (sign * outlook.probe * levels / outlook.spots).argmax(1, keepdim=True)
+            if shares.gather(1, leader).sum() > min(3 / count, 0.6) or not gradients.any():
+                blocks += extreme_features(levels, sign, outlook)
+                break
+    return blocks
 
 
 def directions_of(payoff: Callable[[Tensor], Tensor], spots: Tensor) -> Tensor | None:
@@ -145,4 +172,6 @@ def _uneven_directions(covariance: Tensor, most: int, skip: int = 0) -> Tensor:
     `skip` is the number of eigenvalues that are zero by construction.
     """
     values, vectors = torch.linalg.eigh(covariance)
-    return vectors.T[values > values[skip] + 0.02 * values[-1]].flip(0)[:most]
+    return vectors.T[values > values[skip] + 0.02 * values[-1] + 1e-12 * covariance.abs().max()].flip(0)[
+        :most
+    ]

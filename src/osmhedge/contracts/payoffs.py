@@ -2,23 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts.blocks import Block, Product
+from osmhedge.contracts.blocks import Block, Linear, Product
 from osmhedge.contracts.features import (
     Outlook,
-    barrier_features,
+    corridor_features,
     basket_features,
     directions_of,
     extreme_features,
     measured_features,
 )
 from osmhedge.inputs.book import Trade
-from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.errors import InputError, listing
 from osmhedge.quote import Quote
 
 Spots = Float[Tensor, "path asset"]
@@ -50,6 +50,14 @@ class Payoff(ABC):
     def directions(self, spots: Spots) -> Float[Tensor, "direction asset"] | None:
         """The combinations of log-spots that the payoff depends on, if they are fewer than the spots."""
         return None
+
+    def along_directions(self, spots: Float[Tensor, " asset"]) -> Callable[[Tensor], Tensor] | None:
+        """The payoff as a function of moves along `directions` from `spots`, if that has a cheaper form."""
+        return None
+
+    def examined(self, trade: str, spots: Callable[[], Spots]) -> "Payoff":
+        """This payoff with what can be learned from trying it, or InputError if it cannot be used."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -100,8 +108,13 @@ class Geometric(Option):
     def directions(self, spots: Spots) -> Tensor | None:
         return spots.new_tensor([self.weights]) if self.size > 1 else None
 
+    def along_directions(self, spots: Tensor) -> Callable[[Tensor], Tensor]:
+        level = float(self.index(spots[None], spots.new_tensor(self.weights)))
+        return lambda moves: (self.sign * (level * moves[:, 0].exp() - self.strike)).relu()
+
     def features(self, outlook: Outlook) -> list[Block]:
-        return [Product.of(outlook.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]]))]
+        power = outlook.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]])
+        return [Product(power), Linear(power)]
 
     def _gamma(self, states: Tensor, delta: Tensor) -> Tensor:
         slope = torch.zeros_like(states)
@@ -151,7 +164,7 @@ class Corridor(Payoff):
         return True
 
     def features(self, outlook: Outlook) -> list[Block]:
-        return barrier_features(self.lower, self.upper, outlook)
+        return corridor_features(self.lower, self.upper, outlook)
 
 
 @dataclass(frozen=True)
@@ -162,8 +175,26 @@ class Custom(Payoff):
     function: PayoffFunction
     non_negative: bool = False
 
+    def examined(self, trade: str, spots: Callable[[], Spots]) -> Payoff:
+        sample = spots().clone().requires_grad_()
+        subject = f"The payoff function of trade {trade!r}"
+        try:
+            with torch.enable_grad():
+                paid = self.function(sample)
+        except Exception as error:
+            raise InputError(f"{subject} fails on spots of shape {tuple(sample.shape)}: {error!r}") from error
+        if not isinstance(paid, Tensor) or paid.shape != sample.shape[:1]:
+            found = f"shape {tuple(paid.shape)}" if isinstance(paid, Tensor) else type(paid).__name__
+            raise InputError(f"{subject} returns {found}; expected a tensor of shape ({len(sample)},)")
+        if not paid.isfinite().all():
+            where = sample[~paid.isfinite()][0].tolist()
+            raise InputError(f"{subject} is not finite at the spots {listing(where)}")
+        if not paid.requires_grad and paid.double().std() > 0 and not self.jumps(sample.detach()):
+            raise InputError(f"{subject} has no gradient; write it in torch operations, without detaching")
+        return replace(self, non_negative=bool((paid >= 0).all()))
+
     def __call__(self, spots: Spots) -> Tensor:
-        return self.function(spots).to(spots.dtype)
+        return self.function(spots.double()).to(spots.dtype)
 
     def jumps(self, spots: Spots) -> bool:
         # Halve many segments, keeping the half that changes more: only a jump survives.

@@ -6,16 +6,9 @@ import torch
 from torch import Tensor
 
 from osmhedge.inputs.market import Asset, Market
-from osmhedge.markets.chart import Chart, chain_rule
+from osmhedge.markets.chart import Chart, chain_rule, square_root
 from osmhedge.markets.model import MarketModel
 from osmhedge.quote import Quote
-
-
-def square_root(covariance: Tensor) -> Tensor:
-    """L with L Lᵀ = covariance, by eigenvalues, so it may be singular. The largest direction comes first."""
-    values, vectors = torch.linalg.eigh(covariance)
-    values = torch.where(values > 1e-12 * values[-1], values, 0.0)
-    return (vectors * values.sqrt()).flip(1)
 
 
 class BlackScholes(MarketModel):

@@ -1,6 +1,7 @@
 """The coordinates in which a trade is learned."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from jaxtyping import Float
@@ -9,6 +10,13 @@ from torch import Tensor
 from osmhedge.quote import Quote
 
 Points = Float[Tensor, "*path coordinate"]
+
+
+def square_root(covariance: Tensor) -> Tensor:
+    """L with L Lᵀ = covariance, by eigenvalues, so it may be singular. The largest direction comes first."""
+    values, vectors = torch.linalg.eigh(covariance)
+    values = torch.where(values > 1e-12 * values[-1], values, 0.0)
+    return (vectors * values.sqrt()).flip(1)
 
 
 class Chart(ABC):
@@ -51,9 +59,14 @@ class Chart(ABC):
         `realism` blends the risk-neutral drift (0) with the real-world one (1).
         """
 
-    @property
+    @cached_property
     def vols(self) -> Float[Tensor, " coordinate"]:
-        return self.covariance.diagonal().sqrt()
+        """With a floor, as a combination of perfectly correlated assets may not move at all."""
+        return self.covariance.diagonal().clamp(min=1e-8).sqrt()
+
+    @cached_property
+    def correlation_root(self) -> Float[Tensor, "coordinate coordinate"]:
+        return square_root(self.covariance / self.vols / self.vols[:, None])
 
 
 def chain_rule(quote: Quote, slope: Tensor, bend: Tensor) -> Quote:

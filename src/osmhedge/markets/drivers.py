@@ -26,7 +26,9 @@ class Driver(ABC):
     """Whether f may make a trade depend on assets that are not its underlyings."""
 
     @abstractmethod
-    def excess(self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]) -> Tensor:
+    def excess(
+        self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
+    ) -> Tensor:
         """f + r y. Discounting at the rate r is done exactly, apart from this.
 
         `factors` says which of the market's risk factors the columns of `states` and `delta` are.
@@ -38,14 +40,18 @@ class Linear(Driver):
 
     linear = True
 
-    def excess(self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]) -> Tensor:
+    def excess(
+        self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
+    ) -> Tensor:
         return torch.zeros_like(price)
 
 
 class Funding(Driver):
     """f = -r y + (R - r)(Σ S delta - y)⁺: the hedge's shortfall of cash is borrowed at the higher rate R."""
 
-    def excess(self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]) -> Tensor:
+    def excess(
+        self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
+    ) -> Tensor:
         assert self.market.borrow_rate is not None
         traded = sum(factor < len(self.market.assets) for factor in factors)
         invested = (states * delta)[:, :traded].sum(1)
@@ -60,7 +66,9 @@ class General(Driver):
 
     reads_all_factors = True
 
-    def excess(self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]) -> Tensor:
+    def excess(
+        self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
+    ) -> Tensor:
         order = [factors.index(factor) for factor in range(len(factors))]
         states, delta = states[:, order], delta[:, order]
         z = (delta[:, None, :] @ model_of(self.market).diffusion(states))[:, 0]

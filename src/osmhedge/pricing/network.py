@@ -1,7 +1,7 @@
 """One date's price, delta and gamma networks, which share their weights."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +9,10 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from osmhedge.contracts.blocks import Block
+from osmhedge.contracts.blocks import BLOCKS, Block, feature_jet, feature_values
 from osmhedge.quote import Quote
+
+_LAYERS = ("centre", "hidden", "output", "region")
 
 
 def activations(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -40,40 +42,6 @@ class _Activation(torch.autograd.Function):
 
 
 @dataclass(frozen=True)
-class Jet:
-    """Features s with their derivatives: ∇²s = diag(diagonal ∇s) - bend ∇s ∇sᵀ."""
-
-    values: Float[Tensor, "path feature"]
-    gradients: Float[Tensor, "path feature coordinate"]
-    diagonal: Float[Tensor, "feature coordinate"]
-    bend: Float[Tensor, "path feature"]
-
-    @classmethod
-    def of(cls, blocks: Sequence[Block], points: Tensor) -> "Jet":
-        def padded(tensor: Tensor) -> Tensor:
-            missing = points.shape[1] - tensor.shape[-1]
-            return torch.nn.functional.pad(tensor, (0, missing)) if missing else tensor
-
-        values, gradients, bends = zip(*(block.derivatives(points) for block in blocks), strict=True)
-        diagonals = [padded(block.diagonal).expand(len(block.weights), -1) for block in blocks]
-        return cls(
-            torch.cat(values, 1), torch.cat([*map(padded, gradients)], 1), torch.cat(diagonals), torch.cat(bends, 1)
-        )
-
-    def along(self, direction: Tensor) -> Float[Tensor, "path feature"]:
-        return (self.gradients * direction[:, None, :]).sum(2)
-
-    def across(self, first: Tensor, second: Tensor) -> Float[Tensor, "path feature"]:
-        """The second derivatives along two directions."""
-        straight = (self.gradients * self.diagonal * (first * second)[:, None, :]).sum(2)
-        return straight - self.bend * self.along(first) * self.along(second)
-
-
-def feature_values(blocks: Sequence[Block], points: Tensor) -> Float[Tensor, "path feature"]:
-    return torch.cat([block.values(points) for block in blocks], 1)
-
-
-@dataclass(frozen=True)
 class Network:
     """price = output · (ψ(hidden · (s, 1)), s, 1), where s are the centred features of a chart's points.
 
@@ -93,34 +61,47 @@ class Network:
         units = _Activation.apply(self._inputs(features))
         return self._combine(units, features)
 
+    def pricer(self) -> Callable[[Tensor], Tensor]:
+        """`price`, for points in either precision."""
+        copies = {dtype: self.to(self.output.to(dtype)) for dtype in (torch.float32, torch.float64)}
+        return lambda points: copies[points.dtype].price(points)
+
     def quote(self, points: Tensor, order: int) -> Quote:
         """The price, with derivatives in the chart's coordinates."""
-        if order == 0:
-            return Quote.of(self.price(points))
-        jet = Jet.of(self.blocks, points)
+        if order < 2:
+            return Quote.by_autograd(self.price, points, order)
+        jet = feature_jet(self.blocks, points)
         features = jet.values - self.centre
         units, slopes, densities = activations(self._inputs(features))
         weights, heights = self.hidden[:, :-1], self.output[: len(self.hidden), None]
-        price = self._combine(units, features)
-        first = torch.addmm(self.output[len(self.hidden) : -1], slopes, heights * weights)
-        weighted = first[:, :, None] * jet.gradients
-        if order == 1:
-            return Quote.of(price, weighted.sum(1))
+        first = torch.addmm(self.output[len(self.hidden) : -1], slopes, heights * weights)[:, :, None]
         outer = (heights * weights)[:, :, None] * weights[:, None, :]
         second = (densities @ outer.flatten(1)).unflatten(1, outer.shape[1:])
-        torch.diagonal(second, dim1=1, dim2=2).sub_(first * jet.bend)
-        gamma = jet.gradients.mT @ (second @ jet.gradients)
-        torch.diagonal(gamma, dim1=1, dim2=2).add_((weighted * jet.diagonal).sum(1))
-        return Quote(price, weighted.sum(1), gamma)
+        gradients = jet.gradients.contiguous()
+        half = gradients.mT @ (second @ gradients).mul_(0.5).addcmul_(first, jet.cross, value=-1)
+        gamma = half + half.mT
+        torch.diagonal(gamma, dim1=1, dim2=2).add_((first * jet.diagonal).sum(1))
+        return Quote(self._combine(units, features), (first * gradients).sum(1), gamma)
+
+    def tensors(self) -> dict[str, Tensor]:
+        blocks = {f"block{n}.{type(block).__name__}": block.tables() for n, block in enumerate(self.blocks)}
+        return {**blocks, **{name: getattr(self, name) for name in _LAYERS}}
+
+    @classmethod
+    def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Network":
+        names = sorted(name for name in tensors if name.startswith("block"))
+        blocks = tuple(BLOCKS[name.split(".")[1]](*tensors[name]) for name in names)
+        return cls(blocks, *(tensors[name] for name in _LAYERS))
 
     def outside(self, points: Tensor) -> Bool[Tensor, " path"]:
-        return ((points < self.region[0]) | (points > self.region[1])).any(1)
+        low, high = self.region
+        return ((points - (low + high) / 2).abs() > 0.52 * (high - low)).any(1)
 
     def to(self, like: Tensor) -> "Network":
         """This network on the device, and in the precision, of `like`."""
         if (self.output.device, self.output.dtype) == (like.device, like.dtype):
             return self
-        tensors = {name: getattr(self, name).to(like) for name in ("centre", "hidden", "output", "region")}
+        tensors = {name: getattr(self, name).to(like) for name in _LAYERS}
         return replace(self, blocks=tuple(block.to(like) for block in self.blocks), **tensors)
 
     def _inputs(self, features: Tensor) -> Tensor:

@@ -3,10 +3,8 @@
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
-import psutil
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
@@ -15,6 +13,7 @@ from osmhedge.contracts import dates
 from osmhedge.devices import resolve_device
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.valuation import Valuation
@@ -74,14 +73,11 @@ class Pricer:
         t, grid = self._time(t), self._states(states)
         shape = (len(grid), len(self.valuations))
         d = len(self.factors)
-        needed, memory = 8 * shape[0] * shape[1] * d * d, psutil.virtual_memory().total
-        if needed > memory:
-            raise InputError(
-                f"Gammas for {shape[0]:,} states, {shape[1]:,} trades and {d} factors take "
-                f"{needed / 2**30:.0f} GB, and this machine has {memory / 2**30:.0f} GB. "
-                "Ask for fewer states at a time."
-            )
-        result = Greeks(np.zeros(shape), np.zeros((*shape, d)), np.zeros((*shape, d, d)), np.zeros(shape, bool))
+        work = f"Gamma for {shape[0]:,} states, {shape[1]:,} trades and {d} factors"
+        check_memory(8 * shape[0] * shape[1] * d * d, work, "Ask for fewer states at a time.")
+        result = Greeks(
+            np.zeros(shape), np.zeros((*shape, d)), np.zeros((*shape, d, d)), np.zeros(shape, bool)
+        )
         for j, valuation, rows, own in self._pieces(t, grid):
             quote, exercise = valuation.value(t, own)
             self._require_finite(j, quote.price, quote.delta, quote.gamma)
@@ -101,12 +97,6 @@ class Pricer:
             self._require_finite(j, charm)
             result[rows, j][:, list(valuation.terms.factors)] = charm.cpu().numpy()
         return result
-
-    def save(self, folder: str | Path) -> None:
-        """Write the model, atomically, for `osmhedge.load`."""
-        from osmhedge.pricing.storage import save
-
-        save(self, Path(folder))
 
     def _pieces(self, t: float, states: Tensor) -> Iterator[tuple[int, Valuation, slice, Tensor]]:
         """Each live trade with chunks of its own states; then one warning for all that lay outside."""

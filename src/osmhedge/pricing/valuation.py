@@ -76,8 +76,10 @@ class Valuation(ABC):
             return torch.zeros_like(states)
         exercise_dates = () if self.terms.american else self.terms.exercise_dates
         since = max((date for date in exercise_dates if date <= t + dates.TOLERANCE), default=0.0)
-        until = min((date for date in exercise_dates if date > t + dates.TOLERANCE), default=self.terms.maturity)
-        step = min(0.02 * self.terms.maturity, (until - t) / 4)
+        until = min(
+            (date for date in exercise_dates if date > t + dates.TOLERANCE), default=self.terms.maturity
+        )
+        step = min(0.04 * self.terms.maturity, (until - t) / 4)
         before = min(step, max(t - since, 0.0))
         # A parabola through three dates: centred where there is room, else looking forward.
         offsets = (-before, 0.0, step) if before > step / 2 else (0.0, step, 2 * step)
@@ -89,13 +91,18 @@ class Valuation(ABC):
 
 
 def terms_of(
-    trade: Trade, market: Market, steps: int, payoffs: Mapping[str, PayoffFunction] | None = None
+    trade: Trade,
+    market: Market,
+    steps: int,
+    payoffs: Mapping[str, PayoffFunction] | None = None,
+    whole_market: bool = False,
 ) -> Terms:
     """A validated trade's terms. `steps` sets an American's exercise dates."""
     assets = trade.assets(market)
+    first_other = 0 if whole_market else len(market.assets)
     return Terms(
         payoff_of(trade, len(assets), payoffs),
-        (*assets, *range(len(market.assets), len(market.factors))),
+        (*assets, *(factor for factor in range(first_other, len(market.factors)) if factor not in assets)),
         dates.exercise_dates(trade, steps),
         trade.exercise == "american",
     )

@@ -1,0 +1,72 @@
+"""Training from Python."""
+
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from osmhedge.contracts.payoffs import PayoffFunction
+from osmhedge.devices import resolve_device
+from osmhedge.files.book import read_book
+from osmhedge.files.market import read_market
+from osmhedge.inputs.book import Book, Trade
+from osmhedge.inputs.checks import check_book
+from osmhedge.inputs.errors import InputError, choices, show
+from osmhedge.inputs.limits import MAX_DATES
+from osmhedge.inputs.market import Market
+from osmhedge.jobs import Mapper, serial
+from osmhedge.markets.drivers import DriverFunction
+from osmhedge.pricing.storage import TrainedPricer
+from osmhedge.training.book import Recipe, train_book
+from osmhedge.training.cache import Cache
+from osmhedge.training.fast import FastSolver, accurate_solver
+from osmhedge.training.solver import Solver
+
+SOLVERS: dict[str, Callable[[], Solver]] = {"fast": FastSolver, "accurate": accurate_solver}
+
+
+def train(
+    book: Book | Iterable[Trade] | str | Path,
+    market: Market | str | Path,
+    *,
+    solver: str | Solver = "fast",
+    steps: int = 100,
+    seed: int = 0,
+    device: str = "auto",
+    payoffs: Mapping[str, PayoffFunction] | None = None,
+    driver: DriverFunction | None = None,
+    bounds: bool = True,
+    cache: str | Path | None = None,
+    progress: bool = True,
+    mapper: Mapper = serial,
+) -> TrainedPricer:
+    """Train a Pricer for a book, from files or Python objects.
+
+    Args:
+        solver: fast, accurate, paper, rdbdp or chen_wan, or a solver object with settings of its own.
+        steps: time steps up to each trade's maturity. An American may be exercised after each.
+        payoffs: functions of your own, by the name that trades give as their payoff.
+        driver: f(t, x, y, z) of your own, in place of the one that the market's rates imply.
+        bounds: whether to bound today's prices, where the driver is linear.
+        cache: a folder in which trained trades are kept, and from which a broken run resumes.
+        mapper: a function like `map`, to train trades in parallel.
+    """
+    names = tuple(payoffs or ())
+    market = market if isinstance(market, Market) else read_market(market)
+    if isinstance(book, str | Path):
+        book = read_book(book, market, custom_payoffs=names)
+    book = book if isinstance(book, Book) else Book(trades=list(book))
+    check_book(book, market, names)
+    if type(steps) is not int or not 1 <= steps <= MAX_DATES:
+        raise InputError(f"steps is {show(steps)}; expected a whole number from 1 to {MAX_DATES:,}")
+    if not isinstance(solver, Solver):
+        if solver not in SOLVERS:
+            raise InputError(f"solver is {show(solver)}; {choices(solver, SOLVERS)}")
+        solver = SOLVERS[solver]()
+
+    chosen = resolve_device(device)
+    recipe = Recipe(market, solver, steps, int(seed), chosen, bool(bounds), payoffs, driver)
+    with TemporaryDirectory(prefix="osmhedge-") as folder:
+        scratch = Cache(Path(folder))
+        kept = scratch if cache is None else Cache(Path(cache).resolve())
+        records = train_book(book, recipe, kept, scratch, mapper, progress)
+    return TrainedPricer(book, market, records, payoffs, str(chosen))

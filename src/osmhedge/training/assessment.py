@@ -1,0 +1,84 @@
+"""The evidence on a trained trade: residuals by date, and warnings."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from osmhedge.contracts.payoffs import Custom
+from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
+from osmhedge.pricing.record import Tensors, TradeRecord
+from osmhedge.quote import Quote
+from osmhedge.seeds import stream
+from osmhedge.training.bounds import Continuations
+from osmhedge.training.labels import Step
+from osmhedge.training.problem import Problem
+
+_TOLERANCE = 0.01
+"""A warning is given where the interval, or the network's distance from it, exceeds this share of the price."""
+
+
+def assess(
+    problem: Problem,
+    continuation: Continuations,
+    losses: Mapping[float, float],
+    bounds: Bounds | None,
+    remedy: str,
+    like: Tensor,
+) -> Evidence:
+    """`remedy` is a sentence on which setting to raise."""
+    fits = tuple(
+        DateFit(time, losses[time], _residual(problem, continuation, time, later, like))
+        for time, later in pairwise(problem.grid)
+    )
+    today = continuation(0.0)
+    assert today is not None
+    price = float(today(problem.chart.origin.to(like.device)[None]))
+    # A nearly worthless trade is judged against what it might pay.
+    scale = max(abs(price), 0.02 * float(problem.terms.payoff(problem.probe).abs().mean()), 1e-12)
+    warnings = []
+    if bounds is not None:
+        low, high = bounds.interval
+        if high - low > _TOLERANCE * scale:
+            warnings.append(
+                f"The price is uncertain: its 95% interval, {low:.5g} to {high:.5g}, is wide. {remedy}"
+            )
+        if max(low - price, price - high) > _TOLERANCE * scale:
+            warnings.append(
+                f"The network's price, {price:.5g}, disagrees with the 95% interval, {low:.5g} to {high:.5g}, so "
+                f"values and Greeks at other times and states may be as far off. {remedy}"
+            )
+    return Evidence(fits, price, bounds, tuple(warnings))
+
+
+def _residual(
+    problem: Problem, continuation: Continuations, time: float, later: float, like: Tensor
+) -> float:
+    """The root-mean-square gap between the network and its one-step expectation, on real-world states."""
+    chart, generator = problem.chart, stream(problem.seed, "residual", time)
+    shock = torch.randn(48, len(chart.origin), generator=generator).to(like)
+    points = chart.scatter(time, chart.origin.to(like).expand_as(shock), shock, torch.ones_like(shock[:, :1]))
+    step = Step(problem, time, later - time, problem.value(later, continuation(later)))
+    held = continuation(time)
+    assert held is not None
+    gap = step.expectation(points, 64, generator) - held(points)
+    if not problem.driver.linear:
+        gap += step.dt * problem.excess(time, points, Quote.by_autograd(held, points, 1))
+    return float(gap.square().mean().sqrt())
+
+
+def record_of(
+    problem: Problem, kind: str, by_time: Mapping[float, Tensors], evidence: Evidence
+) -> TradeRecord:
+    """A trade's record, from the tensors of its surface at each date."""
+    shared: Tensors = {} if problem.directions is None else {"directions": problem.directions}
+    payoff = problem.terms.payoff
+    if isinstance(payoff, Custom):
+        shared |= {"sample_spots": problem.probe[:64], "sample_payoffs": payoff(problem.probe[:64])}
+    times = tuple(sorted(by_time))
+    by_date = tuple(by_time[time] for time in times)
+    exercise_dates = problem.terms.exercise_dates
+    return TradeRecord(
+        kind, times, by_date, shared, exercise_dates, problem.whole_market, payoff.non_negative, evidence
+    )

@@ -1,0 +1,131 @@
+"""The backward induction as a Lightning fit: an epoch is a date, and a batch is an optimiser step."""
+
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import pytorch_lightning as lightning
+import torch
+from lightning_fabric.plugins.environments import LightningEnvironment
+
+from osmhedge.pricing.record import Tensors
+from osmhedge.training.errors import TrainingFailed
+from osmhedge.training.solver import DateTask, Scheme
+
+
+class Induction(lightning.LightningModule):
+    """Fits the dates of `scheme` that are not in `done`, and appends their results to it."""
+
+    def __init__(self, scheme: Scheme, names: Sequence[str], done: list[Tensors]) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.scheme, self.names, self.done = scheme, names, done
+        self._task: DateTask | None = None
+        self._improving = True
+
+    def configure_optimizers(self) -> None:
+        """Each date's task brings its own."""
+
+    def on_train_epoch_start(self) -> None:
+        with self._named_failure():
+            self._task, self._improving = self.scheme.start(self.done), True
+
+    def on_train_batch_start(self, batch: int, batch_idx: int) -> int | None:
+        return None if self._improving else -1
+
+    def training_step(self, batch: int) -> None:
+        assert self._task is not None
+        with self._named_failure():
+            self._improving = self._task.step()
+
+    def on_train_epoch_end(self) -> None:
+        assert self._task is not None
+        result = {name: tensor.detach().cpu().contiguous() for name, tensor in self._task.result().items()}
+        finite = result["loss"].isfinite().tolist()
+        if not all(finite):
+            raise self._failure([name for name, good in zip(self.names, finite, strict=True) if not good])
+        self.done.append(result)
+
+    @contextmanager
+    def _named_failure(self) -> Iterator[None]:
+        """Numbers that are not finite stop a factorisation before there is a loss to look at."""
+        try:
+            yield
+        except (torch.linalg.LinAlgError, FloatingPointError) as error:
+            raise self._failure(self.names) from error
+
+    def _failure(self, names: Sequence[str]) -> TrainingFailed:
+        return TrainingFailed(
+            f"The loss of trade {', '.join(map(repr, names))} is not finite at the date "
+            f"t={self.scheme.times[len(self.done)]:.6g}. Check that its payoff and the driver stay finite "
+            "over the spots that this market reaches."
+        )
+
+
+class _Checkpoint(lightning.Callback):
+    def __init__(self, done: list[Tensors], keep: Callable[[int, Tensors], None]) -> None:
+        self._done, self._keep, self._kept = done, keep, len(done)
+
+    def on_train_epoch_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        for index in range(self._kept, len(self._done)):
+            self._keep(index, self._done[index])
+        self._kept = len(self._done)
+
+    on_train_end = on_train_epoch_start
+
+
+def induce(
+    scheme: Scheme,
+    names: Sequence[str],
+    done: list[Tensors],
+    keep: Callable[[int, Tensors], None],
+    device: torch.device,
+) -> None:
+    """Complete `done`. `keep` gets each date's index and result as soon as it is finished."""
+    if len(done) == len(scheme.times):
+        return
+    with _quiet_lightning():
+        trainer = lightning.Trainer(
+            accelerator="cuda" if device.type == "cuda" else "cpu",
+            devices=[device.index or 0] if device.type == "cuda" else 1,
+            # Named, so that Lightning takes no SLURM allocation for a distributed job of its own.
+            plugins=[LightningEnvironment()],
+            max_epochs=len(scheme.times) - len(done),
+            callbacks=[_Checkpoint(done, keep)],
+            logger=False,
+            enable_checkpointing=False,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+        )
+        try:
+            trainer.fit(Induction(scheme, names, done), range(scheme.most_steps))
+        except SystemExit:
+            # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel too.
+            if trainer.interrupted and not trainer.received_sigterm:
+                raise KeyboardInterrupt from None
+            raise SystemExit(128 + signal.SIGTERM) from None
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Silence its start-up notes, and undo its changes to the handling of signals."""
+    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
+    levels = [logger.level for logger in loggers]
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if is_main}
+    try:
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
+            warnings.filterwarnings("ignore", message=".*(configure_optimizers|LeafSpec).*")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        for number, handler in handlers.items():
+            if handler is not None:
+                signal.signal(number, handler)

@@ -1,0 +1,114 @@
+"""One-step Malliavin labels: what price, delta and gamma at one date must average to."""
+
+import math
+from dataclasses import dataclass, fields
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge import draws
+from osmhedge.draws import Shocks
+from osmhedge.quote import Quote, gradient
+from osmhedge.training.problem import Problem, ValueFunction
+
+CHUNK = 8192
+"""How many points are valued at once. More would leave the processor's cache."""
+
+_BUMP = 0.15
+"""The half-width of a difference across a jump, in standard deviations of the step."""
+
+
+@dataclass(frozen=True)
+class Labels:
+    """Unbiased samples of V, of direction · ∇V, and of direction · ∇²V move, at some points."""
+
+    price: Float[Tensor, " path"]
+    slope: Float[Tensor, " path"]
+    curvature: Float[Tensor, " path"]
+    move: Float[Tensor, "path coordinate"]
+
+
+@dataclass(frozen=True)
+class Step:
+    """From one date to a later one, at which the value is known."""
+
+    problem: Problem
+    time: float
+    dt: float
+    value: ValueFunction
+    jumps: bool = False
+    """Whether that value is discontinuous."""
+    explicit: float = 0.0
+    """1 - ϑ_y: the weight of the later date's driver in the price label."""
+
+    def shocks(self, count: int, pairs: int, generator: torch.Generator, like: Tensor) -> Shocks:
+        return draws.antithetic(count, pairs, self.problem.chart.shocks(self.dt), generator, like)
+
+    def following(self, points: Tensor, shocks: Tensor) -> Float[Tensor, "path draw coordinate"]:
+        return self.problem.chart.step(points[:, None, :], self.dt, shocks)
+
+    def outcomes(self, following: Tensor) -> Float[Tensor, "path draw"]:
+        """The discounted later values."""
+        values = self.value(following.flatten(0, 1)).unflatten(0, following.shape[:2])
+        return values * self.problem.discount(self.dt)
+
+    def mean(self, points: Tensor, shocks: Shocks) -> Float[Tensor, " path"]:
+        return (self.outcomes(self.following(points, shocks.values)) * shocks.weights).mean(1)
+
+    def expectation(self, points: Tensor, pairs: int, generator: torch.Generator) -> Float[Tensor, " path"]:
+        parts = points.split(max(1, CHUNK // (2 * pairs)))
+        return torch.cat([self.mean(part, self.shocks(len(part), pairs, generator, part)) for part in parts])
+
+    def labels(self, points: Tensor, directions: Tensor, pairs: int, generator: torch.Generator) -> Labels:
+        """Labels from `pairs` antithetic steps out of each point, in the points' precision."""
+        size = max(1, CHUNK // (2 * pairs))
+        parts = [
+            self._labels(part, direction, self.shocks(len(part), pairs, generator, part))
+            for part, direction in zip(points.split(size), directions.split(size), strict=True)
+        ]
+        return Labels(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(Labels)))
+
+    def _labels(self, points: Tensor, directions: Tensor, shocks: Shocks) -> Labels:
+        weights = shocks.weights / shocks.weights.shape[1]
+        with torch.enable_grad():
+            start = points.detach().requires_grad_()
+            following = self.following(start, shocks.values)
+            outcomes = self.outcomes(following)
+            gradients = gradient(outcomes, following)
+            # Pulling the gradients back through the step applies its Malliavin derivative.
+            (pulled,) = torch.autograd.grad(following, start, gradients * weights[:, :, None])
+        following, outcomes = following.detach(), outcomes.detach()
+        if self.explicit:
+            outcomes = outcomes + self.explicit * self.dt * self._later_excess(following, outcomes, gradients)
+        price = (outcomes * weights).sum(1)
+
+        # Γ δ is the half-difference of the gradients. The pairs are combined into one move along `directions`.
+        pairs = weights.shape[1] // 2
+        moves = following[:, :pairs] - following[:, pairs:]
+        lean = _dot(moves, directions / self.problem.chart.vols.to(points) ** 2)
+        mix = lean * weights[:, :pairs]
+        mix = mix / (2 * (mix * lean).sum(1, keepdim=True)).sqrt().clamp(min=1e-30)
+        move = (mix[:, None, :] @ moves)[:, 0]
+        if self.jumps:
+            return Labels(price, self._difference(points, directions, shocks), torch.zeros_like(price), move)
+        curvature = (mix * _dot(gradients[:, :pairs] - gradients[:, pairs:], directions)).sum(1)
+        return Labels(price, (pulled * directions).sum(1), curvature, move)
+
+    def _later_excess(self, following: Tensor, outcomes: Tensor, gradients: Tensor) -> Tensor:
+        discount = self.problem.discount(self.dt)
+        quote = Quote.of(outcomes.flatten() / discount, gradients.flatten(0, 1) / discount)
+        return discount * self.problem.excess(self.time + self.dt, following.flatten(0, 1), quote).view_as(
+            outcomes
+        )
+
+    def _difference(self, points: Tensor, directions: Tensor, shocks: Shocks) -> Tensor:
+        """The slope across a jump, which pathwise gradients miss, by a difference under common shocks."""
+        deviations = self.problem.chart.vols.to(points) * math.sqrt(self.dt)
+        bump = _BUMP / (directions / deviations).square().mean(1).sqrt()
+        up, down = (self.mean(points + sign * bump[:, None] * directions, shocks) for sign in (1, -1))
+        return (up - down) / (2 * bump)
+
+
+def _dot(vectors: Tensor, direction: Tensor) -> Tensor:
+    return (vectors * direction[:, None, :]).sum(2)

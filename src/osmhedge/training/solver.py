@@ -1,0 +1,56 @@
+"""What a solver gives the backward induction."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import ClassVar, Protocol
+
+import torch
+
+from osmhedge.pricing.record import Tensors, TradeRecord
+from osmhedge.training.problem import Problem
+
+
+class DateTask(Protocol):
+    """The optimisation at one date."""
+
+    def step(self) -> bool:
+        """Take one optimiser step, and say whether another is worth taking."""
+        ...
+
+    def result(self) -> Tensors:
+        """All that later dates and `finish` need, with "loss": one number for each trade."""
+        ...
+
+
+class Scheme(ABC):
+    """The backward induction for a group of trades.
+
+    It keeps nothing between dates but their results, so a run that resumes from them ends with the same numbers.
+    """
+
+    times: Sequence[float]
+    """The dates, in the order in which they are fitted."""
+    most_steps: int
+    """The most optimiser steps at any date."""
+
+    @abstractmethod
+    def start(self, done: Sequence[Tensors]) -> DateTask:
+        """The task at the next date, given the results of those before it in `times`."""
+
+    @abstractmethod
+    def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
+        """Each trade's networks, with the evidence on them."""
+
+
+class Solver(ABC):
+    """A scheme's settings. Subclasses are frozen dataclasses, whose repr is part of the cache key."""
+
+    whole_book: ClassVar[bool] = False
+    """Whether one set of networks learns all trades, on one grid and in all the market's factors."""
+
+    @abstractmethod
+    def scheme(self, problems: Sequence[Problem], device: torch.device) -> Scheme: ...
+
+    @abstractmethod
+    def costs(self, problems: Sequence[Problem]) -> list[float]:
+        """The relative effort of each date of the scheme, for the progress bar and for sharing out work."""

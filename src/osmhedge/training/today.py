@@ -1,0 +1,81 @@
+"""Sharpening today's price and Greeks by simulation."""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from osmhedge.draws import Shocks
+from osmhedge.pricing.evidence import Bounds
+from osmhedge.pricing.learned import Correction
+from osmhedge.quote import Quote
+from osmhedge.seeds import stream
+from osmhedge.training.bounds import Continuations, observation_dates, power_of_two
+from osmhedge.training.labels import CHUNK, Step
+from osmhedge.training.problem import Problem
+
+_REPLICATES = 16
+_BUMP = 0.08
+"""The half-width of a difference, in standard deviations of the step."""
+
+
+def correction(
+    problem: Problem,
+    continuation: Continuations,
+    network: Quote,
+    bounds: Bounds | None,
+    evaluations: int,
+    like: Tensor,
+) -> Correction:
+    """What to add to `network`, the quote at today's state, given many steps to the first exercise date.
+
+    Each estimate is trusted only as far as its distance from the network exceeds its own noise. The price
+    is then kept between the bounds.
+    """
+    chart, first = problem.chart, observation_dates(problem)[1]
+    step = Step(problem, 0.0, first, problem.value(first, continuation(first)), problem.jumps_at(first))
+    generator, size = stream(problem.seed, "today"), len(chart.origin)
+    origin = chart.origin.to(like)[None]
+    bumps = (_BUMP * math.sqrt(first) * chart.vols).to(like)
+    neighbours = torch.cat([origin + torch.diag(bumps), origin - torch.diag(bumps)])
+
+    def sample(points: Tensor) -> Quote:
+        """Replicates of the expected value at each point, with its pathwise gradient."""
+        pairs = power_of_two(evaluations / (4 * _REPLICATES * len(points)), 16, 2**14)
+        means = [_mean(step, points, step.shocks(1, pairs, generator, like)) for _ in range(_REPLICATES)]
+        return Quote.of(*(torch.stack(parts).double() for parts in zip(*means, strict=True)))
+
+    centre, around = sample(origin), sample(neighbours)
+    widths = 2 * bumps.double()
+    if step.jumps:
+        deltas = (around.price[:, :size] - around.price[:, size:]) / widths
+        gamma = torch.zeros_like(network.gamma[0])
+    else:
+        deltas = centre.delta[:, 0]
+        gammas = (around.delta[:, :size] - around.delta[:, size:]) / widths[:, None]
+        gamma = _significant((gammas + gammas.mT) / 2 - network.gamma)
+    price = network.price[0] + _significant(centre.price[:, 0] - network.price)
+    if bounds is not None:
+        price = price.clamp(bounds.lower, bounds.upper)
+    reach = chart.vols * math.sqrt(size * problem.terms.maturity)
+    return Correction(price - network.price[0], _significant(deltas - network.delta), gamma, reach)
+
+
+def _mean(step: Step, points: Tensor, shocks: Shocks) -> tuple[Tensor, Tensor]:
+    """The mean outcome from each point under the same shocks, and its gradient."""
+    size = max(1, CHUNK // len(points))
+    price = torch.zeros_like(points[:, 0], dtype=torch.float64)
+    delta = torch.zeros_like(points, dtype=torch.float64)
+    for values, weights in zip(shocks.values.split(size, 1), shocks.weights.split(size, 1), strict=True):
+        part = Quote.by_autograd(partial(step.mean, shocks=Shocks(values, weights)), points, 1)
+        share = weights.shape[1] / shocks.weights.shape[1]
+        price += share * part.price
+        delta += share * part.delta
+    return price, delta
+
+
+def _significant(replicates: Tensor) -> Tensor:
+    """The replicates' mean, shrunk towards zero by its noise (James-Stein)."""
+    mean, noise = replicates.mean(0), replicates.var(0).sum() / len(replicates)
+    return mean * (1 - noise / mean.square().sum().clamp(min=1e-300)).clamp(min=0)
