@@ -97,7 +97,7 @@ class HedgeSettings(Record):
     instrument_pricing: Literal["formula", "osm"] = Field(default="formula", description="formula or osm")
     asset_cost: Cost = 0.0
     option_cost: Cost = 0.0
-    damping: float = Field(default=0.01, ge=0, le=1, description="a number from 0 to 1")
+    damping: float = Field(default=0.02, ge=0, le=1, description="a number from 0 to 1")
     """An option is phased out where its gamma falls below this share of its at-the-money gamma."""
     ridge: float = Field(default=1e-5, ge=0, le=1, description="a number from 0 to 1")
     """The penalty on large offsetting positions, relative to each option's own squared exposure."""

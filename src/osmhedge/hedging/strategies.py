@@ -69,7 +69,7 @@ class Hedges:
     ) -> "Hedges":
         menu = _Menu(book, market, settings)
         choices = {name: menu.choice(name) for name in names}
-        used = sorted({k for chosen in choices.values() for k in chosen})
+        used = sorted({k for chosen in choices.values() for k in chosen}, key=menu.rank)
         instruments, column = [menu.instruments[k] for k in used], {k: n for n, k in enumerate(used)}
         if settings.instrument_pricing == "formula" or not instruments:
             options = options_of(market, instruments)
@@ -80,7 +80,7 @@ class Hedges:
         else:
             options = LearnedOptions(market, instruments, train)
         strategies = (
-            Strategy(name, menu.solve(name, options, [column[k] for k in chosen]))
+            Strategy(name, menu.solve(name, options, sorted(column[k] for k in chosen)))
             for name, chosen in choices.items()
         )
         return cls(
@@ -113,6 +113,11 @@ class _Menu:
             conditions = set(self._conditions(name))
             return [k for k, target in listed if target in conditions]
         return [k for k, _ in listed]
+
+    def rank(self, k: int) -> tuple[int, int]:
+        """Vanillas first, as listed; then pairs by diagonals, as summing by asset is slow where one repeats."""
+        i, j = self._targets[k]
+        return j - i, k
 
     def solve(self, name: str, options: Options, chosen: list[int]) -> Solve:
         damping, ridge = self._settings.damping, self._settings.ridge

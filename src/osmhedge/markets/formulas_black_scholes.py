@@ -33,8 +33,8 @@ class MargrabeOptions(Options):
         deviation = (self._variance * left).sqrt()
         random, deviation = deviation > 1e-9, deviation.clamp(min=1e-9)
         first, second = (-self._dividends[0] * left).exp(), self.strike * (-self._dividends[1] * left).exp()
-        # With z = -ω d / √2, Φ(ω d) is erfc(z) / 2 and φ(d) is exp(-z²) / √(2π).
-        slope = -self.sign * math.sqrt(0.5) / deviation
+        # With z = ω d / √2, Φ(ω d) is (1 + erf(z)) / 2 and φ(d) is exp(-z²) / √(2π).
+        slope = self.sign * math.sqrt(0.5) / deviation
         shift = slope * ((first / second).log() + deviation**2 / 2)
         peak = random * first / (math.sqrt(2 * math.pi) * deviation)
         constants = [slope, shift, slope * deviation**2, peak, self.sign * first / 2, -self.sign * second / 2]
@@ -43,8 +43,8 @@ class MargrabeOptions(Options):
         spots = torch.nn.functional.pad(states, (0, 1), value=1.0)
         spot, other = columns(spots, self.first), columns(spots, self.second)
         z = (spot / other).log_().mul_(slope).add_(shift)
-        # The clamps keep the special functions off their slow path, where results underflow.
-        second_delta = (z - gap).clamp_(-18, 18).erfc_().mul_(other).mul_(second)
-        delta = z.clamp_(-18, 18).erfc().mul_(spot).mul_(first)
-        gamma = z.square_().neg_().exp_().mul_(spot).mul_(peak)
+        second_delta = (z - gap).erf_().add_(1).mul_(other).mul_(second)
+        delta = z.erf().add_(1).mul_(spot).mul_(first)
+        # The clamp keeps exp off its slow path, where the result underflows.
+        gamma = z.square_().clamp_(max=300).neg_().exp_().mul_(spot).mul_(peak)
         return OptionQuotes(delta + second_delta, spot, delta, second_delta, gamma)
