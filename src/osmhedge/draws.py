@@ -41,13 +41,15 @@ class Shocks:
 
 def antithetic(copies: int, pairs: int, dimension: int, generator: torch.Generator, like: Tensor) -> Shocks:
     """Independent copies of `pairs` antithetic pairs."""
-    uniform = uniforms(copies, pairs, dimension, generator, like)
     if dimension == 1 and pairs >= 8:
         # Evenly spaced quantiles of a wider normal, weighted: the tails, which make most of the noise, vanish.
-        half = _WIDENING * gaussian(uniform)
+        shifts = torch.rand(copies, 1, 1, generator=generator).to(like)
+        lattice = (torch.arange(pairs).to(like)[:, None] + shifts) * (2 / pairs) - 1
+        half = _WIDENING * gaussian(lattice.clamp(-1 + 2.0**-24, 1 - 2.0**-24))
         weights = (half[..., 0].square() * (0.5 / _WIDENING**2 - 0.5)).exp()
         weights = weights / weights.mean(1, keepdim=True)
     else:
+        uniform = uniforms(copies, pairs, dimension, generator, like)
         # Folding the first dimension makes the draws and their mirror images fill it evenly together.
         uniform[..., 0].add_(1).mul_(0.5).clamp_(max=1 - 2.0**-24)
         half = gaussian(uniform)

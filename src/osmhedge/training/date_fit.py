@@ -56,16 +56,15 @@ class DateFit:
             problem.jumps_at(stop.source),
             explicit=0.0 if problem.driver.linear else 1 - theta,
         )
-        at_kink = stop.source == stop.kink
-        pool_size = budget.points * (8 if stop.fresh else 2 if at_kink else 1)
+        pool_size = budget.points * (8 if stop.fresh else 2 if stop.source == stop.kink else 1)
         points = draw_points(step, budget.points, pool_size, self.generator, like.float())
         self.data = training_set(step, stop.kink, points, budget.pairs, self.generator)
         self.rows, self.targets = self.data.rows, self.data.labels
-        self.damping, self.steps_taken, self.stalls = 1e-3, 0, 0
+        self.damping, self.steps_taken, self.stalls = 1e-4, 0, 0
 
         hidden = self.rows.features[:0] if parent is None else self._inherit(parent)
         self.fit = regression.solve_output(self.rows, hidden, self.targets)
-        for _ in range(4 if parent is None else int(at_kink)):
+        for _ in range(4 if parent is None else 1):
             self._renew_units()
 
     @torch.no_grad()
