@@ -1,0 +1,46 @@
+PYTHON ?= python3
+VENV := .venv
+READY := $(VENV)/.installed
+
+export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
+export OMP_NUM_THREADS := 1
+export MLFLOW_DISABLE_TELEMETRY := true
+export DVC_NO_ANALYTICS := true
+
+.PHONY: run test lint params ui bench paper lock
+
+run: $(READY)
+	$(VENV)/bin/dvc repro
+
+test: lint
+	$(VENV)/bin/pytest -n 2 --dist worksteal
+
+lint: $(READY)
+	$(VENV)/bin/ruff check
+	$(VENV)/bin/ruff format --check
+	$(VENV)/bin/lint-imports
+	$(VENV)/bin/mypy
+
+# params.yaml from conf/.
+params: $(READY)
+	$(VENV)/bin/python pipeline/params.py
+
+ui: $(READY)
+	$(VENV)/bin/mlflow ui --backend-store-uri sqlite:///mlflow.db
+
+bench: $(READY)
+	$(VENV)/bin/python benchmarks/speed.py
+
+paper: $(READY)
+	$(VENV)/bin/python benchmarks/paper.py
+
+# Pin what .venv holds. PyTorch's own GPU libraries differ by platform, and it pins them itself.
+lock: $(READY)
+	$(VENV)/bin/pip freeze --exclude-editable | sed 's/+.*//' | grep -Ev '^(nvidia-|cuda-|triton)' > requirements.lock
+
+$(READY): requirements.lock pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	$(VENV)/bin/pip install --quiet --requirement requirements.lock
+	$(VENV)/bin/pip install --quiet --no-deps --editable .
+	touch $@

@@ -1,0 +1,192 @@
+"""The command line. Each command imports what it needs, so that help and refusals come at once."""
+
+import os
+import sys
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from osmhedge import __version__
+from osmhedge.workflow.errors import exit_status
+
+_OVERRIDES = """\
+overrides, as KEY=VALUE:
+  seed=0  grid.steps=100  bounds=true  device=auto
+  solver=fast|accurate|paper|rdbdp|chen_wan
+  experiment=geometric|heston|portfolio_case1|portfolio_case2|portfolio_case3|call|max_call
+  hedge.paths=8192  hedge.rebalances=[10,25,100]  hedge.exercise=any_date|rebalance_dates
+  hedge.asset_cost=0  hedge.option_cost=0  hedge.max_instruments=K  hedge.instruments=FILE
+  parallel.workers=auto  parallel.scheduler=ADDRESS  cache.dir=DIR  tracking.enabled=true
+  market.repair_correlation=true uses the nearest valid correlation matrix"""
+_SWEEP = f"""\
+A list of values makes one job for each, and several lists one for each combination:
+  osmhedge sweep --out sweep experiment=geometric market.assets=1,5,20 book.strike=90,110
+hydra/launcher=joblib runs jobs side by side, and hydra/launcher=submitit_slurm on SLURM.
+
+{_OVERRIDES}"""
+_HEDGE_OVERRIDES = """\
+overrides, as KEY=VALUE. Those of the run that made the model are not remembered:
+  hedge.strategies=[delta,delta_gamma]  hedge.max_instruments=K  hedge.instruments=FILE
+  hedge.asset_cost=0  hedge.option_cost=0  hedge.replay_every=1  hedge.replay_start=DATE"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    parser = _parser()
+    # Overrides may stand anywhere among the options.
+    options, extras = parser.parse_known_args(arguments)
+    if unknown := [text for text in extras if text.startswith("-") or "overrides" not in options]:
+        options.parser.error(f"unrecognized arguments: {' '.join(unknown)}")
+    options.overrides = [*getattr(options, "overrides", ()), *extras]
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    # Libraries size their thread pools as they are imported, and work here is shared out by process.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    return exit_status(lambda: options.action(options))
+
+
+def _run(options: Namespace) -> None:
+    from osmhedge.workflow.plan import prepare
+
+    plan = prepare(options.overrides, options.book, options.market)
+    from osmhedge.workflow.runs import run
+    from osmhedge.workflow.summary import run_summary
+
+    finished = run(plan, options.out, backtest=options.command == "run")
+    print(run_summary(finished.evaluation, options.out, finished.seconds))
+
+
+def _sweep(options: Namespace) -> None:
+    from osmhedge.workflow.sweep import sweep
+
+    sweep(options.overrides, options.out, options.book, options.market)
+
+
+def _calibrate(options: Namespace) -> None:
+    from osmhedge.workflow.desk import calibrate
+
+    calibrate(options.history, options.rate, options.out, options.window, options.date_order)
+
+
+def _replay(options: Namespace) -> None:
+    from osmhedge.workflow.desk import replay
+
+    replay(options.model, options.history, options.out, options.overrides, options.date_order)
+
+
+def _ticket(options: Namespace) -> None:
+    from osmhedge.workflow.desk import ticket
+
+    files = (options.model, options.at, options.spots, options.out)
+    ticket(*files, options.overrides, options.holdings, options.exercised, options.strategy)
+
+
+def _init(options: Namespace) -> None:
+    from osmhedge.workflow.scaffold import init
+
+    init(options.folder, options.book, options.market)
+    print(f"In {options.folder}, edit inputs/book.csv and inputs/market.yaml, and run `dvc repro`.")
+
+
+def _cache(options: Namespace) -> None:
+    from osmhedge.workflow.composition import compose
+    from osmhedge.workflow.config import Config
+    from osmhedge.workflow.summary import cache_summary
+
+    folder = Config.of(compose(options.overrides)).cache.folder
+    from osmhedge.training.cache import Cache
+
+    if options.verb == "clear":
+        print(f"Removed {Cache(folder).clear():,} entries from {folder}")
+    else:
+        print(cache_summary(Cache(folder).entries(), folder))
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="osmhedge",
+        description="Prices, Greeks and hedging risk for books of multi-asset European and Bermudan options.",
+        epilog="To try it on the example book: osmhedge run --out out",
+    )
+    parser.add_argument("--version", action="version", version=f"osmhedge {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, action: Callable[[Namespace], None], does: str, overrides: str = ""
+    ) -> ArgumentParser:
+        own = commands.add_parser(
+            name, help=does, description=does, epilog=overrides, formatter_class=RawDescriptionHelpFormatter
+        )
+        own.set_defaults(action=action, parser=own)
+        if name == "cache":
+            own.add_argument("verb", choices=("list", "clear"))
+        if overrides:
+            own.add_argument("overrides", nargs="*", default=[], metavar="OVERRIDE", help="see below")
+        return own
+
+    for own in (
+        command("run", _run, "price a book, backtest its hedges, and write the report", _OVERRIDES),
+        command("price", _run, "today's prices and Greeks, with no backtest", _OVERRIDES),
+        command("sweep", _sweep, "one run for each combination of overrides", _SWEEP),
+    ):
+        _add_inputs(own)
+        _add_out(own)
+    _add_calibrate(command("calibrate", _calibrate, "a market file from closing prices"))
+    _add_replay(command("replay", _replay, "hedge a stored model along a history", _HEDGE_OVERRIDES))
+    _add_ticket(command("ticket", _ticket, "what to buy, sell and exercise now", _HEDGE_OVERRIDES))
+    init = command("init", _init, "lay out a DVC project for your own book")
+    init.add_argument("folder", type=Path, metavar="DIR")
+    _add_inputs(init)
+    command(
+        "cache", _cache, "list or clear the trained networks that are kept", "overrides:\n  cache.dir=DIR"
+    )
+    return parser
+
+
+def _add_inputs(parser: ArgumentParser) -> None:
+    parser.add_argument("--book", type=Path, metavar="FILE", help="one trade a row (default: the example)")
+    parser.add_argument("--market", type=Path, metavar="FILE", help="YAML (default: the example)")
+
+
+def _add_out(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+
+
+def _add_model(parser: ArgumentParser) -> None:
+    parser.add_argument("--model", type=Path, required=True, metavar="DIR", help="model/ of an earlier run")
+
+
+def _add_history(parser: ArgumentParser) -> None:
+    parser.add_argument("--history", type=Path, required=True, metavar="FILE", help="closing prices by date")
+    parser.add_argument("--date-order", choices=("dmy", "mdy"), help="if the dates do not settle it")
+
+
+def _add_calibrate(parser: ArgumentParser) -> None:
+    _add_history(parser)
+    parser.add_argument("--rate", required=True, help="continuously compounded: 0.04 or 4%%")
+    parser.add_argument(
+        "--window", help="the latest returns to use: a count (250), a tenor (1Y) or a first date"
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the market file to write")
+
+
+def _add_replay(parser: ArgumentParser) -> None:
+    _add_model(parser)
+    _add_history(parser)
+    _add_out(parser)
+
+
+def _add_ticket(parser: ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("--at", required=True, metavar="WHEN", help="years (0.25), a tenor (3M) or a date")
+    parser.add_argument(
+        "--spots", type=Path, required=True, metavar="FILE", help="asset,spot rows, or a history"
+    )
+    parser.add_argument(
+        "--holdings", type=Path, metavar="FILE", help="instrument,held rows, or the last ticket"
+    )
+    parser.add_argument(
+        "--exercised", action="append", default=[], metavar="IDS", help="trades already exercised, as a,b"
+    )
+    parser.add_argument("--strategy", help="default: the sparse one if it is set, else the fullest")
+    _add_out(parser)

@@ -1,0 +1,159 @@
+"""From a config to checked inputs. Importing it does not import torch."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+from hydra.utils import get_object
+
+from osmhedge.files.book import read_book
+from osmhedge.files.market import read_market
+from osmhedge.files.positions import read_instruments
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.inputs.book import Book
+from osmhedge.inputs.checks import check_book
+from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
+from osmhedge.inputs.limits import check_memory
+from osmhedge.inputs.market import Market
+from osmhedge.workflow.bundle import BUNDLE
+from osmhedge.workflow.composition import compose
+from osmhedge.workflow.config import BookFile, Config, MarketFile, section
+
+_NOT_IN_NAMES = ("tracking", "cache", "parallel", "hydra", "experiment", "inputs", "book.file", "market.file")
+
+File = str | Path | None
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that one run needs, checked."""
+
+    config: Config
+    book: Book
+    market: Market
+    hedge: HedgeSettings
+    name: str
+    """Tells the run from others: the book's name, then the overrides that change results."""
+    notes: tuple[str, ...]
+    """What the readers of the files had to say."""
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any], labels: Sequence[str] = (), notify: Notify = to_stderr) -> "Plan":
+        """From a composed config. `labels` join the name."""
+        notes: list[str] = []
+
+        def note(text: str) -> None:
+            notes.append(text)
+            notify(text)
+
+        config = Config.of(values)
+        market = _market(config.market, note)
+        faults: list[str] = []
+        try:
+            book = _book(config.book, market, note)
+        except InputError as error:
+            faults += error.faults
+        try:
+            hedge = hedge_settings(config, market, note)
+        except InputError as error:
+            faults += error.faults
+        if faults:
+            raise InputError(*faults)
+        hedge.check(book, market)
+        _check_size(book, market, config.grid.steps)
+        name = " ".join([Path(str(config.book.get("file", "book"))).stem, *labels])
+        return cls(config, book, market, hedge, name, tuple(notes))
+
+
+def prepare(
+    overrides: Sequence[str] = (), book: File = None, market: File = None, notify: Notify = to_stderr
+) -> Plan:
+    """The plan of `osmhedge run` with these overrides and files."""
+    return Plan.of(with_files(compose(overrides), overrides, book, market), labels(overrides), notify)
+
+
+def with_files(values: dict[str, Any], overrides: Sequence[str], book: File, market: File) -> dict[str, Any]:
+    """The config with the command's files, or else with the example's, wherever it is installed."""
+    require_both(book, market)
+    keys = {_key(override) for override in overrides}
+    for name, file in (("book", book), ("market", market)):
+        entries = values.get(name)
+        if not isinstance(entries, dict):
+            continue
+        if file is not None and ("_target_" in entries or f"{name}.file" in keys):
+            raise InputError(
+                f"--{name} is given, and the overrides choose a {name} too; expected one of them"
+            )
+        if file is not None:
+            entries["file"] = str(file)
+        elif "_target_" not in entries and "file" in entries and not keys & {"inputs", f"{name}.file"}:
+            entries["file"] = str(BUNDLE / entries["file"])
+    return values
+
+
+def require_both(book: File, market: File) -> None:
+    if (book is None) != (market is None):
+        raise InputError("--book and --market go together; give both, or neither for the example")
+
+
+def labels(overrides: Sequence[str]) -> list[str]:
+    """The overrides that belong in a run's name."""
+    return [override for override in overrides if not _key(override).startswith(_NOT_IN_NAMES)]
+
+
+def hedge_settings(config: Config, market: Market, notify: Notify = to_stderr) -> HedgeSettings:
+    """The `hedge` section, with its instruments read if it names a file."""
+    entries = dict(config.hedge)
+    if isinstance(entries.get("instruments"), str):
+        entries["instruments"] = read_instruments(entries["instruments"], market, notify=notify)
+    return section(HedgeSettings, "hedge", entries)
+
+
+def build(name: str, entries: Mapping[str, Any], *leading: Any) -> Any:
+    """Call a section's `_target_` with its other entries. Unlike Hydra's own, it lets an InputError pass."""
+    path = entries.get("_target_")
+    arguments = {key: value for key, value in entries.items() if key not in ("_target_", "file")}
+    try:
+        function = get_object(str(path))
+        accepted = signature(function)
+    except (ImportError, ValueError, TypeError):
+        raise InputError(
+            f"{name}._target_ is {show(path)}; expected an importable class or function"
+        ) from None
+    try:
+        accepted.bind(*leading, **arguments)
+    except TypeError as error:
+        raise InputError(f"{name}: {error}; its settings are {listing(accepted.parameters)}") from None
+    return function(*leading, **arguments)
+
+
+def _market(entries: Mapping[str, Any], notify: Notify) -> Market:
+    if "_target_" in entries:
+        return build("market", entries)
+    source = section(MarketFile, "market", entries)
+    return read_market(source.file, repair_correlation=source.repair_correlation, notify=notify)
+
+
+def _book(entries: Mapping[str, Any], market: Market, notify: Notify) -> Book:
+    if "_target_" not in entries:
+        return read_book(section(BookFile, "book", entries).file, market, notify=notify)
+    book = build("book", entries, market)
+    check_book(book, market)
+    return book
+
+
+def _check_size(book: Book, market: Market, steps: int) -> None:
+    """Each date of each trade keeps a network, of some kilobytes that grow with the underlyings."""
+    sizes = (
+        (steps + (trade.exercise if isinstance(trade.exercise, int) else 0))
+        * (2**13 + 2**9 * len(market.assets if trade.underlyings == "all" else trade.underlyings))
+        for trade in book.trades
+    )
+    work = f"A model of {len(book.trades):,} trades at {steps:,} steps"
+    check_memory(sum(sizes), work, "Lower grid.steps, or split the book.")
+
+
+def _key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~").strip()

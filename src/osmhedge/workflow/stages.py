@@ -1,0 +1,152 @@
+"""The four stages, which `dvc repro`, `osmhedge run` and sweeps share."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+
+import pandas as pd
+
+from osmhedge import api
+from osmhedge.devices import resolve_device
+from osmhedge.files.output import write_table
+from osmhedge.hedging.backtest import backtest
+from osmhedge.hedging.result import BacktestResult
+from osmhedge.hedging.risk import risk_table, trading_table
+from osmhedge.hedging.scenarios import Scenarios
+from osmhedge.inputs.book import Book
+from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.market import Market
+from osmhedge.jobs import Job, Mapper, Result
+from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.storage import TrainedPricer
+from osmhedge.training.solver import Solver
+from osmhedge.workflow.composition import to_yaml
+from osmhedge.workflow.config import Config
+from osmhedge.workflow.parallel import LocalProcesses, can_fork, one_thread, open_mapper
+from osmhedge.workflow.plan import Plan, build
+
+EVALUATED = (
+    *(f"{name}.csv" for name in ("prices", "deltas", "gammas", "losses", "risk", "trading")),
+    "metrics.json",
+    "settings.yaml",
+    "report.html",
+    "figures/*.png",
+)
+"""The files that `evaluate` may write."""
+
+_HEADLINE_MEASURES = ("mean", "variance", "var95", "es99")
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """What the terminal and MLflow are told."""
+
+    tables: dict[str, pd.DataFrame]
+    """By the name of their file. There is no `risk` without a backtest."""
+    book: dict[str, float]
+    """Figures for the whole book."""
+    warnings: tuple[str, ...]
+
+
+def simulate(plan: Plan) -> Scenarios:
+    return Scenarios.of(plan.book, plan.market, plan.hedge, plan.config.grid.steps, plan.config.seed)
+
+
+def train(plan: Plan, progress: bool = True) -> TrainedPricer:
+    return train_book(plan.config, plan.market, plan.book, progress=progress)
+
+
+def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = True) -> BacktestResult:
+    config = plan.config
+    instruments = partial(train_book, config, plan.market, bounds=False, progress=progress)
+    with open_mapper(config.parallel, resolve_device(config.device)) as mapper:
+        return backtest(
+            pricer,
+            plan.hedge,
+            scenarios,
+            mapper=mapper,
+            device=config.device,
+            progress=progress,
+            train=instruments,
+        )
+
+
+def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: Path) -> Evaluation:
+    """Write the tables, the metrics and the report into `folder`."""
+    # The figures' libraries take seconds to import, which the other stages are spared.
+    from osmhedge.report.run import write_run_report
+    from osmhedge.report.tables import price_tables
+
+    with one_thread():
+        tables = {**price_tables(pricer), "losses": _losses(pricer)}
+        if result is not None:
+            tables |= {"risk": risk_table(result), "trading": trading_table(result)}
+        write_run_report(pricer, result, folder, plan.notes)
+    for name, table in tables.items():
+        write_table(table, folder / f"{name}.csv")
+    warnings = (
+        f"{name}: {text}" for name, e in zip(pricer.ids, pricer.evidence, strict=True) for text in e.warnings
+    )
+    evaluation = Evaluation(tables, _book_figures(pricer, tables["prices"]), tuple(warnings))
+    (folder / "metrics.json").write_text(json.dumps(_headlines(evaluation), indent=1), encoding="utf-8")
+    (folder / "settings.yaml").write_text(to_yaml(plan.config.shareable()), encoding="utf-8")
+    return evaluation
+
+
+def train_book(
+    config: Config, market: Market, book: Book, bounds: bool = True, progress: bool = True
+) -> TrainedPricer:
+    """Train any book, the user's or one of hedge instruments, as the config says."""
+    solver = solver_of(config)
+    with open_mapper(config.parallel, resolve_device(config.device)) as mapper:
+        return api.train(
+            book,
+            market,
+            solver=solver,
+            steps=config.grid.steps,
+            seed=config.seed,
+            device=config.device,
+            bounds=bounds and config.bounds,
+            cache=config.cache.folder if config.cache.enabled else None,
+            progress=progress,
+            mapper=partial(_with_lightning, mapper),
+        )
+
+
+def solver_of(config: Config) -> Solver:
+    solver = build("solver", config.solver)
+    if not isinstance(solver, Solver):
+        raise InputError(f"solver._target_ is {config.solver['_target_']!r}; expected a subclass of Solver")
+    return solver
+
+
+def _with_lightning(
+    mapper: Mapper, function: Callable[[Job], Result], jobs: Iterable[Job]
+) -> Iterator[Result]:
+    """Import Lightning once, and only if there is something to train, for forked workers to share."""
+    if isinstance(mapper, LocalProcesses) and can_fork():
+        import_module("osmhedge.training.induction")
+    return mapper(function, jobs)
+
+
+def _losses(pricer: Pricer) -> pd.DataFrame:
+    fits = zip(pricer.ids, pricer.evidence, strict=True)
+    rows = [(name, fit.time, fit.loss, fit.residual) for name, evidence in fits for fit in evidence.fits]
+    return pd.DataFrame(rows, columns=["id", "time", "loss", "residual"])
+
+
+def _book_figures(pricer: Pricer, prices: pd.DataFrame) -> dict[str, float]:
+    amounts = prices["price"] * [trade.quantity for trade in pricer.book.trades]
+    return {"value": float(amounts.sum()), "gross_premium": float(amounts.abs().sum())}
+
+
+def _headlines(evaluation: Evaluation) -> dict[str, dict]:
+    """DVC's metrics, few enough to read side by side."""
+    metrics: dict[str, dict] = {"book": evaluation.book}
+    for row in evaluation.tables.get("risk", pd.DataFrame()).to_dict("records"):
+        measures = {measure: row[measure] for measure in _HEADLINE_MEASURES}
+        metrics.setdefault(row["strategy"], {})[f"N{row['rebalances']}"] = measures
+    return metrics
