@@ -138,7 +138,7 @@ class _Run:
         ended: Tensor,
         expiring: Tensor | None,
     ) -> None:
-        """One strategy's accounts in one life. Frequencies share their target where the period is no matter."""
+        """One strategy's accounts in one life. They share a target unless it depends on the period."""
         strategy, spots = self._strategies[s], now.states[:, : self._assets]
         prices, targets = now.quotes.price[:, strategy.solve.columns], dict[float, Position]()
         for f in (f for f, own in enumerate(self._life_of) if own == life):

@@ -1,6 +1,7 @@
 """Hedge instruments valued by trained networks, as the paper does under Heston."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,8 +42,8 @@ class LearnedOptions(Options):
 
 
 def _as_trade(name: str, option: Instrument) -> Trade:
-    terms: dict[str, object] = {"payoff": "vanilla", "type": option.type, "strike": option.strike}
+    terms: dict[str, Any] = {"payoff": "vanilla", "type": option.type, "strike": option.strike}
     if option.other is not None:
         terms = {"payoff": "arithmetic", "type": "call", "strike": 0.0, "weights": (1.0, -option.strike)}
-    underlyings = [asset for asset in (option.asset, option.other) if asset is not None]
+    underlyings = tuple(asset for asset in (option.asset, option.other) if asset is not None)
     return Trade(id=name, underlyings=underlyings, maturity=option.maturity, **terms)

@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -105,8 +106,8 @@ class BacktestResult:
             header = json.loads(Path(folder, "backtest.json").read_text(encoding="utf-8"))
             if (version := header.pop("format")) != _FORMAT:
                 raise ValueError(f"its format is {version}, and this release reads {_FORMAT}")
-            values = {name: tuple(v) if isinstance(v, list) else v for name, v in header.items()}
-            values["settings"] = HedgeSettings(**header["settings"])
-            return cls(**values, **load_file(Path(folder, "backtest.safetensors")))
+            values: dict[str, Any] = load_file(Path(folder, "backtest.safetensors"))
+            values |= {name: tuple(v) if isinstance(v, list) else v for name, v in header.items()}
+            return cls(**values | {"settings": HedgeSettings(**header["settings"])})
         except (OSError, ValueError, KeyError, TypeError, AttributeError, SafetensorError) as error:
             raise InputError(f"{folder} holds no usable backtest ({error}). Run the hedge again.") from None

@@ -44,7 +44,7 @@ class Schedule:
         marked: Collection[float],
         watched: Collection[float],
     ) -> "Schedule":
-        """The hedge opens at `times[0]`, after any exercise then. `rebalancings` are each frequency's dates."""
+        """The hedge opens at `times[0]`, after any exercise then. `rebalancings` are by frequency."""
         terms = [valuation.terms for valuation in pricer.valuations]
         shared = any_date or all(len(t.exercise_dates) == 1 and not t.american for t in terms)
         life_of = tuple(0 if shared else f for f in range(len(rebalancings)))

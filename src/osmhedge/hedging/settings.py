@@ -1,7 +1,7 @@
 """The `hedge` section of the config. Importing it does not import torch."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
 from typing import Annotated, Any, Literal
 
@@ -130,7 +130,7 @@ class HedgeSettings(Record):
             if name not in known:
                 yield f"hedge.strategies has {name!r}; under {market.model}, {choices(name, known)}"
         for factor in sorted({name for pair in self.conditions or () for name in pair} - set(market.factors)):
-            yield f"hedge.conditions has the unknown risk factor {factor!r}; {choices(factor, market.factors)}"
+            yield f"hedge.conditions has the unknown factor {factor!r}; {choices(factor, market.factors)}"
         listed = self.instruments or ()
         assets = {asset for option in listed for asset in (option.asset, option.other) if asset is not None}
         for asset in sorted(assets - set(market.names)):
@@ -147,12 +147,14 @@ class HedgeSettings(Record):
         for name in ("rebalances", "strategies"):
             if isinstance(value := plain(values.get(name)), int | str):
                 values[name] = (value,)
-        counts = plain(values.get("rebalances"))
-        if isinstance(counts, tuple) and all(type(count) is int for count in counts):
-            values["rebalances"] = sorted(set(counts))
         if isinstance(pairs := plain(values.get("conditions")), tuple):
             values["conditions"] = [pair.split("|") if isinstance(pair, str) else pair for pair in pairs]
         return values
+
+    @classmethod
+    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
+        value = super()._convert(name, value, earlier)
+        return tuple(sorted(set(value))) if name == "rebalances" else value
 
 
 def standard_strategies(market: Market) -> tuple[str, ...]:

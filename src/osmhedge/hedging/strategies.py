@@ -115,7 +115,7 @@ class _Menu:
         return [k for k, _ in listed]
 
     def rank(self, k: int) -> tuple[int, int]:
-        """Vanillas first, as listed; then pairs by diagonals, as summing by asset is slow where one repeats."""
+        """Vanillas first, as listed; then pairs by diagonals: a sum by asset stalls where one repeats."""
         i, j = self._targets[k]
         return j - i, k
 

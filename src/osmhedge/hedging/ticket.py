@@ -18,6 +18,7 @@ from osmhedge.hedging.rows import Rows
 from osmhedge.hedging.settings import HedgeSettings, instrument_name
 from osmhedge.hedging.solve import Situation, cash_units
 from osmhedge.hedging.strategies import Hedges
+from osmhedge.hedging.timeline import DAY
 from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.pricing.pricer import Pricer
 
@@ -73,7 +74,7 @@ def ticket(
     settings.check(book, market)
     exercised = {exercised} if isinstance(exercised, str) else set(exercised)
     strategy = strategy or settings.strategy_names(market)[-1]
-    HedgeSettings(**dict(settings) | {"strategies": [strategy]}).check(book, market)
+    HedgeSettings.model_validate(dict(settings) | {"strategies": [strategy]}).check(book, market)
     options = [instrument_name(option, market) for option in instruments_for(book, market, settings)]
     held, faults = _match(holdings or {}, [*market.names, *options])
     if faults := [*_state_faults(pricer, t, states), *faults, *_exercise_faults(pricer, t, exercised)]:
@@ -105,7 +106,7 @@ def ticket(
         deltas=pd.DataFrame({"factor": market.factors, "delta": (0.0 - need.delta[0] / units).tolist()}),
         gammas=_gammas(market.factors, -need.gamma[0] / units[:, None] / units),
         ladder=ladder(pricer, t, state, trades, hedges, position),
-        notes=tuple(_notes(trades, strays)),
+        notes=tuple(_notes(pricer, t, trades, strays)),
     )
 
 
@@ -145,9 +146,9 @@ def _exercise_faults(pricer: Pricer, t: float, exercised: set[str]) -> Iterator[
         if name not in terms:
             yield f"The exercised trade {show(name)} is not in the book; {choices(name, terms)}"
         # A date given as a day may fall up to a day before a contract's time in years.
-        elif not terms[name].american and terms[name].exercise_dates[0] > t + 1 / 365:
+        elif not terms[name].american and terms[name].exercise_dates[0] > t + DAY:
             first = terms[name].exercise_dates[0]
-            yield f"{name!r} cannot have been exercised by t={t:g}; its first exercise date is t={first:g}"
+            yield f"{name!r} cannot have been exercised by t={t:g}; its first date is t={first:g}"
 
 
 def _trades(pricer: Pricer, t: float, state: Tensor, exercised: set[str]) -> pd.DataFrame:
@@ -183,11 +184,19 @@ def _gammas(factors: Sequence[str], gamma: Tensor) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["factor_1", "factor_2", "gamma"])
 
 
-def _notes(trades: pd.DataFrame, strays: list[str]) -> Iterator[str]:
+def _notes(pricer: Pricer, t: float, trades: pd.DataFrame, strays: list[str]) -> Iterator[str]:
     due = trades[trades["status"] == "exercise"]
     if ours := due["id"][due["quantity"] > 0].tolist():
         yield f"Exercise {listing(ours)} now. The hedge assumes that you do."
     if theirs := due["id"][due["quantity"] < 0].tolist():
         yield f"The holder should exercise {listing(theirs)} now. The hedge assumes that they do."
+    later: dict[float, list[str]] = {}
+    for j in trades.index[trades["status"] == "live"]:
+        terms = pricer.valuations[j].terms
+        for time in terms.exercise_dates[-1 if terms.american else 0 :]:
+            if t + dates.TOLERANCE < time < t + DAY - dates.TOLERANCE:
+                later.setdefault(time, []).append(pricer.ids[j])
+    for time, ids in sorted(later.items()):
+        yield f"{listing(ids)} can be exercised within a day: for advice, make a ticket at {time:.12g} years."
     if strays:
         yield f"These spots are outside the trained region of {listing(strays)}; train again at today's spots."

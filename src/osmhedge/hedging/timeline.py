@@ -48,16 +48,16 @@ def timeline_of(
     if not len(complete) or first + complete[0] == len(closes) - 1:
         raise InputError(
             f"The history runs from {closes.index[0].date()} to {closes.index[-1].date()}, and the book from "
-            f"{origin.date()} for {horizon:g} years; expected a close of every asset in that time, and a later "
-            "one. Set hedge.replay_start to replay from another date."
+            f"{origin.date()} for {horizon:g} years; expected a close of every asset in that time, and a "
+            "later one. Set hedge.replay_start to replay from another date."
         )
     first += int(complete[0])
     if holes := int(closes.iloc[first:last].isna().to_numpy().sum()):
         notify(f"Missing closes ({holes:,}) were replaced by the same asset's previous close.")
     if days[first] > 0:
         notify(
-            f"The first usable close is on {closes.index[first].date()}, after {origin.date()}. The hedge opens "
-            "then, at model prices, with the trades that have not matured; none is taken as exercised."
+            f"The first usable close is on {closes.index[first].date()}, after {origin.date()}. The hedge "
+            "opens then, at model prices, with the trades that have not matured; none is taken as exercised."
         )
     times = days[first:last].clip(min=0) * DAY
     states = _states(filled.iloc[first:last], market, rebase, times[0] == 0, notify)
@@ -128,7 +128,7 @@ def _states(
     elif is_today and abs(ratios[worst := (ratios - 1).abs().idxmax()] - 1) > 0.01:
         notify(
             f"The first closes are not the model's spots ({worst}: {closes[worst].iloc[0]:g} against "
-            f"{today[worst]:g}), so the book is priced at those closes. Set hedge.replay_start to rescale them."
+            f"{today[worst]:g}), so the book is priced at them. Set hedge.replay_start to rescale them."
         )
     for name in market.factors[len(market.assets) :]:
         if name not in closes:

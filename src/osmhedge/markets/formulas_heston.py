@@ -96,7 +96,7 @@ class CosineOptions(Options):
         return u, constant, slope, (factors[:, :, None] * price[:, None, :]).flatten(1)
 
     def _exponents(self, left: float, u: Tensor) -> tuple[Tensor, Tensor]:
-        """A and B in E exp(i u log(S_T / forward)) = exp(A + B v), in a form that is stable for a small eta."""
+        """A and B in E exp(i u log(S_T / forward)) = exp(A + B v), in a form that suits a small eta too."""
         kappa, theta, eta, rho = self._asset.kappa, self._asset.theta, self._asset.eta, self._asset.rho
         square, beta = u * (u + 1j), kappa - 1j * rho * eta * u
         root = (beta**2 + eta**2 * square).sqrt()
@@ -107,7 +107,7 @@ class CosineOptions(Options):
         return constant, limit * elapsed / (1 - ratio * (1 - elapsed))
 
     def _deviation(self, left: float, variance: float) -> float:
-        """√(c₂ + √c₄) + |c₁| / reach, with the log-return's cumulants read off its characteristic function."""
+        """√(c₂ + √c₄) + |c₁| / reach, with the log-return's cumulants c taken by differences."""
         memory = -math.expm1(-self._asset.kappa * left) / self._asset.kappa
         mean = self._asset.theta * max(left - memory, 0) + variance * memory
         step = 0.03 / math.sqrt(mean)
