@@ -54,9 +54,7 @@ def main() -> None:
         solved = np.array([lsqr(*problem, atol=tolerance, btol=tolerance)[0] for problem in problems])
         theirs = (time.perf_counter() - start) / arguments.paths
         error = np.linalg.norm(solved - weights) / np.linalg.norm(weights)
-        print(
-            f"LSQR at {label}: {theirs * 1e6:,.0f} µs, {theirs / ours:.0f} times as long; differs by {error:.0e}"
-        )
+        print(f"LSQR at {label}: {theirs * 1e6:,.0f} µs, {theirs / ours:.0f} times ours; off by {error:.0e}")
 
 
 if __name__ == "__main__":

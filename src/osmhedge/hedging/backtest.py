@@ -35,6 +35,7 @@ _MOST_MARKS = 100
 _QUANTILE_PATHS = 4096
 _WATCHED_DATES, _WATCHED_PATHS = 8, 1024
 _CHUNK_BYTES = 2**29
+_ALLOCATOR_HINT_BYTES = 31 * 2**20
 
 
 def backtest(
@@ -130,6 +131,8 @@ def _run_batch(
             if tick:
                 tick(len(chunk))
 
+    # Once glibc has freed a block this large, it keeps freed memory and does not fault it in on each date.
+    torch.empty(_ALLOCATOR_HINT_BYTES, dtype=torch.uint8)
     return _Tally.join([_run_chunk(desk, walk(chunk), chunk) for chunk in chunks])
 
 

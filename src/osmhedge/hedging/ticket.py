@@ -197,6 +197,6 @@ def _notes(pricer: Pricer, t: float, trades: pd.DataFrame, strays: list[str]) ->
             if t + dates.TOLERANCE < time < t + DAY - dates.TOLERANCE:
                 later.setdefault(time, []).append(pricer.ids[j])
     for time, ids in sorted(later.items()):
-        yield f"{listing(ids)} can be exercised within a day: for advice, make a ticket at {time:.12g} years."
+        yield f"{listing(ids)} can be exercised within a day: for advice, ask at {time:.12g} years."
     if strays:
         yield f"These spots are outside the trained region of {listing(strays)}; train again at today's spots."
