@@ -108,6 +108,7 @@ class BacktestResult:
                 raise ValueError(f"its format is {version}, and this release reads {_FORMAT}")
             values: dict[str, Any] = load_file(Path(folder, "backtest.safetensors"))
             values |= {name: tuple(v) if isinstance(v, list) else v for name, v in header.items()}
-            return cls(**values | {"settings": HedgeSettings(**header["settings"])})
+            values["settings"] = HedgeSettings(**header["settings"])
+            return cls(**values)
         except (OSError, ValueError, KeyError, TypeError, AttributeError, SafetensorError) as error:
             raise InputError(f"{folder} holds no usable backtest ({error}). Run the hedge again.") from None

@@ -199,4 +199,4 @@ def _notes(pricer: Pricer, t: float, trades: pd.DataFrame, strays: list[str]) ->
     for time, ids in sorted(later.items()):
         yield f"{listing(ids)} can be exercised within a day: for advice, ask at {time:.12g} years."
     if strays:
-        yield f"These spots are outside the trained region of {listing(strays)}; train again at today's spots."
+        yield f"These spots are outside the trained region of {listing(strays)}; train again near them."
