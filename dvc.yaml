@@ -11,8 +11,10 @@ stages:
       - src/osmhedge/files
       - src/osmhedge/hedging/instruments.py
       - src/osmhedge/hedging/scenarios.py
+      - src/osmhedge/hedging/settings.py
       - src/osmhedge/inputs
       - src/osmhedge/markets
+      - src/osmhedge/quote.py
       - src/osmhedge/seeds.py
       - src/osmhedge/workflow/experiments.py
       - src/osmhedge/workflow/stages.py
@@ -68,10 +70,13 @@ stages:
       - results/model
       - ${inputs}
       - src/osmhedge/contracts
+      - src/osmhedge/files
       - src/osmhedge/hedging
+      - src/osmhedge/inputs
       - src/osmhedge/markets
       - src/osmhedge/pricing
       - src/osmhedge/quote.py
+      - src/osmhedge/seeds.py
       - src/osmhedge/workflow/stages.py
     params:
       - hedge

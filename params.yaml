@@ -46,7 +46,7 @@ hedge:
   instrument_pricing: formula
   asset_cost: 0.0
   option_cost: 0.0
-  damping: 0.01
+  damping: 0.02
   ridge: 1.0e-05
   replay_every: 1
   replay_start: null

@@ -11,7 +11,7 @@ instrument_maturity: null   # twice the book's longest
 instrument_pricing: formula # or osm
 asset_cost: 0.0
 option_cost: 0.0
-damping: 0.01
+damping: 0.02
 ridge: 1.0e-5
 replay_every: 1
 replay_start: null

@@ -111,7 +111,8 @@ def _unknown_keys(overrides: Sequence[Override], conf: Path) -> Iterator[str]:
             f"{known}.".startswith(f"{key}.") or key.startswith(f"{known}.") for known in keys
         )
         if not (is_known or override.is_add() or override.is_force_add() or override.is_hydra_override()):
-            yield f"The override {show(override.input_line)} has an unknown key; {_hint(key, [*keys, *groups])}"
+            hint = _hint(key, [*keys, *groups])
+            yield f"The override {show(override.input_line)} has an unknown key; {hint}"
 
 
 def _hint(key: str, keys: Sequence[str]) -> str:
@@ -129,4 +130,5 @@ def reason(error: Exception) -> str:
     if isinstance(error, MissingConfigException) and error.options:
         return f"{lines[0]}; {choices(str(error.missing_cfg_file).rpartition('/')[2], error.options)}"
     cause = str(error.__cause__ or "").strip().splitlines()
-    return ": ".join([lines[0].rstrip("."), *cause[:1]])
+    key = getattr(error, "full_key", None)
+    return ": ".join([*([key] if key else []), lines[0].rstrip("."), *cause[:1]])

@@ -6,7 +6,8 @@ from typing import Any
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.errors import InputError, show
 from osmhedge.inputs.limits import MAX_ASSETS
-from osmhedge.inputs.market import Market
+from osmhedge.inputs.market import ASSET_KINDS, Asset, Market
+from osmhedge.workflow.config import section
 
 
 def numbered_assets(assets: int, **values: Any) -> Market:
@@ -18,17 +19,22 @@ def numbered_assets(assets: int, **values: Any) -> Market:
     rows = [
         {"name": f"S{i + 1}", **{key: column[i] for key, column in columns.items()}} for i in range(assets)
     ]
-    return Market.model_validate({**shared, "assets": rows})
+    kind = ASSET_KINDS.get(str(shared.get("model")), Asset)
+    return section(Market, "market", {**shared, "assets": [section(kind, "market", row) for row in rows]})
 
 
 def one_trade(market: Market, **terms: Any) -> Book:
     """One option on all the assets."""
     name = f"{terms.get('payoff')}-{terms.get('type')}"
-    return Book([Trade(**{"id": name, "underlyings": market.names, **terms})])
+    return Book([section(Trade, "book", {"id": name, "underlyings": market.names, **terms})])
 
 
 def portfolio(market: Market, strikes: Mapping[str, float], exercise: int | Sequence[int]) -> Book:
     """The paper's Example 3: five options on several assets, then a call on each asset."""
+    if not isinstance(strikes, Mapping):
+        raise InputError(
+            f"book.strikes is {show(strikes)}; expected one by payoff, as in book.strikes.max=80"
+        )
     names, half = market.names, len(market.names) // 2
     contracts: list[tuple[str, str, Any, tuple[str, ...]]] = [
         ("geometric-put", "geometric", "put", names),

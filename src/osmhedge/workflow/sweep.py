@@ -86,7 +86,9 @@ def sweep(overrides: Sequence[str], out: Path, book: File = None, market: File =
     """Check every job, run each into a numbered folder of `out`, and return the rows of summary.csv."""
     parsed = [override for override in parse(overrides) if not override.is_hydra_override()]
     swept = tuple(dict.fromkeys(o.get_key_element() for o in parsed if o.is_sweep_override()))
-    folder = QuotedString(str(out.resolve()).replace("${", r"\${"), Quote.single).with_quotes()
+    if "${" in str(out.resolve()):
+        raise InputError(f"--out is {out.resolve()}; expected a path without '${{', which Hydra would expand")
+    folder = QuotedString(str(out.resolve()), Quote.single).with_quotes()
     arguments = [*_QUIET, "hydra.sweep.subdir=${hydra.job.num}", *overrides, f"hydra.sweep.dir={folder}"]
     with hydra_session() as hydra:
         _check_jobs(parsed, book, market)

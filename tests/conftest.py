@@ -1,0 +1,20 @@
+"""Every test runs on one thread, with shapes checked, away from the user's cache and MLflow."""
+
+import os
+
+import pytest
+from jaxtyping import install_import_hook
+
+os.environ |= {"OMP_NUM_THREADS": "1", "MLFLOW_DISABLE_TELEMETRY": "true", "DVC_NO_ANALYTICS": "true"}
+
+_NUMERICAL = ("draws", "markets", "contracts", "pricing", "training", "hedging", "reference")
+install_import_hook([f"osmhedge.{name}" for name in _NUMERICAL], "shape_checks.shapes_only")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_stores(tmp_path_factory):
+    home = tmp_path_factory.mktemp("stores")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OSMHEDGE_CACHE", str(home / "cache"))
+        patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{home / 'mlflow.db'}")
+        yield

@@ -1,0 +1,88 @@
+import subprocess
+
+import mlflow
+import pytest
+
+from osmhedge.files.output import read_output
+from osmhedge.training.errors import TrainingFailed
+from osmhedge.workflow import stages
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("grid.steps=4,0", "grid.steps is 0"),
+        ("solver.width=8,0", "solver.width is 0"),
+        ("sead=1,2", "did you mean 'seed'"),
+        ("seed=range(0,1000000000)", "limit of 1,000"),
+        ("seed=range(3,3)", "no values"),
+        ("seed=interval(0,1)", "cannot be swept"),
+        ("hydra/launcher=jobib", "Did you mean 'joblib'"),
+    ],
+)
+def test_one_bad_job_stops_the_sweep_before_it_starts(override, message, cli, tmp_path):
+    done = cli("sweep", "--out", tmp_path / "out", override)
+    assert done.status == 2
+    assert message in done.err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_failed_job_spares_the_others(finished, files, quick, cli, tmp_path, monkeypatch):
+    def train(plan, progress, train=stages.train):
+        if plan.config.seed == 1:
+            raise TrainingFailed("The loss is not finite")
+        return train(plan, progress)
+
+    monkeypatch.setattr(stages, "train", train)
+    out = tmp_path / "it's a sweep, here"
+    done = cli("sweep", *files, "--out", out, *quick, "seed=1,0")
+    assert done.status == 1
+    assert "1 of 2 jobs failed: 0" in done.err
+    summary, alone = read_output(out / "summary.csv"), read_output(finished / "risk.csv")
+    assert summary[["job", "seed"]].drop_duplicates().to_numpy().tolist() == [[1, 0]]
+    assert summary[alone.columns].equals(alone)
+
+
+def test_joblib_jobs_share_a_new_database_and_have_workers_of_their_own(
+    finished, files, quick, start, tmp_path
+):
+    uri = f"sqlite:///{tmp_path / 'new.db'}"
+    overrides = [
+        *quick,
+        "tracking.enabled=true",
+        f"tracking.uri={uri}",
+        "cache.enabled=false",
+        "parallel.workers=2",
+    ]
+    launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
+    process = start(
+        "osmhedge",
+        "sweep",
+        *files,
+        "--out",
+        "out",
+        *launcher,
+        *overrides,
+        "seed=0,1",
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    errors = process.communicate(timeout=300)[1]
+    assert process.returncode == 0, errors
+    assert (tmp_path / "out/0/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
+    prices = read_output(tmp_path / "out/summary_prices.csv")
+    assert list(prices["seed"]) == [0, 0, 1, 1]
+    assert prices["price"].is_unique
+    client = mlflow.MlflowClient(uri)
+    runs = client.search_runs([client.get_experiment_by_name("osmhedge").experiment_id])
+    assert sorted((run.info.run_name, run.info.status) for run in runs) == [
+        ("book seed=0", "FINISHED"),
+        ("book seed=1", "FINISHED"),
+    ]
+
+
+def test_submitit_runs_a_job_in_its_local_mode(finished, files, quick, cli, tmp_path):
+    done = cli("sweep", *files, "--out", tmp_path / "out", "hydra/launcher=submitit_local", *quick)
+    assert done.status == 0, done.err
+    assert list((tmp_path / "out/.submitit").iterdir())
+    assert (tmp_path / "out/0/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
