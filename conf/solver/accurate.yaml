@@ -2,7 +2,8 @@
 defaults:
   - fast
   - _self_
-width: 48
-points: 8192
+width: 40
+features: 9
+points: 6144
 iterations: 4
 evaluations: 16777216

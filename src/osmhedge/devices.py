@@ -6,7 +6,7 @@ from osmhedge.inputs.errors import InputError
 
 
 def resolve_device(name: str) -> torch.device:
-    """`auto` is the GPU if there is one, and else the CPU. Apple's GPUs lack the float64 that the fits need."""
+    """`auto` is the GPU if there is one, and else the CPU. Apple's GPUs lack the fits' float64."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:

@@ -42,7 +42,7 @@ class Shocks:
 def antithetic(copies: int, pairs: int, dimension: int, generator: torch.Generator, like: Tensor) -> Shocks:
     """Independent copies of `pairs` antithetic pairs."""
     if dimension == 1 and pairs >= 8:
-        # Evenly spaced quantiles of a wider normal, weighted: the tails, which make most of the noise, vanish.
+        # Evenly spaced quantiles of a wider normal, weighted: the tails, and so most noise, vanish.
         shifts = torch.rand(copies, 1, 1, generator=generator).to(like)
         lattice = (torch.arange(pairs).to(like)[:, None] + shifts) * (2 / pairs) - 1
         half = _WIDENING * gaussian(lattice.clamp(-1 + 2.0**-24, 1 - 2.0**-24))

@@ -127,48 +127,32 @@ class Sum(Block):
 
 
 @dataclass(frozen=True)
-class PowerMean(Block):
-    """(Σ wᵢ exp(p (uᵢ + shiftᵢ)))^(1/p), for positive w. All rows share p and the shifts."""
+class Norm(Block):
+    """√(w · exp(2u)), for positive w: the part of a basket's volatility that diversifies."""
 
     weights: Table
-    powers: Table
-    shifts: Table
-
-    @classmethod
-    def of(cls, weights: Tensor, power: float, shifts: Tensor) -> Self:
-        return cls(weights, torch.full_like(weights, power), shifts.expand_as(weights))
 
     def values(self, points: Tensor) -> Tensor:
-        top, levels = self._levels(points)
-        return ((top + (levels @ self.weights.T).log()) / self.powers[0, 0]).exp()
+        return ((2 * points[:, : self.weights.shape[1]]).exp() @ self.weights.T).sqrt()
 
     def jet(self, points: Tensor) -> Jet:
-        power = self.powers[0, 0]
-        top, levels = self._levels(points)
-        totals = levels @ self.weights.T
-        shares = levels[:, None, :] * self.weights / totals[:, :, None]
-        return Jet((top + totals.log()) / power, shares, power * shares, power / 2 * shares).exp()
-
-    def _levels(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        terms = (points[:, : self.weights.shape[1]] + self.shifts[0]) * self.powers[0]
-        top = terms.detach().amax(1, keepdim=True)
-        # The floor keeps clear of denormal numbers, which are very slow.
-        return top, (terms - top).clamp(min=-40).exp()
-
-
-_TAIL = 0.15
+        terms = (2 * points[:, None, : self.weights.shape[1]]).exp() * self.weights
+        totals = terms.sum(2)
+        shares = terms / totals[:, :, None]
+        return Jet(totals.log() / 2, shares, 2 * shares, shares).exp()
 
 
 @dataclass(frozen=True)
 class SoftExtreme(Block):
-    """exp(y), where y solves Σ exp(-wᵢ - 0.075 wᵢ²) = 1 with wᵢ = powerᵢ (y - uᵢ - shiftᵢ).
+    """exp(y), where y solves Σ exp(-wᵢ - tail wᵢ²/2) = 1 with wᵢ = powerᵢ (y - uᵢ - shiftᵢ).
 
-    For positive powers this is a soft maximum, and for negative ones a soft minimum. Unlike a power mean,
-    it blurs each asset by its own amount, with tails that thin out as a normal's do.
+    For positive powers this is a soft maximum, and for negative ones a soft minimum. It
+    blurs each asset by its own amount, with tails that thin out as a normal's do.
     """
 
     powers: Table
     shifts: Table
+    tails: Table
 
     def values(self, points: Tensor) -> Tensor:
         own = points[:, : self.powers.shape[1]]
@@ -180,22 +164,29 @@ class SoftExtreme(Block):
         return level[:, 0].T.exp()
 
     def jet(self, points: Tensor) -> Jet:
-        level, terms, rates, pulls = self._solve(points[:, : self.powers.shape[1]], 5)
+        level, terms, rates, pulls = self._solve(points[:, : self.powers.shape[1]], 4)
         total = pulls.sum(1, keepdim=True)
         gradients = pulls.div_(total)
-        diagonal = rates.square_().sub_(_TAIL).mul_(terms).mul_(self.powers[:, :, None] ** 2).div_(total)
+        diagonal = (
+            rates.square_()
+            .sub_(self.tails[:, :, None])
+            .mul_(terms)
+            .mul_(self.powers[:, :, None] ** 2)
+            .div_(total)
+        )
         cross = torch.addcmul(diagonal, diagonal.sum(1, keepdim=True), gradients, value=-0.5)
         return Jet(level[:, 0].T, *(x.permute(2, 0, 1) for x in (gradients, diagonal, cross))).exp()
 
     def _solve(self, points: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Newton's method from the hard extreme. Arrays are (feature, asset, path), so that sums vectorise."""
-        powers = self.powers[:, :, None]
+        """Newton's method from the hard extreme. Arrays are (feature, asset, path): sums vectorise."""
+        powers, tails = self.powers[:, :, None], self.tails[:, :, None]
+        farthest = (1 + 80 * tails).sqrt()  # Keeps clear of denormal numbers, which are very slow.
         sign = powers[:, :1].sign()
         shifted = points.T.contiguous() + self.shifts[:, :, None]
         level = (shifted * sign).amax(1, keepdim=True) * sign
         for _ in range(iterations):
-            rates = (level - shifted).mul_(powers * _TAIL).add_(1).clamp_(max=3.6)
-            terms = rates.square().sub_(1).mul_(-0.5 / _TAIL).exp_()
+            rates = (level - shifted).mul_(powers * tails).add_(1).clamp_(max=farthest)
+            terms = rates.square().sub_(1).mul_(-0.5 / tails).exp_()
             pulls = (terms * rates).mul_(powers)
             total = terms.sum(1, keepdim=True)
             level = level + total.log() * total / pulls.sum(1, keepdim=True)
@@ -234,5 +225,5 @@ class SoftBox(Block):
 
 
 BLOCKS: dict[str, type[Block]] = {
-    kind.__name__: kind for kind in (Linear, Product, Sum, PowerMean, SoftExtreme, SoftBox)
+    kind.__name__: kind for kind in (Linear, Product, Sum, Norm, SoftExtreme, SoftBox)
 }

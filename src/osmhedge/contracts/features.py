@@ -13,7 +13,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts.blocks import Block, Linear, PowerMean, Product, SoftBox, SoftExtreme, Sum
+from osmhedge.contracts.blocks import Block, Linear, Norm, Product, SoftBox, SoftExtreme, Sum
 from osmhedge.quote import Quote
 
 
@@ -32,10 +32,16 @@ class Outlook:
     """Years to maturity."""
     probe: Float[Tensor, "path asset"]
     """Spots that cover the region of interest at maturity."""
+    detail: int
+    """About how many features of a family to offer."""
 
     @property
     def vols(self) -> Tensor:
         return self.covariance.diagonal().sqrt()
+
+    @property
+    def correlation(self) -> Tensor:
+        return self.covariance / self.vols / self.vols[:, None]
 
     def horizon(self, nearness: float) -> float:
         """A time between `far` (0) and `near` (1), on a logarithmic scale."""
@@ -43,7 +49,7 @@ class Outlook:
 
     def factors(self, most: int) -> tuple[Float[Tensor, "factor asset"], Float[Tensor, " asset"]]:
         """The vols that a few common factors give each asset, and the vol that is left to it."""
-        values, vectors = torch.linalg.eigh(self.covariance / self.vols / self.vols[:, None])
+        values, vectors = torch.linalg.eigh(self.correlation)
         count = min(most, len(values) - 1)
         excess = (values[-count:] - values[:-count].mean()).clamp(min=0)
         loadings = (vectors[:, -count:] * excess.sqrt()).T[excess > 1e-6].flip(0)
@@ -58,22 +64,14 @@ def basket_features(amounts: Tensor, outlook: Outlook) -> list[Block]:
         return [Product(amounts.new_ones(1, 1)), Linear(amounts.new_ones(1, 1))]
     forwards = amounts * ((outlook.trend + outlook.vols**2 / 2) * outlook.far).exp()
     risks = forwards[:, None] * outlook.covariance * forwards
-    rows = [torch.stack([forwards, amounts, risks.sum(1)]), _uneven_directions(risks, 3) * forwards.abs()]
+    rows = [
+        torch.stack([forwards, amounts, risks.sum(1)]),
+        _uneven_directions(risks, outlook.detail - 2) * forwards.abs(),
+    ]
     return [
         Sum(torch.cat(rows)),
-        PowerMean.of(risks.diagonal()[None] + 1e-30, 2.0, torch.zeros_like(amounts)),
+        Norm(risks.diagonal()[None] + 1e-30),
     ]
-
-
-_EXTREMES = (
-    (0.5, 0.0, 0.6),
-    (0.5, 1.5, 0.6),
-    (0.9, -1.0, 0.3),
-    (0.9, 0.5, 0.3),
-    (0.9, 2.0, 0.3),
-    (1.5, 0.5, 0.0),
-)
-"""Each soft extreme's blur and its head start for volatile assets, in standard deviations, and its nearness."""
 
 
 def extreme_features(levels: Tensor, sign: float, outlook: Outlook) -> list[Block]:
@@ -82,26 +80,34 @@ def extreme_features(levels: Tensor, sign: float, outlook: Outlook) -> list[Bloc
     if count == 1:
         return basket_features(levels, outlook)
     offsets = (levels / (levels.max() if sign > 0 else levels.min())).log()
-    own = outlook.factors(1)[1]
-    own = own.clamp(min=0.15 * float(own.max()))
-    lead = outlook.vols - outlook.vols.mean()
-    rows = []
-    for blur, head_start, nearness in _EXTREMES:
-        years = outlook.horizon(nearness)
-        shifts = offsets + outlook.trend * years + sign * head_start * lead * math.sqrt(years)
-        rows.append(torch.stack([sign / (blur * own * math.sqrt(years)), shifts]))
-    blocks: list[Block] = [SoftExtreme(*torch.stack(rows).round(decimals=10).unique(dim=0).unbind(1))]
+    lead = sign * (outlook.vols - outlook.vols.mean())
 
-    # Where correlations differ, tilted power means tell the groups of assets apart.
+    def rows(slopes: Tensor, tails: Tensor, own: Tensor, moves: Tensor, years: Tensor) -> Tensor:
+        powers = sign * slopes / (own.clamp(min=0.15 * float(own.max())) * years.sqrt())
+        return torch.stack(
+            torch.broadcast_tensors(powers, offsets + outlook.trend * years + moves * years.sqrt(), tails)
+        )
+
+    # The chance that an asset stays below a level w deviations away is exp(-h(w)), with h = -log Φ. Each row
+    # expands log h to second order at one w, and so follows one quantile of the extreme.
+    w = torch.linspace(-1.2, 1.4 + 0.6 * math.sqrt(math.log(count)), outlook.detail).to(levels)[:, None]
+    mills = (-w * w / 2 - torch.special.log_ndtr(w)).exp() / math.sqrt(2 * math.pi)
+    slopes = mills / -torch.special.log_ndtr(w)
+    tails = 1 - (w + mills) / slopes
+    tails[1::2] *= 1.4  # Neighbouring rows would otherwise be nearly the same function.
+    # The sharper rows look towards the next exercise date, and the blunter ones at maturity.
+    years = levels.new_tensor([[outlook.horizon(0.6 * k / (len(w) - 1))] for k in range(len(w))])
+    tables = rows(slopes, tails, outlook.factors(1)[1], 1.3 * w * lead, years)
+
+    # Where correlations differ, rows displaced along the common factors tell the groups of assets apart.
     centring = torch.eye(count).to(levels) - 1 / count
-    correlation = outlook.covariance / outlook.vols / outlook.vols[:, None]
-    groups = _uneven_directions(centring @ correlation @ centring, 5, skip=1)
-    if len(groups):
-        tilts = torch.cat([torch.zeros_like(groups[:1]), groups / groups.abs().amax(1, keepdim=True)])
-        years = outlook.horizon(0.3)
-        power = sign / (0.6 * float(own.mean()) * math.sqrt(years))
-        blocks.append(PowerMean.of(tilts.exp(), power, offsets + outlook.trend * years))
-    return blocks
+    groups = len(_uneven_directions(centring @ outlook.correlation @ centring, outlook.detail - 2, skip=1))
+    if groups and count > 3:
+        common, own = outlook.factors(groups)
+        moves = 1.7 * torch.cat([common, -common]) @ centring + lead / 2
+        middle = len(w) // 2
+        tables = torch.cat([tables, rows(slopes[middle], tails[middle], own, moves, years[middle])], 1)
+    return [SoftExtreme(*tables)]
 
 
 def corridor_features(lower: float | None, upper: float | None, outlook: Outlook) -> list[Block]:

@@ -11,8 +11,8 @@ from torch import Tensor
 from osmhedge.contracts.blocks import Block, Linear, Product
 from osmhedge.contracts.features import (
     Outlook,
-    corridor_features,
     basket_features,
+    corridor_features,
     directions_of,
     extreme_features,
     measured_features,

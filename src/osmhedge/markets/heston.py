@@ -87,7 +87,7 @@ class Heston(MarketModel):
 
 
 class ReturnAndVol(Chart):
-    """u = (log(S / S₀), √(v + floor)). Values are nearly linear in the root, and the floor keeps it smooth."""
+    """u = (log(S / S₀), √(v + floor)). Values are nearly linear in the root; the floor keeps it smooth."""
 
     def __init__(self, model: Heston) -> None:
         asset = model.asset
@@ -126,8 +126,8 @@ class ReturnAndVol(Chart):
         memory = -math.expm1(-asset.kappa * t) / asset.kappa
         integrated = asset.theta * (t - memory) + memory * (states[:, 1] + variance) / 2
         noise = math.sqrt(1 - asset.rho**2) * shock[:, 0] + asset.rho * shock[:, 1]
-        growth = model.market.rate - asset.dividend
-        growth = growth + realism[:, 0] * (model.market.drifts[0] - growth)
+        neutral = model.market.rate - asset.dividend
+        growth = neutral + realism[:, 0] * (model.market.drifts[0] - neutral)
         log_return = start[:, 0] + growth * t - integrated / 2 + integrated.sqrt() * noise
         return torch.stack([log_return, (variance + 1.01 * self._floor).sqrt()], 1)
 

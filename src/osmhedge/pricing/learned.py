@@ -89,7 +89,7 @@ class LearnedValuation(Valuation):
         earlier, later = self.times[index : index + 2]
         quote = self.surfaces[index].quote(states, order)
         if t > earlier + dates.TOLERANCE:
-            # Just before an exercise date the holder still has the choice, so the value there is the one to approach.
+            # Before an exercise date the holder still has its choice, so approach the value with it.
             is_choice = dates.contains(self.terms.exercise_dates, later)
             ahead = (
                 self.value(later, states, order)[0] if is_choice else self.continuation(later, states, order)

@@ -29,7 +29,9 @@ class TwoAssetValuation(Valuation):
         super().__init__(terms_of(trade, market, steps))
         self._model = model = BlackScholes(own_market(market, self.terms.factors))
         # Turning the axes keeps a payoff's kinks off the grid's lines, where their errors would add up.
-        turn = torch.tensor([[math.cos(0.4), -math.sin(0.4)], [math.sin(0.4), math.cos(0.4)]], dtype=torch.float64)
+        turn = torch.tensor(
+            [[math.cos(0.4), -math.sin(0.4)], [math.sin(0.4), math.cos(0.4)]], dtype=torch.float64
+        )
         self._root = model.diffusion(torch.ones_like(model.start)) @ turn
         self._trend = market.rate - model.dividends - model.vols**2 / 2
         self._axis = np.linspace(-7.5, 7.5, nodes) * math.sqrt(trade.maturity)

@@ -16,7 +16,7 @@ from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
 
 _TOLERANCE = 0.01
-"""A warning is given where the interval, or the network's distance from it, exceeds this share of the price."""
+"""The share of the price that the interval, or the network's distance from it, may be without a warning."""
 
 
 def assess(
@@ -46,8 +46,8 @@ def assess(
             )
         if max(low - price, price - high) > _TOLERANCE * scale:
             warnings.append(
-                f"The network's price, {price:.5g}, disagrees with the 95% interval, {low:.5g} to {high:.5g}, so "
-                f"values and Greeks at other times and states may be as far off. {remedy}"
+                f"The network's price, {price:.5g}, disagrees with the interval, {low:.5g} to {high:.5g}, "
+                f"so values and Greeks at other times and states may be as far off. {remedy}"
             )
     return Evidence(fits, price, bounds, tuple(warnings))
 

@@ -56,7 +56,7 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
             hedged = paid.double() * problem.discount(later) - martingale
             non_negative = problem.terms.payoff.non_negative
             stops = alive if held is None else alive & holder_exercises(held(points), paid, non_negative)
-            # No optimal policy stops early for nothing, so leaving those dates out keeps the bound and tightens it.
+            # No optimal policy stops early for nothing, so those dates may be left out of the maximum.
             counts = (paid > 0) | (held is None or not non_negative)
             upper = torch.where(counts, torch.maximum(upper, hedged), upper)
             lower, alive = torch.where(stops, hedged, lower), alive & ~stops

@@ -27,6 +27,7 @@ class Budget:
     """The effort spent on one date."""
 
     width: int
+    features: int
     points: int
     pairs: int
     iterations: int
@@ -52,13 +53,14 @@ class DateFit:
             problem,
             stop.time,
             stop.source - stop.time,
-            problem.value(stop.source, source and source.pricer()),
+            problem.value(stop.source, source.pricer() if source else None),
             problem.jumps_at(stop.source),
             explicit=0.0 if problem.driver.linear else 1 - theta,
         )
         pool_size = budget.points * (8 if stop.fresh else 2 if stop.source == stop.kink else 1)
         points = draw_points(step, budget.points, pool_size, self.generator, like.float())
-        self.data = training_set(step, stop.kink, points, budget.pairs, self.generator)
+        blocks = problem.blocks(stop.time, stop.kink, budget.features)
+        self.data = training_set(step, blocks, stop.kink, points, budget.pairs, self.generator)
         self.rows, self.targets = self.data.rows, self.data.labels
         self.damping, self.steps_taken, self.stalls = 1e-4, 0, 0
 
@@ -118,7 +120,7 @@ class DateFit:
             self.fit = trial
 
     def _new_units(self) -> Tensor:
-        """Each faces the way of one feature or of an old unit, turned a little, and has a random sharpness."""
+        """Each faces the way of one feature or of an old unit, turned a little, at a random sharpness."""
         rows, count, generator = self.rows, self.budget.width, self.generator
         errors = self.fit.residual[: 2 * len(rows.features)].view(2, -1).square().sum(0)
         places = rows.features[draws.choose(errors, count, generator), :-1]

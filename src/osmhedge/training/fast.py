@@ -26,6 +26,8 @@ class FastSolver(Solver):
 
     width: int = 24
     """Hidden units."""
+    features: int = 5
+    """About how many features of each family a payoff offers."""
     points: int = 2048
     """Training states at each date."""
     pairs: int = 8
@@ -40,6 +42,7 @@ class FastSolver(Solver):
     def __post_init__(self) -> None:
         ranges = {
             "width": (4, 256),
+            "features": (3, 24),
             "points": (256, 2**20),
             "pairs": (1, 4096),
             "iterations": (1, 1000),
@@ -75,12 +78,16 @@ class FastSolver(Solver):
         if stop.fresh:
             pairs *= 8 if stop.source == problem.terms.maturity else 2
         return Budget(
-            width, points, pairs, self.iterations * (12 if stop.parent is None else 3 if stop.fresh else 1)
+            width,
+            self.features,
+            points,
+            pairs,
+            self.iterations * (12 if stop.parent is None else 3 if stop.fresh else 1),
         )
 
 
 def accurate_solver() -> FastSolver:
-    return FastSolver(width=48, points=8192, pairs=8, iterations=4, evaluations=2**24)
+    return FastSolver(width=40, features=9, points=6144, iterations=4, evaluations=2**24)
 
 
 class _FastScheme(Scheme):

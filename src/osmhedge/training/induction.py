@@ -69,7 +69,7 @@ class _Checkpoint(lightning.Callback):
     def __init__(self, done: list[Tensors], keep: Callable[[int, Tensors], None]) -> None:
         self._done, self._keep, self._kept = done, keep, len(done)
 
-    def on_train_epoch_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+    def on_train_epoch_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         for index in range(self._kept, len(self._done)):
             self._keep(index, self._done[index])
         self._kept = len(self._done)

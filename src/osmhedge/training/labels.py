@@ -83,7 +83,7 @@ class Step:
             outcomes = outcomes + self.explicit * self.dt * self._later_excess(following, outcomes, gradients)
         price = (outcomes * weights).sum(1)
 
-        # Γ δ is the half-difference of the gradients. The pairs are combined into one move along `directions`.
+        # Γ δ is the half-difference of the gradients. The pairs combine into one move along `directions`.
         pairs = weights.shape[1] // 2
         moves = following[:, :pairs] - following[:, pairs:]
         lean = _dot(moves, directions / self.problem.chart.vols.to(points) ** 2)

@@ -94,7 +94,7 @@ class Problem:
         delta = self.chart.lift(quote, states).delta
         return self.driver.excess(t, states, quote.price, delta, self.terms.factors)
 
-    def blocks(self, t: float, kink: float) -> tuple[Block, ...]:
+    def blocks(self, t: float, kink: float, detail: int) -> tuple[Block, ...]:
         """The payoff's features at time `t`, and the coordinates that act only through the dynamics."""
         chart, size = self.chart, self.terms.payoff.size
         own = size if self.directions is None else len(self.directions)
@@ -105,6 +105,7 @@ class Problem:
             kink - t,
             self.terms.maturity - t,
             self.probe,
+            detail,
         )
         others = torch.eye(len(chart.origin), dtype=torch.float64)[0 if self.whole_market else own :]
         return (*self.terms.payoff.features(outlook), *([Linear(others)] if len(others) else []))

@@ -160,7 +160,7 @@ def _gram(matrix: Tensor) -> Tensor:
 
 
 def gauss_newton(rows: Rows, fit: Fit, targets: Tensor, damping: float) -> tuple[Fit, float]:
-    """One Levenberg-Marquardt step of the hidden layer. Returns a fit that is no worse, and the next damping."""
+    """One Levenberg-Marquardt step of the hidden layer: a fit that is no worse, and the next damping."""
     count = fit.hidden.numel()
     is_small = count <= _DOUBLE_PRECISION_WEIGHTS
     derivatives = jacobian(rows, fit, torch.float64 if is_small else torch.float32)

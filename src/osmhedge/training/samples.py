@@ -50,7 +50,7 @@ def draw_points(step: Step, count: int, pool_size: int, generator: torch.Generat
 
 
 def training_set(
-    step: Step, kink: float, points: Tensor, pairs: int, generator: torch.Generator
+    step: Step, blocks: tuple[Block, ...], kink: float, points: Tensor, pairs: int, generator: torch.Generator
 ) -> TrainingSet:
     """Labels are drawn in the points' precision. The regression is in float64."""
     problem = step.problem
@@ -69,7 +69,7 @@ def training_set(
     weight = (1 + (paid / typical).square()).rsqrt()
     scale = float((price * weight).square().mean().sqrt()) + 1e-30
 
-    blocks = tuple(block.to(points) for block in problem.blocks(step.time, kink))
+    blocks = tuple(block.to(points) for block in blocks)
     jet = feature_jet(blocks, points)
     centre = weight.square() @ jet.values / weight.square().sum()
     whitening = _whitening((jet.values - centre) * weight[:, None])
@@ -87,7 +87,7 @@ def training_set(
         whiten(jet.head(curved).across(weighted[:curved], move[:curved]), 0.0),
         _CURVATURE_WEIGHT * math.sqrt(step.dt / (kink - step.time)),
         # In one dimension the labels are almost free of noise.
-        1e-11 if points.shape[1] == 1 else 1e-8,
+        1e-11 if points.shape[1] == 1 else 3e-8,
     )
     targets = torch.cat([price * weight, slope * weight, (_CURVATURE_WEIGHT * curvature * weight)[:curved]])
     return TrainingSet(points, directions, blocks, centre, whitening, rows, targets / scale, scale)
@@ -103,6 +103,9 @@ def _directions(step: Step, points: Tensor, generator: torch.Generator) -> Tenso
     alone, together = torch.randn(2, *points.shape, generator=generator).to(points)
     mixed = alone.sign() + 0.999 * together @ chart.correlation_root.T.to(points)
     length = chart.vols.to(points) * math.sqrt(step.problem.terms.maturity - step.time)
+    if points.shape[1] == 1:
+        # Greeks divide by the spot, so where it has collapsed its log-slope must be known far more closely.
+        length = length * (-points).exp().clamp(1, 100)
     return length * mixed / mixed.square().mean(1, keepdim=True).sqrt().clamp(min=1e-20)
 
 
@@ -111,5 +114,5 @@ def _whitening(centred: Tensor) -> Tensor:
     sizes = centred.square().mean(0).sqrt().clamp(min=1e-9)
     values, vectors = torch.linalg.eigh((centred / sizes).T @ (centred / sizes) / len(centred))
     values = values.clamp(min=1e-12)
-    keep = values > 1e-7 * values[-1]
+    keep = values > 1e-8 * values[-1]
     return vectors[:, keep] / values[keep].sqrt() / sizes[:, None]

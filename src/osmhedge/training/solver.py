@@ -25,7 +25,7 @@ class DateTask(Protocol):
 class Scheme(ABC):
     """The backward induction for a group of trades.
 
-    It keeps nothing between dates but their results, so a run that resumes from them ends with the same numbers.
+    It keeps nothing between dates but their results, so a run that resumes ends with the same numbers.
     """
 
     times: Sequence[float]

@@ -16,7 +16,7 @@ from osmhedge.training.labels import CHUNK, Step
 from osmhedge.training.problem import Problem
 
 _REPLICATES = 16
-_BUMP = 0.08
+_BUMP = 0.05
 """The half-width of a difference, in standard deviations of the step."""
 
 
@@ -40,22 +40,22 @@ def correction(
     bumps = (_BUMP * math.sqrt(first) * chart.vols).to(like)
     neighbours = torch.cat([origin + torch.diag(bumps), origin - torch.diag(bumps)])
 
-    def sample(points: Tensor) -> Quote:
-        """Replicates of the expected value at each point, with its pathwise gradient."""
+    def sample(points: Tensor) -> tuple[Tensor, Tensor]:
+        """Replicates of the expected value at each point, and of its pathwise gradient."""
         pairs = power_of_two(evaluations / (4 * _REPLICATES * len(points)), 16, 2**14)
         means = [_mean(step, points, step.shocks(1, pairs, generator, like)) for _ in range(_REPLICATES)]
-        return Quote.of(*(torch.stack(parts).double() for parts in zip(*means, strict=True)))
+        return torch.stack([price for price, _ in means]), torch.stack([delta for _, delta in means])
 
-    centre, around = sample(origin), sample(neighbours)
+    (prices, slopes), (prices_around, slopes_around) = sample(origin), sample(neighbours)
     widths = 2 * bumps.double()
     if step.jumps:
-        deltas = (around.price[:, :size] - around.price[:, size:]) / widths
+        deltas = (prices_around[:, :size] - prices_around[:, size:]) / widths
         gamma = torch.zeros_like(network.gamma[0])
     else:
-        deltas = centre.delta[:, 0]
-        gammas = (around.delta[:, :size] - around.delta[:, size:]) / widths[:, None]
+        deltas = slopes[:, 0]
+        gammas = (slopes_around[:, :size] - slopes_around[:, size:]) / widths[:, None]
         gamma = _significant((gammas + gammas.mT) / 2 - network.gamma)
-    price = network.price[0] + _significant(centre.price[:, 0] - network.price)
+    price = network.price[0] + _significant(prices[:, 0] - network.price)
     if bounds is not None:
         price = price.clamp(bounds.lower, bounds.upper)
     reach = chart.vols * math.sqrt(size * problem.terms.maturity)

@@ -1,0 +1,191 @@
+"""Errors of price, delta and gamma against independent references, with the training time on one core.
+
+python benchmarks/accuracy.py [CASE ...]
+"""
+
+import numpy as np
+import torch
+from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
+from one_factor import CorridorValuation
+from quantlib_oracles import HestonPde, heston_errors
+
+from osmhedge import Asset, HestonAsset, Market, Trade
+from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.exact import exact_valuation, has_exact
+from osmhedge.reference.pde import TwoAssetValuation
+from osmhedge.reference.sobol import SobolValuation
+from osmhedge.workflow.config import ParallelSettings
+from osmhedge.workflow.parallel import open_mapper
+
+
+def unequal_market(size, rate=0.03):
+    """Assets in three sectors, no two alike."""
+    draw = np.random.default_rng(size)
+    loadings = np.c_[
+        draw.uniform(0.3, 0.75, size), np.eye(3)[np.arange(size) % 3] * draw.uniform(0.2, 0.6, (size, 1))
+    ]
+    correlation = loadings @ loadings.T
+    np.fill_diagonal(correlation, 1)
+    ranges = {"spot": (85, 115), "vol": (0.15, 0.45), "dividend": (0, 0.06), "drift": (-0.02, 0.1)}
+    assets = [Asset(name=f"S{i}", **{k: draw.uniform(*r) for k, r in ranges.items()}) for i in range(size)]
+    return Market(rate=rate, assets=assets, correlation=correlation)
+
+
+def errors(valuation, truth, market, dates, paths):
+    """Over `dates` evenly spaced dates from 0, the last of them one interval before maturity."""
+    times = [truth.terms.maturity * k / dates for k in range(dates)]
+    return map(percent, relative_errors(valuation, truth, market, times, paths))
+
+
+def measure(label, trade, market, truth, dates, paths, solver="fast"):
+    pricer, seconds = timed_training([trade], market, solver=solver)
+    price = f"{today(pricer).price[0, 0]:.5f}"
+    exact = truth.continuation(
+        0.0, torch.tensor([[a.spot for a in market.assets]]).double()[:, truth.terms.factors], 0
+    )
+    found = errors(pricer.valuations[0], truth, market, dates, paths)
+    row(label, price, f"{float(exact.price):.5f}", *found, f"{seconds:.0f} s")
+
+
+def reducible():
+    """Trades with an exact one-asset reduction, at all 100 dates."""
+    cases = {}
+    for label, *overrides in (
+        ("Example 2, d=100, R=100", "market.assets=100"),
+        ("Example 2, d=20, R=100", "market.assets=20"),
+        ("Example 2, d=50, European, vol 0.75", "market.assets=50", "market.vol=0.75", "book.exercise=1"),
+    ):
+        book, market = experiment("experiment=geometric", *overrides)
+        cases[label] = book.trades[0], market
+    weights = np.random.default_rng(0).dirichlet(np.ones(30))
+    put = {"id": "put", "type": "put", "strike": 100}
+    cases |= {
+        "Geometric put, 30 unequal assets and weights, R=12": (
+            Trade(**put, payoff="geometric", weights=weights, maturity=1.5, exercise=12),
+            unequal_market(30),
+        ),
+        "American call, rate -2%": (
+            Trade(id="call", payoff="vanilla", type="call", strike=95, maturity=2, exercise="american"),
+            Market(rate=-0.02, assets=[Asset(name="A", spot=100, vol=0.2, dividend=0.01, drift=0.05)]),
+        ),
+        "American put, two days": (
+            Trade(**put, payoff="vanilla", maturity=2 / 365, exercise="american"),
+            Market(rate=0.05, assets=[Asset(name="A", spot=100.5, vol=0.3, dividend=0.01, drift=0.08)]),
+        ),
+        "Digital": (Trade(id="digital", payoff="corridor", lower=100, maturity=1), unequal_market(1)),
+    }
+    for label, (trade, market) in cases.items():
+        measure(label, trade, market, exact_valuation(trade, market), dates=100, paths=256)
+    print(f"Peak memory: {peak_gigabytes():.2f} GB")
+
+
+def full_rank(solver="fast"):
+    """European trades on the first ten assets of Example 3, against Sobol references."""
+    _, market = experiment("experiment=portfolio_case1")
+    for payoff, kind in (("arithmetic", "put"), ("max", "call")):
+        trade = Trade(id="a", payoff=payoff, type=kind, underlyings=market.names[:10], strike=100, maturity=1)
+        truth = SobolValuation(trade, market, draws=2**17)
+        measure(f"{payoff} {kind}, 10 assets, {solver}", trade, market, truth, 20, 48, solver)
+
+
+def uneven():
+    """Full-rank European trades where every pair of assets has its own correlation."""
+    for label, size, terms in (
+        ("min put, 8 assets in 3 sectors", 8, {"payoff": "min", "type": "put", "strike": 85}),
+        (
+            "spread call, 5 assets",
+            5,
+            {"payoff": "arithmetic", "type": "call", "strike": 0, "weights": (1, -1, 0.5, 0.5, -1)},
+        ),
+    ):
+        trade, market = Trade(id="a", maturity=1, **terms), unequal_market(size)
+        measure(label, trade, market, SobolValuation(trade, market, draws=2**17), 20, 48)
+
+
+def two_assets():
+    """Early exercise on two assets, against the PDE."""
+    market = unequal_market(2, rate=0.05)
+    for label, terms in (
+        ("max call, R=10", {"payoff": "max", "type": "call", "strike": 105, "exercise": 10}),
+        ("min put, R=50", {"payoff": "min", "type": "put", "strike": 95, "exercise": 50}),
+        (
+            "spread put, R=4",
+            {"payoff": "arithmetic", "type": "put", "weights": (1, -1), "strike": 5, "exercise": 4},
+        ),
+    ):
+        trade = Trade(id="a", maturity=2, **terms)
+        measure(label, trade, market, TwoAssetValuation(trade, market), 50, 512)
+
+
+def heston():
+    """Against QuantLib's PDE engine: price, delta, vega, gamma, vanna and vomma."""
+    book, market = experiment("experiment=heston")
+    fitted = HestonAsset(name="A", spot=100, v0=0.03, kappa=1.5, theta=0.05, eta=0.8, rho=-0.7, dividend=0.01)
+    put = Trade(id="put", payoff="vanilla", type="put", strike=100, maturity=1, exercise=10)
+    for label, trade, setting, steps in (
+        ("Example 1", book.trades[0], market, 50),
+        ("Feller condition fails", put, Market(model="heston", rate=0.04, assets=[fitted]), 100),
+    ):
+        pricer, seconds = timed_training([trade], setting, steps=steps)
+        truth = HestonPde(trade, setting, nodes=(200, 300, 100))
+        times = [trade.maturity * k / 10 for k in range(10)]
+        found = heston_errors(pricer.valuations[0], truth, setting, times, 512)
+        exact = truth.continuation(
+            0.0, torch.tensor([[setting.assets[0].spot, setting.assets[0].v0]]).double()
+        )
+        prices = f"{today(pricer).price[0, 0]:.5f}", f"{float(exact.price):.5f}"
+        row(label, *prices, *map(percent, found.values()), f"{seconds:.0f} s")
+
+
+def funding():
+    """E, Han and Jentzen's call spread on the largest of 100 assets, with a borrowing rate."""
+    assets = [Asset(name=f"S{i}", spot=100, vol=0.2, drift=0.06) for i in range(100)]
+    market = Market(rate=0.04, borrow_rate=0.06, assets=assets, correlation=0.0)
+
+    def spread(spots):
+        best = spots.amax(1)
+        return (best - 120).relu() - 2 * (best - 150).relu()
+
+    trade = Trade(id="spread", payoff="spread", maturity=0.5)
+    pricer, seconds = timed_training([trade], market, payoffs={"spread": spread}, steps=25)
+    price = today(pricer).price[0, 0]
+    row(
+        "Funding, 100 assets, 25 steps",
+        f"{price:.3f}",
+        21.299,
+        percent(abs(price / 21.299 - 1)),
+        f"{seconds:.0f} s",
+    )
+
+
+def portfolio():
+    """Example 3, case 1, on every core. The vanillas' row is the worst of the twenty."""
+    book, market = experiment("experiment=portfolio_case1")
+    with open_mapper(ParallelSettings(), torch.device("cpu")) as mapper:
+        pricer, seconds = timed_training(book, market, mapper=mapper)
+    print(f"Trained in {seconds:.0f} s. Peak memory of a process: {peak_gigabytes():.2f} GB")
+    vanillas = []
+    for trade, valuation in zip(book.trades, pricer.valuations, strict=True):
+        times = [k / 20 for k in range(20)]
+        if trade.payoff == "vanilla":
+            vanillas.append(relative_errors(valuation, exact_valuation(trade, market), market, times, 256))
+            continue
+        kind = CorridorValuation if trade.payoff == "corridor" else SobolValuation
+        truth = exact_valuation(trade, market) if has_exact(trade, market) else kind(trade, market)
+        row(trade.id, *errors(valuation, truth, market, 10, 32))
+    row("vanilla calls", *map(percent, np.max(vanillas, axis=0)))
+
+
+if __name__ == "__main__":
+    main(
+        {
+            "reducible": reducible,
+            "full_rank": full_rank,
+            "accurate": lambda: full_rank("accurate"),
+            "uneven": uneven,
+            "two_assets": two_assets,
+            "heston": heston,
+            "funding": funding,
+            "portfolio": portfolio,
+        }
+    )

@@ -1,0 +1,41 @@
+"""A European corridor on equally correlated assets, which are independent given one common factor."""
+
+import math
+
+import numpy as np
+import torch
+
+from osmhedge.markets.catalogue import model_of, own_market
+from osmhedge.pricing.valuation import Valuation, terms_of
+from osmhedge.quote import Quote
+
+
+class CorridorValuation(Valuation):
+    def __init__(self, trade, market):
+        super().__init__(terms_of(trade, market, 1))
+        self.trade, self.correlation = trade, float(market.correlation)
+        self.model = model_of(own_market(market, self.terms.factors))
+
+    def continuation(self, t, states, order=2):
+        years, model = self.trade.maturity - t, self.model
+        factor, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(48))
+        deviations = model.vols * math.sqrt(years)
+        shifts = (model.market.rate - model.dividends) * years - deviations**2 / 2
+        shifts = shifts + math.sqrt(self.correlation) * deviations * factor[:, None]
+
+        def price(spots):
+            low, high = (
+                torch.special.ndtr(
+                    (math.log(side) - spots.log()[:, None] - shifts)
+                    / (deviations * math.sqrt(1 - self.correlation))
+                )
+                for side in (self.trade.lower, self.trade.upper)
+            )
+            return (
+                math.exp(-model.market.rate * years)
+                * (high - low + 1e-300).log().sum(2).exp()
+                @ weights
+                / weights.sum()
+            )
+
+        return Quote.by_autograd(price, states, order)

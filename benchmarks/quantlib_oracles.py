@@ -1,0 +1,120 @@
+"""QuantLib as an independent check, for the benchmarks and the tests."""
+
+import math
+
+import numpy as np
+import QuantLib as ql
+import torch
+
+from osmhedge.markets.catalogue import model_of
+from osmhedge.pricing.valuation import Valuation, terms_of
+from osmhedge.quote import Quote
+from osmhedge.seeds import stream
+
+TODAY = ql.Date(1, 1, 2027)
+DAYS = ql.Actual360()
+
+
+def curve(rate):
+    ql.Settings.instance().evaluationDate = TODAY
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
+
+
+def day(years):
+    days = round(years * 360)
+    assert math.isclose(days, years * 360, abs_tol=1e-6), f"{years} is not a whole number of days"
+    return TODAY + days
+
+
+def vanilla_payoff(trade):
+    return ql.PlainVanillaPayoff(ql.Option.Call if trade.type == "call" else ql.Option.Put, trade.strike)
+
+
+def black_scholes(asset, rate):
+    vol = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), asset.vol, DAYS))
+    return ql.BlackScholesMertonProcess(
+        ql.makeQuoteHandle(asset.spot), curve(asset.dividend), curve(rate), vol
+    )
+
+
+class HestonPde(Valuation):
+    """A vanilla under Heston by QuantLib's finite differences. Times must be whole days of 1/360."""
+
+    def __init__(self, trade, market, nodes=(100, 200, 80)):
+        super().__init__(terms_of(trade, market, 1))
+        self.trade, self.market, self.nodes = trade, market, nodes
+
+    def continuation(self, t, states, order=2):
+        solver = self._solver(t)
+        names = (
+            "interpolateAt",
+            "derivativeX",
+            "derivativeY",
+            "derivativeXX",
+            "derivativeXY",
+            "derivativeYY",
+        )
+        rows = [
+            [getattr(solver, name)(math.log(s), max(v, 1e-6)) for name in names] for s, v in states.tolist()
+        ]
+        price, x, y, xx, xy, yy = torch.tensor(rows, dtype=torch.float64).T
+        spot = states[:, 0]
+        gamma = torch.stack([(xx - x) / spot**2, xy / spot, xy / spot, yy], 1).view(-1, 2, 2)
+        return Quote.of(*(price, torch.stack([x / spot, y], 1), gamma)[: order + 1])
+
+    def _solver(self, t):
+        (asset,), (time_nodes, spot_nodes, variance_nodes) = self.market.assets, self.nodes
+        rates = curve(self.market.rate), curve(asset.dividend)
+        parameters = asset.v0, asset.kappa, asset.theta, asset.eta, asset.rho
+        process = ql.HestonProcess(*rates, ql.makeQuoteHandle(asset.spot), *parameters)
+        typical, life = max(asset.v0, asset.theta), self.trade.maturity
+        reach, strike = 10 * math.sqrt(typical * life), math.log(self.trade.strike)
+        top = 5 * typical + 8 * asset.eta**2 * min(life, 1 / asset.kappa)
+        mesher = ql.FdmMesherComposite(
+            ql.Concentrating1dMesher(strike - reach, strike + reach, spot_nodes, (strike, 0.03)),
+            ql.Concentrating1dMesher(0.0, top, variance_nodes, (0.0, 0.02)),
+        )
+        inner = ql.FdmLogInnerValue(vanilla_payoff(self.trade), mesher, 0)
+        exercise = ql.BermudanExercise(
+            [day(date - t) for date in self.terms.exercise_dates if date > t + 1e-9]
+        )
+        conditions = ql.FdmStepConditionComposite.vanillaComposite([], exercise, mesher, inner, TODAY, DAYS)
+        problem = ql.FdmSolverDesc(
+            mesher, ql.FdmBoundaryConditionSet(), conditions, inner, life - t, time_nodes, 2
+        )
+        return ql.Fdm2DimSolver(problem, ql.FdmSchemeDesc.Hundsdorfer(), ql.FdmHestonOp(mesher, process))
+
+
+def heston_errors(valuation, truth, market, times, paths):
+    """The relative L2 error of each Greek over real-world paths and `times`, in the continuation region."""
+    sums = np.zeros((2, 6))
+    for t, states in zip(times, model_of(market).simulate(times, paths, stream("errors")), strict=True):
+        exact, exercise = truth.value(t, states)
+        ours, theirs = (
+            torch.cat([q.price[:, None], q.delta, q.gamma.flatten(1)[:, [0, 1, 3]]], 1)[~exercise].numpy()
+            for q in (valuation.continuation(t, states), exact)
+        )
+        sums += [((ours - theirs) ** 2).sum(0), (theirs**2).sum(0)]
+    names = ("price", "delta", "vega", "gamma", "vanna", "vomma")
+    return dict(zip(names, np.sqrt(sums[0] / sums[1]).tolist(), strict=True))
+
+
+def longstaff_schwartz(trade, market, paths=200_000, calibration_paths=20_000):
+    """A Bermudan max-call's price and standard error. The engine exercises at every one of its steps."""
+    processes = [black_scholes(asset, market.rate) for asset in market.assets]
+    array = ql.StochasticProcessArray(processes, [list(row) for row in market.correlation_matrix])
+    option = ql.BasketOption(
+        ql.MaxBasketPayoff(vanilla_payoff(trade)), ql.AmericanExercise(TODAY, day(trade.maturity))
+    )
+    option.setPricingEngine(
+        ql.MCAmericanBasketEngine(
+            array,
+            "pseudorandom",
+            timeSteps=trade.exercise,
+            antitheticVariate=True,
+            requiredSamples=paths,
+            nCalibrationSamples=calibration_paths,
+            seed=1,
+        )
+    )
+    return option.NPV(), option.errorEstimate()
