@@ -1,0 +1,115 @@
+"""The look that all figures share, and users' names made safe to draw."""
+
+import io
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+
+import matplotlib as mpl
+import seaborn as sns
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ft2font import FT2Font
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from osmhedge.report.words import exact
+
+COLOURS = [sns.color_palette("colorblind").as_hex()[i] for i in (0, 1, 2, 4, 3, 9, 5, 8)]
+MARKERS = "osD^vP<X"
+GREY = "#b5b9bf"
+
+_WIDTH, _DPI = 10.0, 130
+_FONT = "DejaVu Sans"
+_LONGEST_NAME = 24
+
+
+@contextmanager
+def style(names: Iterable[str] = ()) -> Iterator[None]:
+    """Draw and render within this. `names` is all the user's text that may appear."""
+    settings = {
+        **sns.axes_style("whitegrid"),
+        "font.family": [_FONT, *_fallback_fonts(set("".join(names)))],
+        "font.size": 9.5,
+        "text.parse_math": False,
+        "axes.titlesize": 10,
+        "axes.titlelocation": "left",
+        "grid.color": "#e8eaed",
+        "legend.frameon": False,
+    }
+    with mpl.style.context(["default", settings]):
+        yield
+
+
+def panels(count: int, height: float, columns: int = 3, share_y: bool = False) -> tuple[Figure, list[Axes]]:
+    """A page-wide figure with `count` panels, in rows of the given height in inches."""
+    rows = math.ceil(count / columns)
+    columns = math.ceil(count / rows)
+    figure = Figure(figsize=(_WIDTH, height * rows), dpi=_DPI, layout="constrained")
+    FigureCanvasAgg(figure)
+    axes = list(figure.subplots(rows, columns, squeeze=False, sharey=share_y).flat)
+    for spare in axes[count:]:
+        spare.remove()
+    return figure, axes[:count]
+
+
+def legend(figure: Figure, entries: Sequence[tuple[str, dict]]) -> None:
+    """One key under the figure, from each entry's text and line properties."""
+    handles = [Line2D([], [], **properties) for _, properties in entries]
+    fitting = max(1, 125 // (8 + max(len(text) for text, _ in entries)))
+    figure.legend(handles, [text for text, _ in entries], loc="outside lower center", ncols=fitting)
+
+
+def series(index: int) -> dict:
+    """The colour and marker of the series with this index, the same in every figure."""
+    return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)], "markersize": 5}
+
+
+def ticks(axis: Axis, relative: bool = False) -> None:
+    """Plain numbers or percentages, on a linear or a logarithmic axis whose data are drawn."""
+    scale, unit = (100, "%") if relative else (1, "")
+    if axis.get_scale() == "log":
+        low, high = sorted(axis.get_view_interval())
+        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
+        axis.set_major_locator(LogLocator(subs=tuple(steps)))
+        axis.set_minor_formatter(NullFormatter())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: exact(scale * value) + unit))
+
+
+def label(name: str, index: int) -> str:
+    """A name, if it is short and the fonts have its letters; else marked with its number in the tables."""
+    fonts = [_letters(family) for family in mpl.rcParams["font.family"]]
+    if not all(any(ord(letter) in font for font in fonts) for letter in name):
+        return f"#{index + 1}"
+    return name if len(name) <= _LONGEST_NAME else f"#{index + 1} {name[: _LONGEST_NAME - 6]}…"
+
+
+def png(figure: Figure) -> bytes:
+    data = io.BytesIO()
+    figure.savefig(data, format="png", metadata={"Software": None})
+    return data.getvalue()
+
+
+def _fallback_fonts(letters: set[str]) -> Iterator[str]:
+    """Installed fonts that have the letters which the standard one lacks."""
+    missing = {ord(letter) for letter in letters if letter.isprintable()} - _letters(_FONT)
+    # Matplotlib's other fonts are for formulas, and one of them draws a box for every letter.
+    own = mpl.get_data_path()
+    installed = {font.name for font in font_manager.fontManager.ttflist if not font.fname.startswith(own)}
+    for family in sorted(installed, key=lambda name: ("Sans" not in name, name)):
+        if missing and (found := missing & _letters(family)):
+            missing -= found
+            yield family
+
+
+@cache
+def _letters(family: str) -> frozenset[int]:
+    try:
+        path = font_manager.findfont(font_manager.FontProperties(family=[family]), fallback_to_default=False)
+        return frozenset(FT2Font(path).get_charmap())
+    except (OSError, RuntimeError, ValueError):
+        return frozenset()

@@ -1,0 +1,71 @@
+"""Figures of today's gammas, and of how well the networks fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import seaborn as sns
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from osmhedge.report import canvas
+from osmhedge.report.today import Position, Today
+from osmhedge.report.words import count, number
+
+_MOST_ANNOTATED = 10
+_MOST_NAMED = 40
+
+
+def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
+    factors = today.factors
+    cash = today.cash_gamma[np.ix_(factors, factors)]
+    size = len(factors)
+    figure, (axes,) = canvas.panels(1, min(1.4 + 0.55 * size, 8.0))
+    annotated = size <= _MOST_ANNOTATED
+    # A large book's own gammas dwarf its cross-gammas, which the colours are there to show.
+    crosses = np.abs(cash[~np.eye(size, dtype=bool)])
+    limit = float(crosses.max() if not annotated and crosses.any() else np.abs(cash).max()) or 1.0
+    sns.heatmap(
+        cash,
+        ax=axes,
+        cmap="RdBu",
+        vmin=-limit,
+        vmax=limit,
+        annot=np.vectorize(number)(cash, 3) if annotated else False,
+        fmt="",
+        linewidths=1 if annotated else 0,
+        xticklabels=False,
+        yticklabels=False,
+        cbar_kws={"label": "Cash gamma", "extend": "both" if np.abs(cash).max() > limit else "neither"},
+    )
+    shown = np.arange(0, size, -(-size // _MOST_NAMED))
+    labels = [canvas.label(names[factor], factor) for factor in factors[shown]]
+    axes.set_xticks(shown + 0.5, labels, rotation=90 if size * max(map(len, labels)) > 80 else 0)
+    axes.set_yticks(shown + 0.5, labels)
+    axes.set_title("The book's gammas and cross-gammas")
+    return figure
+
+
+def residuals(positions: Sequence[Position]) -> Figure:
+    """By date, with the trades named whose errors matter most to the book."""
+    fits = {
+        j: np.array([(fit.time, fit.residual, fit.loss) for fit in position.evidence.fits])
+        for j, position in enumerate(positions)
+        if position.evidence and position.evidence.fits
+    }
+    ranked = sorted(fits, key=lambda j: -abs(positions[j].trade.quantity) * fits[j][:, 1].max())
+    named, others = sorted(ranked[: len(canvas.COLOURS)]), ranked[len(canvas.COLOURS) :]
+    figure, both = canvas.panels(2, 4.0)
+    titles = ("Out-of-sample residual, in money per unit", "Training loss, in the solver's units")
+    for column, (axes, title) in enumerate(zip(both, titles, strict=True), start=1):
+        lines = {j: own[own[:, column] > 0][:, [0, column]] for j, own in fits.items()}
+        if any(map(len, lines.values())):
+            axes.set_yscale("log")
+        axes.add_collection(LineCollection([lines[j] for j in others], colors=canvas.GREY, linewidths=0.4))
+        for index, j in enumerate(named):
+            axes.plot(*lines[j].T, **canvas.series(index), markevery=max(1, len(lines[j]) // 6), linewidth=1)
+        axes.set(title=title, xlabel="Years from today")
+        canvas.ticks(axes.yaxis)
+    entries = [(canvas.label(positions[j].trade.id, j), canvas.series(i)) for i, j in enumerate(named)]
+    rest = [(count(len(others), "other trade"), {"color": canvas.GREY})] if others else []
+    canvas.legend(figure, entries + rest)
+    return figure

@@ -1,0 +1,95 @@
+"""The report of a hedge along a history of prices."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+
+from osmhedge.hedging.replay import Replay
+from osmhedge.hedging.result import premium_scale
+from osmhedge.pricing.pricer import Pricer
+from osmhedge.report import canvas
+from osmhedge.report.page import write_page
+from osmhedge.report.words import count
+
+_OUTSIDE = {"color": "#c5221f", "alpha": 0.15}
+_HALF_DAY = pd.Timedelta(hours=12)
+
+
+def write_replay_report(
+    pricer: Pricer, replay: Replay, folder: str | Path, page: str = "report.html"
+) -> list[Path]:
+    """Write the page and `figures/replay_*.png`. Name the page otherwise in a folder that holds a run."""
+    pnl = replay.pnl.pivot(index="date", columns="strategy", values="pnl")[list(replay.summary["strategy"])]
+    outside = replay.outside.any(axis=1)
+    with canvas.style(pricer.factors):
+        figures = {
+            "replay_pnl": canvas.png(_pnl(pnl, outside, replay.exercises)),
+            "replay_prices": canvas.png(_prices(pricer, replay.states, outside)),
+        }
+    changes = pnl.diff().fillna(pnl)
+    summary = replay.summary.assign(
+        lowest=pnl.min().to_numpy(),
+        worst_day=changes.min().to_numpy(),
+        typical_day=np.sqrt((changes**2).mean()).to_numpy(),
+    )
+    strays = [(name, own.index[own]) for name, own in replay.outside.items() if own.any()]
+    return write_page(
+        Path(folder, page),
+        "replay.html",
+        figures,
+        market=pricer.market,
+        trades=len(pricer.ids),
+        replay=replay,
+        days=pnl.index,
+        relative=premium_scale(replay.gross_premium) == replay.gross_premium,
+        summary=summary.to_dict("records"),
+        exercises=replay.exercises.sort_values("date", kind="stable").to_dict("records"),
+        strays=strays,
+        days_outside=int(outside.sum()),
+    )
+
+
+def _pnl(pnl: pd.DataFrame, outside: pd.Series, exercises: pd.DataFrame) -> Figure:
+    figure, (axes,) = canvas.panels(1, 4.2)
+    for s, (_, own) in enumerate(pnl.items()):
+        axes.plot(own.index, own, **canvas.series(s), markevery=[-1], linewidth=1.3)
+    axes.axhline(0, color=canvas.GREY, linewidth=1)
+    entries = [(str(name), canvas.series(s)) for s, name in enumerate(pnl.columns)]
+    if len(paid := exercises["date"].unique()):
+        mark: dict = {"color": "#202124", "marker": "^", "markersize": 5, "linestyle": ""}
+        axes.plot(paid, np.full(len(paid), 0.02), transform=axes.get_xaxis_transform(), **mark)
+        entries.append(("A trade paid", mark))
+    axes.set(title="PnL so far, after costs", ylabel="Money, discounted")
+    canvas.legend(figure, entries + _date_axis(axes, outside))
+    return figure
+
+
+def _prices(pricer: Pricer, states: pd.DataFrame, outside: pd.Series) -> Figure:
+    used = sorted({asset for trade in pricer.book.trades for asset in trade.assets(pricer.market)})
+    moves = (states / states.iloc[0] - 1).to_numpy()
+    ranked = sorted(used, key=lambda i: -np.abs(moves[:, i]).max())
+    named, others = sorted(ranked[: len(canvas.COLOURS)]), ranked[len(canvas.COLOURS) :]
+    figure, (axes,) = canvas.panels(1, 3.6)
+    axes.plot(states.index, moves[:, others], color=canvas.GREY, linewidth=0.4)
+    for index, i in enumerate(named):
+        axes.plot(states.index, moves[:, i], **canvas.series(index), markevery=[-1], linewidth=1.1)
+    axes.set_title("Change in price since the first close")
+    entries = [(canvas.label(pricer.factors[i], i), canvas.series(index)) for index, i in enumerate(named)]
+    rest = [(count(len(others), "other asset"), {"color": canvas.GREY})] if others else []
+    canvas.legend(figure, entries + rest + _date_axis(axes, outside, relative=True))
+    return figure
+
+
+def _date_axis(axes: Axes, outside: pd.Series, relative: bool = False) -> list[tuple[str, dict]]:
+    """Label the axes, shade each run of dates outside the trained region, and return the key to that."""
+    locator = AutoDateLocator(minticks=2)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    canvas.ticks(axes.yaxis, relative)
+    for _, run in outside[outside].groupby((~outside).cumsum()):
+        axes.axvspan(run.index[0] - _HALF_DAY, run.index[-1] + _HALF_DAY, linewidth=0, **_OUTSIDE)
+    return [("Outside the trained region", _OUTSIDE | {"linewidth": 8})] if outside.any() else []

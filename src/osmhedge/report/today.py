@@ -1,0 +1,105 @@
+"""Every trade's price and Greeks in today's market, and their sum over the book."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from osmhedge.hedging.result import Array
+from osmhedge.inputs.book import OPTION_PAYOFFS, Trade
+from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.market import HestonAsset, Market
+from osmhedge.pricing.evidence import Evidence
+from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.valuation import Valuation
+
+
+@dataclass(frozen=True, eq=False)
+class Position:
+    """One trade's values per unit, over only the risk factors that it depends on."""
+
+    trade: Trade
+    factors: NDArray[np.intp]
+    """In the market's order."""
+    price: float
+    delta: Array
+    gamma: Array
+    evidence: Evidence | None
+    """None where the trade was priced by a formula."""
+
+    @property
+    def value(self) -> float:
+        return self.trade.quantity * self.price
+
+
+@dataclass(frozen=True, eq=False)
+class Today:
+    positions: tuple[Position, ...]
+    levels: Array
+    """(d,) The risk factors."""
+    moves: Array
+    """(d,) A standard rise in each: 1% of a spot, and one point of volatility for a variance."""
+    delta: Array
+    """(d,) The book's."""
+    gamma: Array
+    """(d, d) The book's."""
+
+    @classmethod
+    def of(cls, pricer: Pricer) -> "Today":
+        market = pricer.market
+        spots = np.array([asset.spot for asset in market.assets])
+        variances = np.array([asset.v0 for asset in market.assets if isinstance(asset, HestonAsset)])
+        levels = np.concatenate([spots, variances])
+        moves = np.concatenate([spots / 100, (np.sqrt(variances) + 0.01) ** 2 - variances])
+        state = torch.tensor(levels[None], device=pricer.device)
+        evidence = pricer.evidence or (None,) * len(pricer.valuations)
+        positions = tuple(
+            _position(trade, valuation, own, market, state)
+            for trade, valuation, own in zip(pricer.book.trades, pricer.valuations, evidence, strict=True)
+        )
+        delta, gamma = np.zeros(len(levels)), np.zeros((len(levels), len(levels)))
+        for position in positions:
+            delta[position.factors] += position.trade.quantity * position.delta
+            gamma[np.ix_(position.factors, position.factors)] += position.trade.quantity * position.gamma
+        return cls(positions, levels, moves, delta, gamma)
+
+    @property
+    def value(self) -> float:
+        return math.fsum(position.value for position in self.positions)
+
+    @property
+    def gross_premium(self) -> float:
+        return math.fsum(abs(position.value) for position in self.positions)
+
+    @property
+    def factors(self) -> NDArray[np.intp]:
+        """Those that some trade depends on."""
+        return np.unique(np.concatenate([position.factors for position in self.positions]))
+
+    @property
+    def cash_gamma(self) -> Array:
+        """(d, d) When every factor makes its standard move, the book gains half the sum of these."""
+        return self.gamma * np.outer(self.moves, self.moves)
+
+
+def _position(
+    trade: Trade, valuation: Valuation, evidence: Evidence | None, market: Market, state: torch.Tensor
+) -> Position:
+    own = list(valuation.terms.factors)
+    quote, _ = valuation.value(0.0, state[:, own])
+    price, delta, gamma = (part[0].cpu().numpy() for part in (quote.price, quote.delta, quote.gamma))
+    if not np.isfinite(price + delta.sum() + gamma.sum()):
+        raise InputError(f"Trade {trade.id!r} has no finite value in today's market.")
+    factors = _dependencies(trade, market)
+    kept = [own.index(factor) for factor in factors]
+    return Position(trade, np.array(factors), float(price), delta[kept], gamma[np.ix_(kept, kept)], evidence)
+
+
+def _dependencies(trade: Trade, market: Market) -> list[int]:
+    """A solver that trains the whole book at once gives every trade all the factors, so ask the trade."""
+    assets = trade.assets(market)
+    if trade.payoff in OPTION_PAYOFFS and trade.weights is not None:
+        assets = tuple(asset for asset, weight in zip(assets, trade.weights, strict=True) if weight)
+    return [*sorted(assets), *range(len(market.assets), len(market.factors))]
