@@ -18,10 +18,19 @@ from osmhedge.markets.drivers import DriverFunction
 from osmhedge.pricing.storage import TrainedPricer
 from osmhedge.training.book import Recipe, train_book
 from osmhedge.training.cache import Cache
+from osmhedge.training.dense.chen_wan import ChenWanSolver
+from osmhedge.training.dense.paper import PaperSolver
+from osmhedge.training.dense.rdbdp import RdbdpSolver
 from osmhedge.training.fast import FastSolver, accurate_solver
 from osmhedge.training.solver import Solver
 
-SOLVERS: dict[str, Callable[[], Solver]] = {"fast": FastSolver, "accurate": accurate_solver}
+SOLVERS: dict[str, Callable[[], Solver]] = {
+    "fast": FastSolver,
+    "accurate": accurate_solver,
+    "paper": PaperSolver,
+    "rdbdp": RdbdpSolver,
+    "chen_wan": ChenWanSolver,
+}
 
 
 def train(

@@ -17,6 +17,7 @@ from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.model import MarketModel
+from osmhedge.pricing.dense import dense_surfaces
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
 from osmhedge.pricing.learned import ChartedNetwork, LearnedValuation, Surface
 from osmhedge.pricing.valuation import Terms, terms_of
@@ -31,6 +32,7 @@ def _charted(model: MarketModel, shared: Tensors, by_date: Sequence[Tensors]) ->
 
 SURFACES: dict[str, Callable[[MarketModel, Tensors, Sequence[Tensors]], Sequence[Surface]]] = {
     "charted": _charted,
+    "dense": dense_surfaces,
 }
 
 

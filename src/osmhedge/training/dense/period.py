@@ -1,0 +1,79 @@
+"""One step of the book's grid: its draws, the values at its end, and the loss of the price equation."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge.contracts import dates
+from osmhedge.pricing.dense import Networks
+from osmhedge.pricing.valuation import holder_exercises
+from osmhedge.quote import Quote
+from osmhedge.seeds import stream
+from osmhedge.training.dense.system import Points, Prices, Slopes, System
+
+Losses = Float[Tensor, " trade"]
+
+
+@dataclass(frozen=True)
+class Batch:
+    points: Points
+    increments: Points
+    """ΔW, correlated."""
+
+
+class Period:
+    """From the grid's date `index` to the next, where the networks `later` hold the continuation values."""
+
+    def __init__(self, system: System, index: int, later: Networks | None, theta: float) -> None:
+        self.system, self.theta, self._later = system, theta, later
+        self.time, self.end = system.grid[index : index + 2]
+        self.dt = self.end - self.time
+        self.generator = stream(system.seed, index)
+        problems = system.problems
+        self._periods_left = [len(problem.grid) - 1 - index for problem in problems]
+        self.live = system.like.new_tensor(self._periods_left) > 0
+        jumping = [problem.jumps_at(self.end) for problem in problems]
+        self.jumps = system.like.new_tensor(jumping).bool()[:, None] if any(jumping) else None
+        """Which trades' values are discontinuous at the end, if any are."""
+
+    def draw(self, count: int) -> Batch:
+        points = self.system.scatter(self.time, count, self.generator)
+        return Batch(points, self.system.increments(self.dt, count, self.generator))
+
+    @torch.no_grad()
+    def outcome(self, points: Points) -> tuple[Prices, Slopes]:
+        """Values and slopes at the end, which are the payoff's wherever the holder exercises."""
+        system = self.system
+        if self._later is None:
+            slope = points.new_zeros(len(points), *system.own.shape)
+            price = torch.zeros_like(slope[:, :, 0])
+        else:
+            price, slope = system.evaluate(self._later, points)
+        for j, (problem, left) in enumerate(zip(system.problems, self._periods_left, strict=True)):
+            if dates.contains(problem.terms.exercise_dates, self.end):
+                paid = Quote.by_autograd(partial(system.payoff, problem), points, 1)
+                non_negative = problem.terms.payoff.non_negative
+                exercise = holder_exercises(price[:, j], paid.price, non_negative) | (left == 1)
+                price[:, j] = torch.where(exercise, paid.price, price[:, j])
+                slope[:, j] = torch.where(exercise[:, None], paid.delta, slope[:, j])
+        return price, slope
+
+
+def price_loss(period: Period, networks: Networks, batch: Batch) -> Losses:
+    """E|Y(n+1) - φ + Δt (ϑ f(n) + (1 - ϑ) f(n+1)) - Z ΔW|², in each trade's own units."""
+    system, theta, points = period.system, period.theta, batch.points
+    following = system.euler_step(points, period.dt, batch.increments)
+    later_price, later_slope = period.outcome(following)
+    price, slope = system.evaluate(networks, points)
+    driver = theta * system.driver(period.time, points[:, None], price, slope)
+    if theta < 1:
+        if period.jumps is not None:  # A jump's slope is missed by every sample. This date's has its mean.
+            later_slope = torch.where(period.jumps, slope.detach(), later_slope)
+        driver = driver + (1 - theta) * system.driver(
+            period.end, following[:, None], later_price, later_slope
+        )
+    martingale = (slope * (system.vols(points) * batch.increments)[:, None]).sum(2)
+    return ((later_price - price + period.dt * driver - martingale) / system.scales).square().mean(0)

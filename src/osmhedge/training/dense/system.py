@@ -1,0 +1,129 @@
+"""A book as one system of BSDEs, under the real-world drift and in the coordinates of the market's chart.
+
+The schemes learn the gradient ("slope") and the Hessian ("bend") in those coordinates, from which Z and DZ
+follow by multiplying with σ. So σ, which may be singular, is never inverted.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge.markets.catalogue import model_of
+from osmhedge.markets.chart import square_root
+from osmhedge.pricing.dense import Networks
+from osmhedge.quote import Quote
+from osmhedge.seeds import derive, stream
+from osmhedge.training.problem import Problem
+
+Points = Float[Tensor, "path factor"]
+Prices = Float[Tensor, "path trade"]
+Slopes = Float[Tensor, "path trade factor"]
+
+SAMPLE = 8192
+"""How many points measure a size or a statistic."""
+
+
+class System:
+    """Factors are in the market's order, whatever the order of each trade's own."""
+
+    def __init__(self, problems: Sequence[Problem], spread: float, device: torch.device) -> None:
+        self.problems, self.like = problems, torch.empty(0, dtype=torch.float32, device=device)
+        self.grid = max((problem.grid for problem in problems), key=len)
+        self.seed = derive(*(problem.seed for problem in problems))
+        self._driver = problems[0].driver
+        self._model = model_of(self._driver.market)
+        self._chart = self._model.chart()
+        self.size = len(self._chart.origin)
+        self.correlation = self._model.correlation.to(self.like)
+        self._root = square_root(self._model.correlation).to(self.like)
+        self._spread = (spread * math.sqrt(self.grid[-1] / 2) * self._chart.vols).to(self.like)
+
+        own = [[factor in own_factors(problem) for factor in range(self.size)] for problem in problems]
+        self.own = self.like.new_tensor(own)
+        """1 where a trade depends on a factor, and 0 elsewhere."""
+        self.scales = torch.stack([self._scale(problem) for problem in problems])
+        self.maturities = self.like.new_tensor([problem.terms.maturity for problem in problems])
+
+    def units(self, network: str) -> Tensor:
+        """The typical size of each output of a network, and 0 for a derivative that is known to vanish."""
+        lengths = self._chart.vols.to(self.like) * (self.maturities * self.own.sum(1)).sqrt()[:, None]
+        per_move = self.own / lengths
+        slope = self.scales[:, None] * per_move
+        return {"price": self.scales, "slope": slope, "bend": slope[:, :, None] * per_move[:, None]}[network]
+
+    def scatter(self, t: float, count: int, generator: torch.Generator) -> Points:
+        """Real-world states at time `t`.
+
+        Their starts are spread about today's state: a single point has no statistics to normalise by, and
+        would leave the networks' derivatives at time 0 arbitrary.
+        """
+        alone, together, shock = torch.randn(3, count, self.size, generator=generator).to(self.like)
+        start = self._chart.origin.to(self.like) + self._spread * (alone + together @ self._root.T)
+        return self._chart.scatter(t, start, shock, torch.ones_like(shock[:, :1]))
+
+    def increments(self, dt: float, count: int, generator: torch.Generator) -> Points:
+        """ΔW, correlated as the factors are."""
+        shock = torch.randn(count, self.size, generator=generator).to(self.like)
+        return shock @ (math.sqrt(dt) * self._root.T)
+
+    def euler_step(self, points: Points, dt: float, increments: Points) -> Points:
+        """A real-world Euler step of the risk factors, reflected at zero."""
+        states = self._chart.states(points)
+        change = self._model.drift(states, real_world=True) * dt + self._model.volatility(states) * increments
+        return self._chart.points(torch.maximum((states + change).abs(), 1e-6 * states))
+
+    def stretch(self, points: Points) -> Points:
+        """Each coordinate's derivative in its risk factor: delta is slope times this."""
+        return self._stretch(self._chart.states(points))
+
+    def vols(self, points: Points) -> Points:
+        """The coordinates' volatilities."""
+        states = self._chart.states(points)
+        return self._stretch(states) * self._model.volatility(states)
+
+    def driver(
+        self, t: float, points: Float[Tensor, "path #trade factor"], price: Prices, slope: Slopes
+    ) -> Prices:
+        """f under the real-world drift: the risk-neutral one, less delta times the risk premium.
+
+        `points` has a row for each trade, or one for all.
+        """
+        states = self._chart.states(points)
+        delta = slope * self._stretch(states.flatten(0, 1)).view_as(states)
+        premium = self._model.drift(states, real_world=True) - self._model.drift(states)
+        linear = -self._driver.market.rate * price - (delta * premium).sum(2)
+        if self._driver.linear:
+            return linear
+        rows = states.expand_as(delta).flatten(0, 1), price.flatten(), delta.flatten(0, 1)
+        return linear + self._driver.excess(t, *rows, tuple(range(self.size))).view_as(price)
+
+    def payoff(self, problem: Problem, points: Points) -> Float[Tensor, " path"]:
+        payoff = problem.terms.payoff
+        return payoff(self._chart.states(points)[:, list(problem.terms.factors[: payoff.size])])
+
+    def evaluate(self, networks: Networks, points: Points) -> tuple[Prices, Slopes]:
+        """Continuation values and their slopes: the price network's gradient, if there is no other."""
+        if "slope" in networks:
+            return networks["price"](points), networks["slope"](points).unflatten(1, self.own.shape)
+        price, jacobian = networks["price"].jet(points)
+        return price, jacobian * self.own
+
+    def _stretch(self, states: Tensor) -> Tensor:
+        return self._chart.lift(Quote.of(states[:, 0], torch.ones_like(states)), states).delta
+
+    def _scale(self, problem: Problem) -> Tensor:
+        """The size of a trade's payoff. Losses are in these units, so that every trade counts alike."""
+        points = self.scatter(problem.terms.maturity, SAMPLE, stream(problem.seed, "scale"))
+        size = self.payoff(problem, points).double().square().mean().sqrt().to(self.like)
+        return torch.where(size > 0, size, 1.0)
+
+
+def own_factors(problem: Problem) -> tuple[int, ...]:
+    """The market's factors that a trade's value depends on."""
+    factors, size = problem.terms.factors, problem.terms.payoff.size
+    if problem.driver.reads_all_factors:
+        return factors
+    return (*factors[:size], *(factor for factor in factors if factor >= len(problem.driver.market.assets)))
