@@ -19,7 +19,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from osmhedge.report.words import exact
 
-COLOURS = [sns.color_palette("colorblind").as_hex()[i] for i in (0, 1, 2, 4, 3, 9, 5, 8)]
+COLOURS = [*(sns.color_palette("colorblind").as_hex()[i] for i in (0, 1, 2, 4, 3, 9, 5)), "#3c4043"]
 MARKERS = "osD^vP<X"
 GREY = "#b5b9bf"
 

@@ -181,7 +181,7 @@ def _draw_density(axes: Axes, draws: Array, window: tuple[float, float], colour:
 
 def _finish_density(axes: Axes, result: BacktestResult, title: str) -> None:
     axes.set(title=title, xlabel=_unit("PnL", result), yticks=[], ylim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     canvas.ticks(axes.xaxis, is_relative(result))
 
 

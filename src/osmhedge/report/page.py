@@ -14,8 +14,6 @@ _TEMPLATES = Environment(
     loader=PackageLoader("osmhedge.report"),
     autoescape=True,
     undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
 )
 _TEMPLATES.filters.update(number=words.number, exact=words.exact, percent=words.percent, count=words.count)
 _TEMPLATES.globals.update(version=__version__, holds=words.STRATEGIES, terms=words.terms)

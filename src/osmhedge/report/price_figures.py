@@ -21,9 +21,9 @@ def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
     size = len(factors)
     figure, (axes,) = canvas.panels(1, min(1.4 + 0.55 * size, 8.0))
     annotated = size <= _MOST_ANNOTATED
-    # A large book's own gammas dwarf its cross-gammas, which the colours are there to show.
+    # A book's own gammas can dwarf its cross-gammas, which the colours are there to show.
     crosses = np.abs(cash[~np.eye(size, dtype=bool)])
-    limit = float(crosses.max() if not annotated and crosses.any() else np.abs(cash).max()) or 1.0
+    limit = float(crosses.max() if crosses.any() else np.abs(cash).max()) or 1.0
     sns.heatmap(
         cash,
         ax=axes,
@@ -35,7 +35,7 @@ def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
         linewidths=1 if annotated else 0,
         xticklabels=False,
         yticklabels=False,
-        cbar_kws={"label": "Cash gamma", "extend": "both" if np.abs(cash).max() > limit else "neither"},
+        cbar_kws={"label": "Gamma in money", "extend": "both" if np.abs(cash).max() > limit else "neither"},
     )
     shown = np.arange(0, size, -(-size // _MOST_NAMED))
     labels = [canvas.label(names[factor], factor) for factor in factors[shown]]

@@ -44,7 +44,8 @@ def write_run_report(
 
 
 def _figures(pricer: Pricer, today: Today, hedging: Hedging | None) -> Iterator[tuple[str, Figure]]:
-    yield "cross_gammas", price_figures.cross_gammas(today, pricer.factors)
+    if len(today.factors) > 1:
+        yield "cross_gammas", price_figures.cross_gammas(today, pricer.factors)
     if any(evidence.fits for evidence in pricer.evidence):
         yield "residuals", price_figures.residuals(today.positions)
     if hedging is None:

@@ -32,7 +32,7 @@ def number(value: float, digits: int = 4) -> str:
     if value == 0:
         return "0"
     magnitude = math.floor(math.log10(abs(float(f"{value:.{digits - 1}e}"))))
-    if -5 < magnitude < 15:
+    if -7 < magnitude < 15:
         return f"{value:,.{max(digits - 1 - magnitude, 0)}f}".replace("-", "−")
     return f"{value:.{digits - 1}e}".replace("-", "−")
 
