@@ -39,7 +39,8 @@ class Runs:
         """Run what is missing: one sweep for the cases that share their rebalancings, then exact Greeks."""
         start = time.perf_counter()
         self.work.mkdir(parents=True, exist_ok=True)
-        missing = [case for case in study.cases if not self.folder(study, case).is_dir()]
+        distinct = {self.folder(study, case): case for case in study.cases}
+        missing = [case for folder, case in distinct.items() if not folder.is_dir()]
         for rebalances in dict.fromkeys(case.rebalances for case in missing):
             self._sweep(study, [case for case in missing if case.rebalances == rebalances])
         for case in study.cases:

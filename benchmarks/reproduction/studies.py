@@ -54,7 +54,6 @@ class Study:
 _ALL = (1, 2, 5, 10, 20, 100)
 # A backtest costs paths × dates × assets², so on many assets N=100 is run only where the paper needs it.
 _UP_TO_20 = (1, 2, 5, 10, 20)
-_FROM_5 = (5, 10, 20, 100)
 
 _TWO = "hedge.strategies=[delta,delta_gamma]"
 _EXAMPLE_2 = ("experiment=geometric", _TWO)
@@ -165,7 +164,7 @@ _VOLATILITY = Study(
         _geometric(
             "vol 0.5",
             0.5,
-            _FROM_5,
+            _ALL,
             (-6.4e-3, 1.4e-2, -0.21, -0.30, 7.9e-3),
             (-5.2e-3, 1.4e-3, -0.068, -0.092, 7.7e-4),
             1.6,
@@ -173,7 +172,7 @@ _VOLATILITY = Study(
         _geometric(
             "vol 0.75",
             0.75,
-            _FROM_5,
+            _ALL,
             (-8.0e-2, 3.8e-2, -0.38, -0.60, 3.8e-2),
             (-8.0e-2, 2.3e-2, -0.26, -0.51, 4.4e-2),
             2.0,
@@ -253,7 +252,7 @@ _DIMENSION = Study(
         _geometric(
             "d=100",
             100,
-            _FROM_5,
+            _ALL,
             (3.0e-2, 1.8e-2, -0.17, -0.25, 6.2e-3),
             (3.2e-2, 5.3e-3, -0.018, -0.033, 2.3e-4),
             1.6,

@@ -54,3 +54,13 @@ def test_names_are_drawn_as_they_are_or_by_number(pricer):
     assert (first, second) == pricer.factors[:2]
     assert third in (pricer.factors[2], "#3")
     assert dict(mpl.rcParams) == settings
+
+
+def test_risks_of_very_different_sizes_keep_their_sign_on_a_log_scale(result):
+    spread = replace(result, pnl=-np.abs(result.pnl) * np.array([100, 10, 1])[:, None, None])
+    with canvas.style():
+        figure = hedge_figures.var_by_frequency(spread, risk_table(spread))
+        canvas.png(figure)
+    axes = figure.axes[0]
+    assert axes.get_yscale() == "log" and axes.yaxis_inverted()
+    assert all(label.get_text().startswith("−") for label in axes.get_yticklabels())

@@ -14,7 +14,9 @@ from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
+from matplotlib.style import context
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from osmhedge.report.words import exact
@@ -37,11 +39,12 @@ def style(names: Iterable[str] = ()) -> Iterator[None]:
         "font.size": 9.5,
         "text.parse_math": False,
         "axes.titlesize": 10,
+        "axes.titley": 1.0,
         "axes.titlelocation": "left",
         "grid.color": "#e8eaed",
         "legend.frameon": False,
     }
-    with mpl.style.context(["default", settings]):
+    with context(["default", settings]):
         yield
 
 
@@ -69,15 +72,15 @@ def series(index: int) -> dict:
     return {"color": COLOURS[index % len(COLOURS)], "marker": MARKERS[index % len(MARKERS)], "markersize": 5}
 
 
-def ticks(axis: Axis, relative: bool = False) -> None:
-    """Plain numbers or percentages, on a linear or a logarithmic axis whose data are drawn."""
+def ticks(axis: Axis, relative: bool = False, sign: int = 1) -> None:
+    """Plain numbers or percentages, on a linear or a logarithmic axis whose data, times `sign`, are drawn."""
     scale, unit = (100, "%") if relative else (1, "")
     if axis.get_scale() == "log":
         low, high = sorted(axis.get_view_interval())
         steps = (1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10)
         axis.set_major_locator(LogLocator(subs=tuple(steps)))
         axis.set_minor_formatter(NullFormatter())
-    axis.set_major_formatter(FuncFormatter(lambda value, _: exact(scale * value) + unit))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: exact(sign * scale * value) + unit))
 
 
 def label(name: str, index: int) -> str:
@@ -89,6 +92,9 @@ def label(name: str, index: int) -> str:
 
 
 def png(figure: Figure) -> bytes:
+    # Laid out here, the figure is drawn once; `savefig` would draw it twice.
+    ConstrainedLayoutEngine().execute(figure)
+    figure.set_layout_engine(None)
     data = io.BytesIO()
     figure.savefig(data, format="png", metadata={"Software": None})
     return data.getvalue()
@@ -99,7 +105,8 @@ def _fallback_fonts(letters: set[str]) -> Iterator[str]:
     missing = {ord(letter) for letter in letters if letter.isprintable()} - _letters(_FONT)
     # Matplotlib's other fonts are for formulas, and one of them draws a box for every letter.
     own = mpl.get_data_path()
-    installed = {font.name for font in font_manager.fontManager.ttflist if not font.fname.startswith(own)}
+    regular = (f for f in font_manager.fontManager.ttflist if (f.weight, f.style) == (400, "normal"))
+    installed = {font.name for font in regular if not font.fname.startswith(own)}
     for family in sorted(installed, key=lambda name: ("Sans" not in name, name)):
         if missing and (found := missing & _letters(family)):
             missing -= found

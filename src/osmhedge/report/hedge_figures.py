@@ -12,7 +12,7 @@ from osmhedge.hedging.result import QUANTILES, Array, BacktestResult
 from osmhedge.report import canvas
 from osmhedge.report.words import count, number, percent
 
-_TAILS = {
+_TAILS: dict[str, tuple[str, dict]] = {
     "var95": ("VaR 95%", {"color": "#202124", "linestyle": "--", "linewidth": 1.1}),
     "es95": ("ES 95%", {"color": "#202124", "linestyle": "-", "linewidth": 1.1}),
     "var99": ("VaR 99%", {"color": "#c5221f", "linestyle": "--", "linewidth": 1.1}),
@@ -71,16 +71,18 @@ def tails(result: BacktestResult, risk: pd.DataFrame) -> Figure:
 def var_by_frequency(result: BacktestResult, risk: pd.DataFrame) -> Figure:
     measures = ["var95", "var99", "es99"]
     figure, panels = canvas.panels(len(measures), 3.6, share_y=True)
+    sign = _risk_scale(panels[0], risk[measures].to_numpy())
     for axes, measure in zip(panels, measures, strict=True):
         for s, (_, own) in enumerate(risk.groupby("strategy", sort=False)):
-            axes.errorbar(own["rebalances"], own[measure], 1.96 * own[f"{measure}_se"], **canvas.series(s))
-        axes.axhline(0, color=canvas.GREY, linewidth=1)
+            axes.errorbar(
+                own["rebalances"], sign * own[measure], 1.96 * own[f"{measure}_se"], **canvas.series(s)
+            )
         axes.set(xscale="log", title=_TAILS[measure][0], xlabel="Rebalancings")
         shown = result.rebalances[:: -(-len(result.rebalances) // 7)]
         axes.set_xticks(shown, [f"{n:,}" for n in shown])
         axes.xaxis.set_minor_locator(NullLocator())
     panels[0].set_ylabel(_unit("PnL", result))
-    canvas.ticks(panels[0].yaxis, is_relative(result))
+    canvas.ticks(panels[0].yaxis, is_relative(result), sign)
     _name_strategies(figure, result)
     return figure
 
@@ -95,20 +97,20 @@ def risk_against_cost(result: BacktestResult, risk: pd.DataFrame, trading: pd.Da
     }
     figure, panels = canvas.panels(2, 4.0)
     for axes, (measure, title) in zip(panels, titles.items(), strict=True):
+        sign = _risk_scale(axes, table[measure].to_numpy())
         for s, (_, own) in enumerate(table.groupby("strategy", sort=False)):
-            axes.plot(own["across"], own[measure], **canvas.series(s))
+            axes.plot(own["across"], sign * own[measure], **canvas.series(s))
             named = own if len(own) <= 4 else own.iloc[[0, -1]]
-            for n, x, y in zip(named["rebalances"], named["across"], named[measure], strict=True):
+            for n, x, y in zip(named["rebalances"], named["across"], sign * named[measure], strict=True):
                 colour = canvas.series(s)["color"]
                 axes.annotate(f"{n:,}", (x, y), (5, 4), textcoords="offset points", size=8, color=colour)
         if table["across"].max() > 20 * table["across"].min() > 0:
             axes.set_xscale("log")
-        axes.axhline(0, color=canvas.GREY, linewidth=1)
         axes.margins(0.08)
         unit = "Mean turnover, in gross premiums" if is_relative(result) else "Mean turnover, in money"
         axes.set(title=title, xlabel=_unit("Mean cost", result) if across == "cost" else unit)
         canvas.ticks(axes.xaxis, is_relative(result) and across == "cost")
-        canvas.ticks(axes.yaxis, is_relative(result))
+        canvas.ticks(axes.yaxis, is_relative(result), sign)
     panels[0].set_ylabel(_unit("PnL", result))
     _name_strategies(figure, result)
     return figure
@@ -116,7 +118,7 @@ def risk_against_cost(result: BacktestResult, risk: pd.DataFrame, trading: pd.Da
 
 def pnl_by_date(result: BacktestResult) -> Figure:
     """The spread of the PnL so far, at the highest frequency."""
-    figure, panels = canvas.panels(len(result.strategies), 3.1, share_y=True)
+    figure, panels = canvas.panels(len(result.strategies), 3.1)
     bands = {(0.01, 0.99): 0.15, (0.05, 0.95): 0.35, (0.25, 0.75): 0.7}
     for s, axes in enumerate(panels):
         levels = dict(zip(QUANTILES, result.quantiles_by_date[s, -1].T / result.scale, strict=True))
@@ -125,8 +127,8 @@ def pnl_by_date(result: BacktestResult) -> Figure:
             axes.fill_between(result.dates, levels[low], levels[high], color=colour, alpha=opacity, lw=0)
         axes.plot(result.dates, result.mean_by_date[s, -1] / result.scale, color="#202124", linewidth=1.1)
         axes.set(title=result.strategies[s], xlabel="Years from today")
+        canvas.ticks(axes.yaxis, is_relative(result))
     panels[0].set_ylabel(_unit("PnL", result))
-    canvas.ticks(panels[0].yaxis, is_relative(result))
     shades = [
         (f"Middle {high - low:.0%} of paths", {"color": "#5f6368", "alpha": opacity, "linewidth": 8})
         for (low, high), opacity in bands.items()
@@ -165,6 +167,17 @@ def density(draws: Array, window: tuple[float, float]) -> tuple[Array, Array]:
     counts, edges = np.histogram(draws, 2 * _BINS, (window[0] - span / 2, window[1] + span / 2))
     step = span / _BINS
     return edges[:-1] + step / 2, gaussian_filter1d(counts / (len(draws) * step), width / step)
+
+
+def _risk_scale(axes: Axes, values: Array) -> int:
+    """Go logarithmic where the worst hedge would flatten the others. Returns the sign to draw values with."""
+    sign = -1 if values.max() < 0 else 1
+    if not (sign * values).max() > 10 * (sign * values).min() > 0:
+        axes.update_datalim([(1, 0)], updatex=False)
+        return 1
+    axes.set_yscale("log")
+    axes.yaxis.set_inverted(sign < 0)
+    return sign
 
 
 def _padded(low: float, high: float) -> tuple[float, float]:

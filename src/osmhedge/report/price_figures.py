@@ -21,9 +21,9 @@ def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
     size = len(factors)
     figure, (axes,) = canvas.panels(1, min(1.4 + 0.55 * size, 8.0))
     annotated = size <= _MOST_ANNOTATED
-    # A book's own gammas can dwarf its cross-gammas, which the colours are there to show.
+    # Own gammas can dwarf cross-gammas, which without numbers in the cells only the colours can show.
     crosses = np.abs(cash[~np.eye(size, dtype=bool)])
-    limit = float(crosses.max() if crosses.any() else np.abs(cash).max()) or 1.0
+    limit = float(crosses.max() if crosses.any() and not annotated else np.abs(cash).max()) or 1.0
     sns.heatmap(
         cash,
         ax=axes,
@@ -37,6 +37,7 @@ def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
         yticklabels=False,
         cbar_kws={"label": "Gamma in money", "extend": "both" if np.abs(cash).max() > limit else "neither"},
     )
+    canvas.ticks(figure.axes[-1].yaxis)
     shown = np.arange(0, size, -(-size // _MOST_NAMED))
     labels = [canvas.label(names[factor], factor) for factor in factors[shown]]
     axes.set_xticks(shown + 0.5, labels, rotation=90 if size * max(map(len, labels)) > 80 else 0)

@@ -15,7 +15,7 @@ from osmhedge.report import canvas
 from osmhedge.report.page import write_page
 from osmhedge.report.words import count
 
-_OUTSIDE = {"color": "#c5221f", "alpha": 0.15}
+_OUTSIDE: dict = {"color": "#c5221f", "alpha": 0.15}
 _HALF_DAY = pd.Timedelta(hours=12)
 
 
@@ -33,8 +33,8 @@ def write_replay_report(
     changes = pnl.diff().fillna(pnl)
     summary = replay.summary.assign(
         lowest=pnl.min().to_numpy(),
-        worst_day=changes.min().to_numpy(),
-        typical_day=np.sqrt((changes**2).mean()).to_numpy(),
+        worst_change=changes.min().to_numpy(),
+        typical_change=np.sqrt((changes**2).mean()).to_numpy(),
     )
     strays = [(name, own.index[own]) for name, own in replay.outside.items() if own.any()]
     return write_page(
