@@ -1,12 +1,13 @@
 """The backward induction that the paper's recipe and its baselines share."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
+from tqdm import tqdm
 
-from osmhedge.inputs.errors import to_stderr
 from osmhedge.inputs.limits import check_memory
 from osmhedge.pricing.dense import Networks, networks_of
 from osmhedge.pricing.record import Tensors, TradeRecord
@@ -68,7 +69,7 @@ class DenseScheme(Scheme):
 
     def start(self, done: Sequence[Tensors]) -> Descent:
         if not self._announced:
-            to_stderr(self.pace(len(done)).notice())
+            tqdm.write(self.pace(len(done)).notice(), file=sys.stderr)  # Above any progress bar.
             self._announced = True
         later = self._networks(done[-1]) if done else None
         return self._descent(len(done), later, *self._budgets[len(done)])
