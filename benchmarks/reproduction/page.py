@@ -29,7 +29,7 @@ make paper                                             # every study that is not
 ```
 
 Each study is a Hydra sweep with `solver=fast`. Each run's report is kept in `benchmarks/work/`; delete that
-folder to measure again.
+folder to measure again. To save time, some large runs whose tables need only N=2 or N=10 stop at N=20.
 
 {scores}
 

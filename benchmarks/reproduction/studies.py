@@ -52,7 +52,7 @@ class Study:
 
 
 _ALL = (1, 2, 5, 10, 20, 100)
-# A backtest costs paths × dates × assets², so on many assets N=100 is run only where the paper needs it.
+# A backtest costs paths × dates × assets², so the large ones stop at N=20 unless a table needs more.
 _UP_TO_20 = (1, 2, 5, 10, 20)
 
 _TWO = "hedge.strategies=[delta,delta_gamma]"
@@ -65,10 +65,10 @@ def _geometric(label, value, rebalances, delta, delta_gamma, ratio):
     return Case(label, value, rebalances, {"delta": delta, "delta_gamma": delta_gamma}, targets)
 
 
-def _portfolio(number, delta, delta_gamma):
+def _portfolio(number, rebalances, delta, delta_gamma):
     paper = {"delta": delta, "delta_gamma": delta_gamma}
     targets = dict.fromkeys(paper, Target(of="paper", errors=2))
-    return Case(f"Case {number}", f"portfolio_case{number}", _ALL, paper, targets)
+    return Case(f"Case {number}", f"portfolio_case{number}", rebalances, paper, targets)
 
 
 _FIRST = Study(
@@ -270,9 +270,15 @@ _PORTFOLIO = Study(
     (_TWO,),
     "experiment",
     (
-        _portfolio(1, (-2.6e-2, 2.7e-2, -0.30, -0.45, 1.7e-2), (-2.9e-4, 1.3e-3, -0.059, -0.072, 4.5e-4)),
-        _portfolio(2, (-2.2e-3, 1.2e-1, -0.65, -1.0, 1.1e-1), (2.9e-2, 1.8e-2, -0.18, -0.31, 1.2e-2)),
-        _portfolio(3, (3.0e-2, 1.1e-1, -0.59, -0.93, 1.0e-1), (6.0e-2, 1.7e-2, -0.14, -0.26, 1.0e-2)),
+        _portfolio(
+            1, _ALL, (-2.6e-2, 2.7e-2, -0.30, -0.45, 1.7e-2), (-2.9e-4, 1.3e-3, -0.059, -0.072, 4.5e-4)
+        ),
+        _portfolio(
+            2, _UP_TO_20, (-2.2e-3, 1.2e-1, -0.65, -1.0, 1.1e-1), (2.9e-2, 1.8e-2, -0.18, -0.31, 1.2e-2)
+        ),
+        _portfolio(
+            3, _UP_TO_20, (3.0e-2, 1.1e-1, -0.59, -0.93, 1.0e-1), (6.0e-2, 1.7e-2, -0.14, -0.26, 1.0e-2)
+        ),
     ),
     rebalances=2,
     exact=None,
