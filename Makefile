@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV := .venv
+INSTALL := $(VENV)/bin/pip install --quiet --no-compile
 READY := $(VENV)/.installed
 
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
+unexport PYTHONDONTWRITEBYTECODE
 export OMP_NUM_THREADS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 export DVC_NO_ANALYTICS := true
@@ -38,9 +40,13 @@ paper: $(READY)
 lock: $(READY)
 	$(VENV)/bin/pip freeze --exclude-editable | sed 's/+.*//' | grep -Ev '^(nvidia-|cuda-|triton)' > requirements.lock
 
+# A recent pip reads the index much faster, and compileall, unlike pip, uses every core.
+# The last install adds whatever this platform needs beyond the lock.
 $(READY): requirements.lock pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(VENV)/bin/pip install --quiet --requirement requirements.lock
-	$(VENV)/bin/pip install --quiet --no-deps --editable .
+	$(VENV)/bin/python -m pip install --quiet pip==26.3.1
+	$(INSTALL) --no-deps --requirement requirements.lock
+	$(INSTALL) --constraint requirements.lock --editable .
+	$(VENV)/bin/python -m compileall -qq -j 0 -x '/(tests|testing/_internal)/' $(VENV)/lib || true
 	touch $@

@@ -24,6 +24,7 @@ book:
 solver:
   _target_: osmhedge.training.fast.FastSolver
   width: 24
+  features: 5
   points: 2048
   pairs: 8
   iterations: 3

@@ -7,7 +7,7 @@ from jaxtyping import install_import_hook
 
 os.environ |= {"OMP_NUM_THREADS": "1", "MLFLOW_DISABLE_TELEMETRY": "true", "DVC_NO_ANALYTICS": "true"}
 
-_NUMERICAL = ("draws", "markets", "contracts", "pricing", "training", "hedging", "reference")
+_NUMERICAL = ("quote", "draws", "markets", "contracts", "pricing", "training", "hedging", "reference")
 install_import_hook([f"osmhedge.{name}" for name in _NUMERICAL], "shape_checks.shapes_only")
 
 

@@ -58,6 +58,12 @@ def finished(write_inputs, quick, tmp_path_factory):
 
 
 @pytest.fixture
+def no_report(monkeypatch):
+    """Its figures take most of a small run's time."""
+    monkeypatch.setattr("osmhedge.report.run.write_run_report", lambda *_: [])
+
+
+@pytest.fixture
 def cli(capfd):
     def run(*arguments):
         capfd.readouterr()

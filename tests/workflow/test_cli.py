@@ -162,6 +162,7 @@ def test_a_failed_run_leaves_the_earlier_results_whole(
     assert list(out.parent.iterdir()) == [out]
 
 
+@pytest.mark.usefixtures("no_report")
 def test_of_two_overlapping_runs_the_later_to_finish_wins_whole(
     finished, files, quick, cli, tmp_path, monkeypatch
 ):
@@ -186,8 +187,9 @@ def test_the_cache_is_listed_and_cleared(files, quick, cli, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="signals a process group")
+@pytest.mark.usefixtures("no_report")
 def test_ctrl_c_and_a_kill_are_resumed_to_the_same_numbers(files, quick, start, wait_until, cli, tmp_path):
-    cache, settings = Cache(tmp_path / "cache"), [*quick, "grid.steps=60", "parallel.workers=2"]
+    cache, settings = Cache(tmp_path / "cache"), [*quick, "grid.steps=40", "parallel.workers=2"]
     command = ["price", *files, "--out", tmp_path / "out", *settings, f"cache.dir={cache.folder}"]
 
     def saved():

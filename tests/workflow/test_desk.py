@@ -9,6 +9,7 @@ from osmhedge.files.output import read_output
 from osmhedge.workflow.bundle import BUNDLE
 
 
+@pytest.mark.usefixtures("no_report")
 def test_the_walk_through_runs_as_written(cli, quick, tmp_path, monkeypatch):
     shutil.copytree(BUNDLE / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)

@@ -45,6 +45,7 @@ def test_a_wheel_built_from_a_git_url_runs_the_example_anywhere(quick, tmp_path)
         *quick,
         "grid.steps=2",
         "bounds=false",
+        "hedge.strategies=[delta]",
         "parallel.workers=1",
     )
     assert len(read_output(tmp_path / "out/prices.csv")) == 8

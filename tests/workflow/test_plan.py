@@ -43,7 +43,7 @@ def test_the_example_is_found_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plan = prepare(["seed=3", "tracking.enabled=false"])
     assert (len(plan.book.trades), len(plan.market.assets), plan.notes) == (8, 5, ())
-    assert plan.name == "book seed=3"
+    assert plan.name == "seed=3 (book)"
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

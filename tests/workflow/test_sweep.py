@@ -27,6 +27,7 @@ def test_one_bad_job_stops_the_sweep_before_it_starts(override, message, cli, tm
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.usefixtures("no_report")
 def test_a_failed_job_spares_the_others(finished, files, quick, cli, tmp_path, monkeypatch):
     def train(plan, progress, train=stages.train):
         if plan.config.seed == 1:
@@ -76,8 +77,8 @@ def test_joblib_jobs_share_a_new_database_and_have_workers_of_their_own(
     client = mlflow.MlflowClient(uri)
     runs = client.search_runs([client.get_experiment_by_name("osmhedge").experiment_id])
     assert sorted((run.info.run_name, run.info.status) for run in runs) == [
-        ("book seed=0", "FINISHED"),
-        ("book seed=1", "FINISHED"),
+        ("seed=0 (book)", "FINISHED"),
+        ("seed=1 (book)", "FINISHED"),
     ]
 
 

@@ -37,7 +37,7 @@ def test_a_run_is_logged_whole(finished):
     client, (run,) = runs_of("finished")
     risk, prices, losses = (read_output(finished / f"{name}.csv") for name in ("risk", "prices", "losses"))
     assert run.info.status == "FINISHED"
-    assert run.info.run_name.startswith("book solver.width=8")
+    assert run.info.run_name.startswith("width=8 points=256")
     assert (run.data.params["grid.steps"], run.data.params["hedge.rebalances"]) == ("4", "[2, 4]")
     assert run.data.metrics["risk/es99/delta_gamma.N4"] == risk["es99"].iloc[-1]
     assert run.data.metrics["today/upper/_1_1__b_.2"] == prices["upper"][1]

@@ -52,14 +52,14 @@ def replay(
     from osmhedge.report.replay import write_replay_report
     from osmhedge.workflow.parallel import one_thread
 
+    page = "replay.html" if (out / "prices.csv").exists() else "report.html"  # A run keeps its own report.
     with atomic_folder(out) as draft, one_thread():
         found = along(pricer, settings, closes, train=train)
         write_table(found.pnl, draft / "pnl.csv")
         write_table(found.summary, draft / "replay_summary.csv")
-        written = write_replay_report(pricer, found, draft)
-    page = next(out / file.name for file in written if file.suffix == ".html")
+        write_replay_report(pricer, found, draft, page)
     print(f"PnL on {found.states.index[-1].date()}\n{table_text(found.summary, 4)}\n")
-    print(f"{_notes(found.notes)}Results are in {out}. Open {page}")
+    print(f"{_notes(found.notes)}Results are in {out}. Open {out / page}")
 
 
 def ticket(

@@ -1,5 +1,6 @@
 """From a config to checked inputs. Importing it does not import torch."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from inspect import signature
@@ -35,7 +36,7 @@ class Plan:
     market: Market
     hedge: HedgeSettings
     name: str
-    """Tells the run from others: the book's name, then the overrides that change results."""
+    """The overrides that change results, then the book's name: MLflow's list shows only the start."""
     notes: tuple[str, ...]
     """What the readers of the files had to say."""
 
@@ -63,7 +64,8 @@ class Plan:
             raise InputError(*faults)
         hedge.check(book, market)
         _check_size(book, market, config.grid.steps)
-        name = " ".join([Path(str(config.book.get("file", "book"))).stem, *labels])
+        title = Path(str(config.book.get("file", "book"))).stem
+        name = f"{' '.join(labels)} ({title})" if labels else title
         return cls(config, book, market, hedge, name, tuple(notes))
 
 
@@ -99,8 +101,9 @@ def require_both(book: File, market: File) -> None:
 
 
 def labels(overrides: Sequence[str]) -> list[str]:
-    """The overrides that belong in a run's name."""
-    return [override for override in overrides if not _key(override).startswith(_NOT_IN_NAMES)]
+    """The overrides that belong in a run's name, without the names of their sections."""
+    kept = (override for override in overrides if not _key(override).startswith(_NOT_IN_NAMES))
+    return [re.sub(r"^\+*\w+\.", "", override) for override in kept]
 
 
 def hedge_settings(config: Config, market: Market, notify: Notify = to_stderr) -> HedgeSettings:

@@ -176,7 +176,9 @@ def _metrics(evaluation: Evaluation, seconds: Mapping[str, float]) -> Iterator[t
     for table in ("risk", "trading"):
         for row in tables[table].to_dict("records") if table in tables else ():
             account = f"{row.pop('strategy')}.N{row.pop('rebalances')}"
-            yield from ((f"{table}/{measure}/{account}", value, 0) for measure, value in row.items())
+            for measure, value in row.items():
+                group = f"uncertainty/{measure}" if measure.endswith("_se") else f"{table}/{measure}"
+                yield f"{group}/{account}", value, 0
     keys = metric_names(list(tables["prices"]["id"]))
     for row in tables["prices"].to_dict("records"):
         key = keys[row.pop("id")]
