@@ -10,6 +10,7 @@ from one_factor import CorridorValuation
 from quantlib_oracles import HestonPde, heston_errors
 
 from osmhedge import Asset, HestonAsset, Market, Trade
+from osmhedge.markets.catalogue import model_of
 from osmhedge.reference.errors import relative_errors
 from osmhedge.reference.exact import exact_valuation, has_exact
 from osmhedge.reference.pde import TwoAssetValuation
@@ -127,14 +128,15 @@ def heston():
         ("Feller condition fails", put, Market(model="heston", rate=0.04, assets=[fitted]), 100),
     ):
         pricer, seconds = timed_training([trade], setting, steps=steps)
-        truth = HestonPde(trade, setting, nodes=(200, 300, 100))
+        truth = HestonPde(trade, setting, nodes=(150, 250, 80))
         times = [trade.maturity * k / 10 for k in range(10)]
-        found = heston_errors(pricer.valuations[0], truth, setting, times, 512)
-        exact = truth.continuation(
-            0.0, torch.tensor([[setting.assets[0].spot, setting.assets[0].v0]]).double()
-        )
+        exact = truth.continuation(0.0, model_of(setting).start[None])
         prices = f"{today(pricer).price[0, 0]:.5f}", f"{float(exact.price):.5f}"
-        row(label, *prices, *map(percent, found.values()), f"{seconds:.0f} s")
+        for least in (0.0, 0.005):
+            found = heston_errors(pricer.valuations[0], truth, setting, times, 512, least)
+            row(
+                f"{label}, variance above {least}", *prices, *map(percent, found.values()), f"{seconds:.0f} s"
+            )
 
 
 def funding():

@@ -1,6 +1,8 @@
 """A European corridor on equally correlated assets, which are independent given one common factor."""
 
 import math
+from functools import reduce
+from operator import mul
 
 import numpy as np
 import torch
@@ -33,7 +35,7 @@ class CorridorValuation(Valuation):
             )
             return (
                 math.exp(-model.market.rate * years)
-                * (high - low + 1e-300).log().sum(2).exp()
+                * reduce(mul, (high - low).unbind(2))
                 @ weights
                 / weights.sum()
             )

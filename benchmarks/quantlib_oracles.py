@@ -1,6 +1,7 @@
 """QuantLib as an independent check, for the benchmarks and the tests."""
 
 import math
+from functools import cache
 
 import numpy as np
 import QuantLib as ql
@@ -43,26 +44,25 @@ class HestonPde(Valuation):
     def __init__(self, trade, market, nodes=(100, 200, 80)):
         super().__init__(terms_of(trade, market, 1))
         self.trade, self.market, self.nodes = trade, market, nodes
+        self._solver = cache(self._solve)
 
     def continuation(self, t, states, order=2):
         solver = self._solver(t)
-        names = (
-            "interpolateAt",
-            "derivativeX",
-            "derivativeY",
-            "derivativeXX",
-            "derivativeXY",
-            "derivativeYY",
-        )
-        rows = [
-            [getattr(solver, name)(math.log(s), max(v, 1e-6)) for name in names] for s, v in states.tolist()
-        ]
+
+        def at(x, v):
+            # The solver's own second derivative in the variance is a spline's, which rings near zero.
+            low, high = max(0.95 * v - 0.002, 5e-4), 1.05 * v + 0.002
+            vomma = (solver.derivativeY(x, high) - solver.derivativeY(x, low)) / (high - low)
+            names = ("interpolateAt", "derivativeX", "derivativeY", "derivativeXX", "derivativeXY")
+            return [*(getattr(solver, name)(x, v) for name in names), vomma]
+
+        rows = [at(math.log(s), max(v, 1e-6)) for s, v in states.tolist()]
         price, x, y, xx, xy, yy = torch.tensor(rows, dtype=torch.float64).T
         spot = states[:, 0]
         gamma = torch.stack([(xx - x) / spot**2, xy / spot, xy / spot, yy], 1).view(-1, 2, 2)
         return Quote.of(*(price, torch.stack([x / spot, y], 1), gamma)[: order + 1])
 
-    def _solver(self, t):
+    def _solve(self, t):
         (asset,), (time_nodes, spot_nodes, variance_nodes) = self.market.assets, self.nodes
         rates = curve(self.market.rate), curve(asset.dividend)
         parameters = asset.v0, asset.kappa, asset.theta, asset.eta, asset.rho
@@ -85,10 +85,11 @@ class HestonPde(Valuation):
         return ql.Fdm2DimSolver(problem, ql.FdmSchemeDesc.Hundsdorfer(), ql.FdmHestonOp(mesher, process))
 
 
-def heston_errors(valuation, truth, market, times, paths):
+def heston_errors(valuation, truth, market, times, paths, least_variance=0.0):
     """The relative L2 error of each Greek over real-world paths and `times`, in the continuation region."""
     sums = np.zeros((2, 6))
     for t, states in zip(times, model_of(market).simulate(times, paths, stream("errors")), strict=True):
+        states = states[states[:, 1] >= least_variance]
         exact, exercise = truth.value(t, states)
         ours, theirs = (
             torch.cat([q.price[:, None], q.delta, q.gamma.flatten(1)[:, [0, 1, 3]]], 1)[~exercise].numpy()

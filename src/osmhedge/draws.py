@@ -39,14 +39,24 @@ class Shocks:
     weights: Float[Tensor, "copy draw"]
 
 
+def _lattice(least: int, dimension: int) -> Float[Tensor, "point dimension"]:
+    """Evenly spaced points on a line, or a Fibonacci lattice in the unit square."""
+    if dimension == 1:
+        return torch.arange(least, dtype=torch.float64)[:, None] / least
+    stride, count = 13, 21
+    while count < least:
+        stride, count = count, stride + count
+    return (torch.arange(count)[:, None] * torch.tensor([1, stride]) % count).double() / count
+
+
 def antithetic(copies: int, pairs: int, dimension: int, generator: torch.Generator, like: Tensor) -> Shocks:
-    """Independent copies of `pairs` antithetic pairs."""
-    if dimension == 1 and pairs >= 8:
-        # Evenly spaced quantiles of a wider normal, weighted: the tails, and so most noise, vanish.
-        shifts = torch.rand(copies, 1, 1, generator=generator).to(like)
-        lattice = (torch.arange(pairs).to(like)[:, None] + shifts) * (2 / pairs) - 1
-        half = _WIDENING * gaussian(lattice.clamp(-1 + 2.0**-24, 1 - 2.0**-24))
-        weights = (half[..., 0].square() * (0.5 / _WIDENING**2 - 0.5)).exp()
+    """Independent copies of at least `pairs` antithetic pairs."""
+    if dimension <= 2 and pairs >= 8 * dimension:
+        # A shifted lattice of a wider normal's quantiles, weighted: the tails, and so most noise, vanish.
+        shifts = torch.rand(copies, 1, dimension, generator=generator).to(like)
+        uniform = (_lattice(pairs, dimension).to(like) + shifts).frac_().mul_(2).sub_(1)
+        half = _WIDENING * gaussian(uniform.clamp_(-1 + 2.0**-24, 1 - 2.0**-24))
+        weights = (half.square().sum(2) * (0.5 / _WIDENING**2 - 0.5)).exp()
         weights = weights / weights.mean(1, keepdim=True)
     else:
         uniform = uniforms(copies, pairs, dimension, generator, like)

@@ -181,12 +181,14 @@ class SoftExtreme(Block):
         """Newton's method from the hard extreme. Arrays are (feature, asset, path): sums vectorise."""
         powers, tails = self.powers[:, :, None], self.tails[:, :, None]
         farthest = (1 + 80 * tails).sqrt()  # Keeps clear of denormal numbers, which are very slow.
+        # Powers of 2 are twice as fast as powers of e.
+        exponent = -0.5 / (tails * math.log(2))
         sign = powers[:, :1].sign()
         shifted = points.T.contiguous() + self.shifts[:, :, None]
         level = (shifted * sign).amax(1, keepdim=True) * sign
         for _ in range(iterations):
             rates = (level - shifted).mul_(powers * tails).add_(1).clamp_(max=farthest)
-            terms = rates.square().sub_(1).mul_(-0.5 / tails).exp_()
+            terms = (rates * rates).sub_(1).mul_(exponent).exp2_()
             pulls = (terms * rates).mul_(powers)
             total = terms.sum(1, keepdim=True)
             level = level + total.log() * total / pulls.sum(1, keepdim=True)

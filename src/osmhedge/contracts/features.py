@@ -107,7 +107,7 @@ def extreme_features(levels: Tensor, sign: float, outlook: Outlook) -> list[Bloc
         moves = 1.7 * torch.cat([common, -common]) @ centring + lead / 2
         middle = len(w) // 2
         tables = torch.cat([tables, rows(slopes[middle], tails[middle], own, moves, years[middle])], 1)
-    return [SoftExtreme(*tables)]
+    return [SoftExtreme(*tables), *([Sum(torch.eye(count).to(levels))] if count <= 3 else [])]
 
 
 def corridor_features(lower: float | None, upper: float | None, outlook: Outlook) -> list[Block]:

@@ -1,5 +1,6 @@
 """The coordinates in which a trade is learned."""
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 
@@ -58,6 +59,14 @@ class Chart(ABC):
 
         `realism` blends the risk-neutral drift (0) with the real-world one (1).
         """
+
+    def reach(self, years: float) -> Float[Tensor, " coordinate"]:
+        """How far each coordinate typically moves in that time."""
+        return self.vols * math.sqrt(years)
+
+    def spread(self, maturity: float) -> Float[Tensor, " coordinate"]:
+        """The scale of the moves that today's state may make before the networks should be trained again."""
+        return self.reach(maturity).clamp(0.15, 0.6)
 
     @cached_property
     def vols(self) -> Float[Tensor, " coordinate"]:

@@ -99,6 +99,13 @@ class ReturnAndVol(Chart):
         self.covariance = vols[:, None] * model.correlation * vols
         self.trend = model.start.new_tensor([model.market.rate - asset.dividend - typical / 2, 0.0])
 
+    def reach(self, years: float) -> Tensor:
+        # Mean reversion bounds the variance's moves.
+        return super().reach(years).minimum(self.origin.new_tensor([math.inf, 0.7 * math.sqrt(self._floor)]))
+
+    def spread(self, maturity: float) -> Tensor:
+        return torch.stack([super().spread(maturity)[0], self.reach(math.inf)[1]])
+
     def points(self, states: Tensor) -> Tensor:
         spot, variance = states.unbind(-1)
         return torch.stack([(spot / self._model.asset.spot).log(), (variance + self._floor).sqrt()], -1)

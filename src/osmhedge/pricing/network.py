@@ -21,9 +21,15 @@ def activations(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     A kink blurred by a Gaussian step has exactly this shape, so few units are needed.
     """
     scaled = z.clamp(-8.5, 8.5) * math.sqrt(0.5)
-    density = (-scaled * scaled).exp() * (1 / math.sqrt(2 * math.pi))
-    slope = scaled.erf() * 0.5 + 0.5
+    density = _density(scaled)
+    slope = scaled.erf().mul_(0.5).add_(0.5)
     return torch.addcmul(density, z, slope), slope, density
+
+
+def _density(scaled: Tensor) -> Tensor:
+    """φ(z) from z / √2, as a power of 2, which is twice as fast as one of e."""
+    constant = scaled.new_full((), -math.log2(2 * math.pi) / 2)
+    return torch.addcmul(constant, scaled, scaled, value=-1 / math.log(2)).exp2_()
 
 
 class _Activation(torch.autograd.Function):
@@ -34,7 +40,7 @@ class _Activation(torch.autograd.Function):
         scaled = z.clamp(-8.5, 8.5).mul_(math.sqrt(0.5))
         slope = scaled.erf().mul_(0.5).add_(0.5)
         ctx.save_for_backward(slope)
-        return scaled.square_().neg_().exp_().mul_(1 / math.sqrt(2 * math.pi)).addcmul_(z, slope)
+        return _density(scaled).addcmul_(z, slope)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]

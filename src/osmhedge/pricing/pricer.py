@@ -135,7 +135,7 @@ class Pricer:
     def _states(self, states: ArrayLike) -> Tensor:
         d = len(self.factors)
         try:
-            array = np.array(states, dtype=np.float64, ndmin=2, order="C")
+            array = np.array(np.asarray(states), dtype=np.float64, ndmin=2, order="C")
         except (TypeError, ValueError) as error:
             raise InputError(f"states must be numbers, with shape (P, {d}): {error}") from None
         if array.ndim != 2 or array.shape[1] != d:

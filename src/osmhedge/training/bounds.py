@@ -38,8 +38,8 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
     """
     chart, times = problem.chart, observation_dates(problem)
     generator = stream(problem.seed, "bounds")
-    paths = 64 if len(times) == 2 else 1024
-    pairs = power_of_two(evaluations / (2 * paths * (len(times) - 1)), 8, 2**15)
+    paths = 64 if len(times) == 2 else 1024 if len(times) <= 40 else 512
+    pairs = power_of_two(evaluations / (2 * paths * (len(times) - 1)), 16, 2**15)
     points = chart.origin.to(like).expand(paths, -1)
     martingale = torch.zeros_like(points[:, 0], dtype=torch.float64)
     lower, upper = torch.zeros_like(martingale), torch.full_like(martingale, -torch.inf)

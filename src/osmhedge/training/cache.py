@@ -24,7 +24,7 @@ _NUMERICS = ("draws.py", "quote.py", "seeds.py", "markets", "contracts", "pricin
 @cache
 def _code_version() -> str:
     package = Path(__file__).parents[1]
-    files = [file for name in _NUMERICS for file in (package / name, *sorted((package / name).glob("*.py")))]
+    files = [file for name in _NUMERICS for file in (package / name, *sorted((package / name).rglob("*.py")))]
     return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.is_file())).hexdigest()
 
 

@@ -75,8 +75,12 @@ class FastSolver(Solver):
         width, points, pairs = self.width, self.points, self.pairs
         if len(problem.chart.origin) == 1:
             width, points, pairs = max(4, 2 * width // 3), points // 2, max(8, pairs)
+        elif len(problem.chart.origin) == 2:
+            width, points, pairs = 5 * width // 3, 3 * points // 4, max(16, pairs)
         if stop.fresh:
             pairs *= 8 if stop.source == problem.terms.maturity else 2
+        if problem.jumps_at(stop.source) and len(problem.chart.origin) > 2:
+            pairs *= 2
         return Budget(
             width,
             self.features,
@@ -113,14 +117,13 @@ class _FastScheme(Scheme):
             for time, result in zip(self.times, done, strict=True)
         }
         losses = {time: float(result["loss"]) for time, result in zip(self.times, done, strict=True)}
-        found = None
         with torch.no_grad():
-            if problem.driver.linear:
-                found = price_bounds(problem, continuation, evaluations, rough) if bounds else None
-                network = Network.from_tensors(by_time[0.0]).to(self.like)
-                quote = network.quote(problem.chart.origin.to(self.like)[None], 2)
-                correction = today.correction(problem, continuation, quote, found, evaluations // 4, rough)
-                by_time[0.0] |= {f"today.{name}": tensor for name, tensor in asdict(correction).items()}
+            is_bounded = bounds and problem.driver.linear
+            found = price_bounds(problem, continuation, evaluations, rough) if is_bounded else None
+            network = Network.from_tensors(by_time[0.0]).to(self.like)
+            quote = network.quote(problem.chart.origin.to(self.like)[None], 2)
+            correction = today.correction(problem, continuation, quote, found, evaluations // 4, rough)
+            by_time[0.0] |= {f"today.{name}": tensor for name, tensor in asdict(correction).items()}
             evidence = assess(problem, continuation, losses, found, _REMEDY, rough)
         return [record_of(problem, "charted", by_time, evidence)]
 

@@ -15,9 +15,6 @@ from osmhedge.training.problem import Problem, ValueFunction
 CHUNK = 8192
 """How many points are valued at once. More would leave the processor's cache."""
 
-_BUMP = 0.15
-"""The half-width of a difference across a jump, in standard deviations of the step."""
-
 
 @dataclass(frozen=True)
 class Labels:
@@ -105,7 +102,9 @@ class Step:
     def _difference(self, points: Tensor, directions: Tensor, shocks: Shocks) -> Tensor:
         """The slope across a jump, which pathwise gradients miss, by a difference under common shocks."""
         deviations = self.problem.chart.vols.to(points) * math.sqrt(self.dt)
-        bump = _BUMP / (directions / deviations).square().mean(1).sqrt()
+        # In standard deviations of the step. Where the draws are no lattice, noise outweighs the bias.
+        half_width = 0.1 if points.shape[1] <= 2 else 0.3
+        bump = half_width / (directions / deviations).square().mean(1).sqrt()
         up, down = (self.mean(points + sign * bump[:, None] * directions, shocks) for sign in (1, -1))
         return (up - down) / (2 * bump)
 

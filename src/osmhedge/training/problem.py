@@ -125,6 +125,6 @@ def scatter(
     widening, reach, realism, together = ((uniform[:, size : size + 4] + 1) / 2)[:, :, None].unbind(1)
     # Half of the starting points move as the market does, and half with each asset on its own.
     offset = torch.where(together < 0.5, offset @ chart.correlation_root.T.to(like), offset)
-    spread = (chart.vols * math.sqrt(maturity)).clamp(0.15, 0.6).to(like)
+    spread = chart.spread(maturity).to(like)
     start = chart.origin.to(like) + reach**2 * spread * offset
     return chart.scatter(t, start, (1 + widening**3 * (0.3 + 0.7 / math.sqrt(size))) * shock, realism.round())

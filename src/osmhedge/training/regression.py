@@ -10,7 +10,7 @@ from osmhedge.pricing.network import activations
 
 Hidden = Float[Tensor, "unit feature"]
 
-_SHARPEST = 2.5
+_SHARPEST = 5
 """How much sharper a unit may be than a kink that is blurred until the next exercise date."""
 _DOUBLE_PRECISION_WEIGHTS = 100
 """Hidden layers up to this size take their Gauss-Newton matrix in float64."""

@@ -86,8 +86,8 @@ def training_set(
         whiten(jet.along(move), 0.0),
         whiten(jet.head(curved).across(weighted[:curved], move[:curved]), 0.0),
         _CURVATURE_WEIGHT * math.sqrt(step.dt / (kink - step.time)),
-        # In one dimension the labels are almost free of noise.
-        1e-11 if points.shape[1] == 1 else 3e-8,
+        # In one dimension the labels are almost free of noise. After a jump they are noisiest.
+        1e-11 if points.shape[1] == 1 else 1e-5 if problem.jumps else 3e-8,
     )
     targets = torch.cat([price * weight, slope * weight, (_CURVATURE_WEIGHT * curvature * weight)[:curved]])
     return TrainingSet(points, directions, blocks, centre, whitening, rows, targets / scale, scale)
@@ -102,7 +102,7 @@ def _directions(step: Step, points: Tensor, generator: torch.Generator) -> Tenso
     chart = step.problem.chart
     alone, together = torch.randn(2, *points.shape, generator=generator).to(points)
     mixed = alone.sign() + 0.999 * together @ chart.correlation_root.T.to(points)
-    length = chart.vols.to(points) * math.sqrt(step.problem.terms.maturity - step.time)
+    length = chart.reach(step.problem.terms.maturity - step.time).to(points)
     if points.shape[1] == 1:
         # Greeks divide by the spot, so where it has collapsed its log-slope must be known far more closely.
         length = length * (-points).exp().clamp(1, 100)

@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from osmhedge.quote import Quote
 from osmhedge.seeds import stream
 from osmhedge.training.bounds import Continuations, observation_dates, power_of_two
 from osmhedge.training.labels import CHUNK, Step
-from osmhedge.training.problem import Problem
+from osmhedge.training.problem import Problem, ValueFunction
 
 _REPLICATES = 16
 _BUMP = 0.05
@@ -31,7 +32,7 @@ def correction(
     """What to add to `network`, the quote at today's state, given many steps to the first exercise date.
 
     Each estimate is trusted only as far as its distance from the network exceeds its own noise. The price
-    is then kept between the bounds.
+    is then kept between the bounds. Under a non-linear driver only the price is sharpened.
     """
     chart, first = problem.chart, observation_dates(problem)[1]
     step = Step(problem, 0.0, first, problem.value(first, continuation(first)), problem.jumps_at(first))
@@ -46,7 +47,14 @@ def correction(
         means = [_mean(step, points, step.shocks(1, pairs, generator, like)) for _ in range(_REPLICATES)]
         return torch.stack([price for price, _ in means]), torch.stack([delta for _, delta in means])
 
-    (prices, slopes), (prices_around, slopes_around) = sample(origin), sample(neighbours)
+    reach = chart.vols * math.sqrt(size * problem.terms.maturity)
+    prices, slopes = sample(origin)
+    if not problem.driver.linear:
+        prices = prices[:, 0] + _driver_integral(problem, continuation, first, generator, like)
+        unchanged = torch.zeros_like(network.delta[0]), torch.zeros_like(network.gamma[0])
+        return Correction(_significant(prices - network.price), *unchanged, reach)
+
+    prices_around, slopes_around = sample(neighbours)
     widths = 2 * bumps.double()
     if step.jumps:
         deltas = (prices_around[:, :size] - prices_around[:, size:]) / widths
@@ -58,8 +66,27 @@ def correction(
     price = network.price[0] + _significant(prices[:, 0] - network.price)
     if bounds is not None:
         price = price.clamp(bounds.lower, bounds.upper)
-    reach = chart.vols * math.sqrt(size * problem.terms.maturity)
     return Correction(price - network.price[0], _significant(deltas - network.delta), gamma, reach)
+
+
+def _driver_integral(
+    problem: Problem, continuation: Continuations, until: float, generator: torch.Generator, like: Tensor
+) -> Tensor:
+    """Replicates of the discounted integral of the driver's excess, with the networks' prices and deltas."""
+    chart = problem.chart
+    points = chart.origin.to(like).expand(_REPLICATES * 256, -1)
+
+    def rate(time: float, value: ValueFunction) -> Tensor:
+        return problem.discount(time) * problem.excess(time, points, Quote.by_autograd(value, points, 1))
+
+    total = torch.zeros_like(points[:, 0])
+    earlier = rate(0.0, problem.value(0.0, continuation(0.0)))
+    for time, later in pairwise(time for time in problem.grid if time <= until):
+        shock = torch.randn(len(points), chart.shocks(later - time), generator=generator).to(like)
+        points = chart.step(points, later - time, shock)
+        now = rate(later, problem.value(later, continuation(later)))
+        total, earlier = total + (later - time) * (earlier + now) / 2, now
+    return total.view(_REPLICATES, -1).mean(1).double()
 
 
 def _mean(step: Step, points: Tensor, shocks: Shocks) -> tuple[Tensor, Tensor]:

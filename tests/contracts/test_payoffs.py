@@ -1,0 +1,79 @@
+import pytest
+import torch
+from samples import MARKET, differences, option, start
+
+from osmhedge import Trade
+from osmhedge.contracts.blocks import BLOCKS, feature_jet, feature_values
+from osmhedge.contracts.features import Outlook
+from osmhedge.contracts.payoffs import Custom, payoff_of
+from osmhedge.markets.catalogue import model_of
+from osmhedge.quote import Quote
+from osmhedge.seeds import stream
+
+SPOTS = start(MARKET) * (0.3 * torch.randn(2000, 4, generator=stream(1), dtype=torch.float64)).exp()
+WEIGHTS = (0.5, 1.25, 0.75, 1.0)
+
+
+def basket(payoff, type="call", **terms):
+    return payoff_of(option(payoff, type, "all", **terms), 4)
+
+
+def corridor(**bounds):
+    return payoff_of(Trade(id="c", payoff="corridor", maturity=1, **bounds), 4)
+
+
+@pytest.mark.parametrize(
+    ("payoff", "expected"),
+    [
+        (basket("arithmetic", strike=2), 1.75),
+        (basket("arithmetic", "put", strike=-3, weights=(1, -2, 0, -1)), 8),
+        (basket("geometric", strike=2), 8**0.5 - 2),
+        (basket("geometric", "put", strike=1, weights=(1, -1, 0, 0)), 0.5),
+        (basket("max", strike=5), 3),
+        (basket("min", "put", strike=5, weights=(4, 1, 1, 1)), 3),
+        (corridor(lower=1, upper=8), 1),
+        (corridor(lower=1.5), 0),
+        (corridor(upper=7), 0),
+    ],
+)
+def test_payoffs_by_hand(payoff, expected):
+    assert payoff(torch.tensor([[1.0, 2, 4, 8]])).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["arithmetic", "geometric", "max", "min"])
+def test_a_payoffs_own_gamma_is_autograds_and_ignores_other_factors(name):
+    payoff = basket(name, weights=WEIGHTS, strike=60)
+    states = torch.cat([SPOTS[:50], torch.zeros(50, 1)], 1)
+    expected = Quote.by_autograd(lambda x: payoff(x[:, :4]), states, 2)
+    torch.testing.assert_close(payoff.quote(states, 2).gamma, expected.gamma)
+
+
+def test_jumps_and_directions_of_a_users_function_are_measured():
+    ratio = Custom(4, lambda s: (s[:, 0] ** 2 / s[:, 1] - 100).relu())
+    assert not ratio.jumps(SPOTS)
+    torch.testing.assert_close(ratio.directions(SPOTS).abs(), torch.tensor([[2 / 3, 1 / 3, 0, 0]]).double())
+    knocked_out = Custom(4, lambda s: (s[:, 0] - 100).relu() * (s[:, 1] < 120))
+    assert knocked_out.jumps(SPOTS)
+    assert knocked_out.directions(SPOTS) is None
+    assert Custom(4, lambda s: s.amax(1)).directions(SPOTS) is None
+
+
+def test_every_blocks_derivatives_match_finite_differences():
+    chart = model_of(MARKET).chart()
+    outlook = Outlook(start(MARKET)[0], chart.covariance, chart.trend, 0.2, 1.0, SPOTS, 5)
+    payoffs = [basket(name, weights=WEIGHTS) for name in ("arithmetic", "geometric", "max", "min")]
+    payoffs += [corridor(lower=60, upper=150), Custom(4, lambda s: (s.amax(1) - s[:, 0]).relu())]
+    blocks = [block for payoff in payoffs for block in payoff.features(outlook)]
+    assert {type(block) for block in blocks} == set(BLOCKS.values())
+
+    points, first, second = 0.15 * torch.randn(3, 20, 5, generator=stream(2), dtype=torch.float64)
+    jet = feature_jet(blocks, points)
+    close = {"atol": 2e-5, "rtol": 1e-4}
+    torch.testing.assert_close(jet.values, feature_values(blocks, points), **close)
+    torch.testing.assert_close(
+        jet.gradients, differences(lambda x: feature_jet(blocks, x).values, points), **close
+    )
+    bends = differences(lambda x: feature_jet(blocks, x).along(first), points)
+    torch.testing.assert_close(jet.across(first, second), (bends * second[:, None]).sum(2), **close)
+    pathwise = Quote.by_autograd(lambda x: feature_values(blocks, x).sum(1), points, 1).delta
+    torch.testing.assert_close(pathwise, jet.gradients.sum(1), atol=2e-3, rtol=1e-3)

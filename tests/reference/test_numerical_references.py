@@ -1,0 +1,46 @@
+import pytest
+import QuantLib as ql
+import torch
+from one_factor import CorridorValuation
+from quantlib_oracles import TODAY, black_scholes, day, vanilla_payoff
+from samples import ASSETS, MARKET, option, start
+
+from osmhedge import Market, Trade
+from osmhedge.markets.catalogue import model_of
+from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.exact import exact_valuation
+from osmhedge.reference.pde import TwoAssetValuation
+from osmhedge.reference.sobol import SobolValuation
+from osmhedge.seeds import stream
+
+
+def test_sobol_and_the_pde_agree_with_the_one_asset_reduction():
+    european = option("geometric", underlyings="A|B", weights=(0.7, 0.3))
+    bermudan = european.model_copy(update={"exercise": 4})
+    for kind, trade in ((SobolValuation, european), (TwoAssetValuation, bermudan)):
+        errors = relative_errors(
+            kind(trade, MARKET), exact_valuation(trade, MARKET), MARKET, [0, 0.3, 0.6], 6
+        )
+        assert errors.price < 1e-4
+        assert errors.delta < 1e-3
+        assert errors.gamma < 5e-3
+
+
+def test_the_pde_agrees_with_quantlib_on_a_bermudan_max_call():
+    trade = option("max", "call", "A|B", exercise=4)
+    exercise = ql.BermudanExercise([day(k / 4) for k in range(1, 5)])
+    theirs = ql.BasketOption(ql.MaxBasketPayoff(vanilla_payoff(trade)), exercise)
+    processes = [black_scholes(asset, MARKET.rate) for asset in ASSETS[:2]]
+    assert ql.Settings.instance().evaluationDate == TODAY
+    theirs.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*processes, 0.6, 150, 150, 60))
+    ours = TwoAssetValuation(trade, MARKET, nodes=501).continuation(0, start(MARKET)[:, :2], 0)
+    assert ours.price.item() == pytest.approx(theirs.NPV(), rel=5e-4)
+
+
+def test_the_one_factor_corridor_agrees_with_simulation():
+    market = Market(rate=0.0, assets=ASSETS, correlation=0.3)
+    truth = CorridorValuation(Trade(id="c", payoff="corridor", lower=70, upper=140, maturity=1), market)
+    paid = truth.terms.payoff(model_of(market).simulate([0, 1], 400_000, stream(1), real_world=False)[1])
+    torch.testing.assert_close(
+        truth.continuation(0, start(market), 0).price[0], paid.mean(), atol=2.5e-3, rtol=0
+    )

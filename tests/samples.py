@@ -1,0 +1,53 @@
+"""Markets with unequal assets and non-zero rates, and quick training, for the numerical tests."""
+
+import torch
+
+import osmhedge
+from osmhedge import Asset, FastSolver, HestonAsset, Market, Trade
+from osmhedge.markets.catalogue import model_of
+
+ASSETS = (
+    Asset(name="A", spot=100, vol=0.25, dividend=0.02, drift=0.07),
+    Asset(name="B", spot=90, vol=0.35, dividend=0.05, drift=0.01),
+    Asset(name="C", spot=110, vol=0.18, dividend=0.0, drift=0.1),
+    Asset(name="D", spot=95, vol=0.3, dividend=0.01),
+)
+CORRELATION = ((1, 0.6, 0.2, -0.1), (0.6, 1, 0.3, 0.1), (0.2, 0.3, 1, 0.5), (-0.1, 0.1, 0.5, 1))
+MARKET = Market(rate=0.04, assets=ASSETS, correlation=CORRELATION)
+
+FELLER = HestonAsset(name="H", spot=10, v0=0.0625, kappa=5, theta=0.16, eta=0.9, rho=0.1)
+NOT_FELLER = HestonAsset(name="H", spot=100, v0=0.03, kappa=1.5, theta=0.05, eta=0.8, rho=-0.7, dividend=0.01)
+
+TINY = FastSolver(width=8, points=256, iterations=1, evaluations=4096)
+SMALL = FastSolver(evaluations=2**18)
+
+
+def heston(asset, rate=0.04, **terms):
+    return Market(model="heston", rate=rate, assets=[asset], **terms)
+
+
+def option(payoff="vanilla", type="put", underlyings="A", strike=100, maturity=1, id="option", **terms):
+    return Trade(
+        id=id, payoff=payoff, type=type, underlyings=underlyings, strike=strike, maturity=maturity, **terms
+    )
+
+
+def train(trades, market=MARKET, steps=10, solver=SMALL, **options):
+    trades = [trades] if isinstance(trades, Trade) else trades
+    return osmhedge.train(trades, market, steps=steps, solver=solver, progress=False, **options)
+
+
+def start(market):
+    return model_of(market).start[None]
+
+
+def today(pricer):
+    return pricer.greeks(0, start(pricer.market))
+
+
+def differences(function, points, step=1e-5):
+    """Central differences of a function of each row, with the new axis last."""
+    bumps = step * torch.eye(points.shape[1], dtype=points.dtype)
+    return torch.stack(
+        [(function(points + bump) - function(points - bump)) / (2 * step) for bump in bumps], -1
+    )

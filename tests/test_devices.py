@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+import torch
+from fake_gpu import FakeGpu
+from samples import FELLER, MARKET, TINY, heston, option, start, train
+
+import osmhedge
+from osmhedge import Trade
+from osmhedge.devices import resolve_device
+from osmhedge.hedging.backtest import backtest
+from osmhedge.hedging.scenarios import Scenarios
+from osmhedge.hedging.settings import HedgeSettings
+
+BOOK = [
+    option(id="vanilla", exercise="american"),
+    option("geometric", underlyings="all", id="geometric"),
+    option("arithmetic", underlyings="A|B|C", id="basket"),
+    option("max", "call", "all", id="max", exercise=2),
+    Trade(id="corridor", payoff="corridor", underlyings="A|B", lower=70, upper=130, maturity=1),
+]
+CASES = {
+    "black_scholes": (BOOK, MARKET, {"max_instruments": 3, "option_cost": 0.01}),
+    "funding": (BOOK[:1], MARKET.model_copy(update={"borrow_rate": 0.07}), {}),
+    "heston": ([option(underlyings="H", strike=10, maturity=0.04, exercise=2)], heston(FELLER), {}),
+}
+
+
+def test_the_fake_gpu_catches_a_tensor_left_on_the_cpu():
+    with FakeGpu():
+        there = torch.ones(2, device="meta")
+        assert (there + torch.ones(2).to(there)).cpu().tolist() == [2, 2]
+        with pytest.raises(RuntimeError, match="same device"):
+            there + torch.ones(2)
+        with pytest.raises(TypeError, match="NumPy"):
+            there.numpy()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_training_and_the_backtest_run_on_another_device_and_the_model_loads_on_the_cpu(case, tmp_path):
+    book, market, extra = CASES[case]
+    settings = HedgeSettings(paths=16, rebalances=[2], **extra)
+
+    def run(device):
+        pricer = train(book, market, steps=2, solver=TINY, device=device)
+        scenarios = Scenarios.of(pricer.book, market, settings, 2, 0)
+        result = backtest(pricer, settings, scenarios, device=device, progress=False)
+        return pricer, pricer.greeks(0.01, start(market).numpy()), result.relative_pnl
+
+    with FakeGpu():
+        pricer, greeks, pnl = run("meta")
+        pricer.save(tmp_path)
+    loaded = osmhedge.load(tmp_path)
+    assert loaded.device.type == "cpu"
+    np.testing.assert_allclose(loaded.greeks(0.01, start(market)).gamma, greeks.gamma, rtol=1e-10)
+    scenarios = Scenarios.of(loaded.book, market, settings, 2, 0)
+    np.testing.assert_allclose(
+        backtest(loaded, settings, scenarios, progress=False).relative_pnl, pnl, atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("name", ["cuda:63", "tpu", "mps"])
+def test_a_device_that_is_not_there_is_refused_by_name(name):
+    with pytest.raises(osmhedge.InputError, match=name):
+        resolve_device(name)

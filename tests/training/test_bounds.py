@@ -1,0 +1,60 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from samples import MARKET, SMALL, TINY, option, start, today, train
+
+from osmhedge import Asset, FastSolver, Market
+from osmhedge.reference.exact import exact_valuation
+from osmhedge.training.assessment import assess
+from osmhedge.training.book import Recipe
+from osmhedge.training.bounds import price_bounds
+
+PUT = option(underlyings="C", strike=115, exercise=5)
+EXACT = exact_valuation(PUT, MARKET).continuation(0, start(MARKET)[:, 2:3], 0).price.item()
+
+
+def test_the_interval_holds_the_exact_price_and_the_reported_one():
+    pricer = train(PUT)
+    (evidence,) = pricer.evidence
+    bounds = evidence.bounds
+    assert bounds.lower - 3 * bounds.lower_se <= EXACT <= bounds.upper + 3 * bounds.upper_se
+    assert bounds.lower - 1e-12 <= today(pricer).price[0, 0] <= bounds.upper + 1e-12
+    assert bounds.interval[1] - bounds.interval[0] < 1e-3 * EXACT
+    assert evidence.warnings == ()
+    assert [fit.time for fit in evidence.fits] == pytest.approx([k / 10 for k in range(10)])
+    assert all(0 < fit.residual < 1e-3 * EXACT for fit in evidence.fits)
+
+
+def test_the_bounds_hold_for_bad_networks_and_the_user_is_warned():
+    (problem,) = Recipe(MARKET, SMALL, 5, 0, torch.device("cpu"), True, None, None).problems([PUT])
+
+    def continuation(time):
+        return None if time == PUT.maturity else lambda points: 3 + 0 * points[:, 0]
+
+    bounds = price_bounds(problem, continuation, 2**18, torch.empty(0))
+    assert bounds.lower + 3 * bounds.lower_se < EXACT < bounds.upper - 3 * bounds.upper_se
+    losses = dict.fromkeys(problem.grid, 0.0)
+    evidence = assess(problem, continuation, losses, bounds, "Raise this.", torch.empty(0))
+    wide, disagrees = evidence.warnings
+    assert "is wide. Raise this." in wide
+    assert "disagrees" in disagrees
+    assert max(fit.residual for fit in evidence.fits) > 1
+
+
+def test_the_max_call_overlaps_the_published_interval_with_equal_deltas():
+    assets = [Asset(name=f"S{i}", spot=100, vol=0.2, dividend=0.1) for i in range(5)]
+    trade = option("max", "call", "all", maturity=3, exercise=9)
+    solver = FastSolver(points=1024, iterations=1, evaluations=2**20)
+    pricer = train(trade, Market(rate=0.05, assets=assets, correlation=0.0), steps=9, solver=solver)
+    (low, high), deltas = pricer.evidence[0].bounds.interval, today(pricer).delta
+    assert low < 26.174
+    assert high > 26.138
+    assert high - low < 0.003 * low
+    assert deltas.max() < 1.01 * deltas.min()
+
+
+def test_there_are_no_bounds_when_switched_off_or_under_a_borrowing_rate():
+    assert train(PUT, steps=2, solver=replace(TINY, theta=1.0), bounds=False).evidence[0].bounds is None
+    funded = MARKET.model_copy(update={"borrow_rate": 0.06})
+    assert train(PUT, funded, steps=2, solver=TINY).evidence[0].bounds is None

@@ -1,0 +1,44 @@
+import torch
+from samples import differences
+
+from osmhedge.seeds import stream
+from osmhedge.training import regression
+
+
+def random_regression():
+    generator = stream(1)
+    features, along, moved, across = torch.randn(4, 300, 3, generator=generator, dtype=torch.float64)
+    features[:, -1], along[:, -1], moved[:, -1], across[:, -1] = 1, 0, 0, 0
+    weight = torch.rand(300, generator=generator, dtype=torch.float64)
+    rows = regression.Rows(features, weight, along, 0.3 * moved, across[:100], 1.0, 1e-14)
+    hidden = torch.randn(3, 3, generator=generator, dtype=torch.float64)
+    design = regression.solve_output(rows, hidden, torch.zeros(700, dtype=torch.float64)).design
+    return rows, hidden, design @ torch.randn(6, generator=generator, dtype=torch.float64)
+
+
+def test_the_jacobian_matches_finite_differences():
+    rows, hidden, targets = random_regression()
+    fit = regression.solve_output(rows, hidden, targets)
+
+    def predictions(flat):
+        return regression.solve_output(rows, flat.view(3, 3), targets).design @ fit.output
+
+    expected = differences(predictions, hidden.view(1, 9))
+    torch.testing.assert_close(
+        regression.jacobian(rows, fit, torch.float64)[:9].T, expected, atol=1e-7, rtol=1e-6
+    )
+
+
+def test_gauss_newton_recovers_the_network_behind_the_labels():
+    rows, hidden, targets = random_regression()
+    fit, damping = regression.solve_output(rows, hidden + 0.03, targets), 1e-3
+    assert fit.loss > 1e-6
+    for _ in range(15):
+        fit, damping = regression.gauss_newton(rows, fit, targets, damping)
+    torch.testing.assert_close(fit.hidden, hidden, atol=1e-3, rtol=0)
+
+
+def test_selection_keeps_the_units_behind_the_labels():
+    rows, hidden, targets = random_regression()
+    decoys = torch.randn(4, 3, generator=stream(2), dtype=torch.float64)
+    assert torch.equal(regression.select(rows, torch.cat([decoys, hidden]), targets, 3), hidden)
