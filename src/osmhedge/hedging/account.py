@@ -17,13 +17,15 @@ Amounts = Float[Tensor, " path"]
 class Account:
     """A bank balance, shares and options. Spots and prices are passed for the `rows` concerned only."""
 
-    def __init__(self, market: Market, settings: HedgeSettings, options: int, like: Amounts) -> None:
+    def __init__(
+        self, market: Market, settings: HedgeSettings, options: int, precision: torch.dtype, like: Amounts
+    ) -> None:
         self._rate, self._borrow_rate = market.rate, market.borrow_rate
         self._asset_cost, self._option_cost = settings.asset_cost, settings.option_cost
         self._dividends = like.new_tensor([asset.dividend for asset in market.assets])
         self.bank, self.costs, self.turnover, self.largest = like.new_zeros(4, len(like))
         self.shares = like.new_zeros(len(like), len(market.assets))
-        self.options = like.new_zeros(len(like), options)
+        self.options = like.new_zeros(len(like), options, dtype=precision)
 
     def accrue(self, dt: float, spots: Tensor) -> None:
         """Interest and dividends for the `dt` that ends at `spots`.
@@ -41,7 +43,7 @@ class Account:
 
     def collect(self, rows: Rows, expiring: Bool[Tensor, " option"], payoffs: Tensor) -> None:
         """Options that expire pay in cash, at no cost."""
-        rows.add(self.bank, (rows.take(self.options) * payoffs * expiring).sum(1))
+        rows.add(self.bank, (rows.take(self.options) * payoffs * expiring).sum(1).to(self.bank))
         self.options.masked_fill_(expiring, 0.0)
 
     def trade(self, t: float, rows: Rows, target: Position, spots: Tensor, prices: Tensor) -> None:

@@ -31,7 +31,7 @@ from osmhedge.pricing.pricer import Pricer
 
 _MOST_JOBS = 16
 """The pricer travels with each job."""
-_MOST_MARKS = 100
+_MOST_MARKS = 25
 _QUANTILE_PATHS = 4096
 _WATCHED_DATES, _WATCHED_PATHS = 8, 1024
 _CHUNK_BYTES = 2**29

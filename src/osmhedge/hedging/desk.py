@@ -67,7 +67,9 @@ class _Run:
         self._life_of, self._strategies = desk.schedule.life_of, desk.hedges.strategies
         self._book = OpenTrades(desk.pricer, max(self._life_of) + 1, date.time, states)
         self._accounts = {
-            (s, f): Account(market, desk.settings, len(strategy.solve.chosen), states[:, 0])
+            (s, f): Account(
+                market, desk.settings, len(strategy.solve.chosen), desk.hedges.precision, states[:, 0]
+            )
             for (s, strategy), f in product(enumerate(self._strategies), range(len(self._life_of)))
         }
         self._marks: list[Tensor] = []
@@ -125,7 +127,7 @@ class _Run:
         orders = [self._hedges.order if life in busy or date.maturing or expiring else 0 for life in lives]
         states = rows.take(states)
         needs = self._book.needs(date.time, states, rows, orders, date.deciding if is_full else {})
-        quotes = self._hedges.options.quote(date.time, states)
+        quotes = self._hedges.options.quote(date.time, states.to(self._hedges.precision))
         return [Situation(date.time, states, need, quotes) for need in needs]
 
     def _rebalance(

@@ -38,6 +38,8 @@ class Solve(ABC):
     """The highest of the book's derivatives that it reads."""
     uses_period = False
     """Whether the weights depend on the time to the next rebalancing."""
+    well_conditioned = False
+    """Whether quotes in float32 will do."""
 
     def __init__(self, options: Options, chosen: list[int], damping: float) -> None:
         self.chosen = torch.tensor(chosen, dtype=torch.long)
@@ -61,7 +63,7 @@ class Solve(ABC):
         """ε: the damping times the cash gamma that each option would have at the money."""
         left = (self._options.maturity[self.chosen] - situation.time).clamp(min=1e-12)
         share = self._damping / (2 * math.pi * self._variance * left).sqrt()
-        return situation.quotes.spot * share.to(situation.states)
+        return situation.quotes.spot * share.to(situation.quotes.spot)
 
     def _in_blocks(self, situation: Situation, numbers: int) -> list[Situation]:
         size = max(1, BLOCK_NUMBERS // max(numbers, 1))
@@ -70,6 +72,7 @@ class Solve(ABC):
 
 class NoOptions(Solve):
     order = 1
+    well_conditioned = True
 
     def __init__(self, options: Options) -> None:
         super().__init__(options, [], 0.0)

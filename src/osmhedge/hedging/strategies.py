@@ -21,6 +21,8 @@ from osmhedge.inputs.market import Market
 from osmhedge.markets.formulas import OptionQuotes, Options, Values
 from osmhedge.markets.formulas_catalogue import options_of
 
+_MANY_OPTIONS = 1000
+
 
 @dataclass(frozen=True)
 class Position:
@@ -51,7 +53,7 @@ class Strategy:
         cash = situation.need.delta[:, :assets] - bought[:, :assets]
         largest = cash.abs().amax(1)
         if weights.shape[1]:
-            largest = torch.maximum(largest, (weights * quotes.spot).abs_().amax(1))
+            largest = torch.maximum(largest, (weights * quotes.spot).abs_().amax(1).to(cash))
         return Position(cash / situation.states[:, :assets], weights, largest)
 
 
@@ -62,6 +64,15 @@ class Hedges:
     strategies: tuple[Strategy, ...]
     options: Options
     option_names: tuple[str, ...]
+
+    @property
+    def precision(self) -> torch.dtype:
+        """Of the options' quotes and weights in a backtest. The bank account is always in float64.
+
+        With very many options the time goes on moving their arrays through memory, and float32 halves it.
+        """
+        is_safe = all(strategy.solve.well_conditioned for strategy in self.strategies)
+        return torch.float32 if is_safe and len(self.options) > _MANY_OPTIONS else torch.float64
 
     @classmethod
     def of(

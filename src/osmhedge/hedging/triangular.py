@@ -16,6 +16,8 @@ class Triangular(Solve):
     x, and the vanillas take its regression on xᵢ² and xⱼ². For `twins`, which move as one, that is all of it.
     """
 
+    well_conditioned = True
+
     def __init__(
         self, options: Options, chosen: list[int], damping: float, twins: Collection[tuple[int, int]] = ()
     ) -> None:
@@ -29,8 +31,9 @@ class Triangular(Solve):
         self._twins = self._pairs(*torch.tensor(sorted(twins), dtype=torch.long).reshape(-1, 2).T)
 
     def __call__(self, situation: Situation, period: float) -> Values:
-        gamma, own, count = situation.need.gamma, situation.quotes.gamma, self._count
-        weights = self._floor(situation).square_().addcmul_(own, own).clamp_(min=1e-300)
+        own, count = situation.quotes.gamma, self._count
+        gamma = situation.need.gamma.to(own)
+        weights = self._floor(situation).square_().addcmul_(own, own).clamp_(min=torch.finfo(own.dtype).tiny)
         torch.div(own, weights, out=weights)
         diagonal, flat = gamma.diagonal(dim1=1, dim2=2).clone(), gamma.flatten(1)
 

@@ -85,7 +85,9 @@ class LogReturns(Chart):
         delta = (quote.delta[:, :, None] * slopes).sum(1)
         if quote.gamma.shape[1] == 0:
             return Quote.of(quote.price, delta)
-        gamma = slopes.mT @ (quote.gamma @ slopes)
+        bent = quote.gamma @ slopes
+        # A batched product with one inner term is several times slower than the plain outer product.
+        gamma = slopes.mT * bent if slopes.shape[1] == 1 else slopes.mT @ bent
         torch.diagonal(gamma, dim1=1, dim2=2).sub_(delta / states)
         return Quote(quote.price, delta, gamma)
 

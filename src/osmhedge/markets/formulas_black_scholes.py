@@ -11,10 +11,6 @@ from osmhedge.inputs.market import Market
 from osmhedge.markets.black_scholes import BlackScholes
 from osmhedge.markets.formulas import OptionQuotes, Options, columns
 
-_MANY = 1000
-"""With more options, log, erf and exp take most of a backtest's time. They then run in float32, which is
-three times as fast and errs by about 1e-7 of the spot."""
-
 
 class MargrabeOptions(Options):
     """price = ω (F Φ(ω d₁) - G Φ(ω d₂)), with F = S exp(-q τ) and G = strike · x exp(-qₓ τ).
@@ -42,16 +38,14 @@ class MargrabeOptions(Options):
         shift = slope * ((first / second).log() + deviation**2 / 2)
         peak = random * first / (math.sqrt(2 * math.pi) * deviation)
         constants = [slope, shift, slope * deviation**2, peak, self.sign * first / 2, -self.sign * second / 2]
-        table = torch.stack(constants).to(states)
-        peak, first, second = table[3:]
-        slope, shift, gap = table[:3].float() if len(self) > _MANY else table[:3]
+        slope, shift, gap, peak, first, second = torch.stack(constants).to(states)
 
         spots = torch.nn.functional.pad(states, (0, 1), value=1.0)
         spot, other = columns(spots, self.first), columns(spots, self.second)
-        z = (spot / other).to(slope).log_().mul_(slope).add_(shift)
-        second_delta = (z - gap).erf_().to(states).add_(1).mul_(other).mul_(second)
-        delta = z.erf().to(states).add_(1).mul_(spot).mul_(first)
-        # The clamp keeps exp off its slow path, where the result underflows.
-        exponent = z.square_().clamp_(max=80 if len(self) > _MANY else 300).neg_()
-        gamma = exponent.exp_().to(states).mul_(spot).mul_(peak)
+        z = (spot / other).log_().mul_(slope).add_(shift)
+        second_delta = (z - gap).erf_().add_(1).mul_(other).mul_(second)
+        delta = z.erf().add_(1).mul_(spot).mul_(first)
+        # The clamp keeps gamma, and its square, clear of denormal numbers, which are very slow.
+        farthest = -0.35 * math.log(torch.finfo(z.dtype).tiny)
+        gamma = z.square_().clamp_(max=farthest).neg_().exp_().mul_(spot).mul_(peak)
         return OptionQuotes(delta + second_delta, spot, delta, second_delta, gamma)
