@@ -5,7 +5,7 @@ python benchmarks/accuracy.py [CASE ...]
 
 import numpy as np
 import torch
-from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
+from harness import all_cores, experiment, main, peak_gigabytes, percent, row, timed_training, today
 from one_factor import CorridorValuation
 from quantlib_oracles import HestonPde, heston_errors
 
@@ -15,8 +15,6 @@ from osmhedge.reference.errors import relative_errors
 from osmhedge.reference.exact import exact_valuation, has_exact
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
-from osmhedge.workflow.config import ParallelSettings
-from osmhedge.workflow.parallel import open_mapper
 
 
 def unequal_market(size, rate=0.03):
@@ -163,7 +161,7 @@ def funding():
 def portfolio():
     """Example 3, case 1, on every core. The vanillas' row is the worst of the twenty."""
     book, market = experiment("experiment=portfolio_case1")
-    with open_mapper(ParallelSettings(), torch.device("cpu")) as mapper:
+    with all_cores() as mapper:
         pricer, seconds = timed_training(book, market, mapper=mapper)
     print(f"Trained in {seconds:.0f} s. Peak memory of a process: {peak_gigabytes():.2f} GB")
     vanillas = []

@@ -6,8 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from harness import timed_training
-from hedging_cases import example_2, timed_backtest
+from harness import example_2, timed_backtest, timed_training
 
 from osmhedge import Book, FastSolver, Market, Pricer
 from osmhedge.hedging.risk import risk_table

@@ -1,4 +1,4 @@
-"""What the pricing benchmarks share: timed training, and running the cases that the command line names."""
+"""What the benchmarks share: the paper's examples, timed work, and choosing cases by name."""
 
 import resource
 import sys
@@ -8,8 +8,15 @@ import torch
 
 import osmhedge
 import osmhedge.training.induction  # Lightning's import is not part of any training time.
+from osmhedge.hedging.backtest import backtest
+from osmhedge.hedging.scenarios import Scenarios
+from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.markets.catalogue import model_of
+from osmhedge.workflow.config import ParallelSettings
+from osmhedge.workflow.parallel import open_mapper
 from osmhedge.workflow.plan import prepare
+
+torch.set_num_threads(1)
 
 
 def experiment(*overrides):
@@ -17,11 +24,27 @@ def experiment(*overrides):
     return plan.book, plan.market
 
 
+def example_2(assets, exercise=100):
+    return experiment("experiment=geometric", f"market.assets={assets}", f"book.exercise={exercise}")
+
+
 def timed_training(book, market, **options):
     """A Pricer, and the seconds that its training and its bounds took. Nothing comes from a cache."""
     start = time.perf_counter()
     pricer = osmhedge.train(book, market, progress=False, **options)
     return pricer, time.perf_counter() - start
+
+
+def timed_backtest(pricer, workers="auto", **values):
+    start, settings = time.perf_counter(), HedgeSettings(**values)
+    scenarios = Scenarios.of(pricer.book, pricer.market, settings)
+    with all_cores(workers) as mapper:
+        result = backtest(pricer, settings, scenarios, mapper=mapper, progress=False)
+    return result, time.perf_counter() - start
+
+
+def all_cores(workers="auto"):
+    return open_mapper(ParallelSettings(workers=workers), torch.device("cpu"))
 
 
 def today(pricer):
@@ -43,7 +66,6 @@ def percent(share):
 
 def main(cases):
     """Run the named cases, or all of them, on one thread."""
-    torch.set_num_threads(1)
     if unknown := set(sys.argv[1:]) - set(cases):
         sys.exit(f"Unknown: {', '.join(unknown)}. The cases are {', '.join(cases)}.")
     for name in sys.argv[1:] or cases:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 import psutil
-from hedging_cases import example_2, timed_backtest
+from harness import example_2, timed_backtest
 
 import osmhedge
 from osmhedge.reference.exact import exact_pricer
@@ -31,13 +31,13 @@ def memory_readings() -> Iterator[list[int]]:
         thread.join()
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--assets", type=int, default=100)
     parser.add_argument("--paths", type=int, nargs="+", default=[1638, 16384])
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--exact", action="store_true", help="use exact Greeks, and train nothing")
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     book, market = example_2(arguments.assets)
     pricer = exact_pricer(book, market) if arguments.exact else osmhedge.train(book, market, bounds=False)
     print(

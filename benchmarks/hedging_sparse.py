@@ -2,12 +2,13 @@
 
 import argparse
 
-from hedging_cases import example_3, timed_backtest
+from harness import timed_backtest
 
 import osmhedge
 from osmhedge.hedging.risk import risk_table
 from osmhedge.reference.exact import exact_pricer, has_exact
-from osmhedge.workflow.parallel import LocalProcesses
+from osmhedge.workflow import stages
+from osmhedge.workflow.plan import prepare
 
 
 def main() -> None:
@@ -15,17 +16,16 @@ def main() -> None:
     parser.add_argument("--counts", type=int, nargs="+", default=[1, 2, 5, 10, 15, 25, 50])
     parser.add_argument("--paths", type=int, default=8192)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--cache", help="a folder in which to keep the trained trades")
     parser.add_argument(
         "--exact", action="store_true", help="only the 21 trades with closed forms; no training"
     )
     arguments = parser.parse_args()
-    book, market = example_3()
+    plan = prepare(["experiment=portfolio_case1"])
+    book, market = plan.book, plan.market
     if arguments.exact:
         pricer = exact_pricer(osmhedge.Book([t for t in book.trades if has_exact(t, market)]), market)
     else:
-        mapper = LocalProcesses(arguments.workers)
-        pricer = osmhedge.train(book, market, bounds=False, cache=arguments.cache, mapper=mapper)
+        pricer = stages.train(plan)
 
     def variance(strategy: str, count: int | None = None) -> tuple[int, float, float]:
         values = {

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import torch
-from hedging_cases import example_2
+from harness import example_2
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
@@ -32,11 +32,11 @@ def systems(hedges: Hedges, situation: Situation, size: int) -> list[tuple[csr_a
     ]
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--assets", type=int, default=50)
     parser.add_argument("--paths", type=int, default=128)
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     book, market = example_2(arguments.assets, exercise=1)
     states = model_of(market).simulate([0, 1], arguments.paths, torch.Generator().manual_seed(0))[1]
     hedges = Hedges.of(book, market, HedgeSettings(damping=0), ["delta_gamma"], None)

@@ -9,7 +9,6 @@ from osmhedge import draws
 from osmhedge.contracts.blocks import feature_values
 from osmhedge.pricing.network import Network
 from osmhedge.pricing.record import Tensors
-from osmhedge.quote import Quote
 from osmhedge.seeds import stream
 from osmhedge.training import regression
 from osmhedge.training.labels import Step
@@ -20,6 +19,7 @@ from osmhedge.training.schedule import Stop
 _WORTHWHILE = 0.01
 """A step that lowers the loss by less than this share has stalled."""
 _STEPS_BETWEEN_RENEWALS = 3
+_NUDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -137,20 +137,15 @@ class DateFit:
     def _update_implicit_part(self) -> None:
         """Add the non-linear driver's term at this date, as the current networks give it.
 
-        Its gradient, f_x + f_y delta + f_z gamma, is the driver of the Malliavin BSDE.
+        Its slope, f_x + f_y delta + f_z gamma, is the driver of the Malliavin BSDE. A central difference
+        gives that without forming gamma.
         """
-        data = self.data
-        now = self.network().quote(data.points, 2)
-
-        def nearby(points: Tensor) -> Tensor:
-            change = points - data.points
-            delta = now.delta + (now.gamma @ change[:, :, None])[..., 0]
-            return self.problem.excess(
-                self.stop.time, points, Quote.of(now.price + (now.delta * change).sum(1), delta)
-            )
-
-        excess = Quote.by_autograd(nearby, data.points, 1)
-        terms = torch.cat([self.theta * excess.price, (excess.delta * data.directions).sum(1)])
+        data, network = self.data, self.network()
+        up, down = (
+            self.problem.excess(self.stop.time, points, network.quote(points, 1))
+            for points in (data.points + _NUDGE * data.directions, data.points - _NUDGE * data.directions)
+        )
+        terms = torch.cat([self.theta * (up + down) / 2, (up - down) / (2 * _NUDGE)])
         self.targets = data.labels.clone()
         self.targets[: len(terms)] += (
             (self.stop.source - self.stop.time) * terms * self.rows.weight.repeat(2) / data.scale

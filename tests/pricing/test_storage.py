@@ -1,0 +1,79 @@
+import json
+import pickle
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import osmhedge
+from osmhedge import InputError
+
+FORMAT_1 = Path(__file__).parent / "format-1"
+"""Stored models, with what they answered. Every later release must agree, so never rewrite them."""
+EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
+PAYOFFS = {"own": lambda spots: (spots.amax(1) - spots.amin(1) - 20).relu()}
+
+
+def assert_answers(pricer, name):
+    for answer in EXPECTED[name]:
+        greeks = pricer.greeks(answer["t"], answer["states"])
+        for field in ("price", "delta", "gamma", "exercise"):
+            np.testing.assert_allclose(getattr(greeks, field), answer[field], rtol=1e-5, atol=1e-8)
+
+
+@pytest.fixture
+def model(tmp_path):
+    return Path(shutil.copytree(FORMAT_1 / "heston", tmp_path / "model"))
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_format_1_models_open_and_survive_another_save(name, tmp_path):
+    pricer = osmhedge.load(FORMAT_1 / name, payoffs=PAYOFFS)
+    assert_answers(pricer, name)
+    pricer.save(tmp_path)
+    again = osmhedge.load(tmp_path, payoffs=PAYOFFS)
+    assert_answers(again, name)
+    assert (again.book, again.market, again.evidence) == (pricer.book, pricer.market, pricer.evidence)
+    assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".safetensors"}
+
+
+def test_a_pricer_can_be_sent_to_a_worker(model):
+    assert_answers(pickle.loads(pickle.dumps(osmhedge.load(model))), "heston")
+
+
+def test_saving_over_a_model_leaves_none_of_it(model):
+    osmhedge.load(FORMAT_1 / "black_scholes", payoffs=PAYOFFS).save(model)
+    assert {path.name for path in model.iterdir()} == {
+        path.name for path in (FORMAT_1 / "black_scholes").iterdir()
+    }
+
+
+def test_loading_imports_none_of_the_pipelines_libraries():
+    script = f"""
+import sys, osmhedge
+osmhedge.load({str(FORMAT_1 / "heston")!r}).greeks(0.01, [[10, 0.06]])
+print(*sorted({{"pytorch_lightning", "mlflow", "hydra", "dvc", "pandas"}} & set(sys.modules)), end="")
+"""
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout == b""
+
+
+@pytest.mark.parametrize(
+    ("pattern", "damage", "message"),
+    [
+        ("*.safetensors", lambda data: data[:-8] + b"\0" * 8, r"trade-\w+\.safetensors is damaged"),
+        ("*.safetensors", None, r"trade-\w+\.safetensors cannot be read"),
+        ("model.json", lambda data: data[:100], r"model\.json is damaged"),
+        ("model.json", lambda data: b"[]", r"model\.json is damaged"),
+        ("model.json", lambda data: data.replace(b'"strike": 10', b'"strike": 11'), "was edited"),
+        ("model.json", lambda data: data.replace(b'"format": 1', b'"format": 99'), "has format 99.*Upgrade"),
+        ("model.json", None, "is not a model"),
+    ],
+)
+def test_a_damaged_or_newer_model_is_refused_by_name(model, pattern, damage, message):
+    (path,) = model.glob(pattern)
+    path.write_bytes(damage(path.read_bytes())) if damage else path.unlink()
+    with pytest.raises(InputError, match=message):
+        osmhedge.load(model)
