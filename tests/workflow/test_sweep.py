@@ -18,10 +18,11 @@ from osmhedge.workflow import stages
         ("seed=range(3,3)", "no values"),
         ("seed=interval(0,1)", "cannot be swept"),
         ("hydra/launcher=jobib", "Did you mean 'joblib'"),
+        ("experiment=geometric,max_call market.assets=2", "++KEY=VALUE"),
     ],
 )
 def test_one_bad_job_stops_the_sweep_before_it_starts(override, message, cli, tmp_path):
-    done = cli("sweep", "--out", tmp_path / "out", override)
+    done = cli("sweep", "--out", tmp_path / "out", *override.split())
     assert done.status == 2
     assert message in done.err
     assert not (tmp_path / "out").exists()

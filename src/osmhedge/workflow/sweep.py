@@ -139,8 +139,11 @@ def _check_launcher(hydra: Any, arguments: list[str]) -> None:
     try:
         hydra.compose_config("config", arguments, RunMode.MULTIRUN)
     except (HydraException, OmegaConfBaseException) as error:
-        needs_extra = "submitit" in str(error).partition("\n")[0]
-        hint = ". Install osmhedge with its `slurm` extra." if needs_extra else ""
+        hint = ""
+        if "Could not find 'hydra/launcher/submitit" in str(error):
+            hint = ". Install osmhedge with its `slurm` extra."
+        elif "Could not override" in str(error) and "hydra." not in str(error):
+            hint = ". If the key belongs to a swept experiment or solver, write it as ++KEY=VALUE."
         raise InputError(f"The overrides cannot be applied: {reason(error)}{hint}") from None
 
 
