@@ -5,7 +5,7 @@ python benchmarks/accuracy.py [CASE ...]
 
 import numpy as np
 import torch
-from harness import all_cores, experiment, main, peak_gigabytes, percent, row, timed_training, today
+from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
 from one_factor import CorridorValuation
 from quantlib_oracles import HestonPde, heston_errors
 
@@ -15,6 +15,8 @@ from osmhedge.reference.errors import relative_errors
 from osmhedge.reference.exact import exact_valuation, has_exact
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
+from osmhedge.workflow import stages
+from osmhedge.workflow.plan import prepare
 
 
 def unequal_market(size, rate=0.03):
@@ -159,11 +161,9 @@ def funding():
 
 
 def portfolio():
-    """Example 3, case 1, on every core. The vanillas' row is the worst of the twenty."""
-    book, market = experiment("experiment=portfolio_case1")
-    with all_cores() as mapper:
-        pricer, seconds = timed_training(book, market, mapper=mapper)
-    print(f"Trained in {seconds:.0f} s. Peak memory of a process: {peak_gigabytes():.2f} GB")
+    """Example 3, case 1, from the cache if it is there. The vanillas' row is the worst of the twenty."""
+    pricer = stages.train(prepare(["experiment=portfolio_case1"]), progress=False)
+    book, market = pricer.book, pricer.market
     vanillas = []
     for trade, valuation in zip(book.trades, pricer.valuations, strict=True):
         times = [k / 20 for k in range(20)]

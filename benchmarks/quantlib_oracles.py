@@ -69,9 +69,10 @@ class HestonPde(Valuation):
         process = ql.HestonProcess(*rates, ql.makeQuoteHandle(asset.spot), *parameters)
         typical, life = max(asset.v0, asset.theta), self.trade.maturity
         reach, strike = 10 * math.sqrt(typical * life), math.log(self.trade.strike)
+        top = 4 * typical + 5 * asset.eta**2 * min(life, 1 / asset.kappa)
         mesher = ql.FdmMesherComposite(
             ql.Concentrating1dMesher(strike - reach, strike + reach, spot_nodes, (strike, 0.03)),
-            ql.FdmHestonVarianceMesher(variance_nodes, process, life, 10, 1e-6),
+            ql.Predefined1dMesher((top * np.linspace(0, 1, variance_nodes) ** 3).tolist()),
         )
         inner = ql.FdmLogInnerValue(vanilla_payoff(self.trade), mesher, 0)
         exercise = ql.BermudanExercise(

@@ -13,6 +13,7 @@ from tempfile import TemporaryDirectory
 
 import hedging_backtest
 import hedging_weights
+import torch
 from baselines import paper_pace
 from harness import all_cores, experiment, main, row, timed_backtest, timed_training, today
 from quantlib_oracles import longstaff_schwartz
@@ -61,8 +62,10 @@ def queries():
     pricer = stages.train(prepare(), progress=False)
     for t in (0.0, 0.18, 0.1234):
         states = model_of(pricer.market).simulate([0, max(t, 0.01)], 10_000, stream(0))[1].numpy()
-        seconds = median_seconds(lambda t=t, states=states: pricer.greeks(t, states), 9)
-        row(f"greeks at t={t}, 10,000 states", f"{1000 * seconds:.0f} ms")
+        for threads in (2, 1):
+            torch.set_num_threads(threads)
+            seconds = median_seconds(lambda t=t, states=states: pricer.greeks(t, states), 9)
+            row(f"greeks at t={t}, 10,000 states, {threads} threads", f"{1000 * seconds:.0f} ms")
     with TemporaryDirectory() as folder:
         pricer.save(folder)
         script = "import torch, time; t = time.time(); import osmhedge; "

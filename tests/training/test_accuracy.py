@@ -79,7 +79,7 @@ def test_a_corridor_on_several_assets_has_greeks():
 
 def test_example_1_against_quantlib():
     trade, market = option(underlyings="H", strike=10, maturity=0.25, exercise=10), heston(FELLER, rate=0.1)
-    pricer = train(trade, market, steps=20)
+    pricer = train(trade, market, steps=50)
     assert today(pricer).price[0, 0] == pytest.approx(0.51718, rel=0.003)
     errors = heston_errors(
         pricer.valuations[0], HestonPde(trade, market, (40, 150, 50)), market, [0, 0.1, 0.2], 200

@@ -17,7 +17,6 @@ _FOCUS = 0.4
 """The share of the points that go where the value bends, just before a kink."""
 _CURVED = 4
 """One point in this many has a row for gamma."""
-_CURVATURE_WEIGHT = 0.5
 
 
 @dataclass(frozen=True)
@@ -78,18 +77,20 @@ def training_set(
         return torch.nn.functional.pad(values @ whitening, (0, 1), value=constant)
 
     curved = 0 if step.jumps else len(points) // _CURVED
-    weighted, move = directions * weight[:, None], move * _CURVATURE_WEIGHT
+    # In two dimensions gamma is hard to fit, and its labels are nearly free of noise.
+    emphasis = 1.2 if points.shape[1] == 2 else 0.5
+    weighted, move = directions * weight[:, None], move * emphasis
     rows = Rows(
         whiten(jet.values - centre, 1.0),
         weight,
         whiten(jet.along(weighted), 0.0),
         whiten(jet.along(move), 0.0),
         whiten(jet.head(curved).across(weighted[:curved], move[:curved]), 0.0),
-        _CURVATURE_WEIGHT * math.sqrt(step.dt / (kink - step.time)),
+        emphasis * math.sqrt(step.dt / (kink - step.time)),
         # In one dimension the labels are almost free of noise. After a jump they are noisiest.
         1e-11 if points.shape[1] == 1 else 1e-5 if problem.jumps else 3e-8,
     )
-    targets = torch.cat([price * weight, slope * weight, (_CURVATURE_WEIGHT * curvature * weight)[:curved]])
+    targets = torch.cat([price * weight, slope * weight, (emphasis * curvature * weight)[:curved]])
     return TrainingSet(points, directions, blocks, centre, whitening, rows, targets / scale, scale)
 
 
