@@ -3,6 +3,8 @@
 python benchmarks/accuracy.py [CASE ...]
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
@@ -181,11 +183,12 @@ if __name__ == "__main__":
         {
             "reducible": reducible,
             "full_rank": full_rank,
-            "accurate": lambda: full_rank("accurate"),
+            "accurate": partial(full_rank, "accurate"),
             "uneven": uneven,
             "two_assets": two_assets,
             "heston": heston,
             "funding": funding,
             "portfolio": portfolio,
-        }
+        },
+        side_by_side=True,
     )

@@ -1,8 +1,10 @@
 """What the benchmarks share: the paper's examples, timed work, and choosing cases by name."""
 
+import io
 import resource
 import sys
 import time
+from contextlib import redirect_stdout
 
 import torch
 
@@ -64,10 +66,22 @@ def percent(share):
     return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.0f}%"
 
 
-def main(cases):
-    """Run the named cases, or all of them, on one thread."""
+def main(cases, side_by_side=False):
+    """Run the named cases, or all of them, each on one thread: in turn, or one on each core."""
     if unknown := set(sys.argv[1:]) - set(cases):
         sys.exit(f"Unknown: {', '.join(unknown)}. The cases are {', '.join(cases)}.")
-    for name in sys.argv[1:] or cases:
+    names = sys.argv[1:] or list(cases)
+    if side_by_side:
+        with all_cores() as mapper:
+            for output in mapper(_output_of, [cases[name] for name in names]):
+                print(output, end="", flush=True)
+        return
+    for name in names:
         print(f"\n{name}", flush=True)
         cases[name]()
+
+
+def _output_of(case):
+    with redirect_stdout(io.StringIO()) as output:
+        case()
+    return output.getvalue()

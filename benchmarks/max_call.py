@@ -38,4 +38,4 @@ def measure(name):
 
 
 if __name__ == "__main__":
-    main({name: partial(measure, name) for name in PUBLISHED})
+    main({name: partial(measure, name) for name in PUBLISHED}, side_by_side=True)
