@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from funding_bounds import funding_bounds
 from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
 from one_factor import CorridorValuation
 from quantlib_oracles import HestonPde, heston_errors
@@ -153,13 +154,8 @@ def funding():
     trade = Trade(id="spread", payoff="spread", maturity=0.5)
     pricer, seconds = timed_training([trade], market, payoffs={"spread": spread}, steps=25)
     price = today(pricer).price[0, 0]
-    row(
-        "Funding, 100 assets, 25 steps",
-        f"{price:.3f}",
-        21.299,
-        percent(abs(price / 21.299 - 1)),
-        f"{seconds:.0f} s",
-    )
+    bounds = (f"{bound:.3f} (s.e. {error:.3f})" for bound, error in funding_bounds())
+    row("Funding, 100 assets, 25 steps", f"{price:.3f}", *bounds, "published: 21.299", f"{seconds:.0f} s")
 
 
 def portfolio():

@@ -2,8 +2,9 @@
 defaults:
   - fast
   - _self_
-width: 40
-features: 9
-points: 6144
+width: 32
+features: 10
+points: 4096
+pairs: 32
 iterations: 4
 evaluations: 16777216

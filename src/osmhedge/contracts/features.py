@@ -1,8 +1,7 @@
 """The features that each kind of payoff offers to its network.
 
 None is a price. Each is a soft version of what the payoff looks at, blurred by about the distance that the
-assets can still move. They depend on the assets' parameters and not on their order, so equal assets get
-equal Greeks.
+assets can still move. They depend on the assets' parameters and not on their order.
 """
 
 import math
@@ -10,12 +9,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.contracts.blocks import Block, Linear, Norm, Product, SoftBox, SoftExtreme, Sum
 from osmhedge.quote import Quote
 
+_OUT_OF_REACH = 50.0
+"""A shift of the log-return that leaves an asset out of a soft extreme."""
 
 @dataclass(frozen=True)
 class Outlook:
@@ -55,6 +56,15 @@ class Outlook:
         loadings = (vectors[:, -count:] * excess.sqrt()).T[excess > 1e-6].flip(0)
         own = (1 - loadings.square().sum(0)).clamp(min=0.01).sqrt()
         return loadings * self.vols, own * self.vols
+
+    def kinds(self, most: int) -> Bool[Tensor, "kind asset"]:
+        """Groups of assets that are alike in vol and trend, around centres that lie far apart."""
+        traits = torch.stack([self.vols, self.trend], 1)
+        distances = (traits[:, None] - traits).norm(dim=2)
+        centres = [int(traits.square().sum(1).argmax())]
+        while len(centres) < most and (gaps := distances[centres].amin(0)).max() > 0.1 * self.vols.mean():
+            centres.append(int(gaps.argmax()))
+        return distances[centres].argmin(0) == torch.arange(len(centres), device=traits.device)[:, None]
 
 
 def basket_features(amounts: Tensor, outlook: Outlook) -> list[Block]:
@@ -98,6 +108,7 @@ def extreme_features(levels: Tensor, sign: float, outlook: Outlook) -> list[Bloc
     # The sharper rows look towards the next exercise date, and the blunter ones at maturity.
     years = levels.new_tensor([[outlook.horizon(0.6 * k / (len(w) - 1))] for k in range(len(w))])
     tables = rows(slopes, tails, outlook.factors(1)[1], 1.3 * w * lead, years)
+    middle = len(w) // 2
 
     # Where correlations differ, rows displaced along the common factors tell the groups of assets apart.
     centring = torch.eye(count).to(levels) - 1 / count
@@ -105,9 +116,18 @@ def extreme_features(levels: Tensor, sign: float, outlook: Outlook) -> list[Bloc
     if groups and count > 3:
         common, own = outlook.factors(groups)
         moves = 1.7 * torch.cat([common, -common]) @ centring + lead / 2
-        middle = len(w) // 2
         tables = torch.cat([tables, rows(slopes[middle], tails[middle], own, moves, years[middle])], 1)
-    return [SoftExtreme(*tables), *([Sum(torch.eye(count).to(levels))] if count <= 3 else [])]
+
+    # A few unequal assets are features themselves. That matters most before an early exercise date, as what
+    # waiting is worth depends on which kind of asset leads. There, many assets get an extreme for each kind.
+    kinds, is_early = outlook.kinds(outlook.detail), outlook.near < outlook.far
+    if count <= (3 if len(kinds) == 1 else outlook.detail * (2 if is_early else 1)):
+        return [SoftExtreme(*tables), Sum(torch.eye(count).to(levels))]
+    if is_early and len(kinds) > 1:
+        powers, shifts, tail = tables[:, middle, None]
+        by_kind = torch.broadcast_tensors(powers, shifts - sign * _OUT_OF_REACH * ~kinds, tail)
+        tables = torch.cat([tables, torch.stack(by_kind)], 1)
+    return [SoftExtreme(*tables)]
 
 
 def corridor_features(lower: float | None, upper: float | None, outlook: Outlook) -> list[Block]:

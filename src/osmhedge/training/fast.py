@@ -91,7 +91,7 @@ class FastSolver(Solver):
 
 
 def accurate_solver() -> FastSolver:
-    return FastSolver(width=40, features=9, points=6144, iterations=4, evaluations=2**24)
+    return FastSolver(width=32, features=10, points=4096, pairs=32, iterations=4, evaluations=2**24)
 
 
 class _FastScheme(Scheme):
