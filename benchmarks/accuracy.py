@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 import torch
-from funding_bounds import funding_bounds
+from funding_bounds import funding_bounds, funding_case
 from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
 from one_factor import CorridorValuation
 from quantlib_oracles import HestonPde, heston_errors
@@ -143,16 +143,9 @@ def heston():
 
 
 def funding():
-    """E, Han and Jentzen's call spread on the largest of 100 assets, with a borrowing rate."""
-    assets = [Asset(name=f"S{i}", spot=100, vol=0.2, drift=0.06) for i in range(100)]
-    market = Market(rate=0.04, borrow_rate=0.06, assets=assets, correlation=0.0)
-
-    def spread(spots):
-        best = spots.amax(1)
-        return (best - 120).relu() - 2 * (best - 150).relu()
-
-    trade = Trade(id="spread", payoff="spread", maturity=0.5)
-    pricer, seconds = timed_training([trade], market, payoffs={"spread": spread}, steps=25)
+    """A user's payoff under a borrowing rate, against a lower and an upper bound."""
+    trade, market, payoffs = funding_case()
+    pricer, seconds = timed_training([trade], market, payoffs=payoffs, steps=25)
     price = today(pricer).price[0, 0]
     bounds = (f"{bound:.3f} (s.e. {error:.3f})" for bound, error in funding_bounds())
     row("Funding, 100 assets, 25 steps", f"{price:.3f}", *bounds, "published: 21.299", f"{seconds:.0f} s")

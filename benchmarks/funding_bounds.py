@@ -1,4 +1,4 @@
-"""Bounds on the funding case's price that use no network.
+"""The funding case, and bounds on its price that use no network.
 
 With a borrowing rate R, the price is the best that can be had by choosing a rate between r and R at each
 moment, as both the drift and the discount rate. Let V be the price at the constant rate R. Then
@@ -14,9 +14,22 @@ import numpy as np
 from scipy.integrate import quad
 from scipy.special import log_ndtr
 
-ASSETS, SPOT, VOL, MATURITY, LEND, BORROW = 100, 100, 0.2, 0.5, 0.04, 0.06
+from osmhedge import Asset, Market, Trade
+
+SPOT, VOL, MATURITY, LEND, BORROW = 100, 0.2, 0.5, 0.04, 0.06
 CALLS = {120: 1, 150: -2}
 """How many calls on the largest spot are held at each strike."""
+
+
+def funding_case(assets=100):
+    """E, Han and Jentzen's call spread on the largest spot: its trade, its market and its payoff, by name."""
+    rows = [Asset(name=f"S{i}", spot=SPOT, vol=VOL, drift=0.06) for i in range(assets)]
+    market = Market(rate=LEND, borrow_rate=BORROW, assets=rows, correlation=0.0)
+
+    def spread(spots):
+        return sum(n * (spots.amax(1) - strike).relu() for strike, n in CALLS.items())
+
+    return Trade(id="spread", payoff="spread", maturity=MATURITY), market, {"spread": spread}
 
 
 def _chance_above(level, log_spots, years):
@@ -29,14 +42,14 @@ def _cash(log_spots, years):
     return -math.exp(-BORROW * years) * owed
 
 
-def funding_bounds(paths=8192, steps=25):
+def funding_bounds(assets=100, paths=8192, steps=25):
     """The lower and the upper bound, each with its standard error.
 
     The lower one lends wherever V holds cash. The upper one grants, at each moment, the best of all spots
     that any choice of rates could have led to, and the best discount.
     """
     draw, dt, spread = np.random.default_rng(0), MATURITY / steps, BORROW - LEND
-    log_spots = np.full((paths, ASSETS), math.log(SPOT))
+    log_spots = np.full((paths, assets), math.log(SPOT))
     tails = (n * quad(_chance_above, k, 10 * SPOT, (log_spots[0], MATURITY))[0] for k, n in CALLS.items())
     bounds = np.full((2, paths), math.exp(-BORROW * MATURITY) * sum(tails))
     forgone = np.zeros((paths, 1))

@@ -54,6 +54,21 @@ def test_the_max_call_overlaps_the_published_interval_with_equal_deltas():
     assert deltas.max() < 1.01 * deltas.min()
 
 
+@pytest.mark.parametrize(("idle", "width"), [(0, 0.003), (6, 0.005)], ids=["few assets", "many assets"])
+def test_the_max_call_on_unequal_vols_is_as_well_bounded(idle, width):
+    vols = [0.08, 0.16, 0.24, 0.32, 0.4]
+    assets = [Asset(name=f"S{i}", spot=100, vol=vol, dividend=0.1) for i, vol in enumerate(vols)]
+    # These are too far out of the money to change the price.
+    assets += [Asset(name=f"T{i}", spot=5, vol=0.08, dividend=0.1) for i in range(idle)]
+    trade = option("max", "call", "all", maturity=3, exercise=9)
+    solver = FastSolver(points=1024, iterations=1, evaluations=2**20)
+    pricer = train(trade, Market(rate=0.05, assets=assets, correlation=0.0), steps=9, solver=solver)
+    low, high = pricer.evidence[0].bounds.interval
+    assert low < 38.014
+    assert high > 37.940
+    assert high - low < width * low
+
+
 def test_there_are_no_bounds_when_switched_off_or_under_a_borrowing_rate():
     assert train(PUT, steps=2, solver=replace(TINY, theta=1.0), bounds=False).evidence[0].bounds is None
     funded = MARKET.model_copy(update={"borrow_rate": 0.06})
