@@ -2,6 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 INSTALL := $(VENV)/bin/pip install --quiet --no-compile
 READY := $(VENV)/.installed
+SELDOM_IMPORTED := tests|testing/_internal|_inductor|databricks|debugpy|jedi|mypyc?|networkx|pip|selenium|sympy|trio
 
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE
@@ -9,10 +10,12 @@ export OMP_NUM_THREADS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 export DVC_NO_ANALYTICS := true
 
-.PHONY: run test lint params ui bench paper lock
+.PHONY: install run test lint params ui bench paper lock
 
 run: $(READY)
 	$(VENV)/bin/dvc repro
+
+install: $(READY)
 
 test: lint
 	$(VENV)/bin/pytest -n 2 --dist worksteal
@@ -48,5 +51,5 @@ $(READY): requirements.lock pyproject.toml
 	$(VENV)/bin/python -m pip install --quiet pip==26.3.1
 	$(INSTALL) --no-deps --requirement requirements.lock
 	$(INSTALL) --constraint requirements.lock --editable .
-	$(VENV)/bin/python -m compileall -qq -j 0 -x '/(tests|testing/_internal)/' $(VENV)/lib || true
+	$(VENV)/bin/python -m compileall -qq -j 0 -x '/($(SELDOM_IMPORTED))/' $(VENV)/lib || true
 	touch $@
