@@ -266,7 +266,11 @@ _PORTFOLIO = Study(
     "Example 3: the portfolio",
     "25 trades on 20 assets: European and at the money (case 1); with 5 exercise dates and mixed strikes "
     "(case 2); and with 1 to 100 exercise dates (case 3). The hedge options are at the money and mature in "
-    "two years. Four of the trades have no exact Greeks.",
+    "two years. Four of the trades have no exact Greeks.\n\n"
+    "Cases 2 and 3 stay above the paper's variances. In case 2, exact Greeks for the other 21 trades leave "
+    "ours the same to three digits, while conventions move them by more than the gap. With "
+    "`hedge.exercise=any_date` they are 1.0e-1 and 1.7e-2. With `hedge.instrument_strike=150`, the calls' "
+    "strike, that of `delta_gamma` is 1.05e-2.",
     (_TWO,),
     "experiment",
     (
