@@ -9,7 +9,7 @@ from funding_bounds import funding_bounds, funding_case
 from samples import ASSETS, MARKET, SMALL, TINY, option, start, today, train
 
 import osmhedge
-from osmhedge import Asset, InputError, Market, Trade, TrainingFailed
+from osmhedge import InputError, Market, Trade, TrainingFailed
 from osmhedge.markets.catalogue import model_of
 from osmhedge.reference.errors import relative_errors
 from osmhedge.reference.exact import exact_valuation

@@ -18,6 +18,7 @@ from osmhedge.quote import Quote
 _OUT_OF_REACH = 50.0
 """A shift of the log-return that leaves an asset out of a soft extreme."""
 
+
 @dataclass(frozen=True)
 class Outlook:
     """How a trade's underlyings can still move, seen from one date."""
