@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV := .venv
 INSTALL := $(VENV)/bin/pip install --quiet --no-compile
 READY := $(VENV)/.installed
-SELDOM_IMPORTED := tests|testing/_internal|_inductor|databricks|debugpy|jedi|mypyc?|networkx|pip|selenium|sympy|trio
 
 export PATH := $(CURDIR)/$(VENV)/bin:$(PATH)
 unexport PYTHONDONTWRITEBYTECODE
@@ -10,14 +9,18 @@ export OMP_NUM_THREADS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 export DVC_NO_ANALYTICS := true
 
-.PHONY: install run test lint params ui bench paper lock
+.PHONY: install run test pytest lint params ui bench paper lock
 
 run: $(READY)
 	$(VENV)/bin/dvc repro
 
 install: $(READY)
 
-test: lint
+# The type checker uses one core, so the tests start beside it.
+test: $(READY)
+	@$(MAKE) --no-print-directory --jobs=2 lint pytest
+
+pytest: $(READY)
 	$(VENV)/bin/pytest -n 2 --dist worksteal
 
 lint: $(READY)
@@ -43,7 +46,7 @@ paper: $(READY)
 lock: $(READY)
 	$(VENV)/bin/pip freeze --exclude-editable | sed 's/+.*//' | grep -Ev '^(nvidia-|cuda-|triton)' > requirements.lock
 
-# A recent pip reads the index much faster, and compileall, unlike pip, uses every core.
+# A recent pip reads the index much faster. Modules are compiled on first use, as most are never imported.
 # The last install adds whatever this platform needs beyond the lock.
 $(READY): requirements.lock pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
@@ -51,5 +54,4 @@ $(READY): requirements.lock pyproject.toml
 	$(VENV)/bin/python -m pip install --quiet pip==26.3.1
 	$(INSTALL) --no-deps --requirement requirements.lock
 	$(INSTALL) --constraint requirements.lock --editable .
-	$(VENV)/bin/python -m compileall -qq -j 0 -x '/($(SELDOM_IMPORTED))/' $(VENV)/lib || true
 	touch $@

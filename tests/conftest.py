@@ -1,11 +1,14 @@
 """Every test runs on one thread, with shapes checked, away from the user's cache and MLflow."""
 
+import gc
 import os
 
 import pytest
 from jaxtyping import install_import_hook
 
 os.environ |= {"OMP_NUM_THREADS": "1", "MLFLOW_DISABLE_TELEMETRY": "true", "DVC_NO_ANALYTICS": "true"}
+# At the default, walking the libraries' objects takes a fifth of their import time.
+gc.set_threshold(100_000)
 
 _NUMERICAL = ("quote", "draws", "markets", "contracts", "pricing", "training", "hedging", "reference")
 install_import_hook([f"osmhedge.{name}" for name in _NUMERICAL], "shape_checks.shapes_only")
