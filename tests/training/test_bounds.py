@@ -26,6 +26,15 @@ def test_the_interval_holds_the_exact_price_and_the_reported_one():
     assert all(0 < fit.residual < 1e-3 * EXACT for fit in evidence.fits)
 
 
+@pytest.mark.parametrize("strike", [60, 95.3, 105, 140.7])
+def test_a_standard_error_is_no_smaller_than_the_rounding_error(strike):
+    call = option(type="call", underlyings="A", strike=strike, maturity=0.5)
+    (problem,) = Recipe(MARKET, SMALL, 1, 0, torch.device("cpu"), True, None, None).problems([call])
+    bounds = price_bounds(problem, lambda time: None, 2**22, torch.empty(0))
+    exact = exact_valuation(call, MARKET).continuation(0, start(MARKET)[:, :1], 0).price.item()
+    assert abs(bounds.lower - exact) < 3 * bounds.lower_se < 1e-4
+
+
 def test_the_bounds_hold_for_bad_networks_and_the_user_is_warned():
     (problem,) = Recipe(MARKET, SMALL, 5, 0, torch.device("cpu"), True, None, None).problems([PUT])
 

@@ -60,7 +60,13 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
             counts = (paid > 0) | (held is None or not non_negative)
             upper = torch.where(counts, torch.maximum(upper, hedged), upper)
             lower, alive = torch.where(stops, hedged, lower), alive & ~stops
-    root = math.sqrt(paths)
-    return Bounds(
-        float(lower.mean()), float(lower.std()) / root, float(upper.mean()), float(upper.std()) / root
-    )
+    rounding = _rounding_error(problem, like.dtype)
+    lower_se, upper_se = (math.hypot(float(x.std()) / math.sqrt(paths), rounding) for x in (lower, upper))
+    return Bounds(float(lower.mean()), lower_se, float(upper.mean()), upper_se)
+
+
+def _rounding_error(problem: Problem, dtype: torch.dtype) -> float:
+    """What rounding the spots and the payoff does to a price. The paths share it, so no scatter shows it."""
+    paid = problem.terms.payoff.quote(problem.probe, 1)
+    size = paid.price.abs() + (paid.delta * problem.probe).abs().sum(1)
+    return torch.finfo(dtype).eps * float(size.mean())
