@@ -9,7 +9,7 @@ export OMP_NUM_THREADS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 export DVC_NO_ANALYTICS := true
 
-.PHONY: install run test pytest lint params ui bench paper lock
+.PHONY: install run test test-long pytest lint params ui bench paper lock
 
 run: $(READY)
 	$(VENV)/bin/dvc repro
@@ -22,6 +22,9 @@ test: $(READY)
 
 pytest: $(READY)
 	$(VENV)/bin/pytest -n 2 --dist worksteal
+
+test-long: $(READY)
+	$(VENV)/bin/pytest -n 2 -m long
 
 lint: $(READY)
 	$(VENV)/bin/ruff check

@@ -66,25 +66,31 @@ def test_full_rank_europeans_against_sobol(trade, limits):
     assert (ours.delta - exact.delta).norm() < 0.004 * exact.delta.norm()
 
 
+@pytest.mark.long
 def test_early_exercise_on_two_assets_against_the_pde():
     trade = option("max", "call", "A|B", exercise=2)
     assert_errors(train(trade), TwoAssetValuation(trade, MARKET, nodes=601), (0.001, 0.005, 0.05))
 
 
+@pytest.mark.long
 def test_a_corridor_on_several_assets_has_greeks():
     market = Market(rate=0.04, assets=ASSETS, correlation=0.3)
     trade = Trade(id="c", payoff="corridor", lower=65, upper=150, maturity=1)
     assert_errors(train(trade, market), CorridorValuation(trade, market), (0.01, 0.05, 0.25), dates=5)
 
 
-def test_example_1_against_quantlib():
+@pytest.mark.parametrize(
+    ("steps", "greeks"), [(10, 4), pytest.param(50, 6, marks=pytest.mark.long)], ids=["to gamma", "to vomma"]
+)
+def test_example_1_against_quantlib(steps, greeks):
+    """Vanna and vomma need the finer grid."""
     trade, market = option(underlyings="H", strike=10, maturity=0.25, exercise=10), heston(FELLER, rate=0.1)
-    pricer = train(trade, market, steps=50)
+    pricer = train(trade, market, steps=steps)
     assert today(pricer).price[0, 0] == pytest.approx(0.51718, rel=0.003)
     errors = heston_errors(
         pricer.valuations[0], HestonPde(trade, market, (40, 150, 50)), market, [0, 0.1, 0.2], 200
     )
-    assert (np.array(list(errors.values())) < [0.003, 0.02, 0.02, 0.1, 0.1, 0.1]).all(), errors
+    assert (np.array(list(errors.values())) < [0.003, 0.02, 0.02, 0.1, 0.1, 0.1])[:greeks].all(), errors
 
 
 def test_heston_against_quantlib_where_the_feller_condition_fails():

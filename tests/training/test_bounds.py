@@ -63,7 +63,11 @@ def test_the_max_call_overlaps_the_published_interval_with_equal_deltas():
     assert deltas.max() < 1.01 * deltas.min()
 
 
-@pytest.mark.parametrize(("idle", "width"), [(0, 0.003), (6, 0.005)], ids=["few assets", "many assets"])
+@pytest.mark.parametrize(
+    ("idle", "width"),
+    [(0, 0.003), pytest.param(6, 0.005, marks=pytest.mark.long)],
+    ids=["few assets", "many assets"],
+)
 def test_the_max_call_on_unequal_vols_is_as_well_bounded(idle, width):
     vols = [0.08, 0.16, 0.24, 0.32, 0.4]
     assets = [Asset(name=f"S{i}", spot=100, vol=vol, dividend=0.1) for i, vol in enumerate(vols)]
