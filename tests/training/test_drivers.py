@@ -9,7 +9,7 @@ from funding_bounds import funding_bounds, funding_case
 from samples import ASSETS, MARKET, SMALL, TINY, option, start, today, train
 
 import osmhedge
-from osmhedge import InputError, Market, Trade, TrainingFailed
+from osmhedge import Asset, InputError, Market, Trade, TrainingFailed
 from osmhedge.markets.catalogue import model_of
 from osmhedge.reference.errors import relative_errors
 from osmhedge.reference.exact import exact_valuation
@@ -49,6 +49,24 @@ def test_a_users_driver_sees_the_whole_market_and_its_z():
     coupons = 0.01 * (1 - np.exp(-0.02)) / 0.02
     assert greeks.price[0, 0] == pytest.approx(call.price.item() + 100 * coupons, rel=0.003)
     assert greeks.delta[0, 0] == pytest.approx([coupons, call.delta.item()], rel=0.005, abs=0.001)
+
+
+def test_a_users_call_on_the_maximum_is_priced_at_the_borrowing_rate():
+    assets = [Asset(name=f"S{i}", spot=100, vol=0.2) for i in range(5)]
+    payoffs = {"best": lambda spots: (spots.amax(1) - 110).relu()}
+    market = Market(rate=0.04, borrow_rate=0.06, assets=assets, correlation=0.0)
+    ours = today(train(Trade(id="a", payoff="best", maturity=0.5), market, steps=5, payoffs=payoffs))
+    # The hedge of a call on the maximum always borrows.
+    borrowing = market.model_copy(update={"rate": 0.06})
+    built_in = today(
+        train(
+            option("max", "call", "all", 110, 0.5),
+            borrowing,
+            steps=1,
+            solver=replace(TINY, evaluations=2**18),
+        )
+    )
+    assert ours.price == pytest.approx(built_in.price, rel=0.002)
 
 
 def test_a_users_call_spread_whose_hedge_both_lends_and_borrows():

@@ -65,7 +65,7 @@ def test_an_experiment_builds_what_files_do(name, tmp_path):
         ["experiment=max_call", "market.assets=2", "book.exercise=2"],
         [
             "experiment=portfolio_case2",
-            "market.assets=2",
+            "market.assets=4",
             "market.vol=0.2",
             "market.drift=0.1",
             "book.exercise=2",
