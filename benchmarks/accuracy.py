@@ -153,7 +153,8 @@ def funding():
 
 def portfolio():
     """Example 3, case 1, from the cache if it is there. The vanillas' row is the worst of the twenty."""
-    pricer = stages.train(prepare(["experiment=portfolio_case1"]), progress=False)
+    # This runs in a worker, which may not start workers of its own.
+    pricer = stages.train(prepare(["experiment=portfolio_case1", "parallel.workers=1"]), progress=False)
     book, market = pricer.book, pricer.market
     vanillas = []
     for trade, valuation in zip(book.trades, pricer.valuations, strict=True):
