@@ -39,3 +39,6 @@ class Evidence:
     """None under a non-linear driver, or when the bounds were switched off."""
     warnings: tuple[str, ...]
     """Plain sentences on why to distrust this trade's numbers, each with the setting to raise."""
+    delta_error: float | None = None
+    gamma_error: float | None = None
+    """Relative root-mean-square errors against simulation, or None where they were not measured."""
