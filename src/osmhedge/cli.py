@@ -63,7 +63,7 @@ def _sweep(options: Namespace) -> None:
 
 
 def _calibrate(options: Namespace) -> None:
-    from osmhedge.workflow.desk import calibrate
+    from osmhedge.workflow.calibrate import calibrate
 
     calibrate(options.history, options.rate, options.out, options.window, options.date_order)
 

@@ -1,8 +1,10 @@
 """What a trade pays, as a function of its underlyings."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from jaxtyping import Float
@@ -99,11 +101,14 @@ class Arithmetic(Option):
         return basket_features(outlook.spots.new_tensor(self.weights) * outlook.spots, outlook)
 
 
+@dataclass(frozen=True)
 class Geometric(Option):
-    """On Π S^w."""
+    """On `scale` · Π S^w."""
+
+    scale: float = 1.0
 
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
-        return (spots.log() @ weights).exp()
+        return (spots.log() @ weights + math.log(self.scale)).exp()
 
     def directions(self, spots: Spots) -> Tensor | None:
         return spots.new_tensor([self.weights]) if self.size > 1 else None
@@ -146,13 +151,15 @@ class Minimum(Option):
 
 @dataclass(frozen=True)
 class Corridor(Payoff):
-    """Pays 1 if every spot lies in [lower, upper]. A bound of None does not bind."""
+    """Pays 1 if every spot lies in [lower, upper], once multiplied by any `scales`. None does not bind."""
 
     size: int
     lower: float | None
     upper: float | None
+    scales: tuple[float, ...] | None = None
 
     def __call__(self, spots: Spots) -> Tensor:
+        spots = _scaled(spots, self.scales)
         inside = torch.ones_like(spots[:, 0], dtype=torch.bool)
         if self.lower is not None:
             inside &= spots.amin(1) >= self.lower
@@ -164,7 +171,8 @@ class Corridor(Payoff):
         return True
 
     def features(self, outlook: Outlook) -> list[Block]:
-        return corridor_features(self.lower, self.upper, outlook)
+        scaled = replace(outlook, spots=_scaled(outlook.spots, self.scales))
+        return corridor_features(self.lower, self.upper, scaled)
 
 
 @dataclass(frozen=True)
@@ -224,16 +232,31 @@ OPTIONS: dict[str, type[Option]] = {
 
 def payoff_of(trade: Trade, size: int, custom: Mapping[str, PayoffFunction] | None = None) -> Payoff:
     """The payoff of a validated trade that has `size` underlyings."""
+    scales = trade.scales
     if trade.payoff == "corridor":
-        return Corridor(size, trade.lower, trade.upper)
+        return Corridor(size, trade.lower, trade.upper, scales)
     if trade.payoff in OPTIONS:
         assert trade.strike is not None
         default = 1.0 if trade.payoff in ("max", "min") else 1 / size
         weights = trade.weights or (default,) * size
-        return OPTIONS[trade.payoff](1.0 if trade.type == "call" else -1.0, trade.strike, weights)
+        sign = 1.0 if trade.type == "call" else -1.0
+        if scales and trade.payoff == "geometric":
+            return Geometric(sign, trade.strike, weights, math.prod(map(math.pow, scales, weights)))
+        if scales:
+            weights = tuple(weight * scale for weight, scale in zip(weights, scales, strict=True))
+        return OPTIONS[trade.payoff](sign, trade.strike, weights)
     if custom is None or trade.payoff not in custom:
         raise InputError(
             f"Trade {trade.id!r} has the payoff {trade.payoff!r}, which is not built in. "
             f"Supply its function: payoffs={{{trade.payoff!r}: function}}."
         )
-    return Custom(size, custom[trade.payoff])
+    function = custom[trade.payoff]
+    return Custom(size, partial(_of_scaled, function, scales) if scales else function)
+
+
+def _scaled(spots: Tensor, scales: tuple[float, ...] | None) -> Tensor:
+    return spots * spots.new_tensor(scales) if scales else spots
+
+
+def _of_scaled(function: PayoffFunction, scales: tuple[float, ...], spots: Tensor) -> Tensor:
+    return function(_scaled(spots, scales))

@@ -28,6 +28,7 @@ _COLUMNS = Columns(
     maturity="maturity_date expiry expiry_date expiration",
     exercise="exercise_style exercise_dates exercise_type",
     quantity="qty position",
+    initial="",
 )
 _REQUIRED = ("id", "payoff", "maturity")
 _STYLES = ("european", "american")
@@ -95,6 +96,7 @@ class _TradeReader:
             "maturity": lambda text: read_maturity(text, market.valuation_date, self.numbers, self.dates),
             "exercise": self._exercise,
             "quantity": self.numbers.read,
+            "initial": optional(self._weights),
         }
 
     def read(self, row: Row) -> dict[str, Any]:

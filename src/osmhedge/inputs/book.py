@@ -1,18 +1,20 @@
 """Trades and the book."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 from pydantic import Field
 
 from osmhedge.inputs.errors import listing, show
-from osmhedge.inputs.limits import MAX_DATES, MAX_TRADES
+from osmhedge.inputs.limits import MAX_DATES, MAX_MATURITY, MAX_TRADES
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.record import Maturity, Name, Number, Positive, Record, plain
 
 OPTION_PAYOFFS = ("vanilla", "geometric", "arithmetic", "max", "min")
 PAYOFFS = (*OPTION_PAYOFFS, "corridor")
+"""The built-in payoffs that are trained."""
+STOCK = "stock"
 
 Names = tuple[str, ...] | str
 Weights = tuple[float, ...] | None
@@ -85,6 +87,19 @@ def weights_match_underlyings(weights: Weights, underlyings: Names) -> Iterator[
         )
 
 
+def initial_matches_underlyings(initial: Weights, underlyings: Names) -> Iterator[str]:
+    if initial is not None and underlyings != "all" and len(initial) != len(underlyings):
+        yield (
+            f"initial has {len(initial)} values ({listing(initial)}); expected {len(underlyings)}, "
+            "one for each underlying"
+        )
+
+
+def is_stock(payoff: str | None, custom_payoffs: Collection[str] | None) -> bool:
+    """Whether a trade is shares. A function of the user's own may have taken the name."""
+    return payoff == STOCK and STOCK not in (custom_payoffs or ())
+
+
 def _exercise_is_countable(exercise: str | int | tuple[float, ...]) -> Iterator[str]:
     count = 1 if isinstance(exercise, str) else exercise if isinstance(exercise, int) else len(exercise)
     if not 1 <= count <= MAX_DATES:
@@ -107,10 +122,14 @@ def _exercise_is_in_life(exercise: str | int | tuple[float, ...], maturity: floa
 
 
 class Trade(Record):
-    """One option. Times are in years."""
+    """One option, or shares. Times are in years.
+
+    A trade on several assets that has `initial` fixings is on the performances 100 · S / initial.
+    Shares with no maturity are held for the whole life of the book that they join.
+    """
 
     id: Name
-    payoff: Name = Field(description=f"{', '.join(PAYOFFS)}, or the name of a function of your own")
+    payoff: Name = Field(description=f"{', '.join(PAYOFFS)}, {STOCK}, or the name of a function of your own")
     type: Literal["call", "put"] | None = Field(default=None, description="call or put")
     underlyings: tuple[Name, ...] | Literal["all"] = Field(default="all", description="asset names, or all")
     weights: tuple[Number, ...] | None = Field(default=None, description="a number for each underlying")
@@ -122,6 +141,9 @@ class Trade(Record):
         default="european", description="european, american, a whole number of dates, or a list of times"
     )
     quantity: Number = -1.0
+    initial: tuple[Positive, ...] | None = Field(
+        default=None, description="a price above 0 for each underlying"
+    )
 
     _rules = (
         _type_suits_payoff,
@@ -129,6 +151,7 @@ class Trade(Record):
         vanilla_has_one_underlying,
         _weights_suit_payoff,
         weights_match_underlyings,
+        initial_matches_underlyings,
         _strike_suits_payoff,
         _bounds_suit_payoff,
         _exercise_is_countable,
@@ -140,6 +163,13 @@ class Trade(Record):
         names = market.names
         return tuple(map(names.index, names if self.underlyings == "all" else self.underlyings))
 
+    @property
+    def scales(self) -> tuple[float, ...] | None:
+        """What turns each spot into its performance, if the trade is on performances."""
+        if self.initial is None or len(self.initial) == 1:
+            return None
+        return tuple(100 / fixing for fixing in self.initial)
+
     @classmethod
     def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
         underlyings, exercise = values.get("underlyings"), values.get("exercise")
@@ -147,6 +177,10 @@ class Trade(Record):
             values["underlyings"] = underlyings.split("|")
         if isinstance(exercise, float) and not exercise.is_integer():
             values["exercise"] = (exercise,)
+        if isinstance(values.get("initial"), int | float):
+            values["initial"] = (values["initial"],)
+        if values.get("payoff") == STOCK:
+            values.setdefault("maturity", MAX_MATURITY)
         return values
 
 
@@ -169,6 +203,14 @@ class Book(Record):
 
     def __init__(self, trades: Any = (), **values: Any) -> None:
         super().__init__(trades=plain(trades, depth=1), **values)
+
+    @classmethod
+    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
+        trades = super()._convert(name, value, earlier)
+        is_open_ended = [(trade.payoff, trade.maturity) == (STOCK, MAX_MATURITY) for trade in trades]
+        pairs = list(zip(trades, is_open_ended, strict=True))
+        life = {"maturity": max((trade.maturity for trade, is_open in pairs if not is_open), default=1.0)}
+        return tuple(trade.model_copy(update=life) if is_open else trade for trade, is_open in pairs)
 
     @property
     def horizon(self) -> float:

@@ -3,8 +3,16 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from osmhedge.inputs.book import PAYOFFS, Book, vanilla_has_one_underlying, weights_match_underlyings
-from osmhedge.inputs.errors import InputError, choices, show
+from osmhedge.inputs.book import (
+    PAYOFFS,
+    STOCK,
+    Book,
+    initial_matches_underlyings,
+    is_stock,
+    vanilla_has_one_underlying,
+    weights_match_underlyings,
+)
+from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.record import apply
 
@@ -31,18 +39,25 @@ def trade_faults(
     """The faults of a trade's valid fields that show only beside the asset names and the user's payoffs."""
     underlyings, payoff = fields.get("underlyings", ()), fields.get("payoff")
     if underlyings == "all":
-        rules = (vanilla_has_one_underlying, weights_match_underlyings)
+        rules = (vanilla_has_one_underlying, weights_match_underlyings, initial_matches_underlyings)
         yield from apply(rules, {**fields, "underlyings": tuple(names)})
     else:
         yield from unknown_assets("underlyings", underlyings, names)
     if payoff is None or payoff in PAYOFFS:
         return
-    if payoff not in custom_payoffs:
-        yield f"payoff is {show(payoff)}; {choices(payoff, [*PAYOFFS, *custom_payoffs])}"
+    kind = f"the function {payoff!r}"
+    if is_stock(payoff, custom_payoffs):
+        kind = "a stock"
+        if len(assets := names if underlyings == "all" else underlyings) > 1:
+            yield f"underlyings are {listing(assets)}; expected exactly one for a stock"
+        if fields.get("exercise", "european") != "european":
+            yield f"exercise is {show(fields['exercise'])}; expected it empty for a stock"
+    elif payoff not in custom_payoffs:
+        yield f"payoff is {show(payoff)}; {choices(payoff, [*PAYOFFS, STOCK, *custom_payoffs])}"
         return
     for name in ("type", "weights", "strike", "lower", "upper"):
         if fields.get(name) is not None:
-            yield f"{name} is {show(fields[name])}; expected it empty for the function {payoff!r}"
+            yield f"{name} is {show(fields[name])}; expected it empty for {kind}"
 
 
 def unknown_assets(field: str, assets: Iterable[str], names: Sequence[str]) -> Iterator[str]:

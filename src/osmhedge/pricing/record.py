@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.payoffs import Custom, PayoffFunction
-from osmhedge.inputs.book import Trade
+from osmhedge.inputs.book import STOCK, Trade
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of, own_market
@@ -20,7 +20,8 @@ from osmhedge.markets.model import MarketModel
 from osmhedge.pricing.dense import dense_surfaces
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
 from osmhedge.pricing.learned import ChartedNetwork, LearnedValuation, Surface
-from osmhedge.pricing.valuation import Terms, terms_of
+from osmhedge.pricing.stock import Stock
+from osmhedge.pricing.valuation import Terms, Valuation, terms_of
 
 Tensors = dict[str, Tensor]
 
@@ -39,7 +40,7 @@ SURFACES: dict[str, Callable[[MarketModel, Tensors, Sequence[Tensors]], Sequence
 @dataclass(frozen=True)
 class TradeRecord:
     kind: str
-    """A key of SURFACES."""
+    """A key of SURFACES, or STOCK."""
     times: tuple[float, ...]
     by_date: tuple[Tensors, ...]
     shared: Tensors
@@ -49,9 +50,16 @@ class TradeRecord:
     non_negative: bool
     evidence: Evidence
 
+    @classmethod
+    def of_stock(cls, spot: float, is_bounded: bool) -> "TradeRecord":
+        bounds = Bounds(spot, 0.0, spot, 0.0) if is_bounded else None
+        return cls(STOCK, (), (), {}, (), False, True, Evidence((), spot, bounds, ()))
+
     def valuation(
         self, trade: Trade, market: Market, payoffs: Mapping[str, PayoffFunction] | None
-    ) -> LearnedValuation:
+    ) -> Valuation:
+        if self.kind == STOCK:
+            return Stock(trade, market)
         terms = replace(
             terms_of(trade, market, 1, payoffs, self.whole_market), exercise_dates=self.exercise_dates
         )

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from osmhedge.contracts.payoffs import Corridor, Option
-from osmhedge.inputs.book import Book, Trade
+from osmhedge.contracts.payoffs import Corridor, Geometric, Option
+from osmhedge.inputs.book import STOCK, Book, Trade
 from osmhedge.inputs.errors import InputError, listing
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
@@ -14,6 +14,7 @@ from osmhedge.markets.black_scholes import BlackScholes
 from osmhedge.markets.catalogue import own_market
 from osmhedge.markets.formulas_catalogue import options_of
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.valuation import Terms, Valuation, terms_of
 from osmhedge.quote import Quote
 from osmhedge.reference.bermudan_put import BermudanPut
@@ -27,19 +28,21 @@ class GeometricOption(Valuation):
         assert isinstance(terms.payoff, Option)
         self._is_call, self._strike = terms.payoff.sign > 0, terms.payoff.strike
         self._weights = torch.tensor(terms.payoff.weights, dtype=torch.float64)
+        scale = terms.payoff.scale if isinstance(terms.payoff, Geometric) else 1.0
+        self._log_strike = math.log(self._strike / scale)
         model = BlackScholes(market)
         # A call's hedge always borrows, and a put's always lends.
         rate = market.borrow_rate if self._is_call and market.borrow_rate is not None else market.rate
         vol = _basket_vol(terms, market)
         dividend = rate - vol**2 / 2 - float(self._weights @ (rate - model.dividends - model.vols**2 / 2))
-        start = float(self._weights @ model.spots.log()) - math.log(self._strike)
+        start = float(self._weights @ model.spots.log()) - self._log_strike
         # With G as the numeraire a call is a put on strike / G, with the rate and the dividend exchanged.
         rates, start = ((dividend, rate), -start) if self._is_call else ((rate, dividend), start)
         self._put = BermudanPut(vol, *rates, terms.exercise_dates, start)
 
     def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
         weights = self._weights.to(states)
-        x = states.log() @ weights - math.log(self._strike)
+        x = states.log() @ weights - self._log_strike
         if self._is_call:
             value, slope, bend = self._put.continuation(t, -x) * (self._strike * x.exp())
             slope, bend = value - slope, value - 2 * slope + bend
@@ -102,11 +105,13 @@ class Formula(Valuation):
 
 def has_exact(trade: Trade, market: Market) -> bool:
     """Whether `exact_valuation` can value this trade."""
-    return _kind(trade, market) is not None
+    return trade.payoff == STOCK or _kind(trade, market) is not None
 
 
 def exact_valuation(trade: Trade, market: Market, steps: int = 100) -> Valuation:
     """`steps` sets an American's exercise dates, as `grid.steps` does in training."""
+    if trade.payoff == STOCK:
+        return Stock(trade, market)
     kind = _kind(trade, market)
     if kind is None:
         raise _no_solution([trade.id])

@@ -11,16 +11,20 @@ from tqdm import tqdm
 
 from osmhedge.contracts import dates
 from osmhedge.contracts.payoffs import PayoffFunction
-from osmhedge.inputs.book import PAYOFFS, Book, Trade
+from osmhedge.inputs.book import PAYOFFS, Book, Trade, is_stock
 from osmhedge.inputs.market import Market
 from osmhedge.jobs import Mapper
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.drivers import DriverFunction, driver_of
+from osmhedge.pricing.record import TradeRecord
 from osmhedge.pricing.valuation import terms_of
 from osmhedge.seeds import derive
 from osmhedge.training.cache import Cache, key_of
 from osmhedge.training.problem import Problem
 from osmhedge.training.solver import Solver
+
+_ALWAYS_IN_TERMS = {"payoff", "type", "weights", "strike", "lower", "upper", "maturity", "exercise"}
+"""Other fields count only where they are set, so that a new one leaves the seeds of other trades alone."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,16 @@ class Recipe:
     def terms(self, trade: Trade) -> str:
         """A trade without its id and quantity."""
         underlyings = tuple(self.market.names[i] for i in trade.assets(self.market))
-        return repr({**trade.model_dump(exclude={"id", "quantity"}), "underlyings": underlyings})
+        unused = {"id", "quantity", *([] if trade.scales else ["initial"])}
+        stated = trade.model_dump(exclude=unused, exclude_defaults=True)
+        fields = trade.model_dump(include={*_ALWAYS_IN_TERMS, "underlyings", *stated})
+        return repr({**fields, "underlyings": underlyings})
+
+    def stock(self, trade: Trade) -> bytes:
+        spot = self.market.assets[trade.assets(self.market)[0]].spot
+        return TradeRecord.of_stock(
+            spot, self.bounds and driver_of(self.market, self.driver).linear
+        ).to_bytes()
 
     def problems(self, trades: Sequence[Trade]) -> list[Problem]:
         driver = driver_of(self.market, self.driver)
@@ -78,9 +91,13 @@ def train_book(
 ) -> list[bytes]:
     """Each trade's record. A user's functions cannot be hashed, so work with them goes to `scratch`."""
     distinct = {recipe.terms(trade): trade for trade in reversed(book.trades)}
-    trades = [distinct[terms] for terms in sorted(distinct)]
-    groups = [tuple(trades)] if recipe.solver.whole_book else [(trade,) for trade in trades]
-    records: dict[str, bytes] = {}
+    records = {
+        terms: recipe.stock(trade)
+        for terms, trade in distinct.items()
+        if is_stock(trade.payoff, recipe.payoffs)
+    }
+    trades = [distinct[terms] for terms in sorted(distinct.keys() - records.keys())]
+    groups = [tuple(trades)] if recipe.solver.whole_book and trades else [(trade,) for trade in trades]
     waiting: list[tuple[Job, list[float]]] = []
     for group in groups:
         is_hashable = recipe.driver is None and all(trade.payoff in PAYOFFS for trade in group)
