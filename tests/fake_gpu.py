@@ -10,10 +10,16 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 _MAY_MIX = {"__getitem__", "copy_", "_has_compatible_shallow_copy_type"}
+_PRODUCTS = {"matmul", "mm", "bmm", "addmm", "baddbmm", "einsum", "linear"}
 
 
 class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __deepcopy__(self, memo):
+        copy = self.detach().clone().as_subclass(OnDevice).requires_grad_(self.requires_grad)
+        vars(copy).update(vars(self))  # It marks a parameter.
+        return copy
 
 
 def _placed(value, kind):
@@ -27,7 +33,18 @@ def _is_device(value):
 
 
 class FakeGpu(TorchFunctionMode):
+    def __init__(self):
+        super().__init__()
+        self._products = []
+
+    @property
+    def share_on_device(self):
+        """Of the matrix products so far, by the size of their results."""
+        return sum(size for size, there in self._products if there) / sum(size for size, _ in self._products)
+
     def __torch_function__(self, function, types, args=(), kwargs=None):
+        if function is torch.device:
+            return function(*args, **(kwargs or {}))
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
         tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
         there = any(isinstance(x, OnDevice) for x in tensors)
@@ -48,6 +65,8 @@ class FakeGpu(TorchFunctionMode):
         if there and kwargs.get("generator") is not None:
             raise RuntimeError(f"{name}: a CPU generator cannot draw on the device")
         result = function(*args, **kwargs)
+        if name in _PRODUCTS:
+            self._products.append((result.numel(), there))
         if there:
             return tree_map(lambda x: _placed(x, OnDevice), result)
         return _placed(result, torch.Tensor) if isinstance(result, OnDevice) else result

@@ -27,6 +27,7 @@ CASES = {
 
 def test_the_fake_gpu_catches_a_tensor_left_on_the_cpu():
     with FakeGpu():
+        assert resolve_device("meta").type == "meta"
         there = torch.ones(2, device="meta")
         assert (there + torch.ones(2).to(there)).cpu().tolist() == [2, 2]
         with pytest.raises(RuntimeError, match="same device"):
@@ -40,15 +41,15 @@ def test_training_and_the_backtest_run_on_another_device_and_the_model_loads_on_
     book, market, extra = CASES[case]
     settings = HedgeSettings(paths=16, rebalances=[2], **extra)
 
-    def run(device):
-        pricer = train(book, market, steps=2, solver=TINY, device=device)
-        scenarios = Scenarios.of(pricer.book, market, settings, 2, 0)
-        result = backtest(pricer, settings, scenarios, device=device, progress=False)
-        return pricer, pricer.greeks(0.01, start(market).numpy()), result.relative_pnl
-
-    with FakeGpu():
-        pricer, greeks, pnl = run("meta")
+    with FakeGpu() as training:
+        pricer = train(book, market, steps=2, solver=TINY, device="meta")
+    with FakeGpu() as querying:
+        greeks = pricer.greeks(0.01, start(market).numpy())
         pricer.save(tmp_path)
+    with FakeGpu() as hedging:
+        scenarios = Scenarios.of(pricer.book, market, settings, 2, 0)
+        pnl = backtest(pricer, settings, scenarios, device="meta", progress=False).relative_pnl
+    assert min(gpu.share_on_device for gpu in (training, querying, hedging)) > 0.9
     loaded = osmhedge.load(tmp_path)
     assert loaded.device.type == "cpu"
     np.testing.assert_allclose(loaded.greeks(0.01, start(market)).gamma, greeks.gamma, rtol=1e-10)
