@@ -1,5 +1,7 @@
 """The stated limits. Input past them is refused at once."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from osmhedge.inputs.errors import InputError
@@ -29,15 +31,26 @@ MAX_YAML_ALIASES = 2_000
 MAX_YAML_VALUES = 500_000
 """With every alias expanded."""
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def machine_memory() -> int:
-    """The bytes of memory of this machine, or of this container if that is less."""
+    """The bytes of memory of this machine, or of this container or SLURM job if that is less."""
     import psutil
 
-    stated = (path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.is_file())
-    return min([psutil.virtual_memory().total, *(int(text) for text in stated if text.isdigit())])
+    return min([psutil.virtual_memory().total, *_group_limits()])
+
+
+def _group_limits() -> Iterator[int]:
+    """Those of this process's control group and of all above it: SLURM limits the job, and not its tasks."""
+    for line in _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.is_file() else ():
+        _, controllers, group = line.split(":", 2)
+        # Version 2 has one tree, and names no controllers.
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # Not the memory's tree, not mounted here, or "max".
+                yield int((_GROUPS / controllers / folder / name).read_text())
 
 
 def check_memory(needed: float, work: str, remedy: str) -> None:
