@@ -6,6 +6,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import pytorch_lightning as lightning
 import torch
@@ -77,6 +78,17 @@ class _Checkpoint(lightning.Callback):
     on_train_end = on_train_epoch_start
 
 
+class _CallersSigterm(lightning.Callback):
+    """Lightning ends a fit on SIGTERM. A caller that handles it, as submitit does, decides alone."""
+
+    def __init__(self) -> None:
+        self._handler = _handlers().get(signal.SIGTERM)
+
+    def on_train_start(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
+        if self._handler not in (None, signal.SIG_DFL):
+            signal.signal(signal.SIGTERM, self._handler)
+
+
 def induce(
     scheme: Scheme,
     names: Sequence[str],
@@ -94,7 +106,7 @@ def induce(
             # Named, so that Lightning takes no SLURM allocation for a distributed job of its own.
             plugins=[LightningEnvironment()],
             max_epochs=len(scheme.times) - len(done),
-            callbacks=[_Checkpoint(done, keep)],
+            callbacks=[_Checkpoint(done, keep), _CallersSigterm()],
             logger=False,
             enable_checkpointing=False,
             enable_progress_bar=False,
@@ -102,11 +114,14 @@ def induce(
         )
         try:
             trainer.fit(Induction(scheme, names, done), range(scheme.most_steps))
-        except SystemExit:
+        except SystemExit as end:
             # Lightning turns Ctrl-C into an exit, which would end a notebook's kernel too.
-            if trainer.interrupted and not trainer.received_sigterm:
+            if isinstance(end.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
-            raise SystemExit(128 + signal.SIGTERM) from None
+            # It gives SIGTERM the status of a success.
+            if trainer.received_sigterm:
+                raise SystemExit(128 + signal.SIGTERM) from None
+            raise
 
 
 @contextmanager
@@ -114,8 +129,7 @@ def _quiet_lightning() -> Iterator[None]:
     """Silence its start-up notes, and undo its changes to the handling of signals."""
     loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
     levels = [logger.level for logger in loggers]
-    is_main = threading.current_thread() is threading.main_thread()
-    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if is_main}
+    handlers = _handlers()
     try:
         for logger in loggers:
             logger.setLevel(logging.ERROR)
@@ -129,3 +143,9 @@ def _quiet_lightning() -> Iterator[None]:
         for number, handler in handlers.items():
             if handler is not None:
                 signal.signal(number, handler)
+
+
+def _handlers() -> dict[signal.Signals, Any]:
+    """Those that Lightning replaces, which only the main thread can."""
+    is_main = threading.current_thread() is threading.main_thread()
+    return {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if is_main}
