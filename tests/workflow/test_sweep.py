@@ -1,7 +1,10 @@
+import os
 import subprocess
 
 import mlflow
 import pytest
+from hydra.core.plugins import Plugins
+from submitit import Job
 
 from osmhedge.files.output import read_output
 from osmhedge.training.errors import TrainingFailed
@@ -29,16 +32,18 @@ def test_one_bad_job_stops_the_sweep_before_it_starts(override, message, cli, tm
 
 
 @pytest.mark.usefixtures("no_report")
-def test_a_failed_job_spares_the_others(finished, files, quick, cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize("error", [TrainingFailed, ZeroDivisionError])
+def test_a_failed_job_spares_the_others(error, finished, files, quick, cli, tmp_path, monkeypatch):
     def train(plan, progress, train=stages.train):
         if plan.config.seed == 1:
-            raise TrainingFailed("The loss is not finite")
+            raise error("The loss is not finite")
         return train(plan, progress)
 
     monkeypatch.setattr(stages, "train", train)
     out = tmp_path / "it's a sweep, here"
     done = cli("sweep", *files, "--out", out, *quick, "seed=1,0")
     assert done.status == 1
+    assert "The loss is not finite" in done.err
     assert "1 of 2 jobs failed: 0" in done.err
     summary, alone = read_output(out / "summary.csv"), read_output(finished / "risk.csv")
     assert summary[["job", "seed"]].drop_duplicates().to_numpy().tolist() == [[1, 0]]
@@ -83,8 +88,45 @@ def test_joblib_jobs_share_a_new_database_and_have_workers_of_their_own(
     ]
 
 
-def test_submitit_runs_a_job_in_its_local_mode(finished, files, quick, cli, tmp_path):
-    done = cli("sweep", *files, "--out", tmp_path / "out", "hydra/launcher=submitit_local", *quick)
-    assert done.status == 0, done.err
-    assert list((tmp_path / "out/.submitit").iterdir())
-    assert (tmp_path / "out/0/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
+MORTAL = """
+import os, signal
+from osmhedge.training.fast import FastSolver
+
+def solver(**settings):
+    if settings["width"] == 9 and os.getpid() != {parent}:
+        os.kill(os.getpid(), signal.SIGKILL)
+    return FastSolver(**settings)
+"""
+
+
+def test_a_killed_submitit_job_spares_the_others(finished, files, quick, cli, tmp_path, monkeypatch):
+    (tmp_path / "mortal.py").write_text(MORTAL.format(parent=os.getpid()))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    # How long submitit waits for a dead job's result. The other job must outlast it.
+    monkeypatch.setattr(Job, "_results_timeout_s", property(lambda job: 0, lambda *_: None), raising=False)
+    out, jobs = tmp_path / "out", ["solver._target_=mortal.solver", "solver.width=9,8"]
+    others = [text for text in quick if not text.startswith("solver.width")]
+    done = cli("sweep", *files, "--out", out, "hydra/launcher=submitit_local", *others, *jobs)
+    assert done.status == 1
+    assert "1 of 2 jobs failed: 0" in done.err
+    assert "Traceback" not in done.err
+    assert set(read_output(out / "summary.csv")["job"]) == {1}
+    assert (out / "1/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_launcher_that_stops_leaves_a_summary_of_what_finished(files, quick, cli, tmp_path, monkeypatch):
+    launchers, out = Plugins.instance().class_name_to_class, tmp_path / "out"
+    basic = launchers["hydra._internal.core_plugins.basic_launcher.BasicLauncher"]
+
+    def launch(launcher, jobs, initial_job_idx, launch=basic.launch):
+        launch(launcher, jobs[:1], initial_job_idx)
+        raise RuntimeError("A worker was terminated")
+
+    monkeypatch.setattr(basic, "launch", launch)
+    done = cli("sweep", *files, "--out", out, *quick, "seed=0,1")
+    assert done.status == 1
+    assert "A worker was terminated" in done.err
+    assert set(read_output(out / "summary.csv")["job"]) == {0}
+    assert not list(out.glob(".*"))

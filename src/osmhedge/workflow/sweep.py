@@ -2,21 +2,27 @@
 
 import math
 import os
-from collections.abc import Sequence
+import pickle
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice, product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
+from unittest.mock import patch
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override, Quote, QuotedString
+from hydra.core.utils import JobReturn, JobStatus
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from osmhedge.files.output import write_table
-from osmhedge.inputs.atomic import atomic_folder
+from osmhedge.inputs.atomic import atomic_file, atomic_folder
 from osmhedge.inputs.errors import InputError, show, to_stderr
 from osmhedge.workflow.composition import hydra_session, parse, reason, resolved
 from osmhedge.workflow.config import ParallelSettings
@@ -40,7 +46,6 @@ class _Outcome:
     folder: Path
     overrides: tuple[str, ...]
     tables: dict[str, "pd.DataFrame"]
-    """Empty if the job failed."""
     warnings: int
 
 
@@ -52,8 +57,10 @@ class _Task:
     market: File
     swept: tuple[str, ...]
     parent: int
+    outcomes: Path
+    """A job that succeeds leaves its outcome here. A launcher that loses one job returns nothing of any."""
 
-    def __call__(self, config: DictConfig) -> _Outcome:
+    def __call__(self, config: DictConfig) -> None:
         from osmhedge.workflow.parallel import follow_parent
         from osmhedge.workflow.runs import run
 
@@ -63,23 +70,23 @@ class _Task:
         if os.getppid() == self.parent:
             follow_parent(self.parent)
         own = [text for text in overrides if text.partition("=")[0] in self.swept]
-        outcome = _Outcome(folder, overrides, {}, 0)
 
         def work() -> None:
-            nonlocal outcome
             values = with_files(resolved(config), overrides, self.book, self.market)
             plan = Plan.of(values, labels(own), notify=lambda notice: None)
             if shares and plan.config.parallel == ParallelSettings():
                 plan = replace(plan, config=replace(plan.config, parallel=ParallelSettings(workers=1)))
             found = run(plan, folder, progress=not shares).evaluation
-            outcome = _Outcome(
-                folder, overrides, {name: found.tables[name] for name in _SUMMARIES}, len(found.warnings)
-            )
+            tables = {name: found.tables[name] for name in _SUMMARIES}
+            with atomic_file(self.outcomes / str(hydra.job.num)) as draft:
+                draft.write_bytes(pickle.dumps(_Outcome(folder, overrides, tables, len(found.warnings))))
 
         to_stderr(f"Job {hydra.job.num}: {' '.join(own)}")
-        if (status := exit_status(work)) == INTERRUPTED:
-            raise SystemExit(status)
-        return outcome
+        try:
+            if exit_status(work) == INTERRUPTED:
+                raise SystemExit(INTERRUPTED)
+        except Exception:
+            traceback.print_exc()
 
 
 def sweep(overrides: Sequence[str], out: Path, book: File = None, market: File = None) -> "pd.DataFrame":
@@ -91,15 +98,52 @@ def sweep(overrides: Sequence[str], out: Path, book: File = None, market: File =
     folder = QuotedString(str(out.resolve()), Quote.single).with_quotes()
     arguments = [*_QUIET, "hydra.sweep.subdir=${hydra.job.num}", *overrides, f"hydra.sweep.dir={folder}"]
     with hydra_session() as hydra:
-        _check_jobs(parsed, book, market)
+        count = _check_jobs(parsed, book, market)
         _check_launcher(hydra, arguments)
         with atomic_folder(out):
             pass  # Refuses a place that cannot be written.
-        batches = hydra.multirun("config", _Task(book, market, swept, os.getpid()), arguments, False)
-    return _summarise([job.return_value for batch in batches for job in batch], swept, out)
+        with TemporaryDirectory(prefix=".outcomes-", dir=out.resolve()) as home:
+            _launch(hydra, _Task(book, market, swept, os.getpid(), Path(home)), arguments)
+            done = {int(file.name): pickle.loads(file.read_bytes()) for file in Path(home).glob("[0-9]*")}
+    tables = _summarise([done[job] for job in sorted(done)], swept, out)
+    if failed := [str(job) for job in range(count) if job not in done]:
+        raise RunFailed(f"{len(failed)} of {count} jobs failed: {', '.join(failed)}. Their logs say why.")
+    return tables["risk"]
 
 
-def _check_jobs(overrides: Sequence[Override], book: File, market: File) -> None:
+def _launch(hydra: Any, task: _Task, arguments: list[str]) -> None:
+    """Return once no job is running, however they ended."""
+    try:
+        with _outliving_dead_jobs():
+            hydra.multirun("config", task, arguments, False)
+    except Exception as error:
+        to_stderr(f"The launcher stopped: {reason(error)}")
+
+
+@contextmanager
+def _outliving_dead_jobs() -> Iterator[None]:
+    """Hydra's submitit launcher would stop waiting for the others at the first job that is killed."""
+    try:
+        from submitit import Job
+        from submitit.core.utils import UncompletedJobError
+    except ImportError:
+        yield
+        return
+    own_results = Job.results
+
+    def results(job: Any) -> list[JobReturn]:
+        try:
+            return own_results(job)
+        except UncompletedJobError:
+            to_stderr(f"submitit's job {job.job_id} was killed, or ran out of time. See {job.paths.stderr}")
+            return [JobReturn(status=JobStatus.COMPLETED)]
+
+    with patch.object(Job, "results", results):
+        yield
+
+
+def _check_jobs(overrides: Sequence[Override], book: File, market: File) -> int:
+    """Returns how many there are."""
     choices = [_choices(override) for override in overrides]
     if math.prod(map(len, choices)) > MAX_JOBS:
         raise InputError(f"The sweep has more jobs than the limit of {MAX_JOBS:,}")
@@ -119,6 +163,7 @@ def _check_jobs(overrides: Sequence[Override], book: File, market: File) -> None
 
     for plan in plans:
         solver_of(plan.config)
+    return len(plans)
 
 
 def _choices(override: Override) -> list[str]:
@@ -147,7 +192,7 @@ def _check_launcher(hydra: Any, arguments: list[str]) -> None:
         raise InputError(f"The overrides cannot be applied: {reason(error)}{hint}") from None
 
 
-def _summarise(outcomes: Sequence[_Outcome], swept: Sequence[str], out: Path) -> "pd.DataFrame":
+def _summarise(done: Sequence[_Outcome], swept: Sequence[str], out: Path) -> dict[str, "pd.DataFrame"]:
     import pandas as pd
 
     def labelled(outcome: _Outcome, name: str) -> "pd.DataFrame":
@@ -156,7 +201,6 @@ def _summarise(outcomes: Sequence[_Outcome], swept: Sequence[str], out: Path) ->
         table = outcome.tables[name]
         return pd.concat([pd.DataFrame(columns, index=table.index), table], axis=1)
 
-    done = [outcome for outcome in outcomes if outcome.tables]
     tables = {
         name: pd.concat([labelled(o, name) for o in done], ignore_index=True) for name in _SUMMARIES if done
     }
@@ -176,8 +220,4 @@ def _summarise(outcomes: Sequence[_Outcome], swept: Sequence[str], out: Path) ->
         if warned := [f"{o.warnings} in {o.folder / 'report.html'}" for o in done if o.warnings]:
             print(f"Warnings\n{lines_text(warned)}\n")
         print(f"Each job's results are in its folder of {out}. Compare them in {out / _SUMMARIES['risk']}")
-    if failed := [outcome.folder.name for outcome in outcomes if not outcome.tables]:
-        raise RunFailed(
-            f"{len(failed)} of {len(outcomes)} jobs failed: {', '.join(failed)}. Their logs say why."
-        )
-    return tables["risk"]
+    return tables
