@@ -8,6 +8,7 @@ import time
 
 import mlflow
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -65,6 +66,33 @@ print(model.predict(pandas.DataFrame({states})).to_json(orient="records", double
         greeks = pricer.greeks(states["t"][n], [[states["AAA"][n], states["BBB"][n]]])
         for name in ("price", "delta", "gamma"):
             np.testing.assert_allclose(row[name], getattr(greeks, name)[0, j], rtol=1e-5, atol=1e-9)
+
+
+def test_a_large_book_is_logged_with_its_errors_and_warnings_and_not_read_back(finished, monkeypatch):
+    inputs = finished.parent / "book.csv", finished.parent / "market.yaml"
+    plan, ids = prepare(["tracking.experiment=large"], *inputs), [f"t{n}" for n in range(150)]
+    prices = pd.DataFrame({"id": ids, "price": 1.0, "delta_error": 0.01, "gamma_error": [0.2, np.nan] * 75})
+    tables = {"prices": prices.assign(note="text"), "losses": pd.DataFrame(columns=["id"])}
+    read_back = []
+    monkeypatch.setattr(mlflow.MlflowClient, "get_metric_history", lambda *a: read_back.append(a) or [])
+    track(plan, Evaluation(tables, {}, ("t0: gamma is off", "t2: so is this one")), finished, {})
+    _, (run,) = runs_of("large")
+    assert (run.info.status, len(read_back)) == ("FINISHED", 0)
+    metrics = run.data.metrics
+    assert (metrics["today/delta_error/t149"], metrics["today/gamma_error/t148"]) == (0.01, 0.2)
+    assert sum(key.startswith("today/") for key in metrics) == 150 + 150 + 75
+    assert (metrics["book/warnings"], run.data.tags["warnings"]) == (2, "2")
+    text = mlflow.artifacts.load_text(f"{run.info.artifact_uri}/warnings.txt")
+    assert text.splitlines() == ["t0: gamma is off", "t2: so is this one"]
+
+
+def test_a_model_that_is_refused_costs_the_run_nothing_else(finished, capsys, monkeypatch):
+    monkeypatch.setattr(mlflow.pyfunc, "log_model", lambda **_: 1 / 0)
+    track_again(finished, os.environ["MLFLOW_TRACKING_URI"], "tracking.experiment=refused")
+    client, (run,) = runs_of("refused")
+    assert "division by zero" in capsys.readouterr().err
+    assert "today/price/call" in run.data.metrics
+    assert "report.html" in {artifact.path for artifact in client.list_artifacts(run.info.run_id)}
 
 
 @settings(max_examples=50, derandomize=True, deadline=None)

@@ -8,12 +8,13 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from functools import partial
 from importlib import import_module
 from importlib.metadata import version
 from io import StringIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from filelock import FileLock
 
@@ -24,7 +25,9 @@ from osmhedge.inputs.errors import to_stderr
 from osmhedge.workflow.bundle import PACKAGE
 from osmhedge.workflow.config import TrackingSettings, flattened
 from osmhedge.workflow.plan import Plan
-from osmhedge.workflow.stages import EVALUATED, Evaluation
+
+if TYPE_CHECKING:
+    from osmhedge.workflow.stages import Evaluation
 
 _DEFAULT_URI = "sqlite:///mlflow.db"
 _SQLITE = "sqlite:///"
@@ -41,7 +44,7 @@ _ENVIRONMENT = {
 }
 
 
-def track(plan: Plan, evaluation: Evaluation, folder: Path, seconds: Mapping[str, float]) -> None:
+def track(plan: Plan, evaluation: "Evaluation", folder: Path, seconds: Mapping[str, float]) -> None:
     """Log the results in `folder`, unless tracking is off. A failure costs only a warning."""
     settings = plan.config.tracking
     if not settings.enabled:
@@ -60,7 +63,11 @@ def track(plan: Plan, evaluation: Evaluation, folder: Path, seconds: Mapping[str
 
 
 def tracking_uri(settings: TrackingSettings) -> str:
-    return settings.uri or os.environ.get("MLFLOW_TRACKING_URI") or _DEFAULT_URI
+    """A database's path is made absolute: MLflow keeps its stores by URI, whatever the working directory."""
+    uri = settings.uri or os.environ.get("MLFLOW_TRACKING_URI") or _DEFAULT_URI
+    if uri.startswith(_SQLITE) and ":memory:" not in uri:
+        return f"{_SQLITE}{Path(uri.removeprefix(_SQLITE)).resolve()}"
+    return uri
 
 
 def without_password(text: str) -> str:
@@ -74,9 +81,6 @@ def _mlflow(uri: str) -> Iterator[Any]:
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     mlflow: Any = import_module("mlflow")
-    if uri.startswith(_SQLITE) and ":memory:" not in uri:
-        # MLflow keeps its stores by URI, and a relative one changes its meaning with the working directory.
-        uri = f"{_SQLITE}{Path(uri.removeprefix(_SQLITE)).resolve()}"
     with ExitStack() as stack:
         stack.callback(logging.disable, logging.root.manager.disable)
         stack.callback(
@@ -119,7 +123,7 @@ def _log_run(
     mlflow: Any,
     experiment: str,
     plan: Plan,
-    evaluation: Evaluation,
+    evaluation: "Evaluation",
     folder: Path,
     seconds: Mapping[str, float],
 ) -> None:
@@ -130,20 +134,28 @@ def _log_run(
     name = settings.run_name or plan.name[:250]
     nested = mlflow.active_run() is not None
     with mlflow.start_run(experiment_id=experiment, run_name=name, tags=tags, nested=nested) as run:
-        mlflow.MlflowClient().log_batch(
-            run.info.run_id,
-            metrics=[
-                Metric(key, float(value), now, step) for key, value, step in _metrics(evaluation, seconds)
-            ],
-            params=[Param(key, str(value)[:_LONGEST_PARAM]) for key, value in _params(plan).items()],
-        )
-        for file in (file for pattern in EVALUATED for file in folder.glob(pattern)):
-            mlflow.log_artifact(str(file), None if file.parent == folder else file.parent.name)
-        with TemporaryDirectory(prefix="osmhedge-") as inputs:
-            write_book(plan.book, Path(inputs, "book.csv"))
-            write_market(plan.market, Path(inputs, "market.yaml"))
-            mlflow.log_artifacts(inputs, "inputs")
-        _log_model(mlflow, plan, folder / "model")
+        log = partial(mlflow.MlflowClient().log_batch, run.info.run_id)
+        log(params=[Param(key, str(value)[:_LONGEST_PARAM]) for key, value in _params(plan).items()])
+        try:
+            # Before the metrics: it would read back those already in the run, one request for each.
+            _log_model(mlflow, plan, folder / "model")
+        finally:
+            metrics = _metrics(evaluation, seconds)
+            log(metrics=[Metric(key, float(value), now, step) for key, value, step in metrics])
+            _log_files(mlflow, plan, evaluation, folder)
+
+
+def _log_files(mlflow: Any, plan: Plan, evaluation: "Evaluation", folder: Path) -> None:
+    from osmhedge.workflow.stages import EVALUATED
+
+    for file in (file for pattern in EVALUATED for file in folder.glob(pattern)):
+        mlflow.log_artifact(str(file), None if file.parent == folder else file.parent.name)
+    if evaluation.warnings:
+        mlflow.log_text("".join(f"{line}\n" for line in evaluation.warnings), "warnings.txt")
+    with TemporaryDirectory(prefix="osmhedge-") as inputs:
+        write_book(plan.book, Path(inputs, "book.csv"))
+        write_market(plan.market, Path(inputs, "market.yaml"))
+        mlflow.log_artifacts(inputs, "inputs")
 
 
 def _log_model(mlflow: Any, plan: Plan, model: Path) -> None:
@@ -168,11 +180,12 @@ def _params(plan: Plan) -> dict[str, Any]:
     return {key: value for key, value in params.items() if not key.endswith("._target_")}
 
 
-def _metrics(evaluation: Evaluation, seconds: Mapping[str, float]) -> Iterator[tuple[str, float, int]]:
+def _metrics(evaluation: "Evaluation", seconds: Mapping[str, float]) -> Iterator[tuple[str, float, int]]:
     """Key, value and step. MLflow's charts are grouped by the key up to its last slash."""
     tables = evaluation.tables
     yield from ((f"book/{name}", value, 0) for name, value in evaluation.book.items())
     yield from ((f"seconds/{stage}", value, 0) for stage, value in seconds.items())
+    yield "book/warnings", len(evaluation.warnings), 0
     for table in ("risk", "trading"):
         for row in tables[table].to_dict("records") if table in tables else ():
             account = f"{row.pop('strategy')}.N{row.pop('rebalances')}"
@@ -180,8 +193,8 @@ def _metrics(evaluation: Evaluation, seconds: Mapping[str, float]) -> Iterator[t
                 group = f"uncertainty/{measure}" if measure.endswith("_se") else f"{table}/{measure}"
                 yield f"{group}/{account}", value, 0
     keys = metric_names(list(tables["prices"]["id"]))
-    for row in tables["prices"].to_dict("records"):
-        key = keys[row.pop("id")]
+    for name, row in tables["prices"].set_index("id").select_dtypes("number").to_dict("index").items():
+        key = keys[name]
         yield from ((f"today/{column}/{key}", value, 0) for column, value in row.items() if value == value)
     for name, fits in list(tables["losses"].groupby("id", sort=False))[:_MOST_CURVES]:
         for column in ("loss", "residual"):
