@@ -1,101 +1,60 @@
-# ${inputs} is a dep for the correlation and instrument tables, whose names DVC cannot look up.
+# Every stage depends on all the code and all the inputs, and the training cache spares the work that an edit
+# leaves valid. ${inputs} stands for the files that others name, which DVC cannot look up.
+# PYTHONPATH makes a queued experiment run its own copy of the source, and not the installed checkout.
 stages:
   simulate:
-    cmd: python pipeline/simulate.py
+    cmd: PYTHONPATH=src:$PYTHONPATH python pipeline/simulate.py
     deps:
-      - pipeline/simulate.py
+      - src/osmhedge
+      - requirements.lock
+      - pipeline
+      - ${inputs}
       - ${book.file}
       - ${market.file}
-      - ${inputs}
-      - src/osmhedge/contracts/dates.py
-      - src/osmhedge/files
-      - src/osmhedge/hedging/instruments.py
-      - src/osmhedge/hedging/scenarios.py
-      - src/osmhedge/hedging/settings.py
-      - src/osmhedge/inputs
-      - src/osmhedge/markets
-      - src/osmhedge/quote.py
-      - src/osmhedge/seeds.py
-      - src/osmhedge/workflow/experiments.py
-      - src/osmhedge/workflow/stages.py
-    params:
-      - book
-      - market
-      - seed
-      - grid
-      - hedge.paths
-      - hedge.rebalances
-      - hedge.exercise
-      - hedge.drift
-      - hedge.instruments
-      - hedge.instrument_maturity
+    params: [book, market, seed, grid, hedge]
     outs:
       - results/scenarios
 
   train:
-    cmd: python pipeline/train.py
+    cmd: PYTHONPATH=src:$PYTHONPATH python pipeline/train.py
     deps:
-      - pipeline/train.py
+      - src/osmhedge
+      - requirements.lock
+      - pipeline
+      - ${inputs}
       - ${book.file}
       - ${market.file}
-      - ${inputs}
-      - src/osmhedge/api.py
-      - src/osmhedge/contracts
-      - src/osmhedge/draws.py
-      - src/osmhedge/files
-      - src/osmhedge/inputs
-      - src/osmhedge/markets
-      - src/osmhedge/pricing
-      - src/osmhedge/quote.py
-      - src/osmhedge/seeds.py
-      - src/osmhedge/training
-      - src/osmhedge/workflow/experiments.py
-      - src/osmhedge/workflow/stages.py
-    params:
-      - book
-      - market
-      - seed
-      - grid
-      - solver
-      - bounds
-      - device
+    params: [book, market, seed, grid, solver, bounds, device]
     outs:
       - results/model
 
   hedge:
-    cmd: python pipeline/hedge.py
+    cmd: PYTHONPATH=src:$PYTHONPATH python pipeline/hedge.py
     deps:
-      - pipeline/hedge.py
+      - src/osmhedge
+      - requirements.lock
+      - pipeline
+      - ${inputs}
+      - ${book.file}
+      - ${market.file}
       - results/scenarios
       - results/model
-      - ${inputs}
-      - src/osmhedge/contracts
-      - src/osmhedge/files
-      - src/osmhedge/hedging
-      - src/osmhedge/inputs
-      - src/osmhedge/markets
-      - src/osmhedge/pricing
-      - src/osmhedge/quote.py
-      - src/osmhedge/seeds.py
-      - src/osmhedge/workflow/stages.py
-    params:
-      - hedge
-      - device
+    params: [book, market, seed, grid, solver, bounds, device, hedge]
     outs:
       - results/backtest
 
   evaluate:
-    cmd: python pipeline/evaluate.py
+    cmd: PYTHONPATH=src:$PYTHONPATH python pipeline/evaluate.py
     deps:
-      - pipeline/evaluate.py
+      - src/osmhedge
+      - requirements.lock
+      - pipeline
+      - ${inputs}
+      - ${book.file}
+      - ${market.file}
       - results/model
       - results/backtest
-      - src/osmhedge/hedging/risk.py
-      - src/osmhedge/report
-      - src/osmhedge/workflow/stages.py
-      - src/osmhedge/workflow/tracking.py
-    params:
-      - tracking
+    params: [book, market, seed, grid, solver, bounds, device, hedge, tracking]
     outs:
       - results/prices.csv
       - results/deltas.csv
@@ -103,11 +62,12 @@ stages:
       - results/losses.csv
       - results/risk.csv
       - results/trading.csv
+      - results/metrics.json
       - results/settings.yaml
       - results/report.html
       - results/figures
     metrics:
-      - results/metrics.json
+      - results/best.json
 
 plots:
   - Value at risk:

@@ -7,7 +7,7 @@ defaults:
   - hedge: default
   - experiment: null
 
-# The folder of the input files. DVC watches all of it, so keep correlation and instrument tables there.
+# The folder of the input files. DVC watches all of it, so keep there the files that the market and `hedge` name.
 inputs: examples
 
 seed: 0

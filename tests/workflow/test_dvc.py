@@ -1,23 +1,33 @@
 import json
+import runpy
+import shutil
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
-import grimp
+import mlflow
 import pytest
 import yaml
 
+from osmhedge.files.output import read_output
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.inputs.errors import InputError
 from osmhedge.workflow.bundle import BUNDLE
 from osmhedge.workflow.composition import compose, to_yaml
-from osmhedge.workflow.dvc_project import project_plan
+from osmhedge.workflow.config import Config
+from osmhedge.workflow.dvc_project import project_plan, require_watched
 from osmhedge.workflow.plan import prepare
 
+STAGES = yaml.safe_load((BUNDLE / "dvc.yaml").read_text())["stages"]
 
-def test_a_new_project_runs_only_what_changed_and_shares_its_results(
-    finished, write_inputs, quick, cli, environment, tmp_path
-):
-    project = tmp_path / "my project"
+
+@pytest.fixture
+def project(tmp_path):
+    return tmp_path / "my project"
+
+
+@pytest.fixture
+def run(project, environment, tmp_path):
     identity = {f"GIT_{role}_{key}": "test" for role in ("AUTHOR", "COMMITTER") for key in ("NAME", "EMAIL")}
     environment |= {**identity, "DVC_SITE_CACHE_DIR": str(tmp_path / "site")}
 
@@ -26,6 +36,11 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
+    return run
+
+
+@pytest.fixture
+def stale_after_editing(project, run):
     def stale_after_editing(name, old, new):
         file = project / name
         text = file.read_text()
@@ -35,6 +50,12 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
         file.write_text(text)
         return stale
 
+    return stale_after_editing
+
+
+def test_a_new_project_runs_only_what_changed_and_shares_its_results(
+    finished, write_inputs, quick, cli, project, run, stale_after_editing, environment, tmp_path
+):
     assert cli("init", project).status == 0
     assert "analytics = false" in (project / ".dvc/config").read_text()
     write_inputs(project / "inputs")
@@ -43,8 +64,7 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
     for name in ("prices.csv", "gammas.csv", "risk.csv"):
         assert (project / "results" / name).read_bytes() == (finished / name).read_bytes()
 
-    assert stale_after_editing("params.yaml", "asset_cost: 0.0", "asset_cost: 1e-3") == {"hedge"}
-    assert stale_after_editing("params.yaml", "paths: 256", "paths: 128") == {"simulate", "hedge"}
+    assert stale_after_editing("params.yaml", "asset_cost: 0.0", "asset_cost: 1e-3") == {*STAGES} - {"train"}
     assert "train" in stale_after_editing("inputs/book.csv", "105", "106")
     assert "train" in stale_after_editing("inputs/correlation.csv", "0.3", "0.4")
 
@@ -56,7 +76,10 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
     run("dvc", "pull", cwd=tmp_path / "clone")
     assert (tmp_path / "clone/results/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
 
-    assert "delta.N4.variance" in run("dvc", "metrics", "show")
+    best = read_output(finished / "risk.csv").sort_values("variance", kind="stable").iloc[0]
+    shown = run("dvc", "metrics", "show")
+    assert f"{best['strategy']}.N{best['rebalances']}" in shown
+    assert max(map(len, shown.splitlines())) <= 80
     run("dvc", "plots", "show")
     assert "delta_gamma_diagonal" in (project / "dvc_plots/index.html").read_text()
 
@@ -64,6 +87,16 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
     assert "Running stage 'hedge'" in log
     assert "Running stage 'train'" not in log
     assert (BacktestResult.load(project / "results/backtest").costs > 0).all()
+
+    # A queued experiment, like one with --temp, runs in a copy of the project that is then deleted.
+    shutil.copyfile(environment.pop("MLFLOW_TRACKING_URI").removeprefix("sqlite:///"), project / "mlflow.db")
+    tracked = [*quick, "hedge.asset_cost=0.01", "tracking.enabled=true", "tracking.experiment=queue"]
+    run("dvc", "exp", "run", "--queue", "--name", "queued", *(f"-S{text}" for text in tracked))
+    run("dvc", "exp", "run", "--run-all")
+    client = mlflow.MlflowClient(f"sqlite:///{project / 'mlflow.db'}")
+    (logged,) = client.search_runs([client.get_experiment_by_name("queue").experiment_id])
+    assert (logged.info.run_name, logged.info.status) == ("queued (book)", "FINISHED")
+    assert list((project / "mlruns").rglob("report.html"))
 
 
 def test_init_takes_the_users_files_and_overwrites_nothing(files, cli, tmp_path, monkeypatch):
@@ -78,23 +111,105 @@ def test_init_takes_the_users_files_and_overwrites_nothing(files, cli, tmp_path,
     assert (plan.book, plan.market) == (direct.book, direct.market)
 
 
-def test_a_table_that_dvc_would_not_watch_is_refused(cli, tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    ("place", "ignored", "message"),
+    [
+        ("..", "", "outside the folder"),
+        (".", "*ion.csv", "hidden by .dvcignore"),
+        ("tables", "/inputs/tables", "hidden by .dvcignore"),
+        (".", "book.csv", "hidden by .dvcignore"),
+    ],
+)
+def test_an_input_that_dvc_would_not_watch_is_refused(place, ignored, message, cli, tmp_path, monkeypatch):
     cli("init", tmp_path)
     monkeypatch.chdir(tmp_path)
-    Path("inputs/correlation.csv").rename("correlation.csv")
+    Path("inputs", place).mkdir(exist_ok=True)
+    Path("inputs/correlation.csv").rename(Path("inputs", place, "correlation.csv"))
     market = Path("inputs/market.yaml")
-    market.write_text(market.read_text().replace("correlation.csv", "../correlation.csv"))
-    with pytest.raises(InputError, match="DVC would miss an edit"):
+    market.write_text(market.read_text().replace("correlation.csv", f"{place}/correlation.csv"))
+    Path(".dvcignore").write_text(ignored)
+    with pytest.raises(InputError, match=f"{message}.*DVC would miss an edit"):
         project_plan()
 
 
-@pytest.mark.parametrize(
-    ("stage", "module"), [("simulate", "hedging.scenarios"), ("train", "api"), ("hedge", "hedging.backtest")]
-)
-def test_a_stage_depends_on_the_numerical_code_that_it_imports(stage, module):
-    deps = yaml.safe_load((BUNDLE / "dvc.yaml").read_text())["stages"][stage]["deps"]
-    assert all((BUNDLE / dep).exists() for dep in deps if dep.startswith(("src/", "pipeline/")))
-    watched = tuple(dep.removeprefix("src/").removesuffix(".py").replace("/", ".") for dep in deps)
-    imported = grimp.build_graph("osmhedge", cache_dir=None).find_upstream_modules(f"osmhedge.{module}")
-    inert = {"osmhedge", "osmhedge.jobs", "osmhedge.devices"}
-    assert not {name for name in imported - inert if not name.startswith(watched)}
+def test_a_file_that_any_hedge_setting_names_must_be_watched_with_its_own_tables(cli, tmp_path, monkeypatch):
+    cli("init", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    config = project_plan().config
+    shutil.copyfile("inputs/correlation.csv", "outside.csv")
+    market = Path("inputs/market.yaml").read_text()
+    Path("inputs/other.yaml").write_text(market.replace("correlation.csv", "../outside.csv"))
+    require_watched(replace(config, hedge={"any": "inputs/market.yaml", "text": "x" * 999}), tmp_path)
+    for file in ("outside.csv", "inputs/other.yaml"):
+        with pytest.raises(InputError, match=r"outside\.csv is outside"):
+            require_watched(replace(config, hedge={"any": file}), tmp_path)
+
+
+def test_a_temporary_copy_keeps_its_stores_in_the_project(cli, tmp_path, monkeypatch):
+    copy = tmp_path / "copy"
+    cli("init", copy)
+    monkeypatch.chdir(copy)
+    Path("params.yaml").write_text(to_yaml(compose(["experiment=call", "cache.dir=kept"], copy / "conf")))
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    monkeypatch.setenv("DVC_ROOT", str(tmp_path))
+    config = project_plan().config
+    assert config.tracking.uri == f"sqlite:///{tmp_path}/mlflow.db"
+    assert config.cache.folder == tmp_path / "kept"
+
+
+def test_every_stage_of_the_checkout_sees_any_edit_of_code_or_input(project, run, stale_after_editing):
+    for name in ("src", "conf", "examples", "pipeline"):
+        shutil.copytree(BUNDLE / name, project / name, ignore=shutil.ignore_patterns("__pycache__"))
+    (project / ".dvc").mkdir()
+    for pattern in ("*.yaml", "*.lock", ".*ignore", ".dvc/config", ".dvc/.gitignore"):
+        for file in BUNDLE.glob(pattern):
+            shutil.copyfile(file, project / file.relative_to(BUNDLE))
+    for arguments in (["init"], ["add", "."], ["commit", "-m", "All"]):
+        run("git", *arguments)
+    # In place of a run, which would take minutes.
+    (project / "results").mkdir()
+    for stage in STAGES.values():
+        for output in (*stage["outs"], *stage.get("metrics", ())):
+            (project / output).write_text("{}")
+    run("git", "update-index", "--assume-unchanged", "dvc.lock")
+    run("dvc", "commit", "--force")
+    assert run("git", "status", "--porcelain") == ""
+    assert json.loads(run("dvc", "status", "--json")) == {}
+    assert stale_after_editing("src/osmhedge/workflow/plan.py", "import", "import ") == {*STAGES}
+    assert stale_after_editing("examples/desk/instruments.csv", ",", ", ") == {*STAGES}
+
+
+def test_the_stages_watch_all_the_source_and_every_setting_that_could_change_their_results():
+    settings = {*Config.of(compose()).shareable()}
+    for stage in STAGES.values():
+        assert {"src/osmhedge", "pipeline", "${inputs}", "${book.file}", "${market.file}"} <= {*stage["deps"]}
+    assert {*STAGES["train"]["params"]} == settings - {"hedge"}
+    assert {*STAGES["simulate"]["params"]} >= settings - {"solver", "bounds", "device"}
+    assert {*STAGES["hedge"]["params"]} & {*STAGES["evaluate"]["params"]} >= settings
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_project_of_the_first_release_still_runs(finished, write_inputs, quick, project, monkeypatch):
+    """The fixture is what `osmhedge init` of version 0.1.0 wrote. It is never to be edited."""
+    shutil.copytree(Path(__file__).with_name("project-0.1.0"), project)
+    monkeypatch.chdir(project)
+
+    def script(command):
+        with pytest.raises(SystemExit) as end:
+            runpy.run_path(command.removeprefix("python "), run_name="__main__")
+        assert end.value.code == 0
+
+    released = Path("params.yaml").read_text()
+    script("python pipeline/params.py")
+    assert Path("params.yaml").read_text() == released
+    assert len(project_plan().book.trades) == 8
+    write_inputs(project / "inputs")
+    Path("params.yaml").write_text(to_yaml(compose(quick, project / "conf")))
+    stages = yaml.safe_load(Path("dvc.yaml").read_text())["stages"].values()
+    for stage in stages:
+        script(stage["cmd"])
+    declared = {output for stage in stages for output in (*stage["outs"], *stage.get("metrics", ()))}
+    missing = {name for name in declared if not Path(name).exists()}
+    assert missing == {"results/report.html", "results/figures"}  # The report is left out for time.
+    prices, expected = (read_output(folder / "prices.csv") for folder in (Path("results"), finished))
+    assert list(prices["price"]) == pytest.approx(list(expected["price"]), rel=0.05)

@@ -1,6 +1,7 @@
 import os
 import signal
 import socket
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -9,6 +10,7 @@ import psutil
 import pytest
 import torch
 
+from osmhedge import source
 from osmhedge.inputs.errors import InputError
 from osmhedge.training.cache import Cache
 from osmhedge.workflow import parallel, stages
@@ -90,29 +92,67 @@ def test_a_scheduler_that_is_not_there_is_refused(cli, tmp_path, monkeypatch):
     assert address in done.err
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(
-    files, quick, start, free_port, wait_until, tmp_path
-):
+@forks
+def test_only_the_parent_answers_the_warning_of_slurm():
+    before = signal.signal(signal.SIGUSR2, lambda *_: sys.exit("requeued"))
+    try:
+        assert list(LocalProcesses(2)(lambda n: signal.raise_signal(signal.SIGUSR2) or n, [1, 2])) == [1, 2]
+    finally:
+        signal.signal(signal.SIGUSR2, before)
+
+
+# For a worker to run.
+TOGGLE_THE_SOURCE = "from osmhedge import source; source.LOADED = source.LOADED[::-1]"
+GIVE_A_GPU = """
+import fake_gpu, torch
+from osmhedge import devices
+
+devices.resolve_device = lambda name: torch.device("cpu" if name == "cpu" else "meta")
+fake_gpu.gpu = fake_gpu.FakeGpu().__enter__()
+"""
+
+
+def test_a_dask_cluster(files, quick, start, free_port, wait_until, environment, tmp_path):
+    """One cluster serves all the checks, as it takes seconds to start."""
     from distributed import Client
 
     address, cache = f"tcp://127.0.0.1:{free_port}", Cache(tmp_path / "cache")
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     start("dask", "scheduler", "--port", free_port, *local)
     workers = {
         name: start("dask", "worker", address, "--nthreads", 1, "--no-nanny", "--name", name, *local)
         for name in ("first", "second")
     }
     settings = [*quick, "grid.steps=20"]
+    alone = results([*settings, "cache.enabled=false", "parallel.workers=1"], files)
+    settings += [f"parallel.scheduler={address}", f"cache.dir={cache.folder}"]
     with Client(address, timeout=60, set_as_default=False) as client, ThreadPoolExecutor(1) as thread:
+        client.wait_for_workers(2, timeout=60)
 
+        # A worker that has loaded other code is refused before anything is trained.
+        odd = list(client.nthreads())[:1]
+        client.run(exec, TOGGLE_THE_SOURCE, {}, workers=odd)
+        with pytest.raises(RunFailed, match=f"source {source.LOADED[::-1][:12]}"):
+            results(settings, files)
+        assert not cache.entries()
+        client.run(exec, TOGGLE_THE_SOURCE, {}, workers=odd)
+        with pytest.raises(InputError, match="On a Dask worker, device is 'cuda:63'"):
+            results([*settings, "device=cuda:63"], files)
+
+        # The jobs of a lost worker go to the other.
         def kill_a_busy_worker():
             wait_until(lambda: any(entry.dates >= 2 for entry in cache.entries()))
             busy = next(worker for worker, tasks in client.processing().items() if tasks)
             workers[client.scheduler_info()["workers"][busy]["name"]].kill()
 
-        client.wait_for_workers(2, timeout=60)
         killed = thread.submit(kill_a_busy_worker)
-        remote = results([*settings, f"parallel.scheduler={address}", f"cache.dir={cache.folder}"], files)
+        np.testing.assert_equal(results(settings, files), alone)
         killed.result()
         assert len(client.nthreads()) == 1
-    np.testing.assert_equal(remote, results([*settings, "cache.enabled=false", "parallel.workers=1"], files))
+
+        # The worker's GPU is used though this machine has none, and its results are kept apart.
+        client.submit(exec, GIVE_A_GPU, {}).result()
+        results([*settings, "device=gpu", "grid.steps=2", "hedge.rebalances=[2]", "bounds=false"], files)
+        assert client.submit(eval, "__import__('fake_gpu').gpu.share_on_device", {}).result() > 0.9
+        assert (len(cache.of_remote_gpus.entries()), len(cache.entries()), cache.clear()) == (2, 4, 4)

@@ -9,28 +9,20 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
-from functools import cache
 from pathlib import Path
 
 import safetensors.torch
 import torch
 
+from osmhedge import source
 from osmhedge.pricing.record import Tensors
 
 _PREFIX = "networks-"
-_NUMERICS = ("draws.py", "quote.py", "seeds.py", "markets", "contracts", "pricing", "training")
-
-
-@cache
-def _code_version() -> str:
-    package = Path(__file__).parents[1]
-    files = [file for name in _NUMERICS for file in (package / name, *sorted((package / name).rglob("*.py")))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files if file.is_file())).hexdigest()
 
 
 def key_of(*determinants: object) -> str:
     """A key for work that these things, the source code and torch's version determine."""
-    return hashlib.sha256(repr((_code_version(), torch.__version__, determinants)).encode()).hexdigest()[:32]
+    return hashlib.sha256(repr((source.TRAINING, torch.__version__, determinants)).encode()).hexdigest()[:32]
 
 
 @dataclass(frozen=True)
@@ -55,16 +47,22 @@ class Cache:
 
     folder: Path
 
+    @property
+    def of_remote_gpus(self) -> "Cache":
+        """For work that is keyed on this machine's CPU, and done on the GPUs of others."""
+        return Cache(Path(self.folder) / "remote-gpus")
+
     def entries(self) -> list[Entry]:
         entries = []
         for home in self._homes():
+            own = Cache(home.parent)
             with suppress(OSError, ValueError):
                 key, stats = home.name.removeprefix(_PREFIX), [file.stat() for file in home.iterdir()]
                 modified = datetime.fromtimestamp(max(stat.st_mtime for stat in stats))
                 description = (self._read(home / "description") or b"").decode()
                 size = sum(stat.st_size for stat in stats)
                 entries.append(
-                    Entry(key, description, self.is_complete(key), self.dates_done(key), size, modified)
+                    Entry(key, description, own.is_complete(key), own.dates_done(key), size, modified)
                 )
         return sorted(entries, key=lambda entry: entry.modified)
 
@@ -115,7 +113,8 @@ class Cache:
             return 0
 
     def _homes(self) -> list[Path]:
-        return list(Path(self.folder).glob(_PREFIX + "[0-9a-f]" * 32))
+        folders = (Path(self.folder), self.of_remote_gpus.folder)
+        return [home for folder in folders for home in folder.glob(_PREFIX + "[0-9a-f]" * 32)]
 
     def _home(self, key: str) -> Path:
         return Path(self.folder) / f"{_PREFIX}{key}"

@@ -1,19 +1,28 @@
-"""What the scripts in pipeline/ share: the settings in params.yaml, and the places in results/."""
+"""A DVC project: the settings in params.yaml, and the places in results/.
+
+The scripts of projects that version 0.1.0 laid out import from here, and from `stages`.
+"""
 
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import chdir
+from dataclasses import replace
 from pathlib import Path
 
 from osmhedge.files.market import market_dependencies
 from osmhedge.inputs.atomic import atomic_file
 from osmhedge.inputs.errors import InputError
 from osmhedge.workflow.composition import compose, read_params, to_yaml
+from osmhedge.workflow.config import Config, flattened
 from osmhedge.workflow.errors import exit_status
 from osmhedge.workflow.plan import Plan
+from osmhedge.workflow.tracking import tracking_uri
 
 RESULTS = Path("results")
 SCENARIOS, MODEL, BACKTEST = (RESULTS / name for name in ("scenarios", "model", "backtest"))
+
+_MARKET_SUFFIXES = (".yaml", ".yml", ".json")
 
 
 def run_stage(stage: Callable[[Plan], object]) -> None:
@@ -24,17 +33,57 @@ def run_stage(stage: Callable[[Plan], object]) -> None:
 def project_plan() -> Plan:
     experiment = os.environ.get("DVC_EXP_NAME")
     plan = Plan.of(read_params(Path("params.yaml")), [experiment] if experiment else [], lambda notice: None)
-    config = plan.config
-    tables = [] if "_target_" in config.market else market_dependencies(config.market["file"])[1:]
-    if isinstance(instruments := config.hedge.get("instruments"), str):
-        tables.append(Path(instruments))
-    for table in tables:
-        if not table.resolve().is_relative_to(Path(config.inputs).resolve()):
+    here = Path.cwd()
+    root = next((folder for folder in (here, *here.parents) if (folder / ".dvc").is_dir()), here)
+    require_watched(plan.config, root)
+    # `dvc exp run --temp` and `--queue` run in a copy of the project, which they then delete.
+    lasting = Path(os.environ.get("DVC_ROOT", root), here.relative_to(root))
+    return replace(plan, config=_with_stores_in(lasting, plan.config))
+
+
+def require_watched(config: Config, root: Path) -> None:
+    """Refuse an input whose edit would leave the results looking up to date."""
+    from dvc.fs import localfs
+    from dvc.ignore import DvcIgnoreFilter
+
+    ignores, folder = DvcIgnoreFilter(localfs, str(root)), Path(config.inputs).absolute()
+    own_deps = [Path(group["file"]) for group in (config.book, config.market) if "file" in group]
+    watched = {
+        Path(file).resolve()
+        for file in (*ignores.find(localfs, str(folder)), *own_deps)
+        if not ignores.is_ignored_file(str(file))
+    }
+    for file in _input_files(config):
+        if file.resolve() in watched:
+            continue
+        if file in own_deps or file.resolve().is_relative_to(folder.resolve()):
             raise InputError(
-                f"{table} is outside the folder inputs={config.inputs}, so DVC would miss an edit of it. "
-                "Move it there, or set `inputs` to its folder."
+                f"{file} is hidden by .dvcignore, so DVC would miss an edit of it. "
+                f"Remove the pattern that `dvc check-ignore --details {file}` shows."
             )
-    return plan
+        raise InputError(
+            f"{file} is outside the folder inputs={config.inputs}, so DVC would miss an edit of it. "
+            "Move it there, or set `inputs` to its folder."
+        )
+
+
+def _input_files(config: Config) -> Iterator[Path]:
+    """Every file that a setting names, and those that a market file among them names in turn."""
+    for name, group in (("book", config.book), ("market", config.market), ("hedge", config.hedge)):
+        for key, value in flattened(group).items():
+            is_placeholder = key == "file" and "_target_" in group
+            # Unlike Path's own, this test takes text that is too long for a file's name.
+            if isinstance(value, str) and os.path.isfile(value) and not is_placeholder:  # noqa: PTH113
+                is_market = (name, key) == ("market", "file") or value.lower().endswith(_MARKET_SUFFIXES)
+                yield from market_dependencies(value) if is_market else [Path(value)]
+
+
+def _with_stores_in(project: Path, config: Config) -> Config:
+    """The config with relative paths of the cache and of MLflow's database starting at `project`."""
+    with chdir(project):
+        cache = config.cache.model_copy(update={"dir": str(config.cache.folder)})
+        tracking = config.tracking.model_copy(update={"uri": tracking_uri(config.tracking)})
+    return replace(config, cache=cache, tracking=tracking)
 
 
 def write_params(project: Path) -> None:

@@ -1,5 +1,7 @@
 """Mappers that run jobs on local processes, or on a Dask cluster. Every job gets one thread."""
 
+import copyreg
+import io
 import multiprocessing
 import os
 import pickle
@@ -19,7 +21,8 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from osmhedge import __version__
+from osmhedge import __version__, source
+from osmhedge.devices import resolve_device
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import machine_memory
 from osmhedge.jobs import Job, Mapper, Result, serial
@@ -33,15 +36,17 @@ _CONNECT_SECONDS, _JOIN_SECONDS = 5, 60
 
 
 @contextmanager
-def open_mapper(settings: ParallelSettings, device: torch.device) -> Iterator[Mapper]:
+def open_mapper(settings: ParallelSettings, device: str | torch.device) -> Iterator[Mapper]:
     """The mapper that the settings ask for. Inside the block, this process too computes on one thread."""
     with one_thread():
         if settings.scheduler is not None:
             with _dask_client(settings.scheduler) as client:
-                yield DaskCluster(client)
-        elif settings.workers != "auto":
+                yield DaskCluster.of(client, str(device))
+            return
+        on_cpu = (resolve_device(device) if isinstance(device, str) else device).type == "cpu"
+        if settings.workers != "auto":
             yield LocalProcesses(settings.workers) if settings.workers > 1 else serial
-        elif device.type == "cpu" and (workers := min(_cores(), machine_memory() // _WORKER_BYTES)) > 1:
+        elif on_cpu and (workers := min(_cores(), machine_memory() // _WORKER_BYTES)) > 1:
             yield LocalProcesses(workers, 2 if can_fork() else _FEWEST_JOBS_TO_SPAWN)
         else:
             yield serial
@@ -148,6 +153,9 @@ def _receive(pipe: Any) -> Any:
 
 def _serve(function: Callable[[Job], Result], jobs: Sequence[Job], pipe: Connection, parent: int) -> None:
     follow_parent(parent)
+    if hasattr(signal, "SIGUSR2"):
+        # SLURM warns every process of a job. Only the parent is to answer, by requeuing it once.
+        signal.signal(signal.SIGUSR2, signal.SIG_IGN)
     with one_thread(), suppress(EOFError, ConnectionError):
         while True:
             job = jobs[pipe.recv()]
@@ -169,19 +177,43 @@ class DaskCluster:
     """The scheduler gives a lost worker's jobs to another."""
 
     client: Any
+    device: str = "cpu"
+    """Takes the place of every device that a job names, and is looked for on the worker."""
+
+    @classmethod
+    def of(cls, client: Any, device: str) -> "DaskCluster":
+        """Check every worker's code and device. `auto` is the GPU only if all of them have one."""
+        places = [{"workers": [worker], "allow_other_workers": True} for worker in client.nthreads()]
+        try:
+            found = {str(own) for own in cls(client)._map(resolve_device, [(device, at) for at in places])}
+        except InputError as error:
+            raise InputError(f"On a Dask worker, {error}") from None
+        return cls(client, found.pop() if len(found) == 1 else "cpu")
 
     def __call__(self, function: Callable[[Job], Result], jobs: Iterable[Job], /) -> Iterator[Result]:
+        return self._map(function, [(job, {"priority": -n}) for n, job in enumerate(jobs)])
+
+    def _pickled(self, value: object) -> bytes:
+        pickler = pickle.Pickler(file := io.BytesIO())
+        pickler.dispatch_table = {
+            **copyreg.dispatch_table,
+            torch.device: lambda _: (resolve_device, (self.device,)),
+        }
+        pickler.dump(value)
+        return file.getvalue()
+
+    def _map(self, function: Callable[[Job], Result], jobs: Sequence[tuple[Job, dict]]) -> Iterator[Result]:
+        """Each job comes with its options for the scheduler."""
         from distributed import KilledWorker
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # A task, and not scattered data, which would be lost with the worker that holds it.
-            shared = self.client.submit(bytes, pickle.dumps(function), pure=False)
+            shared = self.client.submit(bytes, self._pickled(function), pure=False)
+            version = _version(source.LOADED)
             futures = [
-                self.client.submit(
-                    _run_remotely, shared, pickle.dumps(job), __version__, pure=False, priority=-n
-                )
-                for n, job in enumerate(jobs)
+                self.client.submit(_run_remotely, shared, self._pickled(job), version, pure=False, **options)
+                for job, options in jobs
             ]
         try:
             for future in futures:
@@ -194,9 +226,19 @@ class DaskCluster:
                 future.release()
 
 
+def _version(digest: str) -> str:
+    """A machine with a GPU has another build of torch, so only its release counts."""
+    return f"{__version__} (source {digest[:12]}, torch {torch.__version__.partition('+')[0]})"
+
+
+# Workers of every release have this name and these arguments, and so can refuse the jobs of any other.
 def _run_remotely(function: bytes, job: bytes, version: str) -> bytes:
-    if version != __version__:
-        raise RunFailed(f"A Dask worker has osmhedge {__version__}; install {version} there, as here.")
+    # Modules that it has yet to import will come from the disk.
+    for own in map(_version, (source.LOADED, source.digest())):
+        if own != version:
+            raise RunFailed(
+                f"A Dask worker has osmhedge {own}; install {version} there, as here, and restart the worker."
+            )
     with one_thread():
         return pickle.dumps(pickle.loads(function)(pickle.loads(job)))
 

@@ -20,6 +20,8 @@ _IGNORED = {
     ".dvc/.gitignore": ("/config.local", "/tmp", "/cache"),
 }
 _ENTRIES = ("conf", "pipeline", "inputs", "dvc.yaml", "params.yaml", ".dvc")
+_OWN_SOURCE, _OWN_DEPS = "PYTHONPATH=src:$PYTHONPATH ", ("src/osmhedge", "requirements.lock")
+"""What only the checkout's pipeline has. A user's runs the installed package."""
 
 
 def init(project: Path, book: File = None, market: File = None) -> None:
@@ -58,7 +60,8 @@ def _lay_out(project: Path) -> None:
     shutil.copyfile(BUNDLE / ".dvc/config", project / ".dvc/config")
     pipeline = yaml.safe_load((BUNDLE / "dvc.yaml").read_text(encoding="utf-8"))
     for stage in pipeline["stages"].values():
-        stage["deps"] = [dep for dep in stage["deps"] if not dep.startswith("src/")]
+        stage["cmd"] = stage["cmd"].removeprefix(_OWN_SOURCE)
+        stage["deps"] = [dep for dep in stage["deps"] if dep not in _OWN_DEPS]
     (project / "dvc.yaml").write_text(yaml.safe_dump(pipeline, sort_keys=False), encoding="utf-8")
 
 

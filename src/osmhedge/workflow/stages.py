@@ -10,7 +10,6 @@ from pathlib import Path
 import pandas as pd
 
 from osmhedge import api
-from osmhedge.devices import resolve_device
 from osmhedge.files.output import write_table
 from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.result import BacktestResult
@@ -22,10 +21,11 @@ from osmhedge.inputs.market import Market
 from osmhedge.jobs import Job, Mapper, Result
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.storage import TrainedPricer
+from osmhedge.training.cache import Cache
 from osmhedge.training.solver import Solver
 from osmhedge.workflow.composition import to_yaml
 from osmhedge.workflow.config import Config
-from osmhedge.workflow.parallel import LocalProcesses, can_fork, one_thread, open_mapper
+from osmhedge.workflow.parallel import DaskCluster, LocalProcesses, can_fork, one_thread, open_mapper
 from osmhedge.workflow.plan import Plan, build
 
 EVALUATED = (
@@ -62,13 +62,13 @@ def train(plan: Plan, progress: bool = True) -> TrainedPricer:
 def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = True) -> BacktestResult:
     config = plan.config
     instruments = partial(train_book, config, plan.market, bounds=False, progress=progress)
-    with open_mapper(config.parallel, resolve_device(config.device)) as mapper:
+    with open_mapper(config.parallel, config.device) as mapper:
         return backtest(
             pricer,
             plan.hedge,
             scenarios,
             mapper=mapper,
-            device=config.device,
+            device=_own_device(config),
             progress=progress,
             train=instruments,
         )
@@ -101,16 +101,19 @@ def train_book(
 ) -> TrainedPricer:
     """Train any book, the user's or one of hedge instruments, as the config says."""
     solver = solver_of(config)
-    with open_mapper(config.parallel, resolve_device(config.device)) as mapper:
+    with open_mapper(config.parallel, config.device) as mapper:
+        cache = Cache(config.cache.folder)
+        if isinstance(mapper, DaskCluster) and mapper.device != "cpu":
+            cache = cache.of_remote_gpus
         return api.train(
             book,
             market,
             solver=solver,
             steps=config.grid.steps,
             seed=config.seed,
-            device=config.device,
+            device=_own_device(config),
             bounds=bounds and config.bounds,
-            cache=config.cache.folder if config.cache.enabled else None,
+            cache=cache.folder if config.cache.enabled else None,
             progress=progress,
             mapper=partial(_with_lightning, mapper),
         )
@@ -121,6 +124,22 @@ def solver_of(config: Config) -> Solver:
     if not isinstance(solver, Solver):
         raise InputError(f"solver._target_ is {config.solver['_target_']!r}; expected a subclass of Solver")
     return solver
+
+
+def best_hedge(evaluation: Evaluation) -> dict[str, object]:
+    """The hedge that leaves the least variance, in few enough figures for one line of `dvc metrics show`."""
+    best = min(evaluation.tables["risk"].to_dict("records"), key=lambda row: row["variance"])
+    return {
+        "value": round(evaluation.book["value"], 2),
+        "hedge": f"{best['strategy']}.N{best['rebalances']}",
+        "variance": best["variance"],
+        "es99": best["es99"],
+    }
+
+
+def _own_device(config: Config) -> str:
+    """With a cluster, `device` is its workers', and this machine needs no GPU."""
+    return config.device if config.parallel.scheduler is None else "cpu"
 
 
 def _with_lightning(
@@ -144,7 +163,7 @@ def _book_figures(pricer: Pricer, prices: pd.DataFrame) -> dict[str, float]:
 
 
 def _headlines(evaluation: Evaluation) -> dict[str, dict]:
-    """DVC's metrics, few enough to read side by side."""
+    """The contents of metrics.json."""
     metrics: dict[str, dict] = {"book": evaluation.book}
     for row in evaluation.tables.get("risk", pd.DataFrame()).to_dict("records"):
         measures = {measure: row[measure] for measure in _HEADLINE_MEASURES}

@@ -1,0 +1,10 @@
+# @package _global_
+# The paper's Example 3, case 1: 25 trades on 20 assets.
+defaults:
+  - override /market: portfolio
+  - override /book: portfolio_case1
+
+hedge:
+  paths: 16384
+  rebalances: [2, 10, 100]
+  exercise: rebalance_dates

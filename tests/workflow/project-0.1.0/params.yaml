@@ -1,0 +1,53 @@
+inputs: inputs
+seed: 0
+grid:
+  steps: 100
+bounds: true
+device: auto
+cache:
+  enabled: true
+  dir: null
+parallel:
+  workers: auto
+  scheduler: null
+tracking:
+  enabled: true
+  uri: null
+  experiment: osmhedge
+  run_name: null
+  register_as: null
+market:
+  file: inputs/market.yaml
+  repair_correlation: false
+book:
+  file: inputs/book.csv
+solver:
+  _target_: osmhedge.training.fast.FastSolver
+  width: 24
+  features: 5
+  points: 2048
+  pairs: 8
+  iterations: 3
+  evaluations: 4194304
+  theta: 0.5
+hedge:
+  paths: 8192
+  rebalances:
+  - 10
+  - 25
+  - 100
+  exercise: any_date
+  drift: real_world
+  strategies: null
+  conditions: null
+  max_instruments: null
+  instruments: null
+  instrument_strike: null
+  instrument_maturity: null
+  instrument_pricing: formula
+  asset_cost: 0.0
+  option_cost: 0.0
+  damping: 0.02
+  ridge: 1.0e-05
+  replay_every: 1
+  replay_start: null
