@@ -21,6 +21,7 @@ market:
   repair_correlation: false
 book:
   file: examples/book.csv
+  ignore_columns: []
 solver:
   _target_: osmhedge.training.fast.FastSolver
   width: 24

@@ -1,6 +1,6 @@
 """Training from Python."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -47,6 +47,7 @@ def train(
     cache: str | Path | None = None,
     progress: bool = True,
     mapper: Mapper = serial,
+    ignore_columns: Collection[str] = (),
 ) -> TrainedPricer:
     """Train a Pricer for a book, from files or Python objects.
 
@@ -58,11 +59,12 @@ def train(
         bounds: whether to bound today's prices, where the driver is linear.
         cache: a folder in which trained trades are kept, and from which a broken run resumes.
         mapper: a function like `map`, to train trades in parallel.
+        ignore_columns: columns of a book's file to price without, though they could change the risk.
     """
     names = tuple(payoffs or ())
     market = market if isinstance(market, Market) else read_market(market)
     if isinstance(book, str | Path):
-        book = read_book(book, market, custom_payoffs=names)
+        book = read_book(book, market, custom_payoffs=names, ignore_columns=ignore_columns)
     book = book if isinstance(book, Book) else Book(trades=list(book))
     check_book(book, market, names)
     if type(steps) is not int or not 1 <= steps <= MAX_DATES:

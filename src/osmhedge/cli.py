@@ -17,6 +17,7 @@ overrides, as KEY=VALUE:
   hedge.paths=8192  hedge.rebalances=[10,25,100]  hedge.exercise=any_date|rebalance_dates
   hedge.asset_cost=0  hedge.option_cost=0  hedge.max_instruments=K  hedge.instruments=FILE
   parallel.workers=auto  parallel.scheduler=ADDRESS  cache.dir=DIR  tracking.enabled=true
+  book.ignore_columns=[a,b] prices the book without columns that would be refused
   market.repair_correlation=true uses the nearest valid correlation matrix"""
 _SWEEP = f"""\
 A list of values makes one job for each, and several lists one for each combination:
@@ -47,10 +48,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: Namespace) -> None:
     from osmhedge.workflow.plan import prepare
+    from osmhedge.workflow.summary import book_summary, run_summary
 
     plan = prepare(options.overrides, options.book, options.market)
+    print(f"{book_summary(plan.book, plan.market)}\n", flush=True)
     from osmhedge.workflow.runs import run
-    from osmhedge.workflow.summary import run_summary
 
     finished = run(plan, options.out, backtest=options.command == "run")
     print(run_summary(finished.evaluation, options.out, finished.seconds))
@@ -65,7 +67,8 @@ def _sweep(options: Namespace) -> None:
 def _calibrate(options: Namespace) -> None:
     from osmhedge.workflow.calibrate import calibrate
 
-    calibrate(options.history, options.rate, options.out, options.window, options.date_order)
+    files = (options.history, options.rate, options.out, options.window, options.date_order)
+    calibrate(*files, options.until, options.assets, options.column)
 
 
 def _replay(options: Namespace) -> None:
@@ -167,6 +170,9 @@ def _add_calibrate(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--window", help="the latest returns to use: a count (250), a tenor (1Y) or a first date"
     )
+    parser.add_argument("--until", metavar="DATE", help="the history's end, and so the valuation date")
+    parser.add_argument("--assets", metavar="A,B", help="the assets to keep (default: all)")
+    parser.add_argument("--column", metavar="NAME", help="the heading of the closes, if it is not found")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the market file to write")
 
 

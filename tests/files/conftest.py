@@ -1,6 +1,9 @@
+from pathlib import Path
+
 import openpyxl
 import pytest
 
+from osmhedge.files.market import read_market
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
 
@@ -41,3 +44,15 @@ def refusal():
         return str(caught.value)
 
     return refusal
+
+
+@pytest.fixture(scope="session")
+def exports():
+    """Small files in the forms that brokers and data vendors export."""
+    return Path(__file__).with_name("exports")
+
+
+@pytest.fixture(scope="session")
+def trees(exports):
+    """The market of those files: OAK at 100, ASH at 40 and YEW at 250, on 2027-01-04."""
+    return read_market(exports / "market.yaml")

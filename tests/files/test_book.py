@@ -94,7 +94,7 @@ def test_other_code_pages_are_named_in_a_notice(name, encoding, save, market):
         ({"payoff": "vanilla"}, "exactly one"),
         ({"weights": "1|2"}, "expected 3"),
         ({"strike": "NaN"}, "strike is 'NaN'"),
-        ({"strike": "105%"}, "not a percentage"),
+        ({"quantity": "5%"}, "not a percentage"),
         ({"maturity": "2026-12-31"}, "expired"),
         ({"maturity": "03/04/2027"}, "04 March 2027 or 03 April 2027"),
         ({"maturity": "2028"}, "100 years"),
@@ -156,9 +156,10 @@ def test_an_id_may_look_like_a_comment(save, market):
 
 def test_notices(save, market):
     notices = []
-    read_book(save(one_trade(desk="x", owner="y", quantity="")), market, notify=notices.append)
+    read_book(save(one_trade(strike="2500", desk="x", owner="y", quantity="")), market, notify=notices.append)
     assert "ignored the columns 'desk', 'owner'" in notices[0]
-    assert "so it is -1" in notices[1]
+    assert "so it is European" in notices[1]
+    assert "so it is -1" in notices[2]
 
 
 def test_a_workbooks_formats_and_sheets(tmp_path, market):

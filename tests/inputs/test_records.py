@@ -83,7 +83,7 @@ def test_a_bad_trade(changes, message):
         ({"assets": [{"name": "A", "spot": 1, "vol": 25}]}, "0.25 for 25%"),
         ({"assets": [{"name": "all", "spot": 1, "vol": 1}]}, "reserve"),
         ({"model": "heston"}, "expected HestonAsset"),
-        *(({"model": "heston", "assets": [HESTON | {key: 0}]}, f"{key} is 0") for key in ("kappa", "eta")),
+        *(({"model": "heston", "assets": [HESTON | {key: 0}]}, f"{key} is 0") for key in ("kappa", "theta")),
         ({"model": "heston", "assets": [HESTON | {"rho": -1.1}]}, "rho is -1.1"),
         ({"borrow_rate": 0.01}, "at least the rate"),
         ({"correlation": 2 * np.eye(3)}, "with itself is 2"),

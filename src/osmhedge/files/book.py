@@ -1,62 +1,94 @@
 """The book file: one trade a row."""
 
 import re
-from collections.abc import Collection
+from collections import Counter
+from collections.abc import Collection, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
-from osmhedge.files.columns import Columns, Parsers, optional, read_fields
+from osmhedge.files import levels
+from osmhedge.files.columns import Columns
 from osmhedge.files.output import write_rows
+from osmhedge.files.position_table import (
+    HEADINGS,
+    QUANTITY,
+    SYMBOL,
+    PositionTable,
+    Readers,
+    Values,
+    agree,
+    words,
+)
+from osmhedge.files.schedule import Schedules
+from osmhedge.files.symbols import ListedOption, listed_option
 from osmhedge.files.table import Row, Table, read_table
-from osmhedge.files.times import Dates, is_date, read_maturity, read_time
-from osmhedge.files.values import Names, Numbers, Unreadable, is_number
-from osmhedge.inputs.book import PAYOFFS, Book, Trade, exercise_time_fault
+from osmhedge.files.times import is_dated
+from osmhedge.files.values import Names, Numbers, Unreadable, is_number, items
+from osmhedge.files.vocabulary import BUY, meaning
+from osmhedge.inputs.book import PAYOFFS, STOCK, Book, Trade
 from osmhedge.inputs.checks import custom_payoff_faults, trade_faults
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
-from osmhedge.inputs.limits import MAX_DATES, MAX_TRADES
+from osmhedge.inputs.limits import MAX_TRADES
 from osmhedge.inputs.market import Market
 
 _COLUMNS = Columns(
-    id="trade_id trade",
-    payoff="",
-    type="option_type call_put put_call",
-    underlyings="underlying assets asset tickers ticker",
+    id="trade_id trade deal_id position_id trade_ref",
+    payoff="payoff_type",
+    kind="product product_type structure instrument_type security_type sec_type asset_class asset_category "
+    "asset_type",
+    underlyings="underlying assets asset tickers ticker underlying_symbol underlying_ticker underlying_asset "
+    "underlier underliers undl symbols root root_symbol basket constituents components",
+    symbol=f"{SYMBOL} instrument",
     weights="weight",
-    strike="strike_price",
+    strike_percent="strike% strike(%) %strike strike_pct strike_in% relative_strike",
     lower="lower_bound",
     upper="upper_bound",
-    maturity="maturity_date expiry expiry_date expiration",
-    exercise="exercise_style exercise_dates exercise_type",
-    quantity="qty position",
-    initial="",
+    initial="initial_level initial_levels initial_fixing initial_fixings initial_price initial_spot "
+    "fixing fixings spot_ref ref_spot reference_price reference_level s0",
+    exercise="exercise_style exercise_dates exercise_type style option_style ex_style",
+    trade_date="deal_date traded_on strike_date initial_fixing_date inception_date effective_date start_date "
+    "issue_date",
+    quantity=QUANTITY,
+    notional="notional_amount notional_value nominal nominal_amount",
+    **HEADINGS,
 )
-_REQUIRED = ("id", "payoff", "maturity")
-_STYLES = ("european", "american")
+_EXPECTED = (*Trade.model_fields, "side", "multiplier", "notional", "trade_date")
+_KINDS = "a stock or an option that is built in, such as vanilla, worst-of or basket"
+_REMEDY = "To price the book without it, set book.ignore_columns=[{}]"
 
 
 def read_book(
-    path: str | Path, market: Market, *, custom_payoffs: Collection[str] = (), notify: Notify = to_stderr
+    path: str | Path,
+    market: Market,
+    *,
+    custom_payoffs: Collection[str] = (),
+    ignore_columns: Collection[str] = (),
+    notify: Notify = to_stderr,
 ) -> Book:
-    """Read a book and check it against the market. InputError names every fault."""
+    """Read a book and check it against the market. InputError names every fault.
+
+    A column that could change the risk and is not understood is refused, unless it is in `ignore_columns`.
+    """
     if faults := list(custom_payoff_faults(custom_payoffs)):
         raise InputError(*faults)
-    expected = f"the columns {listing(Trade.model_fields)}"
-    table = read_table(path, _COLUMNS.find_header, expected, notify, MAX_TRADES)
+    table = read_table(path, _COLUMNS.find_header, f"the columns {listing(_EXPECTED)}", notify, MAX_TRADES)
     if not table.rows:
         table.fault("the book is empty; expected at least one trade under the header")
     if len(table.rows) > MAX_TRADES:
         raise InputError(f"{path}: the book has {len(table.rows):,} trades; the limit is {MAX_TRADES:,}")
-    reader = _TradeReader(table, market, custom_payoffs)
-    trades = [reader.read(row) for row in table.rows]
-    table.check()
-    reader.report_defaults()
-    return Book(Trade(**fields) for fields in trades)
+    ignored = [ignore_columns] if isinstance(ignore_columns, str) else ignore_columns
+    return Book(Trade(**fields) for fields in _TradeReader(table, market, custom_payoffs, ignored).trades())
 
 
-def write_book(book: Book, path: str | Path) -> None:
-    """Write a CSV file that `read_book` reads back as the same book."""
-    rows = [[_cell(name, value) for name, value in trade] for trade in book.trades]
-    write_rows(list(Trade.model_fields), rows, path)
+def write_book(book: Book, path: str | Path, valuation_date: date | None = None) -> None:
+    """Write a CSV file that `read_book` reads back as the same book.
+
+    A `valuation_date` is written as each trade_date, so that the trades keep their dates in a later market.
+    """
+    pinned = {} if valuation_date is None else {"trade_date": str(valuation_date)}
+    rows = [[*(_cell(name, value) for name, value in trade), *pinned.values()] for trade in book.trades]
+    write_rows([*Trade.model_fields, *pinned], rows, path)
 
 
 def _cell(name: str, value: Any) -> Any:
@@ -66,108 +98,263 @@ def _cell(name: str, value: Any) -> Any:
     return "|".join(map(str, value)) + ("|" if name == "exercise" and len(value) == 1 else "")
 
 
-def _items(text: str) -> list[str]:
-    return [item.strip() for item in text.split("|") if item.strip()] if "|" in text else [text]
-
-
 class _TradeReader:
     """Turns rows into the fields of trades, noting faults in the table."""
 
-    def __init__(self, table: Table, market: Market, custom_payoffs: Collection[str]) -> None:
+    def __init__(
+        self, table: Table, market: Market, custom_payoffs: Collection[str], ignored: Collection[str]
+    ) -> None:
         self.table, self.market, self.custom_payoffs = table, market, custom_payoffs
-        self.columns = _COLUMNS.bind(table, _REQUIRED)
-        self.assets, self.names = market.names, Names(market.names)
+        self.names, self.payoffs = Names(market.names), Names([*PAYOFFS, STOCK, *custom_payoffs])
+        self.spots = {asset.name: asset.spot for asset in market.assets}
+        _COLUMNS.join_numbered(table, ("underlyings", "weights", "initial"))
+        self.positions = positions = PositionTable(table, _COLUMNS, self.names, ignored, _REMEDY)
+        positions.screen(_EXPECTED)
         self.first_rows: dict[str, int] = {}
+        self.made_up_ids = Counter[str]()
+        self.matured: dict[int, str] = {}
 
-        self.numbers = table.numbers(
-            self._cells("strike", "lower", "upper", "maturity", "exercise", "quantity")
-        )
+        amounts = ("maturity", "exercise", "quantity", "long", "short", "multiplier", "notional", "initial")
+        self.numbers = table.numbers(positions.cells(*levels.LEVELS, "strike_percent", *amounts))
         # A spreadsheet rewrites numbers in its own locale, but leaves a list as it was typed.
-        listed = [item for cell in self._cells("weights", "exercise") for item in _items(cell)]
+        listed = [item for cell in positions.cells("weights", "exercise", "initial") for item in items(cell)]
         self.list_numbers = Numbers(listed, self.numbers.mark)
-        self.dates = Dates([*self._cells("maturity"), *listed])
-        self.parsers: Parsers = {
-            "id": str,
-            "payoff": Names([*PAYOFFS, *custom_payoffs]).spell,
-            "type": optional(lambda text: {"c": "call", "p": "put"}.get(text.lower(), text.lower())),
-            "underlyings": self._underlyings,
-            "weights": optional(self._weights),
-            **dict.fromkeys(("strike", "lower", "upper"), optional(self.numbers.read)),
-            "maturity": lambda text: read_maturity(text, market.valuation_date, self.numbers, self.dates),
-            "exercise": self._exercise,
-            "quantity": self.numbers.read,
-            "initial": optional(self._weights),
-        }
+        self.schedules = Schedules(positions, market.valuation_date, self.numbers, self.list_numbers)
+        has_symbols = any(map(self._listed, positions.cells("underlyings", "symbol")))
+        self.has_options = has_symbols or "maturity" in positions.sources
 
-    def read(self, row: Row) -> dict[str, Any]:
-        name = row.at(self.columns.get("id"))
-        values, unreadable = read_fields(self.table, row, self.columns, self.parsers, name)
-        unreadable |= {field for field in _REQUIRED if field not in self.columns}
-        faults = self._exercise_faults(row, values)
-        if faults:
+    def trades(self) -> list[Values]:
+        table = self.table
+        trades = [trade for row in table.rows if (trade := self._trade(row)) is not None]
+        if not self.has_options and any(trade.get("payoff") != STOCK for trade in trades):
+            table.fault(f"the column 'maturity' is missing; the header has {listing(table.header)}")
+        if not trades and table.rows:
+            ended = [row for row in table.rows if row.number in self.matured]
+            for row in ended:
+                today = self.market.valuation_date
+                table.fault(
+                    f"it has expired. Expected a maturity after {today}", row, self.matured[row.number]
+                )
+            table.fault("no trade is left; expected at least one")
+        table.check()
+        if self.matured:
+            table.notice(
+                f"Warning: left out {listing(self.matured.values())}, which matured on or before "
+                f"{self.market.valuation_date}. Any shares that they delivered belong in the holdings."
+            )
+        self.positions.report()
+        if (asset := self.names.find("all")) and asset in self.positions.cells("underlyings"):
+            table.notice(f"{asset!r} is read as the asset of that name. Write 'all' for every asset.")
+        return trades
+
+    def _trade(self, row: Row) -> Values | None:
+        """The valid fields of a row's trade, or None if it holds no trade that is still alive."""
+        positions, table = self.positions, self.table
+        labels = positions.texts(row, "underlyings", "symbol")
+        option = next(filter(None, map(self._listed, labels)), None)
+        if option is None and positions.is_remark(row, labels):
+            return None
+        name = self._id(row, labels)
+        starts = [
+            table.read(self.schedules.start, t, "trade_date", row, name)
+            for t in positions.texts(row, "trade_date")
+        ]
+        start = starts[0] if starts else None
+        values, unreadable = positions.read(row, self._readers(start or 0.0), name)
+        faults = self._add_underlyings(row, values, unreadable, labels, option, name)
+        if option is not None:
+            faults += self._add_listed(row, values, unreadable, option)
+        self._add_payoff(row, values, unreadable, labels)
+
+        written = positions.texts(row, "maturity")
+        is_a_date = is_dated(written[0]) if written else option is not None
+        try:
+            if "maturity" in values and self.schedules.has_matured(values["maturity"], start, is_a_date):
+                self.matured[row.number] = name
+                return None
+        except Unreadable as error:
+            faults.append(f"maturity is {show((written or labels)[0])}; {error}")
+            unreadable.add("maturity")
+            del values["maturity"]
+        if own := self.schedules.settle(row, values, start, is_a_date):
+            faults += own
             unreadable.add("exercise")
-        if "underlyings" not in values and "underlyings" in self.columns and len(self.assets) > 1:
-            faults += ["underlyings is empty; expected asset names, or all"] * (
-                "underlyings" not in unreadable
-            )
-            unreadable.add("underlyings")
-        if name and self.first_rows.setdefault(name, row.number) != row.number:
-            faults.append(
-                f"the id {show(name)} is repeated from row {self.first_rows[name]}; expected a new id"
-            )
-        valid, own_faults = Trade.examine(values, unreadable)
-        for fault in (*faults, *own_faults, *trade_faults(valid, self.assets, self.custom_payoffs)):
-            self.table.fault(fault, row, name)
+        if "exercise" not in {*values, *positions.sources} and values.get("payoff") != STOCK:
+            positions.assume(row, "there is no exercise style in {rows}, so it is European.")
+        try:
+            self._add_amounts(row, values, unreadable, start)
+        except Unreadable as error:
+            faults.append(str(error))
+        unreadable |= {key for key in levels.LEVELS if isinstance(values.get(key), levels.Share)}
+        unreadable |= set() if self.has_options or values.get("payoff") == STOCK else {"maturity"}
+
+        fields = {key: value for key, value in values.items() if key in Trade.model_fields}
+        valid, own = Trade.examine({**fields, **({"id": name} if name else {})}, unreadable)
+        for fault in (*faults, *own, *trade_faults(valid, self.market.names, self.custom_payoffs)):
+            table.fault(fault, row, name)
         return valid
 
-    def report_defaults(self) -> None:
-        """Say where a default or a reading may not be what the user meant."""
-        rows, quantity = self.table.rows, self.columns.get("quantity")
-        if quantity is not None and (empty := [row.number for row in rows if not row.at(quantity)]):
-            self.table.notice(f"quantity is empty in row {listing(empty)}, so it is -1: one unit sold.")
-        if (asset := self.names.find("all")) and asset in self._cells("underlyings"):
-            self.table.notice(f"{asset!r} is read as the asset of that name. Write 'all' for every asset.")
+    def _listed(self, text: str) -> ListedOption | None:
+        return None if self.names.find(text) else listed_option(text)
 
-    def _cells(self, *fields: str) -> list[str]:
-        return list(self.table.column(*map(self.columns.get, fields)))
+    def _id(self, row: Row, labels: Sequence[str]) -> str:
+        """The row's own, or else one made of its terms as they are written, which stays from day to day."""
+        if "id" not in self.positions.sources:
+            terms = [*labels[:1], *self.positions.texts(row, "payoff", "type", "strike", "maturity")]
+            name = " ".join(next(filter(self._listed, labels), " ".join(terms)).split())[:190] or "trade"
+            self.made_up_ids[name] += 1
+            return name if self.made_up_ids[name] == 1 else f"{name} ({self.made_up_ids[name]})"
+        name = row.at(self.positions.sources["id"][0])
+        self.table.read(str, name, "id", row)
+        if name and self.first_rows.setdefault(name, row.number) != row.number:
+            fault = f"the id {show(name)} is repeated from row {self.first_rows[name]}; expected a new id"
+            self.table.fault(fault, row, name)
+        return str(name)
+
+    def _readers(self, start: float) -> Readers:
+        numbers = self.numbers
+        return {
+            "payoff": self._payoff,
+            "kind": lambda text: self._payoff(text) if self.payoffs.find(text) else words(text, "", _KINDS),
+            "type": lambda text: words(text, "type", "call or put"),
+            "weights": lambda text: {"weights": self._list(text, percent=True)},
+            "initial": lambda text: {"initial": self._list(text, percent=False)},
+            "strike": lambda text: {"strike": levels.read_level(text, numbers)},
+            "strike_percent": lambda text: {"strike": levels.read_level(text, numbers, in_percent=True)},
+            "lower": lambda text: {"lower": levels.read_level(text, numbers)},
+            "upper": lambda text: {"upper": levels.read_level(text, numbers)},
+            "maturity": lambda text: {"maturity": self.schedules.time(text, start)},
+            "exercise": lambda text: self.schedules.exercise(text, start),
+            "notional": lambda text: {"notional": numbers.read(text)},
+            **self.positions.size_readers(numbers),
+        }
+
+    def _payoff(self, text: str) -> Values:
+        found = None if self.payoffs.find(text) else meaning(text)
+        return {"payoff": self.payoffs.spell(text)} if found is None else found
+
+    def _list(self, text: str, percent: bool) -> tuple[float, ...]:
+        if not all(map(is_number, items(text))):
+            raise Unreadable("expected numbers separated by |, such as 0.5|0.5")
+        numbers = self.list_numbers if percent or "|" in text else self.numbers
+        return tuple(numbers.read(item, percent) for item in items(text))
 
     def _underlyings(self, text: str) -> str | tuple[str, ...]:
-        if text.casefold() == "all" and text not in self.assets:
+        if text.casefold() == "all" and text not in self.spots:
             return "all"
-        parts = [part.strip() for part in re.split("[,;]", text)]
-        if self.names.find(text) is None and len(parts) > 1 and all(map(self.names.find, parts)):
+        parts = [part.strip() for part in re.split("[,;/+]", text)]
+        if self.names.find(text) is None and len(parts) > 1 and all(map(self.names.find_listed, parts)):
             raise Unreadable(f"expected the names separated by |, as in {'|'.join(parts[:3])}")
-        return tuple(map(self.names.spell, _items(text)))
+        return tuple(self.names.find_listed(item) or str(item) for item in items(text))
 
-    def _weights(self, text: str) -> tuple[float, ...]:
-        if not all(map(is_number, _items(text))):
-            raise Unreadable("expected numbers separated by |, such as 0.5|0.5")
-        return tuple(self.list_numbers.read(item, percent=True) for item in _items(text))
-
-    def _exercise(self, text: str) -> str | int | tuple[float, ...]:
-        if text.casefold() in _STYLES:
-            return text.casefold()
-        if is_number(text) and not is_date(text) and (count := self.numbers.read(text)).is_integer():
-            if not 1 <= count <= MAX_DATES:
-                raise Unreadable(f"a whole number counts the exercise dates. Expected 1 to {MAX_DATES:,}")
-            return int(count)
-        if not re.search(r"\d", text):
-            raise Unreadable("expected european, american, a number of dates, or times separated by |")
-        return tuple(self._exercise_time(item, is_alone=item == text) for item in _items(text))
-
-    def _exercise_time(self, text: str, is_alone: bool) -> float:
-        try:
-            numbers = self.numbers if is_alone else self.list_numbers
-            return read_time(text, self.market.valuation_date, numbers, self.dates)
-        except Unreadable as error:
-            raise Unreadable(str(error) if is_alone else f"for {show(text)}, {error}") from None
-
-    def _exercise_faults(self, row: Row, values: dict[str, Any]) -> list[str]:
-        """Times outside the trade's life, named as the user wrote them."""
-        times, maturity = values.get("exercise"), values.get("maturity")
-        if not isinstance(times, tuple) or maturity is None:
+    def _add_underlyings(
+        self,
+        row: Row,
+        values: Values,
+        unreadable: set[str],
+        labels: Sequence[str],
+        option: ListedOption | None,
+        name: str,
+    ) -> list[str]:
+        # A ticker such as NA looks like an empty cell, and a column named basket may hold only a label.
+        columns = [c for field in ("underlyings", "symbol") for c in self.positions.sources.get(field, ())]
+        texts = [row.at(c) for c in columns if row.at(c) in labels or self.names.find(row.at(c))]
+        texts = [text for text in texts if not self._listed(text)] + ([option.root] if option else [])
+        if not texts:
+            if len(self.spots) == 1:
+                return []
+            if not columns:
+                self.positions.assume(row, "there are no underlyings in {rows}, so they are all the assets.")
+                return []
+            unreadable.add("underlyings")
+            return ["underlyings is empty; expected asset names, or all"]
+        if (found := self.table.read(self._underlyings, texts[0], "underlyings", row, name)) is None:
+            unreadable.add("underlyings")
             return []
-        written = zip(_items(row.at(self.columns["exercise"])), times, strict=True)
-        stated = f"maturity is {show(row.at(self.columns['maturity']))}"
-        faults = ((text, exercise_time_fault(time, maturity)) for text, time in written)
-        return [f"the exercise date {show(text)} {fault} ({stated})" for text, fault in faults if fault]
+        values["underlyings"] = found
+        others = [asset for asset in map(self.names.find_listed, texts[1:]) if asset]
+        strays = [asset for asset in others if found != "all" and asset not in found]
+        return [
+            f"the row names both {show(texts[0])} and {show(a)}; expected one, or A|B" for a in strays[:1]
+        ]
+
+    def _add_listed(self, row: Row, values: Values, unreadable: set[str], option: ListedOption) -> list[str]:
+        """The terms in an option's symbol, which the other columns must not contradict."""
+        try:
+            maturity = self.schedules.time(str(option.expiry), 0.0)
+        except Unreadable as error:
+            unreadable |= {"type", "strike", "maturity"}
+            return [f"the option expires on {option.expiry}; {error}"]
+        if values.get("payoff") == STOCK:
+            del values["payoff"]
+        terms = {"payoff": "vanilla", "type": option.type, "strike": option.strike, "maturity": maturity}
+        faults = [
+            f"the {key} is not that of the option's symbol; expected the two to agree"
+            for key, value in terms.items()
+            if not agree(key, values.setdefault(key, value), value)
+        ]
+        if not values.keys() & {"exercise", "dates"}:
+            values["exercise"] = option.exercise
+            style = option.exercise.capitalize()
+            self.positions.assume(
+                row, f"the listed options in {{rows}} are taken to be {style}, as is usual."
+            )
+        return faults + self.positions.add_contract_size(row, values, option)
+
+    def _add_payoff(self, row: Row, values: Values, unreadable: set[str], labels: Sequence[str]) -> None:
+        """Where a row does not state its payoff, it is a vanilla or shares."""
+        if values.get("strike") == 0 and "type" not in values:
+            del values["strike"]  # As brokers write it for shares.
+        is_option = (values.keys() | unreadable) & {"type", "strike", "lower", "upper", "maturity"}
+        is_stated = bool(self.positions.texts(row, "payoff"))
+        if values.get("payoff") == STOCK and not is_stated and is_option:
+            del values["payoff"]  # The class of the underlying, and not of the trade.
+        if unreadable & {"payoff", "kind"}:
+            unreadable.add("payoff")
+        elif "payoff" not in values:
+            is_plain = len(set(map(self.names.find_listed, labels))) == 1 and values.get("multiplier", 1) == 1
+            is_worded = any(re.search(r"(?i)\b(?:call|put|option)s?\b", cell) for cell in row.cells)
+            if self.has_options and is_plain and not (is_option or is_worded):
+                values["payoff"] = STOCK
+            elif not values.keys() & {"lower", "upper"}:
+                values["payoff"] = "vanilla"
+
+    def _add_amounts(self, row: Row, values: Values, unreadable: set[str], start: float | None) -> None:
+        """The levels in the units of the payoff, and the position."""
+        positions, underlyings = self.positions, values.get("underlyings", "all")
+        assets = self.market.names if underlyings == "all" else underlyings
+        if unreadable & {"underlyings", "initial"} or not assets or not set(assets) <= self.spots.keys():
+            return
+        spots = [self.spots[asset] for asset in assets]
+        fixings = values.get("initial", spots)
+        if len(fixings) != len(spots) or min(fixings) <= 0:
+            return
+        if "initial" not in values and levels.needs_fixings(values, len(spots)):
+            if start is not None and start < 0:
+                raise Unreadable(
+                    "initial is missing; expected the fixings of the trade_date, which has passed, as a "
+                    "notional or a level in % rests on them"
+                )
+            positions.assume(row, "there is no initial in {rows}, so the fixings are today's spots.")
+        levels.fix_levels(values, fixings)
+        if levels.looks_relative(values, spots):
+            positions.assume(
+                row,
+                "Warning: the strike in {rows} looks relative, but is read as a price, far from the spots. "
+                "For a share of the initial fixings, write it with a % sign, as in 100%.",
+            )
+        if unreadable & {"quantity", "side", "multiplier", "notional", "long", "short"}:
+            return
+        units = positions.units(row, values)
+        if units is not None and values.get("notional"):
+            levels.check_notional(values, units, fixings, spots)
+        elif units is None and "notional" in values:
+            units = positions.signed(values, values["notional"]) / levels.unit_notional(values, fixings)
+        elif units is None and values.get("payoff") == STOCK and "maturity" not in values:
+            raise Unreadable("quantity is missing; expected the number of shares")
+        elif units is None:
+            is_bought = values.get("side") == BUY
+            one = "1: one unit bought" if is_bought else "-1: one unit sold"
+            positions.assume(row, f"there is no quantity in {{rows}}, so it is {one}.")
+            units = (1 if is_bought else -1) * values.get("multiplier", 1.0)
+        values["quantity"] = units

@@ -1,28 +1,68 @@
-"""A history of closing prices, wide or long."""
+"""A history of closing prices, with what its adjusted closes say of splits and dividends."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from datetime import date
-from functools import cache
+from functools import cache, partial
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from osmhedge.files.columns import Columns, is_nothing
-from osmhedge.files.table import Row, Table, read_table
-from osmhedge.files.times import DateOrder, Dates, is_date, is_serial
-from osmhedge.files.values import Names, Numbers, Unreadable, fold, is_number
+from osmhedge.files.price_fields import ADJUSTED, CLOSE, OTHER, SPLIT, Fields
+from osmhedge.files.price_layout import Layout, Series, find_dated_header, is_hole
+from osmhedge.files.table import Table, read_table
+from osmhedge.files.times import DateOrder, Dates
+from osmhedge.files.values import Names, Numbers, Unreadable
 from osmhedge.inputs.errors import Notify, listing, show, to_stderr
+from osmhedge.markets import splits
 
 if TYPE_CHECKING:
     import pandas as pd
 
-Closes = dict[str, dict[date, float]]
+ByDate = dict[date, float]
 
-PRICE_COLUMNS = Columns(
-    date="dates day trade_date as_of as_of_date datetime timestamp time datum",
-    asset="ticker symbol factor name underlying security instrument stock ric id",
-    spot="close closing_price close_price px_last price last last_price value level adj_close adjusted_close",
-)
 _EXPECTED = "a date column and a column for each asset, or the columns date, asset and close"
+
+
+@dataclass
+class Prices:
+    """What a file has on one asset."""
+
+    closes: ByDate = field(default_factory=dict)
+    adjusted: ByDate = field(default_factory=dict)
+    split_factors: ByDate = field(default_factory=dict)
+
+    def splits(self) -> ByDate:
+        """The new shares for each old one, by the first date after each split that shows in the closes."""
+        closes, found = self.closes, {}
+        for before, after in pairwise(sorted(closes.keys() & self.adjusted.keys())):
+            step = closes[before] / self.adjusted[before] / (closes[after] / self.adjusted[after])
+            if abs(step - 1) > 0.01 and (shares := splits.split_of(step)):
+                found[after] = shares
+        for before, after in pairwise(() if self.adjusted else sorted(closes)):
+            # Some vendors list a split beside closes that they have already adjusted for it.
+            shares, move = self.split_factors.get(after) or 1.0, closes[after] / closes[before]
+            if abs(math.log(move * shares)) < abs(math.log(move)):
+                found[after] = shares
+        return found
+
+    def in_shares_of(self, anchor: date) -> ByDate:
+        """The closes, as if there had been no split before or after `anchor`."""
+        found = self.splits()
+        then = math.prod(shares for day, shares in found.items() if day <= anchor)
+        return {
+            day: close * math.prod(shares for split, shares in found.items() if split <= day) / then
+            for day, close in self.closes.items()
+        }
+
+    def for_returns(self) -> ByDate:
+        """Prices that move as the adjusted closes do, and end at the last close."""
+        if not (last := max(self.closes.keys() & self.adjusted.keys(), default=None)):
+            return self.in_shares_of(date.max)
+        scale = self.closes[last] / self.adjusted[last]
+        earlier = {day: price * scale for day, price in self.adjusted.items() if day < last}
+        return earlier | {day: close for day, close in self.closes.items() if day >= last}
 
 
 def read_history(
@@ -30,161 +70,192 @@ def read_history(
     names: Sequence[str] | None = None,
     *,
     date_order: DateOrder | None = None,
+    column: str | None = None,
+    until: date | None = None,
     notify: Notify = to_stderr,
 ) -> "pd.DataFrame":
     """Closing prices by ascending date and by asset, NaN where an asset has none.
 
-    With `names`, those assets alone are read, and each must be there. `date_order` settles dates such as
-    03/04/2027 where the file does not.
-    """
-    table = read_table(path, find_dated_header, _EXPECTED, notify)
-    closes = read_closes(table, names, date_order)
-    for name in names or ():
-        if name not in closes:
-            table.fault(
-                f"there are no prices for {name!r}; expected prices for each of {listing(names or ())}"
-            )
-    if not closes and not table.faults:
-        table.fault(f"there are no prices; expected {_EXPECTED}")
-    table.check()
+    Where the file has adjusted closes too, the returns are theirs, and the last price is the last close.
 
+    Args:
+        names: the assets to read, each of which must be there.
+        date_order: settles dates such as 03/04/2027 where the file does not.
+        column: the heading of the closes, where it cannot be told. No other is then read.
+        until: the last date to read.
+    """
+    table, prices = _read(path, names, date_order, column, until, notify)
+    if adjusted := [name for name, own in prices.items() if own.adjusted]:
+        table.notice(
+            f"the returns of {listing(adjusted)} are those of the adjusted closes, and the spots are the "
+            "last closes."
+        )
+    _tell_of_splits(table, prices, "is taken out of the returns")
+    return _frame({name: own.for_returns() for name, own in prices.items()})
+
+
+def read_replay_history(
+    path: str | Path,
+    names: Sequence[str],
+    start: date | None,
+    *,
+    date_order: DateOrder | None = None,
+    column: str | None = None,
+    notify: Notify = to_stderr,
+) -> "pd.DataFrame":
+    """The closes on which options settle: not adjusted for dividends, and in the shares of the date `start`.
+
+    Strikes then hold across a split. Without a `start`, the shares are those of the first date.
+    """
+    table, prices = _read(path, names, date_order, column, None, notify)
+    _tell_of_splits(table, prices, f"is taken out: prices are in the shares of {start or 'the first date'}")
+    history = _frame({name: own.in_shares_of(start or date.min) for name, own in prices.items()})
+    for name, jumps in splits.jumps(history[[name for name in names if not _is_variance(name)]]):
+        for jump in () if prices[name].adjusted else jumps[:10]:
+            notify(
+                f"{jump.warning} It is replayed as a real move. If it is a split, the PnL is wrong: give a "
+                "file with both closes and adjusted closes."
+            )
+    return history
+
+
+def _read(
+    path: str | Path,
+    names: Sequence[str] | None,
+    date_order: DateOrder | None,
+    column: str | None,
+    until: date | None,
+    notify: Notify,
+) -> tuple[Table, dict[str, Prices]]:
+    table = read_table(path, find_dated_header, _EXPECTED, notify)
+    prices = read_prices(table, names, date_order, column, until)
+    when = f" up to {until}" if until else ""
+    for name in names or ():
+        if name not in prices:
+            table.fault(
+                f"there are no prices for {name!r}{when}; expected prices for each of {listing(names or ())}"
+            )
+    if not prices and not table.faults:
+        table.fault(f"there are no prices{when}; expected {_EXPECTED}")
+    table.check()
+    return table, {name: prices[name] for name in names or prices}
+
+
+def _tell_of_splits(table: Table, prices: dict[str, Prices], treatment: str) -> None:
+    for name, own in prices.items():
+        for day, shares in list(own.splits().items())[:10]:
+            table.notice(f"{name!r} has {splits.split_name(shares)} on {day}, which {treatment}.")
+
+
+def _frame(closes: dict[str, ByDate]) -> "pd.DataFrame":
     import pandas as pd
 
     days = sorted({day for series in closes.values() for day in series})
-    columns = {name: [closes[name].get(day) for day in days] for name in names or closes}
+    columns = {name: [series.get(day) for day in days] for name, series in closes.items()}
     return pd.DataFrame(columns, index=pd.DatetimeIndex(days, name="date"), dtype=float)
 
 
-def find_dated_header(rows: Sequence[list[str]]) -> int | None:
-    """The widest row of headings that stands above a row with a date."""
-    widths = {}
-    for index, row in enumerate(rows):
-        below = next((cells for cells in rows[index + 1 :] if sum(map(bool, cells)) > 1), [])
-        column = _date_column(row, [below])
-        if column is not None and len(row) > 1 and not any(map(is_date, row[: column + 1])):
-            is_named = "date" in PRICE_COLUMNS.locate(row)
-            if is_named or not (is_number(row[column]) or any(map(is_date, row))):
-                widths[index] = (is_named, sum(map(bool, row)), index)
-    return max(widths, key=widths.__getitem__, default=None)
-
-
-def _date_column(header: Sequence[str], rows: Sequence[list[str]]) -> int | None:
-    if (named := PRICE_COLUMNS.locate(header).get("date")) is not None:
-        return named
-    cells = rows[0][: len(header)] if rows else []
-    unlabelled = 0 if cells and not header[0] and is_serial(cells[0]) else None
-    return next((column for column, cell in enumerate(cells) if is_date(cell)), unlabelled)
-
-
-def read_closes(table: Table, names: Sequence[str] | None, date_order: DateOrder | None = None) -> Closes:
+def read_prices(
+    table: Table,
+    names: Sequence[str] | None,
+    date_order: DateOrder | None = None,
+    column: str | None = None,
+    until: date | None = None,
+) -> dict[str, Prices]:
     """Each asset's prices by date. Faults are noted in the table."""
-    column = _date_column(table.header, [row.cells for row in table.rows if sum(map(bool, row.cells)) > 1])
-    table.drop_overlong_rows()
-    # pandas puts the dates' heading on a row of its own when the other headings take several.
-    table.rows = [row for row in table.rows if len(row.cells) > 1 or fold(row.cells[0]) != "date"]
-    if column is None:
-        return {}
-    wanted = Names(names or ())
-    spell = cache(wanted.find if names else _first_spelling())
-    cells = [(row, name, text) for row, label, text in _cells(table, column, names) if (name := spell(label))]
-    numbers = table.numbers(text for _, _, text in cells)
-    days = _days(table, column, date_order)
-
-    closes: Closes = {}
-    for row, name, text in cells:
-        day = days.get(row.at(column))
-        if _is_hole(text):
-            continue
-        try:
-            price = read_price(text, name, numbers)
-        except Unreadable as error:
-            table.fault(f"the price of {name!r} is {show(text)}; {error}", row)
-            closes.setdefault(name, {})
-            continue
-        series = closes.setdefault(name, {})
-        if day is not None and series.setdefault(day, price) != price:
-            table.fault(
-                f"{name!r} is {text} on {day}, but {series[day]:g} above; expected one price a day", row
-            )
-    order = dict.fromkeys(name for _, name, _ in cells)
-    if not names and (empty := [name for name in order if name not in closes]):
+    chosen = _chosen(Layout(table, names, Fields(column)), names)
+    every = [series for by_kind in chosen.values() for kind, series in by_kind]
+    numbers = table.numbers(row.at(series.column) for series in every for row in series.rows)
+    dates = Dates(table.column(*{series.dated for series in every}), date_order)
+    days: dict[str, date | None] = {}
+    prices = {name: Prices() for name in chosen}
+    for name, by_kind in chosen.items():
+        own, price = prices[name], partial(read_price, factor=name, numbers=numbers)
+        for kind, series in by_kind:
+            values = {CLOSE: own.closes, ADJUSTED: own.adjusted, SPLIT: own.split_factors}[kind]
+            parse = partial(_read_split, numbers=numbers) if kind == SPLIT else price
+            label = f"the {'split' if kind == SPLIT else 'price'} of {name!r}"
+            for row in series.rows:
+                text, written = row.at(series.column), row.at(series.dated)
+                if is_hole(text):
+                    continue
+                if written not in days:  # One that is not a date is reported once.
+                    days[written] = table.read(dates.read_or_serial, written, "the date", row)
+                if (day := days[written]) is None or (until and day > until):
+                    continue
+                value = table.read(parse, text, label, row)
+                if value is not None and values.setdefault(day, value) != value:
+                    table.fault(
+                        f"{name!r} is {text} on {day}, but {values[day]:g} above; expected one price a day",
+                        row,
+                    )
+        if not own.closes:
+            own.closes, own.adjusted = own.adjusted, {}
+    if table.faults:
+        return prices
+    if not names and (empty := [name for name, own in prices.items() if not own.closes]):
         table.notice(f"ignored {listing(empty)}, without any prices.")
-    return {name: closes[name] for name in order if name in closes}
+    return {name: own for name, own in prices.items() if own.closes}
+
+
+def _chosen(layout: Layout, names: Sequence[str] | None) -> dict[str, list[tuple[str, Series]]]:
+    """The series to read for each wanted asset: those of its best field of each kind."""
+    table, fields, found = layout.table, layout.fields, layout.series()
+    spell = cache(_speller(names, [series.asset for series in found]))
+    groups: dict[tuple[str, str], list[Series]] = {}
+    for series in found:
+        if name := spell(series.asset):
+            groups.setdefault((name, layout.kind(series)), []).append(series)
+    chosen: dict[str, list[tuple[str, Series]]] = {}
+    for (name, kind), group in groups.items():
+        best = min(fields.rank(series.field) for series in group)
+        group = [series for series in group if fields.rank(series.field) == best and kind != OTHER]
+        if len({series.column for series in group}) > 1:
+            heading = " ".join(filter(None, (group[-1].asset, group[-1].field)))
+            table.fault(f"the column {heading!r} is repeated; expected each asset once, under its name")
+            group = group[:1]
+        if group:
+            chosen.setdefault(name, []).extend((kind, series) for series in group)
+    read = {series.field: None for group in chosen.values() for kind, series in group if kind != SPLIT}
+    unread = dict.fromkeys(s.field for group in groups.values() for s in group if s.field not in {"", *read})
+    if fields.column is not None and found and not any(fields.is_close(series.field) for series in found):
+        headings = dict.fromkeys(series.field or series.asset for series in found)
+        table.fault(f"there is no column {show(fields.column)}; expected one of {listing(headings)}")
+    elif unread and not read:
+        table.fault(f"none of {listing(unread)} is known to hold the closes. Name them with --column")
+    elif unread:
+        closes = f"read the prices in {listing(read)}, and " if all(read) else ""
+        table.notice(f"{closes}ignored {listing(unread)}.")
+    return chosen
+
+
+def _speller(names: Sequence[str] | None, labels: Sequence[str]) -> Callable[[str], str | None]:
+    """Takes aaa and AAA for one asset, and AAA US Equity too if that is wanted and not otherwise there."""
+    if not names:
+        seen: dict[str, str] = {}
+        return lambda label: seen.setdefault(Names.key(label), str(label))
+    wanted = Names(names)
+    missing = Names(list(set(names) - set(map(wanted.find, labels))))
+    return lambda label: wanted.find(label) or missing.find_listed(label)
 
 
 def read_price(text: str, factor: str, numbers: Numbers) -> float:
     """A spot, or a variance, which alone may be 0."""
-    is_variance = factor.endswith(".variance")
+    is_variance = _is_variance(factor)
     value = numbers.read(text, percent=is_variance)
     if value < 0 or (value == 0 and not is_variance):
         raise Unreadable("expected 0 or more" if is_variance else "expected a price above 0")
     return value
 
 
-def _is_hole(text: str) -> bool:
-    return is_nothing(text) or text.casefold() in ("nan", ".", "--", "#n/a n/a", "#na")
+def _is_variance(factor: str) -> bool:
+    return factor.endswith(".variance")
 
 
-def _first_spelling() -> Callable[[str], str | None]:
-    """Takes aaa and AAA for one asset."""
-    seen: dict[str, str] = {}
-    return lambda label: seen.setdefault(Names.key(label), str(label))
-
-
-def _days(table: Table, column: int, order: DateOrder | None) -> dict[str, date | None]:
-    """The date of each distinct cell. One that is not a date is reported once."""
-    dates = Dates(table.column(column), order)
-    days: dict[str, date | None] = {}
-    for row in table.rows:
-        if (text := row.at(column)) not in days:
-            days[text] = table.read(dates.read_or_serial, text, "the date", row)
-    return days
-
-
-def _cells(table: Table, dated: int, names: Sequence[str] | None) -> Iterator[tuple[Row, str, str]]:
-    """The row, the asset and the text of every price, whatever the layout."""
-    found = PRICE_COLUMNS.locate(table.header)
-    others = [column for column, heading in enumerate(table.header) if column != dated and heading]
-    if len(others) == 2 and _lists_assets_by_date(table, others[0], dated):
-        found = {"asset": others[0], "spot": others[1]} | found
-    is_long = "asset" in found and "spot" in found
-    is_one_asset = "spot" in found and (
-        len(others) == 1 or {"open", "volume", "adjclose"} & set(map(fold, table.header))
-    )
-    if not (is_long or is_one_asset) or any(map(Names(names or ()).find, table.header)):
-        yield from _wide_cells(table, dated, others)
-        return
-    used = (found.get("asset"), found["spot"])
-    if extra := [table.header[column] for column in others if column not in used]:
-        table.notice(f"read the prices in {table.header[found['spot']]!r}, and ignored {listing(extra)}.")
-    only = names[0] if names and len(names) == 1 else table.path.stem
-    if not is_long:
-        table.notice(f"no column names the asset, so the prices are read as those of {only!r}.")
-    for row in table.rows:
-        name = row.at(found["asset"]) if is_long else only
-        if name:
-            yield row, name, row.at(found["spot"])
-        else:
-            table.fault(f"{table.header[found['asset']]} is empty; expected an asset's name", row)
-
-
-def _lists_assets_by_date(table: Table, column: int, dated: int) -> bool:
-    has_words = any(not (is_number(text) or _is_hole(text)) for text in table.column(column))
-    return has_words and 1.5 * len(set(table.column(dated))) <= len(table.rows)
-
-
-def _holds_names(table: Table, column: int) -> bool:
-    return not any(map(is_number, table.column(column))) and not all(map(_is_hole, table.column(column)))
-
-
-def _wide_cells(table: Table, dated: int, columns: list[int]) -> Iterator[tuple[Row, str, str]]:
-    first: dict[str, int] = {}
-    for column, heading in enumerate(table.header):
-        if not heading and column > dated and any(table.column(column)):
-            table.fault(f"column {column + 1} has values but no heading; expected an asset's name")
-        elif column in columns and first.setdefault(Names.key(heading), column) != column:
-            table.fault(f"the column {heading!r} is repeated; expected each asset once")
-    prices = [column for column in first.values() if not _holds_names(table, column)]
-    if remarks := [table.header[column] for column in first.values() if column not in prices]:
-        table.notice(f"ignored {listing(remarks)}, with text and no prices.")
-    return ((row, table.header[column], row.at(column)) for row in table.rows for column in prices)
+def _read_split(text: str, numbers: Numbers) -> float:
+    """New shares for each old one, as 1.5, 3:2 or 3/2. 0 says that there is no split."""
+    new, _, old = text.replace("/", ":").partition(":")
+    shares, each = numbers.read(new), numbers.read(old or "1")
+    if shares < 0 or each <= 0:
+        raise Unreadable("expected new shares for each old one, such as 1.5 or 3:2")
+    return shares / each

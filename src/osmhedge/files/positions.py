@@ -1,25 +1,26 @@
 """A desk's state today: its spots, its holdings, and the instruments that it can trade."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from osmhedge.files.columns import Columns, Parsers, optional, read_fields
-from osmhedge.files.history import PRICE_COLUMNS, find_dated_header, read_closes, read_price
-from osmhedge.files.table import NO_HEADER, Row, Table, read_table
-from osmhedge.files.times import Dates, read_maturity
-from osmhedge.files.values import Names, fold, is_number
+from osmhedge.files.history import read_price, read_prices
+from osmhedge.files.holdings import read_holdings
+from osmhedge.files.price_layout import PRICE_COLUMNS, find_dated_header
+from osmhedge.files.table import Row, Table, is_pair, read_table
+from osmhedge.files.times import Dates, is_date, is_dated, read_maturity, read_time
+from osmhedge.files.values import Names, Numbers, Unreadable, is_number
 from osmhedge.inputs.checks import unknown_assets
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.limits import MAX_INSTRUMENTS
 from osmhedge.inputs.market import HestonAsset, Market
 
-_HOLDINGS = Columns(
-    instrument="name asset ticker symbol id",
-    held="holding holdings quantity qty position units amount shares target",
-)
+__all__ = ["read_holdings", "read_instruments", "read_spots"]
+
 _INSTRUMENTS = Columns(
     type="kind option_type",
     asset="underlying underlyings assets ticker",
@@ -36,7 +37,7 @@ def read_spots(path: str | Path, market: Market, *, notify: Notify = to_stderr) 
     expected = f"the columns asset and spot, or a column for each of {listing(market.factors)}"
     table = read_table(path, partial(_find_spots_header, names), expected, notify)
     is_history = (
-        table.header and find_dated_header([table.header, *(row.cells for row in table.rows[:1])]) == 0
+        table.header and find_dated_header([table.header, *(row.cells for row in table.rows[:2])]) == 0
     )
     spots = _latest_closes(table, market) if is_history else _listed_spots(table, names)
     for asset in market.assets:
@@ -53,6 +54,8 @@ def read_spots(path: str | Path, market: Market, *, notify: Notify = to_stderr) 
 def _find_spots_header(names: Names, rows: Sequence[list[str]]) -> int | None:
     if (index := PRICE_COLUMNS.find_header(rows)) is not None:
         return index
+    if sum(any(map(is_date, row)) for row in rows) > 2 and (index := find_dated_header(rows)) is not None:
+        return index
     counts = [len(set(map(names.find, row)) - {None}) for row in rows]
     index = counts.index(max(counts))
     if not counts[index]:
@@ -60,19 +63,14 @@ def _find_spots_header(names: Names, rows: Sequence[list[str]]) -> int | None:
     row = list(filter(None, rows[index]))
     if counts[index] == 1 and len(row) == 2 and names.find(row[0]) and is_number(row[1]):
         # Pairs under no header, or under headings of the user's own.
-        while index and _is_pair(rows[index - 1]):
+        while index and is_pair(rows[index - 1]):
             index -= 1
         return index - 1
     return index
 
 
-def _is_pair(cells: list[str]) -> bool:
-    filled = list(filter(None, cells))
-    return len(filled) == 2 and is_number(filled[1])
-
-
 def _latest_closes(table: Table, market: Market) -> dict[str, float | None]:
-    closes = read_closes(table, market.factors)
+    closes = {name: prices.closes for name, prices in read_prices(table, market.factors).items()}
     last = {name: max(series) for name, series in closes.items() if series}
     for name, day in last.items():
         if day < max(last.values()):
@@ -115,31 +113,6 @@ def _spot_cells(table: Table, names: Names) -> Iterator[tuple[Row, str, str]]:
     return ((row, row.at(columns["asset"]), row.at(columns["spot"])) for row in table.rows)
 
 
-def read_holdings(path: str | Path, *, notify: Notify = to_stderr) -> dict[str, float]:
-    """What is held of each instrument, from `instrument,held` rows or from an earlier ticket."""
-    table = read_table(path, _find_holdings_header, "the columns instrument and held", notify)
-    table.header = table.header or ["instrument", "held"]
-    headings = list(map(fold, table.header))
-    if {"instrument", "target", "held", "trade"} <= set(headings):
-        table.notice("this is a ticket, so its trades are taken as done: the holdings are its target column.")
-        table.header = [{"instrument": "instrument", "target": "held"}.get(name, "") for name in headings]
-    columns = _HOLDINGS.bind(table, ("instrument", "held"))
-    numbers = table.numbers(table.column(columns["held"]))
-    holdings: dict[str, float] = {}
-    for row in table.rows:
-        name = str(row.at(columns["instrument"]))
-        if not name or name in holdings:
-            table.fault(f"instrument is {'repeated' if name else 'empty'}; expected each one once", row, name)
-        holdings[name] = table.read(numbers.read, row.at(columns["held"]), "held", row, name) or 0.0
-    table.check()
-    return holdings
-
-
-def _find_holdings_header(rows: Sequence[list[str]]) -> int | None:
-    index = _HOLDINGS.find_header(rows)
-    return NO_HEADER if index is None and _is_pair(rows[0]) else index
-
-
 def read_instruments(
     path: str | Path, market: Market, *, notify: Notify = to_stderr
 ) -> tuple[Instrument, ...]:
@@ -153,6 +126,7 @@ def read_instruments(
     required = ("type", "asset", "maturity")
     columns = _INSTRUMENTS.bind(table, required)
     parsers = _instrument_parsers(table, columns, market)
+    _drop_expired(table, columns.get("maturity"), market)
     spots = {asset.name: asset.spot for asset in market.assets}
     instruments, first_rows = [], dict[object, int]()
     for row in table.rows:
@@ -171,6 +145,21 @@ def read_instruments(
         instruments.append(valid)
     table.check()
     return tuple(Instrument(**fields) for fields in instruments)
+
+
+def _drop_expired(table: Table, column: int | None, market: Market) -> None:
+    """A desk keeps its table from day to day. If no row would be left, each is refused as expired."""
+    dates, expired = Dates(table.column(column)), set()
+    for row in table.rows:
+        with suppress(Unreadable):
+            if (
+                is_dated(text := row.at(column))
+                and read_time(text, market.valuation_date, Numbers(), dates) <= 0
+            ):
+                expired.add(row.number)
+    if 0 < len(expired) < len(table.rows):
+        table.notice(f"left out row {listing(sorted(expired))}, expired by {market.valuation_date}.")
+        table.rows = [row for row in table.rows if row.number not in expired]
 
 
 def _instrument_parsers(table: Table, columns: dict[str, int], market: Market) -> Parsers:

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 from osmhedge.files.escaping import unescape
 from osmhedge.files.text import decode, read_bytes
-from osmhedge.files.values import Numbers, Stored, Unreadable, is_number, tidy
+from osmhedge.files.values import Numbers, Stored, Uncalculated, Unreadable, is_number, tidy
 from osmhedge.files.workbook import read_sheets
 from osmhedge.inputs.errors import InputError, Notify, listing, show
 from osmhedge.inputs.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
@@ -49,6 +49,8 @@ class Table:
     """None for a workbook."""
     notify: Notify
     faults: list[str] = field(default_factory=list)
+    above: list[list[str]] = field(default_factory=list)
+    """The rows over the header, which may be more of it."""
 
     def fault(self, message: str, row: Row | None = None, name: str = "") -> None:
         where = ("" if row is None else f", row {row.number}") + (f" ({show(name)})" if name else "")
@@ -66,6 +68,10 @@ class Table:
     def read(self, parse: Callable[[str], T], text: str, label: str, row: Row, name: str = "") -> T | None:
         """The value of a cell, or None with a fault."""
         try:
+            if isinstance(text, Uncalculated):
+                raise Unreadable(
+                    "this formula was not calculated. Open the workbook in a spreadsheet, and save it again"
+                )
             return parse(text)
         except Unreadable as error:
             self.fault(f"{label} is {show(text)}; {error}", row, name)
@@ -127,10 +133,18 @@ def read_table(
         raise InputError(f"{path}: {found}; expected {expected}")
     header = [] if start == NO_HEADER else rows[start].cells
     body = [row for row in rows[start + 1 :] if row.cells != header]
-    table = Table(path, header, body, delimiter, notify)
+    table = Table(path, header, body, delimiter, notify, above=[row.cells for row in rows[: max(start, 0)]])
+    for heading in header:
+        table.read(str, heading, "a heading", rows[start])
     _drop_notes(table)
     _drop_margin(table)
     return table
+
+
+def is_pair(cells: list[str]) -> bool:
+    """Whether a row is a name and a number, as in a table without a header."""
+    filled = list(filter(None, cells))
+    return len(filled) == 2 and is_number(filled[1])
 
 
 def _header_index(rows: Iterable[Row], find_header: FindHeader) -> int | None:
@@ -139,13 +153,15 @@ def _header_index(rows: Iterable[Row], find_header: FindHeader) -> int | None:
 
 
 def _best_sheet(data: bytes, path: Path, find_header: FindHeader, notify: Notify) -> list[Row]:
+    found = read_sheets(data, path)
     sheets = {
-        title: list(_within_limits(_filled(enumerate(cells, 1)), path))
-        for title, cells in read_sheets(data, path).items()
+        title: list(_within_limits(_filled(enumerate(sheet.rows, 1)), path)) for title, sheet in found.items()
     }
     fitting = [title for title, rows in sheets.items() if _header_index(rows, find_header) is not None]
     if len(fitting) > 1:
         notify(f"{path}: read the sheet {fitting[0]!r}, and ignored {listing(fitting[1:])}.")
+    for notice in found[fitting[0]].notices if fitting else ():
+        notify(f"{path}: {notice}")
     return sheets[fitting[0]] if fitting else next(filter(None, sheets.values()), [])
 
 
@@ -180,7 +196,7 @@ def _split(text: str, delimiter: str, path: Path) -> Iterator[Row]:
 
 def _filled(rows: Iterable[tuple[int, list[str]]]) -> Iterator[Row]:
     for number, raw in rows:
-        cells = [cell if isinstance(cell, Stored) else _clean(cell) for cell in raw]
+        cells = [cell if isinstance(cell, Stored | Uncalculated) else _clean(cell) for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
@@ -233,5 +249,5 @@ def _drop_margin(table: Table) -> None:
     lines = filter(None, [table.header, *(row.cells for row in table.rows)])
     margin = min((next(i for i, cell in enumerate(cells) if cell) for cells in lines), default=0)
     if margin:
-        table.header = table.header[margin:]
+        table.header, table.above = table.header[margin:], [cells[margin:] for cells in table.above]
         table.rows = [Row(number, cells[margin:]) for number, cells in table.rows]

@@ -17,7 +17,7 @@ _CLOCK = re.compile(r"(?:t|,? +)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)? *(?:[ap]m)? *(?
 _YEAR_FIRST = re.compile(r"(\d{4}) ?[-/.年] ?(\d\d?) ?[-/.月] ?(\d\d?)[.日]?|((?:19|20|21)\d\d)(\d\d)(\d\d)")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _NAMED_MONTH = [
-    re.compile(form.format(d=r"(?P<d>\d\d?)(?:st|nd|rd|th)?", m="(?P<m>[a-z]{3,9})", _="[-/., ]"))
+    re.compile(form.format(d=r"(?P<d>\d\d?)(?:st|nd|rd|th)?", m="(?P<m>[a-z]{3,9})", _="[-/., ']"))
     for form in (
         r"{d}{_}*{m}{_}*(?P<y>\d\d(?:\d\d)?)",
         r"{m}{_}*{d}{_}+(?P<y>\d\d(?:\d\d)?)",
@@ -91,9 +91,14 @@ def is_serial(text: str) -> bool:
     return bool(re.fullmatch(r"[2-6][0-9]{4}(?:[.,]\d+)?", text))
 
 
+def is_dated(text: str) -> bool:
+    """Whether a time is given as a date, and not from some start."""
+    return is_date(text) or is_serial(text)
+
+
 def read_time(text: str, valuation_date: date | None, numbers: Numbers, dates: Dates) -> float:
     """Years from the valuation date, given as a number, a tenor or a date."""
-    if is_date(text) or is_serial(text):
+    if is_dated(text):
         day = dates.read_or_serial(text)
         if valuation_date is None:
             raise Unreadable("a date needs a valuation_date in the market. Add one, or give years or a tenor")
@@ -119,6 +124,14 @@ def parse_time(text: str | float | date, valuation_date: date | None) -> float:
         return read_time(str(text).strip(), valuation_date, Numbers(), Dates())
     except Unreadable as error:
         raise InputError(f"The time is {show(str(text))}; {error}") from None
+
+
+def parse_date(text: str, name: str, order: DateOrder | None = None) -> date:
+    """A date given on the command line."""
+    try:
+        return Dates(order=order).read(text.strip())
+    except Unreadable as error:
+        raise InputError(f"{name} is {show(text)}; {error}") from None
 
 
 def parse_window(text: str | int, days: Iterable[date]) -> int:

@@ -24,6 +24,7 @@ _FORMS = {
     )
     for mark, other in ((".", ","), (",", r"\."))
 }
+_LISTING = re.compile(r"(?i)(?<=\S)(?:(?: [a-z]{2})? (?:equity|index|comdty|curncy)|\.(?:us|n|o|oq))$")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -33,6 +34,10 @@ class Unreadable(ValueError):
 
 class Stored(str):
     """A number that a workbook stores as a number, so that its point is a decimal point."""
+
+
+class Uncalculated(str):
+    """The text of a formula whose value a workbook does not hold."""
 
 
 class Numbers:
@@ -57,7 +62,7 @@ class Numbers:
         if not readings:
             uncalculated = ". If it is a formula, save the file from a spreadsheet" * text.startswith("=")
             raise Unreadable(f"expected a number{uncalculated}")
-        if "%" in text.translate(_SIGNS) and not percent:
+        if is_percentage(text) and not percent:
             raise Unreadable("expected a plain number, not a percentage")
         mark = "." if isinstance(text, Stored) else self.mark
         if len(set(readings.values())) > 1 and mark is None:
@@ -74,7 +79,7 @@ class Numbers:
     def fraction(self, text: str, largest_bare: float = LARGEST_BARE_RATE) -> float:
         """A rate or a vol, written 0.25 or 25%."""
         value = self.read(text, percent=True)
-        if abs(value) > largest_bare and "%" not in text.translate(_SIGNS):
+        if abs(value) > largest_bare and not is_percentage(text):
             raise Unreadable(
                 f"that may be {value:g}% or {100 * value:g}%. Write it with a % sign, or as a fraction such "
                 f"as {value / 100:g}"
@@ -105,6 +110,15 @@ def is_number(text: str) -> bool:
     return bool(_readings(text))
 
 
+def is_percentage(text: str) -> bool:
+    return "%" in text.translate(_SIGNS)
+
+
+def items(text: str) -> list[str]:
+    """The values of a cell that may list several."""
+    return [item.strip() for item in text.split("|") if item.strip()] if "|" in text else [text]
+
+
 def parse_rate(text: str | float, name: str = "rate") -> float:
     """A rate given on the command line, such as 0.04 or 4%."""
     try:
@@ -125,14 +139,28 @@ def fold(word: str) -> str:
     return re.sub(r"[\s_\-/.:#*]+", "", word).casefold()
 
 
+def is_listing(text: str) -> bool:
+    """Whether a name ends in a vendor's code for its market."""
+    return bool(_LISTING.search(text))
+
+
+def _ticker(text: str) -> str:
+    return re.sub(r"[ ./-]", "", _LISTING.sub("", Names.key(text)))
+
+
 class Names:
     """Finds assets by name, in any letter case and spacing that leaves one candidate."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._exact = set(names)
         self._loose: dict[str, list[str]] = {}
+        self._by_ticker: dict[str, list[str]] = {}
         for name in names:
             self._loose.setdefault(self.key(name), []).append(name)
+            self._by_ticker.setdefault(_ticker(name), []).append(name)
+
+    def __len__(self) -> int:
+        return len(self._exact)
 
     @staticmethod
     def key(name: str) -> str:
@@ -143,6 +171,16 @@ class Names:
             return str(text)
         candidates = self._loose.get(self.key(text), [])
         return candidates[0] if len(candidates) == 1 else None
+
+    def find_listed(self, text: str) -> str | None:
+        """As `find`, but AAA also matches AAA US Equity and AAA.US, and BRK.B matches BRK B."""
+        if (name := self.find(text)) is not None:
+            return name
+        # Two listings of one company are two assets.
+        found = [
+            name for name in self._by_ticker.get(_ticker(text), ()) if not all(map(is_listing, (name, text)))
+        ]
+        return found[0] if len(found) == 1 else None
 
     def spell(self, text: str) -> str:
         """The asset's own spelling, or `text` if it names none."""

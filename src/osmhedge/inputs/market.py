@@ -44,7 +44,7 @@ class HestonAsset(Record):
     v0: float = Field(ge=0, le=MAX_VOL**2, description=f"a variance from 0 to {_A_VARIANCE}")
     kappa: float = Field(gt=0, le=1000, description="a speed of mean reversion above 0, up to 1000")
     theta: float = Field(gt=0, le=MAX_VOL**2, description=f"a variance above 0, up to {_A_VARIANCE}")
-    eta: float = Field(gt=0, le=10, description="a vol of variance above 0, up to 10")
+    eta: float = Field(ge=0, le=10, description="a vol of variance from 0 to 10")
     rho: float = Field(ge=-1, le=1, description="a correlation from -1 to 1")
     dividend: Rate = 0.0
     drift: Rate | None = Field(default=None, description=_A_RATE)

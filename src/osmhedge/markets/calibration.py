@@ -10,6 +10,7 @@ from osmhedge.inputs.correlation import ROUNDING, describe_repair, nearest_corre
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import MAX_ASSETS
 from osmhedge.inputs.market import Market
+from osmhedge.markets import splits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +19,6 @@ Array = NDArray[np.float64]
 
 FEWEST_RETURNS = 3
 _FEW_RETURNS = 60
-_SPLITS = ((3, 2), (5, 2), *((n, 1) for n in (2, 3, 4, 5, 6, 7, 8, 10, 15, 20, 25, 30, 40, 50, 100)))
 
 
 def calibrate(
@@ -34,7 +34,10 @@ def calibrate(
     names = [str(name) for name in closes.columns]
     logs = np.log(closes.to_numpy())
     years = (closes.index - closes.index[0]).days.to_numpy() / 365
-    assets = [_asset(name, closes.iloc[:, i].dropna(), notify) for i, name in enumerate(names)]
+    assets = [
+        _asset(name, closes.iloc[:, i].dropna(), jumps, notify)
+        for i, (name, jumps) in enumerate(splits.jumps(closes))
+    ]
     today = closes.index[-1].date()
     for name, column in closes.items():
         if (last := column.last_valid_index().date()) != today:
@@ -97,17 +100,16 @@ def _series_fault(name: object, closes: "pd.Series") -> str | None:
     return None
 
 
-def _asset(name: str, closes: "pd.Series", notify: Notify) -> dict[str, object]:
+def _asset(name: str, closes: "pd.Series", jumps: list[splits.Jump], notify: Notify) -> dict[str, object]:
     returns = np.diff(np.log(closes.to_numpy()))
     periods = np.diff((closes.index - closes.index[0]).days.to_numpy()) / 365
     vol = _vol(returns, periods)
-    jumps = _jumps(returns, periods)
-    for i in np.flatnonzero(jumps)[:10]:
+    calm = np.delete(np.arange(len(returns)), [jump.index for jump in jumps])
+    for jump in jumps[:10]:
         notify(
-            f"Warning: {name!r} jumps from {closes.iloc[i]:g} to {closes.iloc[i + 1]:g} on "
-            f"{closes.index[i + 1]:%Y-%m-%d}, which looks like {_cause(returns[i])}. Its vol is {vol:.1%} "
-            f"with such jumps, as calibrated, and {_vol(returns[~jumps], periods[~jumps]):.1%} without. "
-            "If the move is not real, use prices adjusted for splits."
+            f"{jump.warning} Its vol is {vol:.1%} with such jumps, as calibrated, and "
+            f"{_vol(returns[calm], periods[calm]):.1%} without. If the move is not real, use prices adjusted "
+            "for splits."
         )
     return {"name": name, "spot": float(closes.iloc[-1]), "vol": float(f"{vol:.6g}")}
 
@@ -121,21 +123,6 @@ def _vol(returns: Array, periods: Array) -> float:
     # The divisor is the unequal periods' form of n - 1.
     span = periods.sum()
     return float(np.sqrt((_surprises(returns, periods) ** 2).sum() / (span - (periods**2).sum() / span)))
-
-
-def _jumps(returns: Array, periods: Array) -> NDArray[np.bool_]:
-    """Moves of a quarter or more that are far outside the asset's usual ones. Under half of all returns."""
-    sizes = np.abs(returns) / np.sqrt(np.maximum(periods / np.median(periods) / 3, 1))
-    deviation = 1.4826 * np.median(sizes)
-    jumps = (np.abs(returns) > np.log(4 / 3)) & (sizes > 5 * deviation)
-    return jumps & (2 * jumps.sum() < len(returns))
-
-
-def _cause(jump: float) -> str:
-    new, old = min(_SPLITS, key=lambda split: abs(np.log(split[0] / split[1]) - abs(jump)))
-    if abs(np.log(new / old) - abs(jump)) > 0.1:
-        return "a split or a bad price"
-    return f"a {new}-for-{old} split" if jump < 0 else f"a {old}-for-{new} reverse split"
 
 
 def _correlation(logs: Array, years: Array, names: list[str], notify: Notify) -> Array:

@@ -10,7 +10,7 @@ from platformdirs import user_cache_path
 from pydantic import Field
 
 from osmhedge.inputs.errors import InputError, choices, show
-from osmhedge.inputs.limits import MAX_DATES
+from osmhedge.inputs.limits import MAX_COLUMNS, MAX_DATES
 from osmhedge.inputs.record import Name, Record
 
 MAX_WORKERS = 256
@@ -63,11 +63,17 @@ class TrackingSettings(_Section):
     register_as: Name | None = Field(default=None, description="a name")
 
 
-class BookFile(_Section):
+class _File(_Section):
     file: Text = Field(description="a file's path")
 
 
-class MarketFile(BookFile):
+class BookFile(_File):
+    ignore_columns: Annotated[tuple[Name, ...], Field(max_length=MAX_COLUMNS)] | Name = Field(
+        default=(), description="headings, as in [barrier,currency]"
+    )
+
+
+class MarketFile(_File):
     repair_correlation: Switch = False
 
 

@@ -141,7 +141,8 @@ def _market(entries: Mapping[str, Any], notify: Notify) -> Market:
 
 def _book(entries: Mapping[str, Any], market: Market, notify: Notify) -> Book:
     if "_target_" not in entries:
-        return read_book(section(BookFile, "book", entries).file, market, notify=notify)
+        source = section(BookFile, "book", entries)
+        return read_book(source.file, market, ignore_columns=source.ignore_columns, notify=notify)
     book = build("book", entries, market)
     check_book(book, market)
     return book
@@ -150,12 +151,16 @@ def _book(entries: Mapping[str, Any], market: Market, notify: Notify) -> Book:
 def _check_size(book: Book, market: Market, steps: int) -> None:
     """Each date of each trade keeps a network, of some kilobytes that grow with the underlyings."""
     sizes = (
-        (steps + (trade.exercise if isinstance(trade.exercise, int) else 0))
+        (steps + _exercise_count(trade.exercise))
         * (2**13 + 2**9 * len(market.assets if trade.underlyings == "all" else trade.underlyings))
         for trade in book.trades
     )
     work = f"A model of {len(book.trades):,} trades at {steps:,} steps"
     check_memory(sum(sizes), work, "Lower grid.steps, or split the book.")
+
+
+def _exercise_count(exercise: str | int | tuple[float, ...]) -> int:
+    return 0 if isinstance(exercise, str) else exercise if isinstance(exercise, int) else len(exercise)
 
 
 def _key(override: str) -> str:

@@ -4,6 +4,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from osmhedge.inputs.book import Book
+from osmhedge.inputs.market import Market
+from osmhedge.inputs.wording import position
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -11,6 +15,16 @@ if TYPE_CHECKING:
     from osmhedge.workflow.stages import Evaluation
 
 _MOST_ROWS = 30
+
+
+def book_summary(book: Book, market: Market) -> str:
+    """The book as it was read, in words."""
+    shown = book.trades[:_MOST_ROWS]
+    width = min(max(len(trade.id) for trade in shown), 24)
+    lines = [f"{trade.id:{width}}  {position(trade, market)}" for trade in shown]
+    sold, bought = (sum(sign * trade.quantity > 0 for trade in book.trades) for sign in (-1, 1))
+    today = f" on {market.valuation_date}" if market.valuation_date else ""
+    return f"The book{today}: {sold:,} sold, {bought:,} bought\n{lines_text(lines, len(book.trades))}"
 
 
 def run_summary(evaluation: "Evaluation", out: Path, seconds: Mapping[str, float]) -> str:

@@ -1,0 +1,71 @@
+"""The words in which brokers and desks describe a position."""
+
+import re
+from typing import Any
+
+from osmhedge.inputs.book import STOCK
+
+BUY, SELL = "buy", "sell"
+BERMUDAN = "bermudan"
+
+_SPELLINGS = {
+    ("side", BUY): "buy bought long purchase purchased bto btc kauf achat compra",
+    ("side", SELL): "sell sold short sale write written wrote sto stc sshort verkauf vente venta",
+    ("type", "call"): "call calls",
+    ("type", "put"): "put puts",
+    ("exercise", "european"): "european euro",
+    ("exercise", "american"): "american amer",
+    ("exercise", BERMUDAN): "bermudan bermuda berm",
+    ("payoff", "vanilla"): "vanilla",
+    ("payoff", "arithmetic"): "arithmetic",
+    ("payoff", "geometric"): "geometric geo",
+    ("payoff", "max"): "max maximum best bestof",
+    ("payoff", "min"): "min minimum worst worstof",
+    ("payoff", "corridor"): "corridor",
+}
+_SHORT_SPELLINGS = {
+    ("side", BUY): "b l by bc bot 1 +1",
+    ("side", SELL): "s ss sl sh sld -1",
+    ("type", "call"): "c ce",
+    ("type", "put"): "p pe",
+    ("exercise", "european"): "e eu eur",
+    ("exercise", "american"): "a am us",
+    ("exercise", BERMUDAN): "b",
+}
+"""These mean something only under their field's heading."""
+_MEANINGS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
+_SHORT = {(name, word): value for (name, value), words in _SHORT_SPELLINGS.items() for word in words.split()}
+
+_SHARES = frozenset("stock stocks stk share shares equity equities etf etfs adr".split())  # noqa: SIM905
+_OPTION = frozenset("option options opt basket".split())  # noqa: SIM905
+_FILLER = frozenset(
+    "of on to and the you we open close cover style plain listed otc single common index end closed funds "  # noqa: SIM905
+    "cash margin".split()
+)
+
+EXOTIC = re.compile(
+    r"barri[eè]r|knock|\b(?:up|down)[ &_-]*(?:and|n)?[ _-]*(?:in|out)\b|\basian\b|averaging|look.?back|quanto"
+    r"|\bcompo\b|cliquet|auto.?call|phoenix|convertible|accumulator|decumulator|\btouch\b|digital|binary"
+    r"|\bcapped\b|chooser|compound|forward.start|\bswap|turbo|\b(?:fut|fop|futures?)\b|\b[ek]?k[io]\b",
+    re.IGNORECASE,
+)
+"""Products and features that no payoff has."""
+
+
+def meaning(text: str, field: str = "") -> dict[str, Any] | None:
+    """What a cell such as `Sell to Open` or `American worst-of put` says, or None if a word is unknown.
+
+    `field` is that of the cell's column.
+    """
+    if (short := _SHORT.get((field, text.casefold().rstrip(".")))) is not None:
+        return {field: short}
+    words = set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text).casefold()))
+    pairs = {_MEANINGS[word] for word in words & _MEANINGS.keys()}
+    found = dict(pairs)
+    if not words or len(found) < len(pairs) or words - _MEANINGS.keys() - _SHARES - _OPTION - _FILLER:
+        return None
+    if "basket" in words:
+        found.setdefault("payoff", "arithmetic")
+    elif words & _SHARES and not words & _OPTION and not found.keys() - {"side"}:
+        found["payoff"] = STOCK
+    return found

@@ -1,0 +1,168 @@
+"""Histories as data vendors export them, and the splits in them."""
+
+from datetime import date
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from osmhedge.cli import main
+from osmhedge.files.history import read_history, read_replay_history
+from osmhedge.files.market import read_market
+from osmhedge.files.positions import read_spots
+from osmhedge.inputs.market import Market
+from osmhedge.markets.calibration import calibrate
+
+
+@pytest.fixture(scope="module")
+def oak(exports):
+    return read_history(exports / "replay_no_split_reference.csv")["OAK"]
+
+
+@pytest.mark.parametrize(
+    ("name", "assets"),
+    [
+        ("nasdaq", ["hist_nasdaq"]),
+        ("stooq_pl", ["hist_stooq_pl"]),
+        ("split54_adj", ["hist_split54_adj"]),
+        ("bdh_one", ["OAK US Equity"]),
+        ("bdh_builder", ["OAK US Equity", "ASH US Equity"]),
+        ("bdh_pairs", ["OAK US Equity", "ASH LN Equity"]),
+        ("yfinance_one", ["OAK"]),
+        ("yfinance_multi", ["ASH", "OAK"]),
+    ],
+)
+def test_an_exported_history(name, assets, exports, oak):
+    path = exports / f"hist_{name}.csv"
+    assert list(read_history(path)) == assets
+    closes = read_history(path, ["OAK"])["OAK"].dropna()
+    assert len(closes) >= 38
+    pd.testing.assert_series_equal(closes, oak[closes.index])
+
+
+def test_each_asset_has_its_own_dates(exports):
+    market = calibrate(read_history(exports / "hist_bdh_pairs_named.csv"), 0)
+    assert market.correlation[0][1] == 1
+
+
+def test_returns_come_from_adjusted_closes_and_spots_from_closes(exports):
+    path, notices = exports / "hist_split54_adj.csv", []
+    (asset,) = calibrate(read_history(path, notify=notices.append), 0).assets
+    assert (asset.spot, round(asset.vol, 2)) == (90.08, 0.2)
+    assert "adjusted closes" in notices[1]
+    assert "5-for-4 split on 2026-11-30" in notices[2]
+    assert read_history(path, until=date(2026, 11, 10)).iloc[-1, 0] == 129.25
+
+
+def test_a_replay_is_in_the_shares_of_its_start(exports, oak):
+    path, notices = exports / "replay_split.csv", []
+    for start, shares in ((date(2026, 11, 2), 1), (None, 1), (date(2026, 12, 1), 1.5)):
+        closes = read_replay_history(path, ["OAK"], start, notify=notices.append)["OAK"]
+        np.testing.assert_allclose(closes * shares, oak, atol=0.008)
+        assert "3-for-2 split" in notices[-1]
+
+
+def test_a_replay_keeps_the_drop_of_a_dividend(save):
+    path = save("Date,Close,Adj Close\n2027-01-04,100,97\n2027-01-05,97,97\n2027-01-06,98,98")
+    assert read_replay_history(path, ["A"], None)["A"].tolist() == [100, 97, 98]
+    assert read_history(path, ["A"])["A"].tolist() == [97, 97, 98]
+
+
+@pytest.mark.parametrize("first", [100, 50])
+def test_a_listed_split_is_applied_only_if_the_closes_show_it(first, save):
+    path = save(f"Date,Close,Stock Splits\n2027-01-04,{first},0\n2027-01-05,51,2.0")
+    assert read_history(path, ["A"])["A"].tolist() == [50, 51]
+
+
+@pytest.mark.parametrize(("new", "old"), [(5, 4), (6, 5), (4, 3), (3, 2)])
+def test_a_small_split_without_adjusted_closes_is_warned_of(new, old, oak, tmp_path):
+    history, notices = oak.to_frame().copy(), []
+    history.iloc[20:] *= old / new
+    history.to_csv(tmp_path / "history.csv")
+    read_replay_history(tmp_path / "history.csv", ["OAK"], None, notify=notices.append)
+    calibrate(history, 0, notify=notices.append)
+    assert sum(f"{new}-for-{old} split" in text for text in notices) == 2
+
+
+def test_a_fall_of_the_whole_market_is_no_split(oak):
+    history, notices = pd.DataFrame({"A": oak, "B": oak**0.5}), []
+    history.iloc[20:] *= 0.8
+    calibrate(history, 0, notify=notices.append)
+    assert not any("split" in text for text in notices)
+
+
+def test_bars_in_an_unknown_language(exports, save, oak, refusal):
+    rows = (exports / "hist_stooq_pl.csv").read_text().splitlines()[1:]
+    path = save("\n".join(["Pvm,Avaus,Ylin,Alin,Päätös,Vaihto", *rows]))
+    assert "Name the closes with --column" in refusal(read_history, path)
+    assert read_history(path, column="päätös").iloc[:, 0].tolist() == oak.tolist()
+    assert "there is no column 'Close'" in refusal(read_history, path, column="Close")
+    path = save("\n".join(["Pvm,Kurssi,Vaihto", *(row[:11] + row.split(",", 4)[4] for row in rows)]))
+    assert "'Vaihto' looks like a trading volume" in refusal(read_history, path)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "AAPL,LOW,OPEN",
+        "C,V,SPOT",
+        "Gold Price,US Low Vol,Russell Value",
+        "BRK.B,X.L,MSCI High Dividend",
+        "SPX,SPX Value,PX",
+    ],
+)
+def test_names_that_look_like_fields(header, save):
+    assert list(read_history(save(f"date,{header}\n2027-01-04,1,2,3"))) == header.split(",")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("<TICKER>,<PER>,<DATE>,<TIME>,<OPEN>,<CLOSE>,<VOL>\nA,D,20270104,000000,1,2,300", {"A": [2]}),
+        ("date,1. open,4. close,5. adjusted close,6. volume\n2027-01-04,1,2,1.5,300", {"table": [2]}),
+        ("Date,Price,Open,High,Low,Vol.,Change %\n01/14/2027,2,1,3,1,1.2M,0.5%", {"table": [2]}),
+        ("Date,Open,Close*,Adj Close**\n2027-01-04,1,2,1.5", {"table": [2]}),
+        ("Index,A.Open,A.Close,A.Volume,A.Adjusted\n2027-01-04,1,2,300,1.5", {"A": [2]}),
+        ("Date,A,Volume,B,B_volume\n2027-01-04,1,300,2,400", {"A": [1], "B": [2]}),
+        ("Date,Close,Volume,Close\n,A,A,B\n2027-01-04,1,300,2", {"A": [1], "B": [2]}),
+        ("date,security,field,value\n2027-01-04,A,PX_LAST,1\n2027-01-04,A,PX_VOLUME,300", {"A": [1]}),
+        ("A,,,B\n2027-01-04,1,,2027-01-04,2", {"A": [1], "B": [2]}),
+        ("date,settled,A\n2027-01-04,2027-01-06,1\n2027-01-05,2027-01-06,2", {"A": [1, 2]}),
+    ],
+)
+def test_other_vendors(text, expected, save):
+    assert read_history(save(text)).to_dict("list") == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Date,Open,High,Low\n2027-01-04,1,2,1", "Name them with --column"),
+        ("Date,Close,Close\n2027-01-04,1,2", "is repeated"),
+    ],
+)
+def test_closes_that_cannot_be_told(text, message, save, refusal):
+    assert message in refusal(read_history, save(text))
+
+
+def test_a_market_made_with_suffixed_names_still_finds_its_columns(save):
+    path = save("Date,A_close,B_close\n2027-01-04,1,2")
+    assert read_history(path, ["B_close"]).to_dict("list") == {"B_close": [2]}
+
+
+@pytest.mark.parametrize("name", ["yfinance_multi", "bdh_builder"])
+def test_spots_from_a_vendors_history(name, exports, trees):
+    market = Market(rate=0, assets=trees.assets[:2], correlation=0)
+    assert read_spots(exports / f"hist_{name}.csv", market) == (90.08, 36.31)
+
+
+def test_calibrates_options(exports, tmp_path):
+    options = ["--until", "2026-11-08", "--assets", "OAK", "--column", "High", "--rate", "4%"]
+    files = ["--history", str(exports / "hist_yfinance_multi.csv"), "--out", str(tmp_path / "market.yaml")]
+    assert main(["calibrate", *files, *options]) == 0
+    market = read_market(tmp_path / "market.yaml")
+    assert (market.valuation_date, market.names, market.assets[0].spot) == (
+        date(2026, 11, 6),
+        ("OAK",),
+        101.89,
+    )
