@@ -143,3 +143,18 @@ def test_heston_greeks_are_the_derivatives_of_the_price(parameters):
         (quotes.vomma, slope("second_delta", in_variance)),
     ]:
         torch.testing.assert_close(ours, expected, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("eta", [0.0, 1e-7, 1e-4])
+def test_without_vol_of_variance_heston_is_black_scholes_on_the_mean_variance(eta):
+    terms = {"name": "A", "spot": 100, "dividend": 0.02}
+    asset = HestonAsset(**terms, v0=0.09, kappa=1.5, theta=0.04, eta=1, rho=-0.7).model_copy(
+        update={"eta": eta}
+    )
+    vol = (0.04 + 0.05 * (1 - math.exp(-1.5)) / 1.5) ** 0.5
+    listed = [Instrument(type="call", asset="A", strike=strike, maturity=1) for strike in (80, 100, 130)]
+    state = torch.tensor([[100, 0.09]], dtype=torch.float64)
+    ours = options_of(Market(rate=0.05, assets=[asset]), listed).quote(0, state)
+    flat = options_of(Market(rate=0.05, assets=[Asset(**terms, vol=vol)]), listed).quote(0, state[:, :1])
+    for name in ("price", "delta", "gamma"):
+        torch.testing.assert_close(getattr(ours, name), getattr(flat, name), rtol=1e-5 + 2 * eta, atol=0)

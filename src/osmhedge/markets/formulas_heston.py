@@ -103,7 +103,10 @@ class CosineOptions(Options):
         limit = -square / (beta + root)
         ratio = eta**2 * limit / (beta + root)
         elapsed = -torch.expm1(-root * left)
-        constant = kappa * theta * (limit * left - 2 / eta**2 * torch.log1p(ratio * elapsed / (1 - ratio)))
+        # log(1 + eta² z) / eta², which is z at eta = 0.
+        z = limit / (beta + root) * elapsed / (1 - ratio)
+        logarithm = torch.log1p(eta**2 * z) / eta**2 if eta > 1e-8 else z
+        constant = kappa * theta * (limit * left - 2 * logarithm)
         return constant, limit * elapsed / (1 - ratio * (1 - elapsed))
 
     def _deviation(self, left: float, variance: float) -> float:
