@@ -39,6 +39,8 @@ hedge:
   - 100
   exercise: any_date
   drift: real_world
+  world: null
+  stress_paths: 1024
   strategies: null
   conditions: null
   max_instruments: null
@@ -48,6 +50,12 @@ hedge:
   instrument_pricing: formula
   asset_cost: 0.0
   option_cost: 0.0
+  risk_aversion: 20.0
+  share_limit: null
+  option_limit: null
+  share_lot: null
+  option_lot: null
+  gamma: period
   damping: 0.02
   ridge: 1.0e-05
   replay_every: 1

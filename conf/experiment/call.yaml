@@ -5,6 +5,8 @@ defaults:
   - override /book: call
 
 hedge:
+  gamma: instant
+  stress_paths: 0
   paths: 16384
   rebalances: [5, 10, 20, 100]
   strategies: [delta, delta_gamma]

@@ -5,6 +5,8 @@ defaults:
   - override /book: geometric
 
 hedge:
+  gamma: instant
+  stress_paths: 0
   paths: 16384
   rebalances: [10, 100]
   exercise: rebalance_dates

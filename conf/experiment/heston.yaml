@@ -7,6 +7,8 @@ defaults:
 grid:
   steps: 50
 hedge:
+  gamma: instant
+  stress_paths: 0
   paths: 16384
   rebalances: [25]
   exercise: rebalance_dates

@@ -5,4 +5,6 @@ defaults:
   - override /book: max_call
 
 hedge:
+  gamma: instant
+  stress_paths: 0
   rebalances: [9, 36]

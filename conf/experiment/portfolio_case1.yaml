@@ -5,6 +5,8 @@ defaults:
   - override /book: portfolio_case1
 
 hedge:
+  gamma: instant
+  stress_paths: 0
   paths: 16384
   rebalances: [2, 10, 100]
   exercise: rebalance_dates

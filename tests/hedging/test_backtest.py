@@ -123,7 +123,8 @@ def test_results_depend_on_neither_workers_nor_chunks(pricer, hedge, monkeypatch
         assert len(results) == 3
         return reversed(pickle.loads(pickle.dumps(results)))
 
-    values = {"paths": 150, "rebalances": [2, 4], "max_instruments": 2}
+    values = {"paths": 150, "rebalances": [2, 4], "max_instruments": 2, "option_cost": 0.002}
+    values["strategies"] = ["delta", "delta_gamma_diagonal", "delta_gamma", "cost_aware"]
     whole = hedge(pricer, **values)
     monkeypatch.setattr(backtest_module, "_chunk_size", lambda desk: 64)
     chunked = hedge(pricer, **values)
@@ -145,7 +146,12 @@ def test_a_trade_is_evaluated_once_a_date_and_only_where_it_is_open(pricer, hedg
 
 @pytest.mark.parametrize("name", ["pricer", "heston_pricer"])
 @pytest.mark.parametrize(
-    "values", [{"max_instruments": 2}, {"conditions": ["A|A"], "instrument_maturity": 0.2}]
+    "values",
+    [
+        {"max_instruments": 2},
+        {"strategies": ["whalley_wilmott"], "share_limit": 50},
+        {"conditions": ["A|A"], "instrument_maturity": 0.2},
+    ],
 )
 def test_every_tensor_stays_on_the_device(request, name, values):
     pricer, settings = request.getfixturevalue(name), HedgeSettings(paths=4, rebalances=[1], **values)

@@ -47,7 +47,9 @@ def test_yesterdays_targets_are_todays_holdings(pricer):
 def test_what_the_strategy_does_not_want_is_sold(pricer):
     orders = ticket(pricer, SETTINGS, 0.3, SPOTS, holdings={PUT: 4}, strategy="delta").orders
     assert orders.iloc[-1].tolist() == [PUT, 0, 4, -4]
-    assert len(ticket(pricer, HedgeSettings(max_instruments=2), 0.3, SPOTS).orders) == 3 + 2
+    few = HedgeSettings(max_instruments=2)
+    assert ticket(pricer, few, 0.3, SPOTS).strategy == "delta_gamma_sparse"
+    assert len(ticket(pricer, few, 0.3, SPOTS, strategy="delta_gamma_sparse").orders) == 3 + 2
 
 
 def test_trades_that_end_leave_the_hedge(pricer):
@@ -80,7 +82,12 @@ def test_a_heston_ticket_offsets_vega(heston_pricer):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"holdings": {"A put 100 2029-01-04": 1}}, f"Did you mean '{PUT}'"),
+        ({"holdings": {"A put 100 2029": 1}}, f"Did you mean '{PUT}'"),
+        ({"holdings": {"D put 100 2029-01-03": 1}}, "unknown instrument 'D put"),
+        ({"holdings": {"A put 100 2029-02-30": 1}}, "2029-02-30 is not a date"),
+        ({"holdings": {"A put 0 2029-02-03": 1}}, "strike is"),
+        ({"holdings": {"A/A exchange 1 2029-02-03": 1}}, "other than 'A'"),
+        ({"holdings": {"A put 90 2029-02-03": 1, "a put 90.0 2029-02-03": 1}}, "twice"),
         ({"holdings": {"a": 1, "A": 2}}, "twice"),
         ({"exercised": ["baskte"]}, "Did you mean 'basket'"),
         ({"exercised": ["call"]}, "cannot have been exercised"),

@@ -31,6 +31,14 @@ def test_the_page_shows_the_pnl_the_payments_and_the_dates_outside(pricer, read,
     assert page.tables["strays"][1:] == [[[pricer.ids[0]], ["3"], ["2027-02-08"], ["2027-03-08"]]]
     assert sorted(page.column("exercises", "Trade")) == sorted(found.exercises["id"]) != []
     assert "marked at model prices" in page.text and "these results are final" in page.text
+    parts = [page.numbers("sources", name) for name in found.summary["strategy"]]
+    np.testing.assert_allclose([own[:-1].sum() for own in parts], found.summary["pnl"], rtol=0.03)
+    assert page.column("sources", "Asset")[:3] == list(pricer.factors)
+    np.testing.assert_allclose(
+        page.numbers("vols", "Realised vol"), found.realised["realised"][:3], rtol=0.005
+    )
+    assert page.numbers("correlations", "Model's correlation").tolist() == [0.3] * 3
+    assert page.text.index("=1+1: The interval is wide.") < page.text.index("Summary")
 
 
 def test_a_history_of_two_closes_is_not_final(pricer, read, tmp_path):

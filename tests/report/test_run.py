@@ -1,3 +1,4 @@
+import math
 import re
 from dataclasses import replace
 
@@ -5,6 +6,7 @@ import numpy as np
 import pytest
 
 from osmhedge import Asset, Book, HestonAsset, Market, Trade
+from osmhedge.hedging.result import Stress
 from osmhedge.hedging.risk import risk_table, trading_table
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.report.run import write_run_report
@@ -78,6 +80,22 @@ def test_the_page_shows_prices_greeks_and_trading(report, read, pricer, result):
     assert f"The book is worth {number(quantities @ greeks.price[0], 5)} today, a liability." in page.text
     assert "=1+1: The interval is wide. Raise solver.points." in page.text
     assert "With only 256 paths" in page.text
+
+
+def test_the_stresses_and_the_world_are_shown_with_their_caveat(pricer, hedge, written):
+    result = hedge(pricer, paths=16, rebalances=[2], strategies=["delta", "cost_aware"], world=pricer.market)
+    figures = {"vols": -300.0, "correlations": -200.0, "gap": math.nan}
+    rows = (Stress(name, s, es, 10.0, 0.0) for name, es in figures.items() for s in result.strategies)
+    page = written(pricer, replace(result, stresses=tuple(rows)))
+    np.testing.assert_allclose(
+        page.numbers("stresses", "Vols half as high again"), -300 / result.scale, rtol=0.005
+    )
+    np.testing.assert_allclose(
+        page.numbers("stresses", "In the backtest"), risk_table(result)["es95"], rtol=0.005
+    )
+    assert page.column("stresses", "After a 10% gap down") == ["no finite value"] * 2
+    assert "marked at the model's vols, which flatters gamma hedges" in page.text
+    assert "The paths follow another market" in page.text
 
 
 def test_the_books_interval_takes_the_other_bound_of_a_sold_trade(pricer):

@@ -3,7 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from osmhedge import Trade
-from osmhedge.report.words import number, terms
+from osmhedge.inputs.wording import terms
+from osmhedge.report.words import number
 
 
 @settings(derandomize=True, deadline=None)
@@ -36,5 +37,8 @@ def test_terms_are_put_in_words(pricer):
         exercise=(0.5,),
     )
     corridor = Trade(id="b", payoff="corridor", underlyings="A|B|C|D", upper=150, maturity=0.25, exercise=1)
-    assert terms(spread, pricer.market) == "Bermudan (2 dates) spread put on A, B, strike −5, 1Y"
+    assert (
+        terms(spread, pricer.market)
+        == "Bermudan (2 dates) spread put on A, B, weights 1|-1, strike -5, to 2028-01-04"
+    )
     assert terms(corridor, pricer.market) == "European corridor on 4 assets, below 150, 0.25Y"

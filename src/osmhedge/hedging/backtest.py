@@ -18,12 +18,13 @@ from osmhedge.devices import resolve_device
 from osmhedge.hedging.desk import Desk
 from osmhedge.hedging.instruments import expiries
 from osmhedge.hedging.learned import Train
-from osmhedge.hedging.open_trades import premiums
+from osmhedge.hedging.open_trades import gross_premium, premiums
 from osmhedge.hedging.result import QUANTILES, Array, BacktestResult
-from osmhedge.hedging.scenarios import BLOCK, Scenarios
+from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.schedule import Schedule, missing_date
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.strategies import Hedges
+from osmhedge.hedging.worlds.paths import BLOCK
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import check_memory
 from osmhedge.markets.catalogue import model_of
@@ -70,10 +71,11 @@ def desk_for(
 ) -> Desk:
     book, market = pricer.book, pricer.market
     settings.check(book, market)
-    wanted = (market, settings.paths, settings.drift == "real_world")
-    if (scenarios.market, scenarios.paths, scenarios.real_world) != wanted:
+    wanted = (market, settings.paths, settings.drift == "real_world", settings.world)
+    if (scenarios.market, scenarios.paths, scenarios.real_world, scenarios.world) != wanted:
         raise InputError(
-            "The scenarios were made for another market, hedge.paths or hedge.drift. Simulate them again."
+            "The scenarios were made for another market, hedge.paths, hedge.drift or hedge.world. "
+            "Simulate them again."
         )
     for time in (book.horizon, *expiries(book, market, settings)):
         if not dates.contains(scenarios.times, time):
@@ -88,7 +90,10 @@ def desk_for(
     anytime = settings.exercise == "any_date"
     schedule = Schedule.of(pricer, scenarios.times, rebalancings, anytime, marked, watched)
     return Desk(
-        pricer, settings, Hedges.of(book, market, settings, settings.strategy_names(market), train), schedule
+        pricer,
+        settings,
+        Hedges.of(book, market, settings, settings.strategy_names(market), train, pricer),
+        schedule,
     )
 
 
@@ -173,7 +178,7 @@ def _result(desk: Desk, tally: _Tally, start: Tensor) -> BacktestResult:
         strategies=tuple(strategy.name for strategy in desk.hedges.strategies),
         ids=pricer.ids,
         instrument_counts=tuple(strategy.solve.most for strategy in desk.hedges.strategies),
-        gross_premium=math.fsum(map(abs, paid)),
+        gross_premium=gross_premium(pricer, paid),
         net_premium=-math.fsum(paid),
         pnl=pnl,
         costs=costs,
@@ -198,7 +203,11 @@ def _chunk_size(desk: Desk) -> int:
     held = [
         len(strategy.solve.chosen) + len(desk.pricer.market.assets) for strategy in desk.hedges.strategies
     ]
-    numbers = frequencies * sum(size + 2 * _MOST_MARKS for size in held) + 16 * options + (lives + 2) * matrix
+    numbers = (
+        frequencies * sum(size + 2 * _MOST_MARKS for size in held)
+        + 16 * options
+        + (lives + frequencies + 2) * matrix
+    )
     numbers += (2 * lives + 4) * trades
     check_memory(
         8 * numbers * BLOCK,

@@ -1,8 +1,8 @@
 """Running every strategy at every frequency along some paths. The backtest and the replay both use this."""
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from itertools import product
 
 import torch
@@ -10,16 +10,19 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.hedging.account import Account
-from osmhedge.hedging.open_trades import OpenTrades, States
+from osmhedge.hedging.open_trades import OpenTrades, States, View
 from osmhedge.hedging.rows import Rows
 from osmhedge.hedging.schedule import Date, Schedule
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.solve import Situation
+from osmhedge.hedging.solve import Holdings, Situation
 from osmhedge.hedging.strategies import Hedges, Position
 from osmhedge.inputs.errors import InputError
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.quote import Quote
 
 ByAccount = Float[Tensor, "strategy frequency path"]
+Observer = Callable[[Date, States, OpenTrades, Mapping[tuple[int, int], Account]], None]
+"""Is shown the trades, and the accounts by strategy and frequency, at the end of each date."""
 
 
 @dataclass(frozen=True)
@@ -49,21 +52,24 @@ class Desk:
     hedges: Hedges
     schedule: Schedule
 
-    def run(self, walk: Iterable[States], watch: bool = True) -> Outcome:
+    def run(self, walk: Iterable[States], watch: bool = True, observe: Observer | None = None) -> Outcome:
         """Hedge along `walk`, which has the states on each of the schedule's dates."""
         days = zip(self.schedule.dates, walk, strict=True)
         with torch.no_grad():
-            run = _Run(self, *next(days), watch)
+            run = _Run(self, *next(days), watch, observe)
             for date, states in days:
                 run.advance(date, states)
         return run.outcome()
 
 
 class _Run:
-    def __init__(self, desk: Desk, date: Date, states: States, watch: bool) -> None:
+    def __init__(self, desk: Desk, date: Date, states: States, watch: bool, observe: Observer | None) -> None:
         self._schedule, self._hedges, market = desk.schedule, desk.hedges, desk.pricer.market
         self._assets, self._time, self._watch = len(market.assets), date.time, watch
-        self._rate = market.rate
+        self._rate, self._observe = market.rate, observe
+        self._maturities = [trade.maturity for trade in desk.pricer.book.trades]
+        self._lasting: dict[tuple[int, int], Quote] = {}
+        """By account, on the current date: the need that its options offset, where that is not the whole."""
         self._life_of, self._strategies = desk.schedule.life_of, desk.hedges.strategies
         self._book = OpenTrades(desk.pricer, max(self._life_of) + 1, date.time, states)
         self._accounts = {
@@ -79,6 +85,7 @@ class _Run:
     def advance(self, date: Date, states: States) -> None:
         for account in self._accounts.values():
             account.accrue(date.time - self._time, states[:, : self._assets])
+        self._book.accrue(date.time - self._time, states)
         expired = self._hedges.options.live(self._time) & ~self._hedges.options.live(date.time)
         masks = {s: expired[strategy.solve.chosen] for s, strategy in enumerate(self._strategies)}
         self._time = date.time
@@ -106,6 +113,8 @@ class _Run:
         rows = Rows.where((before > 0 if is_full else book.count < before).any(0))
         situations = self._situations(date, states, rows, is_full, bool(expiring)) if rows else []
         if opening and rows:
+            # A trade that is exercised at once pays just what it cost.
+            book.cash.zero_()
             for life, situation in enumerate(situations):
                 rows.add(book.cash[life], situation.need.price)
         for (_, f), account in self._accounts.items():
@@ -117,6 +126,8 @@ class _Run:
                 self._rebalance(date, s, life, situation, rows, due, expiring.get(s))
         if date.marked:
             self._mark(date.time, situations, rows)
+        if self._observe:
+            self._observe(date, states, book, self._accounts)
 
     def _situations(
         self, date: Date, states: States, rows: Rows, is_full: bool, expiring: bool
@@ -126,9 +137,20 @@ class _Run:
         lives = range(len(self._book.open))
         orders = [self._hedges.order if life in busy or date.maturing or expiring else 0 for life in lives]
         states = rows.take(states)
-        needs = self._book.needs(date.time, states, rows, orders, date.deciding if is_full else {})
+        views: dict[tuple[int, int], View] = {}
+        for s, f in self._accounts:
+            shares = self._strategies[s].shares_of(self._maturities, date.time, self._schedule.periods[f])
+            if (
+                shares
+                and orders[self._life_of[f]]
+                and (f in date.rebalancing or date.deciding or date.maturing or expiring)
+            ):
+                views[s, f] = self._life_of[f], shares
+        distinct = list(dict.fromkeys(views.values()))
+        needs = self._book.needs(date.time, states, rows, orders, date.deciding if is_full else {}, distinct)
+        self._lasting = {key: needs[len(lives) + distinct.index(view)] for key, view in views.items()}
         quotes = self._hedges.options.quote(date.time, states.to(self._hedges.precision))
-        return [Situation(date.time, states, need, quotes) for need in needs]
+        return [Situation(date.time, states, need, quotes) for need in needs[: len(lives)]]
 
     def _rebalance(
         self,
@@ -140,19 +162,25 @@ class _Run:
         ended: Tensor,
         expiring: Tensor | None,
     ) -> None:
-        """One strategy's accounts in one life. They share a target unless it depends on the period."""
+        """One strategy's accounts in one life. They share a target unless it depends on the frequency."""
         strategy, spots = self._strategies[s], now.states[:, : self._assets]
-        prices, targets = now.quotes.price[:, strategy.solve.columns], dict[float, Position]()
+        prices, targets = now.quotes.price[:, strategy.solve.columns], dict[int | None, Position]()
         for f in (f for f, own in enumerate(self._life_of) if own == life):
             account, is_due = self._accounts[s, f], ended
             if expiring is not None:
                 is_due = is_due | rows.take(account.holds(expiring))
                 account.collect(rows, expiring, prices)
             if due := Rows.all(is_due) if f in date.rebalancing else Rows.where(is_due):
-                period = self._schedule.periods[f] if strategy.solve.uses_period else 1.0
-                if period not in targets:
-                    targets[period] = strategy.position(now, period, self._assets)
-                target = targets[period]
+                lasting, held = self._lasting.get((s, f)), None
+                if strategy.band is not None:
+                    # Where every trade has ended there is nothing to wait for, so the target is as from cash.
+                    is_open = rows.take(self._book.count[life] > 0)[:, None]
+                    held = Holdings(rows.take(account.shares) * is_open, rows.take(account.options) * is_open)
+                key = f if strategy.solve.uses_period or lasting or held else None
+                if key not in targets:
+                    own = replace(now, lasting=lasting, held=held)
+                    targets[key] = strategy.position(own, self._schedule.periods[f], self._assets)
+                target = targets[key]
                 target = Position(due.take(target.shares), due.take(target.options), due.take(target.largest))
                 account.trade(date.time, due.within(rows), target, due.take(spots), due.take(prices))
 

@@ -4,7 +4,7 @@ import math
 from itertools import combinations
 
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.inputs.book import Book
+from osmhedge.inputs.book import STOCK, Book
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of
@@ -18,7 +18,7 @@ def instruments_for(book: Book, market: Market, settings: HedgeSettings) -> tupl
     if settings.instruments is not None:
         return settings.instruments
     maturity = settings.instrument_maturity or 2 * book.horizon
-    assets = sorted({asset for trade in book.trades for asset in trade.assets(market)})
+    assets = sorted(curved_assets(book, market))
     strikes = {i: settings.instrument_strike or market.assets[i].spot for i in assets}
     if len(market.factors) > len(market.assets):
         # Two maturities tell vega from gamma, and two wings carry vomma and vanna.
@@ -39,6 +39,11 @@ def expiries(book: Book, market: Market, settings: HedgeSettings) -> set[float]:
         return set()
     maturities = {option.maturity for option in instruments_for(book, market, settings)}
     return {maturity for maturity in maturities if maturity < book.horizon}
+
+
+def curved_assets(book: Book, market: Market) -> set[int]:
+    """The assets in which the book may have a gamma. Shares have none."""
+    return {asset for trade in book.trades if trade.payoff != STOCK for asset in trade.assets(market)}
 
 
 def linked_pairs(book: Book, market: Market) -> set[tuple[int, int]]:

@@ -1,5 +1,8 @@
 """The book on many paths: which trades are still open, what they pay, and their summed Greeks."""
 
+import math
+from collections.abc import Iterable, Sequence
+
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
@@ -10,6 +13,7 @@ from osmhedge.hedging.schedule import Date
 from osmhedge.hedging.solve import cash_units
 from osmhedge.markets.formulas import columns
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.valuation import holder_exercises
 from osmhedge.quote import Quote
 
@@ -17,6 +21,8 @@ _PIECE_NUMBERS = 2**21
 """A trade on many assets is evaluated on a few hundred paths at a time."""
 
 States = Float[Tensor, "path factor"]
+View = tuple[int, tuple[float, ...]]
+"""A life, and a share of each trade."""
 
 
 class OpenTrades:
@@ -37,6 +43,17 @@ class OpenTrades:
         """(life, trade, path) When each trade paid, or -1."""
         self.cash = states.new_zeros(lives, len(states))
         """(life, path) Payoffs that the accounts have yet to collect."""
+        self._yields = {
+            j: pricer.market.assets[v.terms.factors[0]].dividend
+            for j, v in enumerate(self._valuations)
+            if isinstance(v, Stock)
+        }
+
+    def accrue(self, dt: float, states: States) -> None:
+        """The dividends of the book's shares for the `dt` that ends at `states`, as `Account` pays them."""
+        for j, dividend in self._yields.items():
+            spot = states[:, self._valuations[j].terms.factors[0]]
+            self.cash += self._quantities[j] * math.expm1(dividend * dt) * spot * self.open[:, j]
 
     def mature(self, date: Date, states: States) -> None:
         everywhere = Rows.all(states)
@@ -59,12 +76,21 @@ class OpenTrades:
                 )
 
     def needs(
-        self, t: float, states: States, rows: Rows, orders: list[int], deciding: dict[int, list[int]]
+        self,
+        t: float,
+        states: States,
+        rows: Rows,
+        orders: list[int],
+        deciding: dict[int, list[int]],
+        views: Sequence[View] = (),
     ) -> list[Quote]:
         """Minus the open trades' value and cash Greeks in each life, to its order, after `deciding`.
 
-        `states` are those of `rows`.
+        The same for each of `views` follows. `states` are those of `rows`.
         """
+        whole = (1.0,) * len(self._valuations)
+        views = [*((life, whole) for life in range(len(orders))), *views]
+        orders = [orders[life] for life, _ in views]
         totals = [_zeros(states, order) for order in orders]
         for j in self._unexpired(t):
             live = Rows.where(rows.take(self.open[:, j].any(0)))
@@ -75,8 +101,8 @@ class OpenTrades:
                 quote = self._valuations[j].continuation(t, own, max(orders))
                 if j in deciding:
                     self._exercise(t, deciding[j], j, paths, own, quote.price)
-                for life, total in enumerate(totals):
-                    self._add(total, j, piece, quote, paths.take(self.open[life, j]).to(own))
+                for (life, shares), total in zip(views, totals, strict=True):
+                    self._add(total, j, piece, quote, shares[j] * paths.take(self.open[life, j]).to(own))
         units = cash_units(states, self._assets)
         for total, order in zip(totals, orders, strict=True):
             if order >= 1:
@@ -111,8 +137,8 @@ class OpenTrades:
         rows.put(self.open[life, j], rows.take(self.open[life, j]) & ~ending)
         rows.put(self.paid_at[life, j], rows.take(self.paid_at[life, j]).masked_fill(ending & (paid != 0), t))
 
-    def _add(self, total: Quote, j: int, rows: Rows, quote: Quote, is_open: Tensor) -> None:
-        weight, factors = -self._quantities[j] * is_open, self._factors[j]
+    def _add(self, total: Quote, j: int, rows: Rows, quote: Quote, share: Tensor) -> None:
+        weight, factors = -self._quantities[j] * share, self._factors[j]
         rows.add(total.price, weight * quote.price)
         if total.delta.shape[1]:
             self._scatter(total.delta, j, rows, factors, quote.delta, weight)
@@ -141,6 +167,21 @@ def premiums(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"]) -> list
         else 0.0
         for trade, valuation in zip(pricer.book.trades, pricer.valuations, strict=True)
     ]
+
+
+def gross_premium(pricer: Pricer, paid: Sequence[float]) -> float:
+    """The options' `premiums` added without sign. The price of a share is no premium."""
+    return math.fsum(
+        abs(own) for own, v in zip(paid, pricer.valuations, strict=True) if not isinstance(v, Stock)
+    )
+
+
+def warnings_of(pricer: Pricer, trades: Iterable[int]) -> tuple[str, ...]:
+    """The warnings on the accuracy of the trades at these positions, each after its trade's id."""
+    ids = pricer.ids
+    return tuple(
+        f"{ids[j]}: {text}" for j in trades if pricer.evidence for text in pricer.evidence[j].warnings
+    )
 
 
 def _zeros(states: States, order: int) -> Quote:

@@ -1,7 +1,7 @@
 """The hedge along a history of closing prices, with the backtest's accounts."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,18 @@ import torch
 
 from osmhedge.contracts import dates
 from osmhedge.hedging.desk import Desk, Outcome
+from osmhedge.hedging.explanation.attribution import Attribution
+from osmhedge.hedging.explanation.realised import findings, realised
 from osmhedge.hedging.instruments import expiries
 from osmhedge.hedging.learned import Train
-from osmhedge.hedging.open_trades import premiums
+from osmhedge.hedging.open_trades import gross_premium, premiums, warnings_of
 from osmhedge.hedging.result import premium_scale
 from osmhedge.hedging.schedule import Schedule
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.strategies import Hedges
 from osmhedge.hedging.timeline import DAY, Timeline, timeline_of
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.stock import Stock
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,14 @@ class Replay:
     """Whether the history reached the last maturity."""
     notes: tuple[str, ...]
     """What was assumed, and what to distrust."""
+    explanation: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """`strategy, source, asset, pnl`: the last PnL by the sources that `Attribution` describes."""
+    realised: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """`measure, asset, other, model, realised`: vols and correlations."""
+    findings: tuple[str, ...] = ()
+    """How the history differed from the model, in words."""
+    warnings: tuple[str, ...] = ()
+    """Those on the accuracy of the trades that were hedged, each after its trade's id."""
 
 
 def replay(
@@ -50,7 +61,7 @@ def replay(
     """
     book, market = pricer.book, pricer.market
     settings.check(book, market)
-    hedges = Hedges.of(book, market, settings, settings.strategy_names(market), train)
+    hedges = Hedges.of(book, market, settings, settings.strategy_names(market), train, pricer)
     notes = ["Hedge options are traded and marked at model prices, not at market quotes."] * bool(
         hedges.options
     )
@@ -67,10 +78,11 @@ def replay(
     anytime = settings.exercise == "any_date"
     schedule = Schedule.of(pricer, times, [closes[:: settings.replay_every]], anytime, marked, closes)
     states = torch.tensor(timeline.closes.to_numpy()[close_of, None], device=pricer.device)
-    outcome = Desk(pricer, settings, hedges, schedule).run(states)
+    desk = Desk(pricer, settings, hedges, schedule)
+    outcome = desk.run(states, observe=(attribution := Attribution(desk)))
     outcome.require_finite()
 
-    gross = math.fsum(map(abs, premiums(pricer, times[0], states[0])))
+    gross = gross_premium(pricer, premiums(pricer, times[0], states[0]))
     names, days = [strategy.name for strategy in hedges.strategies], timeline.closes.index
     marks = pd.DataFrame(outcome.marks[:, 0, :, 0].T.cpu().numpy(), days, pd.Index(names, name="strategy"))
     outside = pd.DataFrame(outcome.watched[:, 1, :, 0].cpu().numpy(), days, list(pricer.ids))
@@ -83,6 +95,8 @@ def replay(
         notes.append(
             f"On {count:,} of {len(days):,} dates a trade was outside its trained region: distrust them."
         )
+    moves = realised(market, timeline.closes, [name for name in market.names if name in needed])
+    hedged = (j for j, trade in enumerate(book.trades) if trade.maturity > times[0] + dates.TOLERANCE)
     return Replay(
         pnl=marks.stack().rename("pnl").reset_index(),
         summary=_summary(names, outcome, gross),
@@ -92,7 +106,23 @@ def replay(
         gross_premium=gross,
         finished=finished,
         notes=tuple(notes),
+        explanation=pd.DataFrame(
+            _sources(names, attribution, set(market.names) - needed),
+            columns=["strategy", "source", "asset", "pnl"],
+        ),
+        realised=moves,
+        findings=tuple(findings(moves, len(days) - 1)),
+        warnings=warnings_of(pricer, hedged),
     )
+
+
+def _sources(
+    names: list[str], attribution: Attribution, idle: set[str]
+) -> Iterator[tuple[str, str, str, float]]:
+    for name, totals in zip(names, attribution.totals(), strict=True):
+        for (source, factor), amount in totals.items():
+            if factor not in idle:
+                yield name, source, factor, float(amount) + 0.0
 
 
 def _times(pricer: Pricer, settings: HedgeSettings, timeline: Timeline) -> tuple[float, ...]:
@@ -124,7 +154,7 @@ def _exercises(pricer: Pricer, outcome: Outcome, timeline: Timeline) -> pd.DataF
     rows = []
     paid_at = outcome.paid_at[0, :, 0].tolist()
     for trade, valuation, time in zip(pricer.book.trades, pricer.valuations, paid_at, strict=True):
-        if time >= 0:
+        if time >= 0 and not isinstance(valuation, Stock):
             close = timeline.closes.iloc[np.searchsorted(timeline.times, time + dates.TOLERANCE, "right") - 1]
             own = torch.tensor(close.to_numpy()[None, list(valuation.terms.factors)])
             amount = trade.quantity * float(valuation.terms.payoff.quote(own, 0).price)

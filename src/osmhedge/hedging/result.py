@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,17 @@ def premium_scale(gross_premium: float) -> float:
     return gross_premium if gross_premium > 1e-12 else 1.0
 
 
+class Stress(NamedTuple):
+    """One strategy in one stress: `vols`, `correlations` or `gap`."""
+
+    stress: str
+    strategy: str
+    es95: float
+    """In money. NaN where the pricer had no finite value on the stressed paths."""
+    es95_se: float
+    outside_share: float
+
+
 @dataclass(frozen=True, eq=False)
 class BacktestResult:
     """Amounts are money, discounted to today, for S strategies, F frequencies, P paths and J trades."""
@@ -38,7 +49,7 @@ class BacktestResult:
     instrument_counts: tuple[int, ...]
     """The most options that each strategy holds at once."""
     gross_premium: float
-    """Σ |quantity · price|"""
+    """Σ |quantity · price|, over the options."""
     net_premium: float
     """Received for the book today: -Σ quantity · price."""
     pnl: Array
@@ -61,6 +72,8 @@ class BacktestResult:
     """(J,) The share of a sample of each live trade's states that lay outside its trained region."""
     outside_share: float
     """The share of that sample where any live trade did."""
+    stresses: tuple[Stress, ...] = ()
+    """Filled in by `worlds.stress.stressed`."""
 
     @property
     def rebalances(self) -> tuple[int, ...]:
@@ -108,7 +121,9 @@ class BacktestResult:
                 raise ValueError(f"its format is {version}, and this release reads {_FORMAT}")
             values: dict[str, Any] = load_file(Path(folder, "backtest.safetensors"))
             values |= {name: tuple(v) if isinstance(v, list) else v for name, v in header.items()}
-            values["settings"] = HedgeSettings(**header["settings"])
+            # Before there was a choice, options offset the gamma of the instant.
+            values["settings"] = HedgeSettings(**{"gamma": "instant"} | header["settings"])
+            values["stresses"] = tuple(Stress(*row) for row in header.get("stresses", ()))
             return cls(**values)
         except (OSError, ValueError, KeyError, TypeError, AttributeError, SafetensorError) as error:
             raise InputError(f"{folder} holds no usable backtest ({error}). Run the hedge again.") from None

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +10,15 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge import seeds
 from osmhedge.contracts import dates
 from osmhedge.hedging.instruments import expiries
 from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.worlds.inputs import Closes, as_world
+from osmhedge.hedging.worlds.paths import Draws, gapped, walk_of
 from osmhedge.inputs.atomic import atomic_folder
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
-from osmhedge.markets.catalogue import model_of
-
-BLOCK = 64
-"""Each block of this many paths has its own random stream, so a path is the same however work is split."""
 
 _STORED_BYTES = 2**28
 
@@ -38,6 +34,10 @@ class Scenarios:
     seed: int
     real_world: bool = True
     file: Path | None = None
+    world: Market | Closes | None = None
+    """What the paths follow, if not `market`."""
+    gap: float = 0.0
+    """A return that every spot makes at once, at a random time on each path."""
 
     @classmethod
     def of(
@@ -52,7 +52,7 @@ class Scenarios:
             *(dates.exercise_dates(trade, steps) if anytime else [trade.maturity] for trade in book.trades),
             expiries(book, market, settings),
         )
-        return cls(market, times, settings.paths, seed, settings.drift == "real_world")
+        return cls(market, times, settings.paths, seed, settings.drift == "real_world", world=settings.world)
 
     def walk(
         self, start: int, stop: int, device: torch.device | str = "cpu"
@@ -67,7 +67,8 @@ class Scenarios:
 
     def save(self, folder: str | Path) -> None:
         """Write `scenarios.json`, and up to 256 MB also `paths.npy`, of shape (time, path, factor)."""
-        header = {name: getattr(self, name) for name in ("times", "paths", "seed", "real_world")}
+        header = {name: getattr(self, name) for name in ("times", "paths", "seed", "real_world", "gap")}
+        header["world"] = self.world and self.world.model_dump(mode="json")
         header["market"] = self.market.model_dump(mode="json")
         with atomic_folder(folder, replaces=("paths.npy",)) as draft:
             (draft / "scenarios.json").write_text(json.dumps(header), encoding="utf-8")
@@ -82,6 +83,7 @@ class Scenarios:
         file = Path(folder, "paths.npy").resolve()
         try:
             header = json.loads(Path(folder, "scenarios.json").read_text(encoding="utf-8"))
+            header["world"] = as_world(header.get("world"))
             recipe = cls(**header | {"market": Market(**header["market"]), "times": tuple(header["times"])})
             if not file.exists():
                 return recipe
@@ -96,14 +98,6 @@ class Scenarios:
         return len(self.times), self.paths, len(self.market.factors)
 
     def _draw(self, start: int, stop: int, device: torch.device | str) -> Iterator[Tensor]:
-        model = model_of(self.market)
-        blocks = range(start // BLOCK, -(-stop // BLOCK))
-        streams = [seeds.stream(self.seed, "backtest", block) for block in blocks]
-        wanted = slice(start % BLOCK, start % BLOCK + stop - start)
-        states = model.start.to(device).repeat(stop - start, 1)
-        yield states
-        for before, after in pairwise(self.times):
-            size = (BLOCK, model.shocks(after - before))
-            shock = torch.cat([torch.randn(size, generator=stream) for stream in streams])[wanted]
-            states = model.step(states, after - before, shock.to(states), self.real_world)
-            yield states
+        draws = Draws(self.seed, start, stop, device)
+        walk = walk_of(self.market, self.world, self.times, self.real_world, draws)
+        return gapped(walk, self.gap, len(self.market.assets), self.times, draws) if self.gap else walk

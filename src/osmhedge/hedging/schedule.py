@@ -44,7 +44,7 @@ class Schedule:
         marked: Collection[float],
         watched: Collection[float],
     ) -> "Schedule":
-        """The hedge opens at `times[0]`, after any exercise then. `rebalancings` are by frequency."""
+        """The hedge opens at `times[0]`, with any exercise of Americans. `rebalancings` are by frequency."""
         terms = [valuation.terms for valuation in pricer.valuations]
         shared = any_date or all(len(t.exercise_dates) == 1 and not t.american for t in terms)
         life_of = tuple(0 if shared else f for f in range(len(rebalancings)))
@@ -58,7 +58,12 @@ class Schedule:
             for life in sorted(set(life_of)):
                 allowed = term.exercise_dates if any_date else filter(term.can_exercise, rebalancings[life])
                 early = [time for time in allowed if time < term.maturity - dates.TOLERANCE]
-                for date in calendar.on(calendar.later(early)):
+                at_once = [times[0]] * (
+                    term.american
+                    and times[0] < term.maturity - dates.TOLERANCE
+                    and term.can_exercise(times[0])
+                )
+                for date in calendar.on([*at_once, *calendar.later(early)]):
                     date.deciding.setdefault(j, []).append(life)
         for date in calendar.on(marked):
             date.marked = True

@@ -7,10 +7,18 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from osmhedge.hedging.worlds.inputs import Closes, as_world, world_faults
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError, choices, listing
 from osmhedge.inputs.instruments import Instrument
-from osmhedge.inputs.limits import MAX_DATES, MAX_INSTRUMENTS, MAX_MATURITY, MAX_PATHS, check_memory
+from osmhedge.inputs.limits import (
+    MAX_DATES,
+    MAX_INSTRUMENTS,
+    MAX_MAGNITUDE,
+    MAX_MATURITY,
+    MAX_PATHS,
+    check_memory,
+)
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.record import Name, Record, plain
 
@@ -26,8 +34,14 @@ VEGA_STRATEGIES = (
 """The defaults where some risk factor is not traded."""
 SPARSE = "delta_gamma_sparse"
 CUSTOM = "custom"
+COST_AWARE = "cost_aware"
+WHALLEY_WILMOTT = "whalley_wilmott"
+
+_A_NOTIONAL = f"a notional, units times spot, above 0 and up to {MAX_MAGNITUDE:g}"
+_A_LOT = f"a number of units, such as 100, above 0 and up to {MAX_MAGNITUDE:g}"
 
 Count = Annotated[int, Field(ge=1, le=MAX_DATES)]
+Size = Annotated[float | None, Field(gt=0, le=MAX_MAGNITUDE)]
 Cost = Annotated[float, Field(ge=0, lt=1, description="a share of the value traded, such as 0.001 for 10 bp")]
 
 
@@ -69,6 +83,15 @@ class HedgeSettings(Record):
     drift: Literal["real_world", "risk_neutral"] = Field(
         default="real_world", description="real_world or risk_neutral"
     )
+    world: Market | Closes | None = Field(
+        default=None,
+        description="a Market, or a DataFrame of closes by date; in a command, the file of either",
+    )
+    """Where the backtest's paths come from, if not from the model."""
+    stress_paths: int = Field(
+        default=1024, ge=0, le=MAX_PATHS, description=f"a whole number, 0 to {MAX_PATHS:,}"
+    )
+    """Of each stress in a run's report. 0 leaves the stresses out."""
     strategies: tuple[Name, ...] | None = Field(
         default=None, min_length=1, description="a list of strategies, such as [delta,delta_gamma]"
     )
@@ -97,6 +120,17 @@ class HedgeSettings(Record):
     instrument_pricing: Literal["formula", "osm"] = Field(default="formula", description="formula or osm")
     asset_cost: Cost = 0.0
     option_cost: Cost = 0.0
+    risk_aversion: float = Field(
+        default=20.0, ge=1e-3, le=1e6, description="a number from 0.001 to 1,000,000"
+    )
+    """How much `cost_aware` will pay to remove variance. Higher means a tighter hedge and more trading."""
+    share_limit: Size = Field(default=None, description=_A_NOTIONAL)
+    option_limit: Size = Field(default=None, description=_A_NOTIONAL)
+    share_lot: Size = Field(default=None, description=_A_LOT)
+    option_lot: Size = Field(default=None, description=_A_LOT)
+    """Lots apply to tickets only."""
+    gamma: Literal["period", "instant"] = Field(default="period", description="period or instant")
+    """Whether options offset what the book's gamma earns in the coming period, or all of it now."""
     damping: float = Field(default=0.02, ge=0, le=1, description="a number from 0 to 1")
     """An option is phased out where its gamma falls below this share of its at-the-money gamma."""
     ridge: float = Field(default=1e-5, ge=0, le=1, description="a number from 0 to 1")
@@ -107,15 +141,28 @@ class HedgeSettings(Record):
 
     _rules = (_strategies_have_their_settings, _instruments_are_listed_or_described)
 
+    @property
+    def has_costs(self) -> bool:
+        return bool(self.asset_cost or self.option_cost)
+
     def strategy_names(self, market: Market) -> tuple[str, ...]:
         """The strategies to run, in order."""
         extras = {CUSTOM: self.conditions, SPARSE: self.max_instruments}
         asked = (name for name, setting in extras.items() if setting is not None)
         return tuple(dict.fromkeys([*(self.strategies or standard_strategies(market)), *asked]))
 
+    def with_cost_aware(self, market: Market) -> "HedgeSettings":
+        """As the commands run them: where trading has costs, the default strategies include `cost_aware`."""
+        if self.strategies is not None or not self.has_costs:
+            return self
+        return self.model_copy(update={"strategies": (*self.strategy_names(market), COST_AWARE)})
+
     def check(self, book: Book, market: Market) -> None:
         """Refuse settings that do not suit this book and market. It is quick: call it before training."""
-        if faults := list(self._faults(market)):
+        if faults := [
+            *self._faults(market),
+            *world_faults(self.world, book.horizon, self.assets(book, market)),
+        ]:
             raise InputError(*faults)
         accounts = len(self.strategy_names(market)) * len(self.rebalances)
         check_memory(
@@ -124,8 +171,14 @@ class HedgeSettings(Record):
             "Lower hedge.paths.",
         )
 
+    def assets(self, book: Book, market: Market) -> list[str]:
+        """Those that the book or its listed instruments depend on, in the market's order."""
+        used = {market.names[i] for trade in book.trades for i in trade.assets(market)}
+        used |= {name for option in self.instruments or () for name in (option.asset, option.other) if name}
+        return [name for name in market.names if name in used]
+
     def _faults(self, market: Market) -> Iterator[str]:
-        known = (*standard_strategies(market), SPARSE, CUSTOM)
+        known = (*standard_strategies(market), SPARSE, CUSTOM, COST_AWARE, WHALLEY_WILMOTT)
         for name in self.strategies or ():
             if name not in known:
                 yield f"hedge.strategies has {name!r}; under {market.model}, {choices(name, known)}"
@@ -153,6 +206,8 @@ class HedgeSettings(Record):
 
     @classmethod
     def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
+        if name == "world" and (world := as_world(value)) is not None:
+            return world
         value = super()._convert(name, value, earlier)
         return tuple(sorted(set(value))) if name == "rebalances" else value
 

@@ -17,6 +17,14 @@ BLOCK_NUMBERS = 2**20
 
 
 @dataclass(frozen=True)
+class Holdings:
+    """In units."""
+
+    shares: Float[Tensor, "path asset"]
+    options: Values
+
+
+@dataclass(frozen=True)
 class Situation:
     """One date on many paths."""
 
@@ -25,10 +33,17 @@ class Situation:
     need: Quote
     """Minus the book's value and cash Greeks: what the hedge has to buy."""
     quotes: OptionQuotes
+    lasting: Quote | None = None
+    """The need with each trade counted at the strategy's share of it, if that is not all of each."""
+    held: Holdings | None = None
+    """What the strategy holds, if anything."""
 
     def part(self, rows: slice) -> "Situation":
         need = Quote(self.need.price[rows], self.need.delta[rows], self.need.gamma[rows])
-        return Situation(self.time, self.states[rows], need, select(self.quotes, rows, slice(None)))
+        held = self.held and Holdings(self.held.shares[rows], self.held.options[rows])
+        return Situation(
+            self.time, self.states[rows], need, select(self.quotes, rows, slice(None)), held=held
+        )
 
 
 class Solve(ABC):
@@ -59,6 +74,28 @@ class Solve(ABC):
     def __call__(self, situation: Situation, period: float) -> Values:
         """`situation.quotes` holds the chosen options only."""
 
+    def share(self, left: float, t: float, period: float) -> float:
+        """How much of a trade that ends in `left` years the options should offset."""
+        return 1.0
+
+    def exposure(self, weights: Values, situation: Situation) -> Quote:
+        """The value and cash Greeks of these weights of the options in `situation.quotes`."""
+        quotes, factors = situation.quotes, situation.states.shape[1]
+        i, j, side = self.first, self.second, len(self._covariance)
+        own, cross, other = quotes.second_order()
+        gamma = weights.new_zeros(len(weights), side * side)
+        for row, column, entry in ((i, i, own), (i, j, cross), (j, i, cross), (j, j, other)):
+            add_to_columns(gamma, row * side + column, weights * entry)
+        gamma = gamma.unflatten(1, (side, side))[:, :factors, :factors]
+        return Quote((weights * quotes.price).sum(1), self.delta(weights, quotes)[:, :factors], gamma)
+
+    def delta(self, weights: Values, quotes: OptionQuotes) -> Tensor:
+        """Their cash deltas by asset, and in one more column."""
+        total = weights.new_zeros(len(weights), len(self._covariance))
+        add_to_columns(total, self.first, weights * quotes.delta)
+        add_to_columns(total, self.second, weights * quotes.second_delta)
+        return total
+
     def _floor(self, situation: Situation) -> Values:
         """ε: the damping times the cash gamma that each option would have at the money."""
         left = (self._options.maturity[self.chosen] - situation.time).clamp(min=1e-12)
@@ -79,6 +116,10 @@ class NoOptions(Solve):
 
     def __call__(self, situation: Situation, period: float) -> Values:
         return situation.quotes.price
+
+
+def difference(first: Quote, second: Quote) -> Quote:
+    return Quote(first.price - second.price, first.delta - second.delta, first.gamma - second.gamma)
 
 
 def cash_units(states: Float[Tensor, "path factor"], assets: int) -> Float[Tensor, "path factor"]:

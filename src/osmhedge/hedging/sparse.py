@@ -12,8 +12,8 @@ from osmhedge.hedging.solve import Situation, Solve, cash_units
 from osmhedge.markets.black_scholes import square_root
 from osmhedge.markets.formulas import Options, Values, columns
 
-GramRow = Callable[[Int[Tensor, " path"]], Values]
-"""The correlations of one option's PnL, on each path, with every option's."""
+GramRow = Callable[[Int[Tensor, " path"], Int[Tensor, " path"]], Values]
+"""From one option on each of some paths, and those paths: its PnL's correlations with every option's."""
 
 _USELESS = 1e12
 
@@ -35,26 +35,29 @@ class Sparse(Solve):
     def __call__(self, situation: Situation, period: float) -> Values:
         weights = []
         for block in self._in_blocks(situation, self.most * len(self.chosen)):
-            size, floor, overlap, gram_row = self._moments(block, period)
+            size, floor, overlap, gram_row = self.moments(block, period)
             useful = size.abs() > (floor / math.sqrt(_USELESS)).clamp(min=1e-100)
             size = torch.where(useful, size, 1.0)
             penalty = torch.where(useful, (floor / size).square() + max(self._ridge, LEAST_PENALTY), _USELESS)
             weights.append(greedy(overlap * useful, penalty, gram_row, self.most) * useful / size)
         return torch.cat(weights)
 
-    def _moments(self, situation: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
-        """The size of each option's PnL, its damping floor, the need's overlap with it, and correlations."""
+    def moments(self, situation: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
+        """The size of each option's PnL, its damping floor, the need's overlap with it, and correlations.
+
+        The first three are standard deviations over the period, in money.
+        """
         gamma = situation.need.gamma
         covariance, variance = self._covariance[:-1].to(gamma), self._variance.to(gamma)
         form, side = (covariance.T @ gamma @ covariance).flatten(1), covariance.shape[1]
         i, j = self.first, self.second
         overlap = columns(form, i * side + i) + columns(form, j * side + j) - 2 * columns(form, i * side + j)
-        directions = self._directions.to(gamma)
+        directions, unit = self._directions.to(gamma), period * math.sqrt(0.5)
         return (
-            situation.quotes.gamma * variance,
-            self._floor(situation) * variance,
-            overlap / variance,
-            lambda picked: (directions[picked] @ directions.T).square_(),
+            situation.quotes.gamma * (variance * unit),
+            self._floor(situation) * (variance * unit),
+            overlap * (unit / variance),
+            lambda picked, _: (directions[picked] @ directions.T).square_(),
         )
 
 
@@ -63,7 +66,7 @@ class SparseWithVega(Sparse):
 
     uses_period = True
 
-    def _moments(self, situation: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
+    def moments(self, situation: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
         states, quotes, need = situation.states, situation.quotes, situation.need
         root = self._model.diffusion(states) / cash_units(states, 1)[:, :, None] * math.sqrt(period)
         own, cross, other = quotes.second_order()
@@ -73,8 +76,12 @@ class SparseWithVega(Sparse):
         loadings = loadings / size.clamp(min=1e-100)[:, :, None]
         overlap = (loadings * _loadings(root, need.delta[:, 1:], need.gamma[:, None])).sum(2)
         floor = self._floor(situation) * root[:, 0].square().sum(1, keepdim=True) * math.sqrt(0.5)
-        paths = torch.arange(len(states), device=states.device)
-        return size, floor, overlap, lambda picked: (loadings * loadings[paths, picked, None]).sum(2)
+        return size, floor, overlap, lambda picked, on: (loadings[on] * loadings[on, picked, None]).sum(2)
+
+
+def sparse_solve(options: Options, chosen: list[int], damping: float, ridge: float, most: int) -> Sparse:
+    kind = SparseWithVega if len(options.market.factors) > len(options.market.assets) else Sparse
+    return kind(options, chosen, damping, ridge, most)
 
 
 def _loadings(root: Tensor, vega: Values, gamma: Tensor) -> Float[Tensor, "path option 5"]:
@@ -88,8 +95,8 @@ def greedy(overlap: Values, penalty: Values, gram_row: GramRow, count: int) -> V
 
     Each round takes the candidate that lowers it most, and adds a column to a pivoted Cholesky factor.
     """
-    paths = len(overlap)
-    factor = overlap.new_empty(paths, count, overlap.shape[1])
+    paths = torch.arange(len(overlap), device=overlap.device)
+    factor = overlap.new_empty(len(paths), count, overlap.shape[1])
     overlap, unexplained = overlap.clone(), 1 + penalty
     picks, pivots, gains = [], [], []
     for n in range(count):
@@ -97,7 +104,7 @@ def greedy(overlap: Values, penalty: Values, gram_row: GramRow, count: int) -> V
         earlier = factor[:, :n].gather(2, best[:, None].expand(-1, n, -1))
         pivot = unexplained.gather(1, best).sqrt()
         gain = overlap.gather(1, best) / pivot
-        row = torch.baddbmm(gram_row(best[:, 0])[:, None], earlier.mT, factor[:, :n], alpha=-1)[:, 0]
+        row = torch.baddbmm(gram_row(best[:, 0], paths)[:, None], earlier.mT, factor[:, :n], alpha=-1)[:, 0]
         factor[:, n] = row.div_(pivot)
         overlap.addcmul_(row, gain, value=-1)
         # What is picked, or already spanned, has nothing left to offer.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,29 +11,34 @@ from torch import Tensor
 
 from osmhedge.contracts import dates
 from osmhedge.hedging.instruments import instruments_for
-from osmhedge.hedging.ladder import ladder
 from osmhedge.hedging.learned import Train
-from osmhedge.hedging.open_trades import OpenTrades
-from osmhedge.hedging.rows import Rows
-from osmhedge.hedging.settings import HedgeSettings, instrument_name
-from osmhedge.hedging.solve import Situation, cash_units
+from osmhedge.hedging.open_trades import warnings_of
+from osmhedge.hedging.settings import COST_AWARE, HedgeSettings, instrument_name
+from osmhedge.hedging.solve import Holdings, Situation, cash_units
 from osmhedge.hedging.strategies import Hedges
+from osmhedge.hedging.tickets.holdings import match, terms_name
+from osmhedge.hedging.tickets.ladder import Ladder
+from osmhedge.hedging.tickets.period_risk import period_risk
+from osmhedge.hedging.tickets.sizing import GUARDED, Sizing
+from osmhedge.hedging.tickets.today import BookToday
 from osmhedge.hedging.timeline import DAY
 from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.training.refinement import refined
 
 
 @dataclass(frozen=True, eq=False)
 class Ticket:
-    """Amounts are money at `time`. The Greeks and the hedge are those of the trades that stay `live`."""
+    """Amounts are money at `time`. The Greeks and the hedge are those of the trades that stay `hedged`."""
 
     time: float
     strategy: str
     orders: pd.DataFrame
     """`instrument, target, held, trade`, in units. A positive trade buys."""
     trades: pd.DataFrame
-    """`id, quantity, status, price, value, payoff`. The price and the payoff are per unit.
+    """`id, quantity, status, price, value, payoff, hedged, delta_error, gamma_error`.
 
+    The price and the payoff are per unit, and the errors relative, or NaN where they were not measured.
     The status is `live`; `exercise`, if its holder should do so now; `expires`, if it matures now and pays
     nothing; `exercised`, if it was said to be; or `matured`.
     """
@@ -42,8 +47,20 @@ class Ticket:
     gammas: pd.DataFrame
     """`factor_1, factor_2, gamma`, the upper triangle without its zeros."""
     ladder: pd.DataFrame
-    """`asset, shock, value, change, hedged_change, outside`"""
+    """`asset, shock, value, change, hedged_change, outside, shares_only_change`"""
     notes: tuple[str, ...]
+    costs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """`instrument, terms, price, cost`, for each of the orders. The cost is that of the whole trade."""
+    risk: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """`position, deviation, es95` of the PnL over `period`: `before` the orders, `after`, `shares_only`."""
+    period: float = 0.0
+    """The years to the next rebalancing."""
+    warnings: tuple[str, ...] = ()
+    """Those on the accuracy of the trades that have not ended, each after its trade's id."""
+
+    @property
+    def cost(self) -> float:
+        return float(self.costs["cost"].sum())
 
     @property
     def value(self) -> float:
@@ -65,49 +82,110 @@ def ticket(
     exercised: Collection[str] = (),
     strategy: str | None = None,
     train: Train | None = None,
+    terms: Mapping[str, str] | None = None,
 ) -> Ticket:
     """The hedge at `t` years, with one of `states` for each risk factor.
 
-    `strategy` defaults to the last that `settings` runs: the sparse one if it is set, else the fullest.
+    `strategy` defaults to `cost_aware` if trading has costs, and else to the last that `settings` runs. That
+    default is cut back wherever it would lose more than shares alone on the ladder. `terms` is the `terms`
+    column of an earlier ticket's `costs`, by instrument.
     """
     book, market = pricer.book, pricer.market
     settings.check(book, market)
     exercised = {exercised} if isinstance(exercised, str) else set(exercised)
-    strategy = strategy or settings.strategy_names(market)[-1]
-    HedgeSettings.model_validate(dict(settings) | {"strategies": [strategy]}).check(book, market)
-    options = [instrument_name(option, market) for option in instruments_for(book, market, settings)]
-    held, faults = _match(holdings or {}, [*market.names, *options])
-    if faults := [*_state_faults(pricer, t, states), *faults, *_exercise_faults(pricer, t, exercised)]:
+    name = strategy or (COST_AWARE if settings.has_costs else settings.strategy_names(market)[-1])
+    HedgeSettings.model_validate(dict(settings) | {"strategies": [name]}).check(book, market)
+    listed = instruments_for(book, market, settings)
+    held = match(holdings or {}, terms or {}, market, listed, t)
+    if faults := [*_state_faults(pricer, t, states), *held.faults, *_exercise_faults(pricer, t, exercised)]:
         raise InputError(*faults)
 
     state = torch.tensor(np.array(states, dtype=float).reshape(1, -1), device=pricer.device)
-    trades = _trades(pricer, t, state, exercised)
-    open_trades = OpenTrades(pricer, 1, t, state)
-    open_trades.open[0, :, 0] = torch.tensor((trades["status"] == "live").to_numpy())
-    (need,) = open_trades.needs(t, state, Rows.all(state), [2], {})
-    hedges = Hedges.of(book, market, settings, [strategy], train)
-    situation = Situation(t, state, need, hedges.options.quote(t, state))
-    period = book.horizon / max(settings.rebalances)
-    position = hedges.strategies[0].position(situation, period, len(market.assets))
-    names = [*market.names, *(hedges.option_names[k] for k in hedges.strategies[0].solve.chosen.tolist())]
-    target = dict(zip(names, torch.cat([position.shares[0], position.options[0]]).tolist(), strict=True))
-    if not all(map(math.isfinite, [*target.values(), *trades["value"]])):
+    unended = [
+        j
+        for j, own in enumerate(book.trades)
+        if own.id not in exercised and t < own.maturity - dates.TOLERANCE
+    ]
+    today = BookToday(refined(pricer, t, state, unended), t, state, exercised)
+    hedges = Hedges.of(book, market, settings, [name], train, pricer, held.options)
+    names, period = (*market.names, *hedges.option_names), max(book.horizon / max(settings.rebalances), DAY)
+    units = state.new_tensor([[held.units.get(own, 0.0) for own in names]])
+    before = Holdings(*units.split([len(market.names), len(hedges.options)], 1))
+    now = Situation(t, state, today.need(), hedges.options.quote(t, state))
+    ideal = _ideal(today, hedges, now, before, period)
+    if not all(map(math.isfinite, [*_units(ideal), *today.table["value"]])):
         raise InputError(
             "The book has no finite value or hedge at these spots: they lie too far from the model's."
         )
 
-    units = cash_units(state, len(market.assets))[0]
-    strays = [pricer.ids[j] for j in open_trades.outside(t, state)[1, :, 0].nonzero()[:, 0].tolist()]
+    underlyings = {i for trade in book.trades for i in trade.assets(market)}
+    touched = {
+        *hedges.options.first.tolist(),
+        *hedges.options.second.tolist(),
+        *before.shares.nonzero()[:, 1].tolist(),
+    }
+    ladder = Ladder(today, hedges.options, sorted(underlyings | touched - {len(market.assets)}))
+    sizing = Sizing.of(settings, ladder, before, hedges.options, now)
+    after, notes = _sized(sizing, ideal, name, guard=strategy is None)
+
+    orders = pd.DataFrame({"instrument": names, "target": _units(after), "held": _units(before)})
+    orders["trade"] = orders["target"] - orders["held"]
+    instruments = {instrument_name(option, market): option for option in (*listed, *held.options)}
+    prices = torch.cat([sizing.spots, now.quotes.price], 1)[0].tolist()
+    rates = [settings.asset_cost] * len(market.names) + [settings.option_cost] * len(hedges.options)
+    costs = orders[["instrument"]].assign(
+        terms=[*market.names, *(terms_name(instruments[own], market) for own in hedges.option_names)],
+        price=prices,
+        cost=(orders["trade"] * prices).abs() * rates,
+    )
+    shown = orders.index[orders.index.isin(underlyings) | orders[["target", "held"]].any(axis=1)]
+    place = {own: n for n, own in enumerate([*market.names, *instruments])}
+    shown = sorted(shown, key=lambda n: place[names[n]])
+    positions = {"before": before, "after": after, "shares_only": sizing.shares_only}
+    cash = cash_units(state, len(market.assets))[0]
     return Ticket(
         time=float(t),
-        strategy=strategy,
-        orders=_orders(pricer, [*market.names, *options], target, held),
-        trades=trades,
-        deltas=pd.DataFrame({"factor": market.factors, "delta": (0.0 - need.delta[0] / units).tolist()}),
-        gammas=_gammas(market.factors, -need.gamma[0] / units[:, None] / units),
-        ladder=ladder(pricer, t, state, trades, hedges, position),
-        notes=tuple(_notes(pricer, t, trades, strays)),
+        strategy=name,
+        orders=orders.loc[shown].reset_index(drop=True),
+        trades=today.table,
+        deltas=pd.DataFrame({"factor": market.factors, "delta": (0.0 - now.need.delta[0] / cash).tolist()}),
+        gammas=_gammas(market.factors, -now.need.gamma[0] / cash[:, None] / cash),
+        ladder=ladder.table(after, sizing.shares_only),
+        notes=(*today.notes(), *held.notes, *notes),
+        costs=costs.loc[shown].reset_index(drop=True),
+        risk=period_risk(today, hedges.options, positions, period),
+        period=period,
+        warnings=warnings_of(today.pricer, unended),
     )
+
+
+def _ideal(today: BookToday, hedges: Hedges, now: Situation, held: Holdings, period: float) -> Holdings:
+    """What the strategy wants, with a column for each of the ticket's options."""
+    (strategy,), chosen = hedges.strategies, hedges.strategies[0].solve.columns
+    shares = strategy.shares_of([trade.maturity for trade in today.pricer.book.trades], now.time, period)
+    # Once every trade has ended there is nothing to wait for, so the target is as from cash.
+    start = Holdings(held.shares, held.options[:, chosen]) if today.hedged else None
+    position = strategy.position(
+        replace(now, lasting=today.need(shares), held=start), period, held.shares.shape[1]
+    )
+    options = torch.zeros_like(held.options)
+    options[:, chosen] = position.options
+    return Holdings(position.shares, options)
+
+
+def _sized(sizing: Sizing, ideal: Holdings, name: str, guard: bool) -> tuple[Holdings, list[str]]:
+    hedge = sizing.in_lots(ideal)
+    notes = list(sizing.limits_reached(ideal))
+    if sizing.is_safe(hedge):
+        return hedge, notes
+    danger = f"on a move of up to {GUARDED:.0%} it would lose over a tenth more than shares alone"
+    if guard:
+        return sizing.guarded(ideal), [*notes, f"The hedge is less than {name} asks for, as {danger}."]
+    return hedge, [*notes, f"This is {name} as it stands, and {danger}. The default hedge is cut back."]
+
+
+def _units(hedge: Holdings) -> list[float]:
+    return (torch.cat([hedge.shares, hedge.options], 1)[0] + 0.0).tolist()
 
 
 def _state_faults(pricer: Pricer, t: float, states: Sequence[float]) -> Iterator[str]:
@@ -121,82 +199,23 @@ def _state_faults(pricer: Pricer, t: float, states: Sequence[float]) -> Iterator
             yield f"{name} is {value:g}; expected a number above 0"
 
 
-def _match(holdings: Mapping[str, float], known: list[str]) -> tuple[dict[str, float], list[str]]:
-    """The holdings under their proper names, whatever their case and spacing, and any faults."""
-    loose = {" ".join(name.casefold().split()): name for name in known}
-    exact, held, faults = set(known), dict[str, float](), []
-    for written, units in holdings.items():
-        name = written if written in exact else loose.get(" ".join(str(written).casefold().split()))
-        if name is None:
-            faults.append(
-                f"The holdings have the unknown instrument {show(written)}; {choices(written, known)}"
-            )
-        elif name in held:
-            faults.append(f"The holdings have {name!r} twice; expected each instrument once")
-        elif not math.isfinite(units):
-            faults.append(f"The holding of {name!r} is {units}; expected a number of units")
-        else:
-            held[name] = float(units)
-    return held, faults
-
-
 def _exercise_faults(pricer: Pricer, t: float, exercised: set[str]) -> Iterator[str]:
-    terms = {name: valuation.terms for name, valuation in zip(pricer.ids, pricer.valuations, strict=True)}
+    trades = {trade.id: trade for trade in pricer.book.trades}
     for name in sorted(exercised):
-        if name not in terms:
-            yield f"The exercised trade {show(name)} is not in the book; {choices(name, terms)}"
-        # A date given as a day may fall up to a day before a contract's time in years.
-        elif not terms[name].american and terms[name].exercise_dates[0] > t + DAY:
-            first = terms[name].exercise_dates[0]
-            yield f"{name!r} cannot have been exercised by t={t:g}; its first date is t={first:g}"
-
-
-def _trades(pricer: Pricer, t: float, state: Tensor, exercised: set[str]) -> pd.DataFrame:
-    rows = []
-    for trade, valuation in zip(pricer.book.trades, pricer.valuations, strict=True):
-        status, price, payoff = "exercised" if trade.id in exercised else "matured", 0.0, 0.0
-        if trade.id not in exercised and t <= trade.maturity + dates.TOLERANCE:
-            own = state[:, list(valuation.terms.factors)]
-            quote, exercise = valuation.value(t, own, 0)
-            price, payoff = float(quote.price), float(valuation.terms.payoff.quote(own, 0).price)
-            status = "exercise" if exercise else "live" if t < trade.maturity - dates.TOLERANCE else "expires"
-        rows.append((trade.id, trade.quantity, status, price, trade.quantity * price + 0.0, payoff))
-    return pd.DataFrame(rows, columns=["id", "quantity", "status", "price", "value", "payoff"])
-
-
-def _orders(
-    pricer: Pricer, known: list[str], target: dict[str, float], held: dict[str, float]
-) -> pd.DataFrame:
-    """The book's assets, and whatever else is wanted or held."""
-    underlyings = {pricer.factors[i] for valuation in pricer.valuations for i in valuation.terms.factors}
-    rows = [
-        (name, target.get(name, 0.0) + 0.0, held.get(name, 0.0))
-        for name in known
-        if name in underlyings or target.get(name) or held.get(name)
-    ]
-    orders = pd.DataFrame(rows, columns=["instrument", "target", "held"])
-    return orders.assign(trade=orders["target"] - orders["held"])
+        if name not in trades:
+            yield (
+                f"The exercised trade {show(name)} is not in the book, which leaves out those that have "
+                f"matured; {choices(name, trades)}"
+            )
+        # A list of dates may have lost those that have passed, and an American has no first date.
+        elif (style := trades[name].exercise) == "european" or isinstance(style, int):
+            first = dates.exercise_dates(trades[name], 1)[0]
+            # A date given as a day may fall up to a day before a contract's time in years.
+            if first > t + DAY:
+                yield f"{name!r} cannot have been exercised by t={t:g}; its first date is t={first:g}"
 
 
 def _gammas(factors: Sequence[str], gamma: Tensor) -> pd.DataFrame:
     matrix = gamma.triu().cpu().numpy()
     rows = [(factors[i], factors[j], matrix[i, j]) for i, j in np.argwhere(matrix)]
     return pd.DataFrame(rows, columns=["factor_1", "factor_2", "gamma"])
-
-
-def _notes(pricer: Pricer, t: float, trades: pd.DataFrame, strays: list[str]) -> Iterator[str]:
-    due = trades[trades["status"] == "exercise"]
-    if ours := due["id"][due["quantity"] > 0].tolist():
-        yield f"Exercise {listing(ours)} now. The hedge assumes that you do."
-    if theirs := due["id"][due["quantity"] < 0].tolist():
-        yield f"The holder should exercise {listing(theirs)} now. The hedge assumes that they do."
-    later: dict[float, list[str]] = {}
-    for j in trades.index[trades["status"] == "live"]:
-        terms = pricer.valuations[j].terms
-        for time in terms.exercise_dates[-1 if terms.american else 0 :]:
-            if t + dates.TOLERANCE < time < t + DAY - dates.TOLERANCE:
-                later.setdefault(time, []).append(pricer.ids[j])
-    for time, ids in sorted(later.items()):
-        yield f"{listing(ids)} can be exercised within a day: for advice, ask at {time:.12g} years."
-    if strays:
-        yield f"These spots are outside the trained region of {listing(strays)}; train again near them."

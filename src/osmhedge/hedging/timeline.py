@@ -57,7 +57,8 @@ def timeline_of(
     if days[first] > 0:
         notify(
             f"The first usable close is on {closes.index[first].date()}, after {origin.date()}. The hedge "
-            "opens then, at model prices, with the trades that have not matured; none is taken as exercised."
+            "opens then, at model prices, with the trades that have not matured; none is taken as exercised "
+            "before then."
         )
     times = days[first:last].clip(min=0) * DAY
     states = _states(filled.iloc[first:last], market, rebase, times[0] == 0, notify)

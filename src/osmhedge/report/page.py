@@ -8,6 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from osmhedge import __version__
 from osmhedge.inputs.atomic import atomic_file
+from osmhedge.inputs.wording import terms
 from osmhedge.report import words
 
 _TEMPLATES = Environment(
@@ -16,7 +17,13 @@ _TEMPLATES = Environment(
     undefined=StrictUndefined,
 )
 _TEMPLATES.filters.update(number=words.number, exact=words.exact, percent=words.percent, count=words.count)
-_TEMPLATES.globals.update(version=__version__, holds=words.STRATEGIES, terms=words.terms)
+_TEMPLATES.globals.update(
+    version=__version__,
+    holds=words.STRATEGIES,
+    sources=words.SOURCES,
+    stresses=words.STRESSES,
+    terms=terms,
+)
 
 
 def write_page(path: Path, template: str, figures: Mapping[str, bytes], **values: object) -> list[Path]:

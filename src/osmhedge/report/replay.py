@@ -17,6 +17,7 @@ from osmhedge.report.words import count
 
 _OUTSIDE: dict = {"color": "#c5221f", "alpha": 0.15}
 _HALF_DAY = pd.Timedelta(hours=12)
+_MOST_PAIRS = 45
 
 
 def write_replay_report(
@@ -37,6 +38,9 @@ def write_replay_report(
         typical_change=np.sqrt((changes**2).mean()).to_numpy(),
     )
     strays = [(name, own.index[own]) for name, own in replay.outside.items() if own.any()]
+    realised, explained = replay.realised.dropna(), _explained(replay.explanation)
+    pairs = realised[realised["measure"] == "correlation"]
+    gaps = (pairs["realised"] - pairs["model"]).abs().sort_values(ascending=False, kind="stable")
     return write_page(
         Path(folder, page),
         "replay.html",
@@ -49,8 +53,21 @@ def write_replay_report(
         summary=summary.to_dict("records"),
         exercises=replay.exercises.sort_values("date", kind="stable").to_dict("records"),
         strays=strays,
+        explained=explained,
+        largest={
+            name: own.loc[[own.abs().idxmax()]] for name, own in explained.groupby("source").sum().items()
+        },
+        vols=realised[realised["measure"] == "vol"].to_dict("records"),
+        pairs=pairs.loc[gaps.index[:_MOST_PAIRS]].to_dict("records"),
+        all_pairs=len(pairs),
         days_outside=int(outside.sum()),
     )
+
+
+def _explained(explanation: pd.DataFrame) -> pd.DataFrame:
+    """Sources by strategies, without the rounding errors of sums that are zero."""
+    table = explanation.pivot_table("pnl", ["source", "asset"], "strategy", sort=False)
+    return table.where(table.abs() > 1e-9 * table.abs().max(axis=None), 0.0)
 
 
 def _pnl(pnl: pd.DataFrame, outside: pd.Series, exercises: pd.DataFrame) -> Figure:

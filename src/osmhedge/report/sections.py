@@ -9,6 +9,7 @@ import pandas as pd
 
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.hedging.risk import risk_table, trading_table
+from osmhedge.hedging.worlds.inputs import BLOCK_RETURNS, Closes
 from osmhedge.report.hedge_figures import is_relative
 from osmhedge.report.today import Position, Today
 from osmhedge.report.words import count, percent
@@ -74,6 +75,25 @@ class Hedging:
             shares = {"early": early / paths, "late": late / paths, "never": (paths - early - late) / paths}
             rows.append({"id": name, "outside": outside, **shares})
         return rows
+
+    @property
+    def world(self) -> str | None:
+        """What the paths followed, in words, if not the model."""
+        world = self.result.settings.world
+        if isinstance(world, Closes):
+            return f"blocks of {BLOCK_RETURNS} returns of the history from {world.first} to {world.last}"
+        if world is None:
+            return None
+        return f"another market, under {'Heston' if world.model == 'heston' else 'Black-Scholes'}"
+
+    def stresses(self) -> list[Row]:
+        """For each strategy at the highest frequency, its ES and standard error, unstressed and by stress."""
+        risk = self.money[self.money["rebalances"] == self.result.rebalances[-1]]
+        return [
+            row | {"stressed": [own for own in self.result.stresses if own.strategy == row["strategy"]]}
+            for row in risk.to_dict("records")
+            if self.result.stresses
+        ]
 
     def warnings(self) -> Iterator[str]:
         result = self.result

@@ -2,9 +2,6 @@
 
 import math
 
-from osmhedge.inputs.book import OPTION_PAYOFFS, Trade
-from osmhedge.inputs.market import Market
-
 STRATEGIES = {
     "delta": "shares only",
     "delta_gamma_diagonal": "shares, and options against each asset's own gamma",
@@ -15,15 +12,27 @@ STRATEGIES = {
     "delta_vega_gamma_vomma": "shares, and options against vega, gamma and vomma",
     "delta_vega_gamma_vomma_vanna": "shares, and options against vega, gamma, vomma and vanna",
     "custom": "shares, and options against the Greeks in hedge.conditions",
+    "cost_aware": "shares and options, traded only where the risk removed is worth the cost",
+    "whalley_wilmott": "shares only, traded at the edges of Whalley and Wilmott's band",
 }
 """What each strategy holds."""
 
-_PAYOFFS = {
-    "vanilla": "{}",
-    "geometric": "geometric basket {}",
-    "arithmetic": "arithmetic basket {}",
-    "max": "best-of {}",
-    "min": "worst-of {}",
+SOURCES = {
+    "gamma": "Gamma against theta",
+    "cross_gamma": "Cross-gamma against theta",
+    "delta": "Delta left open",
+    "vega": "Vega",
+    "carry": "Carry",
+    "exercise": "Exercise and expiry",
+    "costs": "Costs",
+    "remainder": "Remainder",
+}
+"""The parts of a replay's PnL."""
+
+STRESSES = {
+    "vols": "Vols half as high again",
+    "correlations": "Correlations halfway to 1",
+    "gap": "After a 10% gap down",
 }
 
 
@@ -48,25 +57,3 @@ def percent(value: float, digits: int = 3) -> str:
 
 def count(how_many: int, noun: str) -> str:
     return f"{how_many:,} {noun}{'' if how_many == 1 else 's'}"
-
-
-def terms(trade: Trade, market: Market) -> str:
-    """Such as `American put on AAA, strike 40, 1Y`."""
-    names = market.names if trade.underlyings == "all" else trade.underlyings
-    on = ", ".join(names) if len(names) <= 3 else count(len(names), "asset")
-    kind = _PAYOFFS[trade.payoff].format(trade.type) if trade.payoff in OPTION_PAYOFFS else trade.payoff
-    if trade.payoff == "arithmetic" and min(trade.weights or (0,)) < 0:
-        kind = f"spread {trade.type}"
-    levels = {"strike": trade.strike, "above": trade.lower, "below": trade.upper}
-    parts = [f"{name} {exact(level)}" for name, level in levels.items() if level is not None]
-    return ", ".join([f"{_style(trade)} {kind} on {on}", *parts, f"{trade.maturity:.3g}Y"])
-
-
-def _style(trade: Trade) -> str:
-    if isinstance(trade.exercise, str):
-        return trade.exercise.capitalize()
-    if isinstance(trade.exercise, int):
-        dates = trade.exercise
-    else:
-        dates = len({round(time, 9) for time in (*trade.exercise, trade.maturity)})
-    return "European" if dates == 1 else f"Bermudan ({dates} dates)"

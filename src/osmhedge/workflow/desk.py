@@ -1,65 +1,74 @@
-"""A desk's commands: calibrate, replay and ticket."""
+"""A desk's commands: replay and ticket."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from osmhedge.files.history import read_history
-from osmhedge.files.market import write_market
-from osmhedge.files.output import write_table
+from osmhedge.files.history import read_replay_history
+from osmhedge.files.output import read_output, write_table
 from osmhedge.files.positions import read_holdings, read_spots
-from osmhedge.files.times import DateOrder, parse_time, parse_window
-from osmhedge.files.values import parse_rate
+from osmhedge.files.times import DateOrder, parse_time
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.atomic import atomic_folder
 from osmhedge.inputs.errors import InputError, listing
-from osmhedge.markets import calibration
 from osmhedge.workflow.composition import compose
 from osmhedge.workflow.config import Config
-from osmhedge.workflow.plan import hedge_settings
+from osmhedge.workflow.hedge_config import inherited, read_settings
 from osmhedge.workflow.summary import lines_text, table_text
 
 if TYPE_CHECKING:
     from osmhedge.hedging.learned import Train
+    from osmhedge.hedging.ticket import Ticket
     from osmhedge.pricing.pricer import Pricer
 
-
-def calibrate(history: Path, rate: str, out: Path, window: str | None, date_order: DateOrder | None) -> None:
-    if out.resolve() == history.resolve():
-        raise InputError(f"--out is the history itself, {history}; expected the path of a new market file")
-    yearly = parse_rate(rate, "--rate")
-    closes = read_history(history, date_order=date_order)
-    returns = None if window is None else parse_window(window, closes.index)
-    market = calibration.calibrate(closes, yearly, returns)
-    write_market(market, out)
-    assets = pd.DataFrame([asset.model_dump(include={"name", "spot", "vol"}) for asset in market.assets])
-    print(f"The market on {market.valuation_date}\n{table_text(assets)}\n")
-    print(f"It is in {out}. Prices do not show dividends or drifts: add yours there.")
+_COSTS = "ticket_costs.csv"
+_TRADING = ("instruments", "max_instruments", "asset_cost", "option_cost", "share_limit", "option_limit")
 
 
 def replay(
-    model: Path, history: Path, out: Path, overrides: Sequence[str], date_order: DateOrder | None
+    model: Path,
+    history: Path,
+    out: Path,
+    overrides: Sequence[str],
+    date_order: DateOrder | None,
+    column: str | None = None,
 ) -> None:
     _require_file(history)
-    pricer, settings, train = _open(model, overrides)
-    closes = _closes(history, pricer, settings, date_order)
+    pricer, settings, train = _open(model, overrides, {})
+    closes, notes = _closes(history, pricer, settings, date_order, column)
+    if unused := [f"hedge.{key}" for key in inherited(model, overrides) if key in _TRADING]:
+        notes.append(
+            f"The model's run had set {', '.join(unused)}. A replay takes only the settings given to it."
+        )
     from osmhedge.hedging.replay import replay as along
     from osmhedge.report.replay import write_replay_report
     from osmhedge.workflow.parallel import one_thread
 
     page = "replay.html" if (out / "prices.csv").exists() else "report.html"  # A run keeps its own report.
     with atomic_folder(out) as draft, one_thread():
-        found = along(pricer, settings, closes, train=train)
+        found = along(pricer, settings.with_cost_aware(pricer.market), closes, train=train)
+        found = replace(found, notes=(*notes, *found.notes))
         write_table(found.pnl, draft / "pnl.csv")
         write_table(found.summary, draft / "replay_summary.csv")
+        write_table(found.explanation, draft / "explanation.csv")
+        write_table(found.realised, draft / "realised.csv")
         write_replay_report(pricer, found, draft, page)
-    print(f"PnL on {found.states.index[-1].date()}\n{table_text(found.summary, 4)}\n")
-    print(f"{_notes(found.notes)}Results are in {out}. Open {out / page}")
+    sources = found.explanation.pivot_table("pnl", "source", "strategy", "sum", sort=False).reset_index()
+    vols = found.realised[found.realised["measure"] == "vol"][["asset", "model", "realised"]]
+    _print(
+        _lines("Warnings", found.warnings),
+        f"PnL on {found.states.index[-1].date()}\n{table_text(found.summary, 4)}",
+        f"Where it came from\n{table_text(sources.round(2), 4)}",
+        f"Vols\n{table_text(vols, 3)}",
+        _lines("Notes", [*found.findings, *found.notes]),
+        f"Results are in {out}. Open {out / page}",
+    )
 
 
 def ticket(
@@ -73,8 +82,13 @@ def ticket(
     strategy: str | None,
 ) -> None:
     _require_file(spots)
-    held = None if holdings is None else read_holdings(holdings)
-    pricer, settings, train = _open(model, overrides)
+    if holdings is not None:
+        _require_file(holdings)
+    terms = None if holdings is None else _terms_beside(holdings)
+    kept = inherited(model, overrides)
+    pricer, settings, train = _open(model, overrides, kept)
+    known = [option.name for option in settings.instruments or () if option.name]
+    held = None if holdings is None else read_holdings(holdings, known=[*known, *(terms or ())])
     time, states = parse_time(at, pricer.market.valuation_date), read_spots(spots, pricer.market)
     # An id may itself hold a separator, so only text that is no id is split.
     ids = [
@@ -85,10 +99,20 @@ def ticket(
 
     with atomic_folder(out) as draft, one_thread():
         found = hedge_now(
-            pricer, settings, time, states, holdings=held, exercised=ids, strategy=strategy, train=train
+            pricer,
+            settings,
+            time,
+            states,
+            holdings=held,
+            exercised=ids,
+            strategy=strategy,
+            train=train,
+            terms=terms,
         )
         tables = {
             "ticket": found.orders,
+            Path(_COSTS).stem: found.costs,
+            "ticket_risk": found.risk,
             "trades": found.trades,
             "book_deltas": found.deltas,
             "book_gammas": found.gammas,
@@ -96,11 +120,36 @@ def ticket(
         }
         for name, table in tables.items():
             write_table(table, draft / f"{name}.csv")
-    shocks = found.ladder.loc[found.ladder["asset"] == "all", ["shock", "value", "change", "hedged_change"]]
-    print(f"At t={found.time:.4g} the book is worth {found.value:,.2f}\n{table_text(found.deltas)}\n")
-    print(f"Hedge by {found.strategy}; a positive trade buys\n{table_text(found.orders)}\n")
-    print(f"If all spots move together\n{table_text(shocks, 4)}\n")
-    print(f"{_notes(found.notes)}The ticket is {out / 'ticket.csv'}")
+    _print_ticket(found, kept)
+    print(f"\nThe ticket is {out / 'ticket.csv'}")
+
+
+def _print_ticket(found: "Ticket", kept: Mapping[str, Any]) -> None:
+    shocks = found.ladder[found.ladder["asset"] == "all"].drop(columns=["asset", "outside"])
+    settings = (
+        f"{key}={f'({len(value)} listed)' if key == 'instruments' else value}" for key, value in kept.items()
+    )
+    _print(
+        _lines("Warnings", found.warnings),
+        f"From the model's run, hedge settings: {', '.join(settings)}" if kept else "",
+        f"At t={found.time:.4g} the book is worth {found.value:,.2f}\n{table_text(found.deltas)}",
+        f"Hedge by {found.strategy}; a positive trade buys\n{table_text(found.orders)}",
+        f"These trades cost {found.cost:,.2f}. The risk of the next {365 * found.period:.3g} days, "
+        f"before and after them\n{table_text(found.risk, 4)}",
+        f"If all spots move together\n{table_text(shocks, 4)}",
+        _lines("Notes", found.notes),
+    )
+
+
+def _terms_beside(holdings: Path) -> dict[str, str]:
+    """What the names meant on the earlier ticket that `holdings` is, if it is one."""
+    path = holdings.with_name(_COSTS)
+    if holdings.name != "ticket.csv" or not path.is_file():
+        return {}
+    table = read_output(path, text=("instrument", "terms"))
+    if not {"instrument", "terms"} <= set(table):
+        raise InputError(f"{path} lacks the columns instrument and terms. Restore it, or delete it.")
+    return dict(zip(table["instrument"], table["terms"], strict=True))
 
 
 def _require_file(path: Path) -> None:
@@ -108,7 +157,9 @@ def _require_file(path: Path) -> None:
         raise InputError(f"{path}: there is no such file")
 
 
-def _open(model: Path, overrides: Sequence[str]) -> tuple["Pricer", HedgeSettings, "Train"]:
+def _open(
+    model: Path, overrides: Sequence[str], kept: Mapping[str, Any]
+) -> tuple["Pricer", HedgeSettings, "Train"]:
     """The stored model, how to hedge it, and how to train hedge instruments if that is asked for."""
     if fixed := [text for text in overrides if text.lstrip("+~").startswith(("book", "market", "inputs"))]:
         raise InputError(f"{listing(fixed)} cannot apply: the book and the market are the stored model's")
@@ -119,22 +170,33 @@ def _open(model: Path, overrides: Sequence[str]) -> tuple["Pricer", HedgeSetting
     pricer = load(model, device=config.device)
     return (
         pricer,
-        hedge_settings(config, pricer.market),
+        read_settings({**config.hedge, **kept, "world": None}, pricer.market),
         partial(train_book, config, pricer.market, bounds=False),
     )
 
 
-def _closes(path: Path, pricer: "Pricer", settings: HedgeSettings, order: DateOrder | None) -> pd.DataFrame:
-    """The history of the assets that the book or its hedge uses, and of any variance that the file has."""
+def _closes(
+    path: Path, pricer: "Pricer", settings: HedgeSettings, order: DateOrder | None, column: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The closes of the assets in use, and of any variance that the file has; and the reader's notices."""
     market = pricer.market
-    used = {market.names[i] for trade in pricer.book.trades for i in trade.assets(market)}
-    used |= {name for option in settings.instruments or () for name in (option.asset, option.other) if name}
-    names = [name for name in market.names if name in used]
+    names, start = settings.assets(pricer.book, market), market.valuation_date
+
+    def read(factors: Sequence[str]) -> tuple[pd.DataFrame, list[str]]:
+        notes: list[str] = []
+        return read_replay_history(
+            path, factors, start, date_order=order, column=column, notify=notes.append
+        ), notes
+
     if variances := market.factors[len(market.names) :]:
         with suppress(InputError):
-            return read_history(path, [*names, *variances], date_order=order)
-    return read_history(path, names, date_order=order)
+            return read([*names, *variances])
+    return read(names)
 
 
-def _notes(notes: Sequence[str]) -> str:
-    return f"Notes\n{lines_text(notes)}\n\n" if notes else ""
+def _lines(title: str, lines: Sequence[str]) -> str:
+    return f"{title}\n{lines_text(lines)}" if lines else ""
+
+
+def _print(*parts: str) -> None:
+    print("\n\n".join(filter(None, parts)))

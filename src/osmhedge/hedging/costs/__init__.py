@@ -1,0 +1,1 @@
+"""Hedges that weigh the risk which a trade removes against its cost."""

@@ -1,0 +1,1 @@
+"""Where a hedge's PnL came from."""

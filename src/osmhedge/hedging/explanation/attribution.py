@@ -1,0 +1,144 @@
+"""Each step's PnL, split by the Greeks that the book and its hedge had at the start of the step."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge.hedging.account import Account
+from osmhedge.hedging.desk import Desk
+from osmhedge.hedging.open_trades import OpenTrades, States
+from osmhedge.hedging.schedule import Date
+from osmhedge.hedging.solve import Situation, cash_units
+from osmhedge.markets.catalogue import model_of
+from osmhedge.pricing.stock import Stock
+from osmhedge.quote import Quote
+
+Source = tuple[str, str]
+"""A kind of PnL, and the risk factor that it belongs to, if any."""
+Amounts = Float[Tensor, " path"]
+
+
+@dataclass(frozen=True)
+class _Mark:
+    """A position at the start of a step: some trades, or a whole hedged book."""
+
+    quote: Quote
+    """Its value and cash Greeks."""
+    funding: Amounts
+    """What it earns a year, beyond the rate, because of the borrowing spread."""
+
+
+class Attribution:
+    """Observes a run of `desk` at its first frequency, and sums each strategy's discounted PnL by source.
+
+    With cash deltas Δ, cash gammas Γ, and returns x of the model's drift m and covariance C over a step:
+
+    - `gamma`, by factor: ½ Γᵢᵢ (xᵢ² - Cᵢᵢ). The second term is the theta that pays for the gamma.
+    - `cross_gamma`: Σ Γᵢⱼ (xᵢ xⱼ - Cᵢⱼ) over pairs.
+    - `delta`: Σ Δᵢ xᵢ over assets. `vega`: Δᵢ (xᵢ - mᵢ) for a factor that is not traded.
+    - `carry`: -Σ Δᵢ mᵢ over assets, and the borrowing spread. That is all that is left of interest and
+      dividends once the theta that pays for them is taken off.
+    - `exercise`: what the trades that ended paid, beyond what their Greeks foretold.
+    """
+
+    def __init__(self, desk: Desk) -> None:
+        self._desk, self._market = desk, desk.pricer.market
+        self._model, self._assets = model_of(self._market), len(self._market.assets)
+        self._spread = (
+            0.0 if self._market.borrow_rate is None else self._market.borrow_rate - self._market.rate
+        )
+        self._before: tuple[float, States, Tensor, dict[int, _Mark], list[_Mark]] | None = None
+        self._totals: list[dict[Source, Amounts]] = [{} for _ in desk.hedges.strategies]
+        self._closing: list[tuple[Amounts, Amounts]] = []
+
+    def __call__(
+        self, date: Date, states: States, book: OpenTrades, accounts: Mapping[tuple[int, int], Account]
+    ) -> None:
+        is_open, own = book.open[0].clone(), [accounts[s, 0] for s in range(len(self._totals))]
+        if self._before is not None:
+            self._attribute(date.time, states, is_open)
+        trades = {j: self._trade(j, date.time, states, mask) for j, mask in enumerate(is_open) if mask.any()}
+        quotes, hedged = self._desk.hedges.options.quote(date.time, states), []
+        whole = self._total(list(trades.values()), states)
+        for strategy, account in zip(self._desk.hedges.strategies, own, strict=True):
+            now = Situation(date.time, states, whole.quote, strategy.own(quotes))
+            options = strategy.solve.exposure(account.options.to(states), now)
+            shares = torch.nn.functional.pad(account.shares, (0, states.shape[1] - self._assets)) * states
+            hedge = Quote(options.price + shares.sum(1) + account.bank, options.delta + shares, options.gamma)
+            funding = whole.funding + self._spread * account.bank.clamp(max=0)
+            hedged.append(_Mark(whole.quote + hedge, funding))
+        self._before = date.time, states, is_open, trades, hedged
+        discount = math.exp(-self._market.rate * date.time)
+        self._closing = [
+            (discount * m.quote.price, a.costs.clone()) for m, a in zip(hedged, own, strict=True)
+        ]
+
+    def totals(self) -> list[dict[Source, Amounts]]:
+        """For each strategy, amounts that add up to its PnL so far. The last is the `remainder`."""
+        found = []
+        for totals, (pnl, costs) in zip(self._totals, self._closing, strict=True):
+            known = totals | {("costs", ""): -costs}
+            found.append(known | {("remainder", ""): pnl - sum(known.values())})
+        return found
+
+    def _attribute(self, t: float, states: States, is_open: Tensor) -> None:
+        assert self._before is not None
+        before, start, was_open, trades, hedged = self._before
+        dt, discount = t - before, math.exp(-self._market.rate * t)
+        units = cash_units(start, self._assets)
+        root = self._model.diffusion(start) / units[:, :, None]
+        move, drift = (states - start) / units, self._model.drift(start) / units * dt
+        surprise = move[:, :, None] * move[:, None] - root @ root.mT * dt
+
+        def sources(mark: _Mark) -> dict[Source, Amounts]:
+            earned, delta = mark.quote.gamma * surprise / 2, mark.quote.delta
+            own = earned.diagonal(dim1=1, dim2=2)
+            parts = {("gamma", name): own[:, i] for i, name in enumerate(self._market.factors)}
+            parts["cross_gamma", ""] = earned.sum((1, 2)) - own.sum(1)
+            parts["delta", ""] = (delta * move)[:, : self._assets].sum(1)
+            for i, name in list(enumerate(self._market.factors))[self._assets :]:
+                parts["vega", name] = (delta * (move - drift))[:, i]
+            parts["carry", ""] = mark.funding * dt - (delta * drift)[:, : self._assets].sum(1)
+            return parts
+
+        exercise = states.new_zeros(len(states))
+        for j, mark in trades.items():
+            valuation, ended = self._desk.pricer.valuations[j], was_open[j] & ~is_open[j]
+            if ended.any() and not isinstance(valuation, Stock):
+                paid = valuation.terms.payoff.quote(states[:, list(valuation.terms.factors)], 0).price
+                foretold = mark.quote.price * math.exp(self._market.rate * dt) + sum(sources(mark).values())
+                exercise += ended * (self._desk.pricer.book.trades[j].quantity * paid - foretold)
+        for totals, mark in zip(self._totals, hedged, strict=True):
+            for source, amount in (sources(mark) | {("exercise", ""): exercise}).items():
+                totals[source] = totals.get(source, 0) + discount * amount
+
+    def _trade(self, j: int, t: float, states: States, is_open: Tensor) -> _Mark:
+        """One trade, on all the market's factors."""
+        valuation = self._desk.pricer.valuations[j]
+        factors = torch.tensor(valuation.terms.factors, device=states.device)
+        quote, units = (
+            valuation.continuation(t, states[:, factors]),
+            cash_units(states, self._assets)[:, factors],
+        )
+        size = self._desk.pricer.book.trades[j].quantity * is_open.to(states)
+        price, delta, gamma = size * quote.price, *self._zero_greeks(states)
+        delta[:, factors] = size[:, None] * quote.delta * units
+        gamma[:, factors[:, None], factors] = (
+            size[:, None, None] * quote.gamma * units[:, :, None] * units[:, None]
+        )
+        # The trade's price already pays for what its own hedge would borrow.
+        funding = self._spread * (price - delta[:, : self._assets].sum(1)).relu()
+        return _Mark(Quote(price, delta, gamma), funding)
+
+    def _total(self, marks: list[_Mark], states: States) -> _Mark:
+        nothing = states.new_zeros(len(states))
+        quote = sum((mark.quote for mark in marks), Quote(nothing, *self._zero_greeks(states)))
+        return _Mark(quote, sum((mark.funding for mark in marks), nothing))
+
+    @staticmethod
+    def _zero_greeks(states: States) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(states), states.new_zeros(*states.shape, states.shape[1])

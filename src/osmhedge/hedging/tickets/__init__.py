@@ -1,0 +1,1 @@
+"""The parts of a ticket: holdings, the book today, the guard, lots and risk."""

@@ -1,0 +1,138 @@
+"""From a strategy's ideal position to one that a desk can order: safe on the ladder, and in whole lots."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from scipy.optimize import linprog
+from torch import Tensor
+
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.solve import Holdings, Situation
+from osmhedge.hedging.tickets.ladder import SHOCKS, Ladder
+from osmhedge.markets.formulas import Options
+
+GUARDED = 0.1
+"""The guard looks at shocks up to this size."""
+_ALLOWED = 1.1
+"""A hedge's worst loss on a ladder may be this many times that of shares alone."""
+_AIMED = 1.05
+"""What it is cut back to where cutting back has a cost. The rest is room for lots."""
+_NEGLIGIBLE = 0.1
+"""On any ladder, it may lose this share of the worst loss of shares alone on all of them."""
+_RETREAT = (1.0, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2)
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """For one state. Positions have a column for each of the ticket's options."""
+
+    settings: HedgeSettings
+    ladder: Ladder
+    held: Holdings
+    spots: Float[Tensor, "1 asset"]
+    neutral: Float[Tensor, "1 asset"]
+    """The shares that offset the book's delta."""
+    deltas: Float[Tensor, "option asset"]
+    """Each option's, in shares."""
+    option_spots: Float[Tensor, "1 option"]
+
+    @classmethod
+    def of(
+        cls, settings: HedgeSettings, ladder: Ladder, held: Holdings, options: Options, now: Situation
+    ) -> "Sizing":
+        assets, state, quotes = held.shares.shape[1], now.states, now.quotes
+        deltas = state.new_zeros(len(options), assets + 1)
+        for asset, delta in ((options.first, quotes.delta), (options.second, quotes.second_delta)):
+            deltas.scatter_add_(1, asset[:, None].to(state.device), delta.T)
+        spots = state[:, :assets]
+        return cls(
+            settings,
+            ladder,
+            held,
+            spots,
+            now.need.delta[:, :assets] / spots,
+            deltas[:, :assets] / spots,
+            quotes.spot,
+        )
+
+    @property
+    def shares_only(self) -> Holdings:
+        return self._ordered(torch.zeros_like(self.held.options), torch.zeros_like(self.neutral))
+
+    def in_lots(self, ideal: Holdings) -> Holdings:
+        return self._ordered(ideal.options, self._open_delta(ideal))
+
+    def limits_reached(self, hedge: Holdings) -> Iterator[str]:
+        notionals = {"share": hedge.shares * self.spots, "option": hedge.options * self.option_spots}
+        for kind, notional in notionals.items():
+            limit = getattr(self.settings, f"{kind}_limit")
+            if limit and (notional.abs() > limit * (1 - 1e-9)).any():
+                yield f"A position is at hedge.{kind}_limit, so some risk is left open."
+
+    def is_safe(self, hedge: Holdings) -> bool:
+        """Whether on each ladder its worst loss is within what is allowed."""
+        return bool((self.ladder.change(hedge) >= self._floor(_ALLOWED)).all())
+
+    def guarded(self, ideal: Holdings) -> Holdings:
+        """As much of `ideal` as is safe.
+
+        A hedge is shares alone plus some parts: each option with the shares that offset it, and each asset's
+        open delta. The ladder is linear in how much of each part is kept, so a linear program keeps the most.
+        """
+        options, open_delta = ideal.options, self._open_delta(ideal)
+        hedged_options = self.ladder.options - self.ladder.shares @ self.deltas.T
+        parts = torch.cat([hedged_options * options, self.ladder.shares * open_delta], 1).cpu().numpy()
+        floor = self._floor(_AIMED if self.settings.has_costs else 1.0)
+        room = (self.ladder.change(self.shares_only) - floor).cpu().numpy()
+        parts, room = parts[np.isfinite(room)], room[np.isfinite(room)]
+        scale = np.abs(parts).max() or 1.0
+        found = linprog(-np.linalg.norm(parts / scale, axis=0), -parts / scale, room / scale, bounds=(0, 1))
+        if found.success:
+            kept = (
+                torch.tensor(np.where(parts.any(0), found.x * (found.x > 1e-6), 1.0))
+                .to(options)
+                .split([options.shape[1], open_delta.shape[1]])
+            )
+            for retreat in _RETREAT:
+                hedge = self._ordered(retreat * kept[0] * options, retreat * kept[1] * open_delta)
+                if self.is_safe(hedge):
+                    return hedge
+        return self.shares_only
+
+    def _floor(self, times: float) -> Tensor:
+        """By rung: so many times the worst change of shares alone on its ladder; -∞ if not guarded."""
+        changes = self.ladder.change(self.shares_only).view(-1, len(SHOCKS))
+        is_guarded = changes.new_tensor(SHOCKS).abs() <= GUARDED
+        worst = changes[:, is_guarded].amin(1, keepdim=True)
+        negligible = _NEGLIGIBLE * worst.min() - 1e-12 * self.ladder.book.abs().max()
+        return torch.where(is_guarded, (times * worst).minimum(negligible), -torch.inf).flatten()
+
+    def _open_delta(self, hedge: Holdings) -> Tensor:
+        return hedge.shares + hedge.options @ self.deltas - self.neutral
+
+    def _ordered(self, options: Tensor, open_delta: Tensor) -> Holdings:
+        """The options in lots, and then the shares that leave that delta open."""
+        settings = self.settings
+        options = _rounded(
+            options, self.held.options, settings.option_lot, settings.option_limit, self.option_spots
+        )
+        shares = self.neutral + open_delta - options @ self.deltas
+        shares = _rounded(shares, self.held.shares, settings.share_lot, settings.share_limit, self.spots)
+        return Holdings(shares, options)
+
+
+def _rounded(target: Tensor, held: Tensor, lot: float | None, limit: float | None, spots: Tensor) -> Tensor:
+    """The nearest position within the limit that whole lots reach. An odd lot may be closed."""
+    most = (limit or torch.inf) / spots
+    target = target.clamp(-most, most)
+    if lot is None:
+        # Taking a position apart and putting it together must not make an order of its rounding errors.
+        return torch.where(torch.isclose(target, held, rtol=1e-9, atol=1e-9), held, target)
+    nearest = held + lot * ((target - held) / lot).round()
+    nearest = torch.where(nearest.abs() > most * (1 + 1e-12), nearest - lot * nearest.sign(), nearest)
+    return torch.where(
+        (nearest.abs() > most * (1 + 1e-12)) | (target.abs() < (target - nearest).abs()), 0.0, nearest
+    )

@@ -1,0 +1,1 @@
+"""Paths on which the model is wrong: another market, a history, and stresses."""

@@ -1,0 +1,115 @@
+"""Paths of a model's risk factors, from the model itself or from another world."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+
+from osmhedge import seeds
+from osmhedge.hedging.worlds.inputs import BLOCK_RETURNS, Closes
+from osmhedge.inputs.market import Market
+from osmhedge.markets.catalogue import model_of
+
+BLOCK = 64
+"""Each block of this many paths has its own random stream, so a path is the same however work is split."""
+
+
+class Draws:
+    """Random numbers for the paths `start` to `stop`."""
+
+    def __init__(self, seed: int, start: int, stop: int, device: torch.device | str) -> None:
+        self.paths, self.device = stop - start, device
+        self._seed, self._blocks = seed, range(start // BLOCK, -(-stop // BLOCK))
+        self._wanted = slice(start % BLOCK, start % BLOCK + self.paths)
+
+    def source(self, purpose: str, law: Callable[..., Tensor]) -> Callable[[int], Tensor]:
+        """A function that gives each path so many more draws of `law`, such as `torch.randn`."""
+        streams = [seeds.stream(self._seed, purpose, block) for block in self._blocks]
+
+        def draw(count: int) -> Tensor:
+            numbers = torch.cat([law((BLOCK, count), generator=stream) for stream in streams])
+            return numbers[self._wanted].to(self.device, torch.float64)
+
+        return draw
+
+
+def walk_of(
+    market: Market, world: Market | Closes | None, times: Sequence[float], real_world: bool, draws: Draws
+) -> Iterator[Tensor]:
+    """The states of `market`'s factors at each of `times`, from today's.
+
+    A world lends its returns, and its variance if the market has one. Factors that it lacks stay as they are
+    today. Unless `real_world`, its spots grow as the market's do under the risk-neutral drift.
+    """
+    if world is None:
+        yield from _simulated(market, times, real_world, draws)
+        return
+    today = model_of(market).start.to(draws.device).repeat(draws.paths, 1)
+    growth = {asset.name: market.rate - asset.dividend for asset in market.assets}
+    if isinstance(world, Closes):
+        names, spots = world.names, [1.0] * len(world.names)
+        neutral = None if real_world else [growth.get(name, 0.0) for name in names]
+        walk = _resampled(world, times, neutral, draws)
+    else:
+        names, spots = world.factors, [asset.spot for asset in world.assets]
+        if not real_world:
+            assets = (a.model_copy(update={"drift": growth.get(a.name, 0.0)}) for a in world.assets)
+            world = world.model_copy(update={"assets": tuple(assets)})
+        walk = _simulated(world, times, True, draws)
+    ours = [i for i, name in enumerate(market.factors) if name in names]
+    theirs = [names.index(market.factors[i]) for i in ours]
+    pairs = zip(ours, theirs, strict=True)
+    scale = today.new_tensor([market.assets[i].spot / spots[k] if k < len(spots) else 1 for i, k in pairs])
+    next(walk)
+    yield today
+    for followed in walk:
+        states = today.clone()
+        states[:, ours] = followed[:, theirs] * scale
+        yield states
+
+
+def gapped(
+    walk: Iterator[Tensor], gap: float, assets: int, times: Sequence[float], draws: Draws
+) -> Iterator[Tensor]:
+    """The same paths, with all spots making the return `gap` at one uniformly random time on each."""
+    when = times[-1] * draws.source("gap", torch.rand)(1)
+    for t, states in zip(times, walk, strict=True):
+        yield torch.cat([states[:, :assets] * (1 + gap * (when < t).to(states)), states[:, assets:]], 1)
+
+
+def _simulated(market: Market, times: Sequence[float], real_world: bool, draws: Draws) -> Iterator[Tensor]:
+    model, normals = model_of(market), draws.source("backtest", torch.randn)
+    states = model.start.to(draws.device).repeat(draws.paths, 1)
+    yield states
+    for before, after in pairwise(times):
+        states = model.step(states, after - before, normals(model.shocks(after - before)), real_world)
+        yield states
+
+
+def _resampled(
+    history: Closes, times: Sequence[float], growth: list[float] | None, draws: Draws
+) -> Iterator[Tensor]:
+    """Prices from 1, by the circular block bootstrap of all the assets' returns together.
+
+    Closes come at the history's mean spacing, from a random phase, and nothing random happens between them.
+    So a step of any length has the history's variance on average. `growth` replaces the history's own.
+    """
+    returns = torch.tensor(history.prices, dtype=torch.float64).log().diff(dim=0).to(draws.device)
+    excess = returns.exp().mean(0).log()
+    trend = excess / history.period if growth is None else returns.new_tensor(growth)
+    returns = returns - excess
+    uniforms = draws.source("history", torch.rand)
+    phase = uniforms(1)[:, 0]
+    starts = (uniforms(int(times[-1] / history.period) // BLOCK_RETURNS + 2) * len(returns)).long()
+    level, done = returns.new_zeros(draws.paths, returns.shape[1]), torch.zeros_like(phase, dtype=torch.long)
+    yield level.exp()
+    for before, t in pairwise(times):
+        due = (phase + t / history.period).long()
+        for _ in range(math.floor((t - before) / history.period + 1e-6) + 1):
+            start = starts.gather(1, done[:, None] // BLOCK_RETURNS)[:, 0]
+            is_due = done < due
+            level = level + returns[(start + done % BLOCK_RETURNS) % len(returns)] * is_due[:, None]
+            done = done + is_due
+        yield (level + trend * t).exp()
