@@ -2,7 +2,6 @@ import json
 import runpy
 import shutil
 import subprocess
-from dataclasses import replace
 from pathlib import Path
 
 import mlflow
@@ -15,7 +14,7 @@ from osmhedge.inputs.errors import InputError
 from osmhedge.workflow.bundle import BUNDLE
 from osmhedge.workflow.composition import compose, to_yaml
 from osmhedge.workflow.config import Config
-from osmhedge.workflow.dvc_project import project_plan, require_watched
+from osmhedge.workflow.dvc_project import _require_watched, project_plan
 from osmhedge.workflow.plan import prepare
 
 STAGES = yaml.safe_load((BUNDLE / "dvc.yaml").read_text())["stages"]
@@ -111,6 +110,15 @@ def test_init_takes_the_users_files_and_overwrites_nothing(files, cli, tmp_path,
     assert (plan.book, plan.market) == (direct.book, direct.market)
 
 
+def test_the_trades_of_a_project_keep_their_dates_when_its_market_moves_on(cli, tmp_path, monkeypatch):
+    examples = BUNDLE / "examples"
+    cli("init", tmp_path, "--book", examples / "book.csv", "--market", examples / "market.yaml")
+    monkeypatch.chdir(tmp_path)
+    before, market = project_plan().book.horizon, Path("inputs/market.yaml")
+    market.write_text(market.read_text().replace("2027-01-04", "2027-01-14"))
+    assert project_plan().book.horizon == pytest.approx(before - 10 / 365)
+
+
 @pytest.mark.parametrize(
     ("place", "ignored", "message"),
     [
@@ -132,17 +140,21 @@ def test_an_input_that_dvc_would_not_watch_is_refused(place, ignored, message, c
         project_plan()
 
 
-def test_a_file_that_any_hedge_setting_names_must_be_watched_with_its_own_tables(cli, tmp_path, monkeypatch):
+def test_a_file_that_a_hedge_setting_names_must_be_watched_with_its_own_tables(cli, tmp_path, monkeypatch):
     cli("init", tmp_path)
     monkeypatch.chdir(tmp_path)
-    config = project_plan().config
     shutil.copyfile("inputs/correlation.csv", "outside.csv")
     market = Path("inputs/market.yaml").read_text()
-    Path("inputs/other.yaml").write_text(market.replace("correlation.csv", "../outside.csv"))
-    require_watched(replace(config, hedge={"any": "inputs/market.yaml", "text": "x" * 999}), tmp_path)
-    for file in ("outside.csv", "inputs/other.yaml"):
-        with pytest.raises(InputError, match=r"outside\.csv is outside"):
-            require_watched(replace(config, hedge={"any": file}), tmp_path)
+    Path("inputs/world.yaml").write_text(market.replace("correlation.csv", "../outside.csv"))
+    Path("world.yaml").write_text(market.replace("correlation.csv", "inputs/correlation.csv"))
+
+    def check(world):
+        _require_watched(Config.of(compose([f"hedge.world={world}"], tmp_path / "conf")), tmp_path)
+
+    check("inputs/market.yaml")
+    for world, refused in (("world.yaml", "world.yaml"), ("inputs/world.yaml", "outside.csv")):
+        with pytest.raises(InputError, match=f"{refused} is outside"):
+            check(world)
 
 
 def test_a_temporary_copy_keeps_its_stores_in_the_project(cli, tmp_path, monkeypatch):

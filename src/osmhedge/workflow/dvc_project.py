@@ -35,13 +35,13 @@ def project_plan() -> Plan:
     plan = Plan.of(read_params(Path("params.yaml")), [experiment] if experiment else [], lambda notice: None)
     here = Path.cwd()
     root = next((folder for folder in (here, *here.parents) if (folder / ".dvc").is_dir()), here)
-    require_watched(plan.config, root)
+    _require_watched(plan.config, root)
     # `dvc exp run --temp` and `--queue` run in a copy of the project, which they then delete.
     lasting = Path(os.environ.get("DVC_ROOT", root), here.relative_to(root))
     return replace(plan, config=_with_stores_in(lasting, plan.config))
 
 
-def require_watched(config: Config, root: Path) -> None:
+def _require_watched(config: Config, root: Path) -> None:
     """Refuse an input whose edit would leave the results looking up to date."""
     from dvc.fs import localfs
     from dvc.ignore import DvcIgnoreFilter

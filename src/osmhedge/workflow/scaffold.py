@@ -40,7 +40,7 @@ def init(project: Path, book: File = None, market: File = None) -> None:
                 shutil.copyfile(BUNDLE / "examples" / name, draft / "inputs" / name)
         else:
             write_market(inputs[0], draft / "inputs/market.yaml")
-            write_book(inputs[1], draft / "inputs/book.csv")
+            write_book(inputs[1], draft / "inputs/book.csv", inputs[0].valuation_date)
         _lay_out(draft)
         for name, patterns in _IGNORED.items():
             before = (project / name).read_bytes().rstrip() + b"\n" if (project / name).is_file() else b""
