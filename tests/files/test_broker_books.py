@@ -181,6 +181,7 @@ def test_symbols_that_are_not_of_standard_american_options():
     [
         ({"B/S": "S", "Size": "5"}, {"quantity": -5}),
         ({"side": "buy"}, {"quantity": 1}),
+        ({"type": None, "side": "Call", "qty": "5", "Rating": "A"}, {"type": "call", "quantity": 5}),
         ({"Direction": "Sell", "Nominal": "5000", "initial": "125"}, {"quantity": -40, "strike": 90}),
         ({"strike": "90%", "Initial Level": "125"}, {"strike": 112.5}),
         ({"strike": None, "Strike (%)": "110", "underlying": "ASH"}, {"strike": 44}),
@@ -230,6 +231,12 @@ def test_other_ways_to_state_a_trade(changes, expected, save, trees):
         ("Client Side", "B"),
         ("Art", "American"),
         ("Is Short", "TRUE"),
+        ("dir", "S"),
+        ("flag", "-1"),
+        ("Opt Style", "A"),
+        ("Max Payoff", "20"),
+        ("Underlying 2", "ASH"),
+        ("Description", "OAK 1Y down-and-in put"),
     ],
 )
 def test_a_column_that_could_change_the_risk(heading, cell, save, trees, refusal):
@@ -258,6 +265,9 @@ def test_a_column_that_could_change_the_risk(heading, cell, save, trees, refusal
         (row(strike="$90") + "b,vanilla,put,YEW,¥250,1Y", "expected one currency"),
         (row(symbol="OAK270617C105"), "not that of the option's symbol"),
         (row(symbol="ASH"), "names both"),
+        (row(instrument="Barrier option"), "is not understood"),
+        (row(payoff="cash"), "payoff is 'cash'"),
+        (row(quantity="n/a"), "quantity is 'n/a'"),
         (row(payoff=None, product="Accumulator"), "product is 'Accumulator'"),
         (row(underlying=None, payoff="min", Basiswerte="OAK|ASH"), "names assets"),
         ("symbol,underlying,quantity\nOAK1270617C105,OAK,1", "multiplier is missing"),
@@ -339,6 +349,8 @@ def test_holdings_have_sides_and_multipliers(exports, save):
     assert read_holdings(exports / "holdings_side.csv") == {"OAK": -400}
     text = "Instrument,Position,Contracts,Multiplier\nOAK put 95 2028-01-04,Short,2,100"
     assert read_holdings(save(text)) == {"OAK put 95 2028-01-04": -200}
+    assert read_holdings(save("Ticker,Position,Amount\nOAK,Short,400")) == {"OAK": -400}
+    assert read_holdings(save("name,held,type\nOAK put 95 2Y,3,put")) == {"OAK put 95 2Y": 3}
     text = "Symbol,Type,Strike,Expiry,Qty\nOAK,Put,95,2028-01-04,7\nOAK,,,,3"
     assert read_holdings(save(text)) == {"OAK put 95 2028-01-04": 7, "OAK": 3}
 

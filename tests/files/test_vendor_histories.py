@@ -126,6 +126,12 @@ def test_names_that_look_like_fields(header, save):
         ("Date,A,Volume,B,B_volume\n2027-01-04,1,300,2,400", {"A": [1], "B": [2]}),
         ("Date,Close,Volume,Close\n,A,A,B\n2027-01-04,1,300,2", {"A": [1], "B": [2]}),
         ("date,security,field,value\n2027-01-04,A,PX_LAST,1\n2027-01-04,A,PX_VOLUME,300", {"A": [1]}),
+        ("Date,Last,Shares Traded\n2027-01-04,1,300", {"table": [1]}),
+        ("Date,ABClose,ABVolume\n2027-01-04,1,300", {"AB": [1]}),
+        ("Date,Close,Close.1\n,A,B\n2027-01-04,1,2", {"A": [1], "B": [2]}),
+        ("Date,Close,Close\n,7203,6758\n2027-01-04,1,2", {"7203": [1], "6758": [2]}),
+        ("Price,Date,Close,Close\nTicker,,A,B\n0,2027-01-04,1,2", {"A": [1], "B": [2]}),
+        ("Name,A,B\nCURRENCY,U$,U$\n2027-01-04,1,2", {"A": [1], "B": [2]}),
         ("A,,,B\n2027-01-04,1,,2027-01-04,2", {"A": [1], "B": [2]}),
         ("date,settled,A\n2027-01-04,2027-01-06,1\n2027-01-05,2027-01-06,2", {"A": [1, 2]}),
     ],
@@ -138,6 +144,7 @@ def test_other_vendors(text, expected, save):
     ("text", "message"),
     [
         ("Date,Open,High,Low\n2027-01-04,1,2,1", "Name them with --column"),
+        ("Date,A_Open,A_Volume\n2027-01-04,1,300", "Name them with --column"),
         ("Date,Close,Close\n2027-01-04,1,2", "is repeated"),
     ],
 )

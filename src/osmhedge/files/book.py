@@ -21,6 +21,7 @@ from osmhedge.files.position_table import (
     words,
 )
 from osmhedge.files.schedule import Schedules
+from osmhedge.files.screening import is_exotic
 from osmhedge.files.symbols import ListedOption, listed_option
 from osmhedge.files.table import Row, Table, read_table
 from osmhedge.files.times import is_dated
@@ -231,7 +232,8 @@ class _TradeReader:
 
     def _payoff(self, text: str) -> Values:
         found = None if self.payoffs.find(text) else meaning(text)
-        return {"payoff": self.payoffs.spell(text)} if found is None else found
+        is_said = found is not None and (found or "opt" in text.casefold())
+        return (found or {}) if is_said else {"payoff": self.payoffs.spell(text)}
 
     def _list(self, text: str, percent: bool) -> tuple[float, ...]:
         if not all(map(is_number, items(text))):
@@ -272,11 +274,13 @@ class _TradeReader:
             unreadable.add("underlyings")
             return []
         values["underlyings"] = found
-        others = [asset for asset in map(self.names.find_listed, texts[1:]) if asset]
-        strays = [asset for asset in others if found != "all" and asset not in found]
-        return [
-            f"the row names both {show(texts[0])} and {show(a)}; expected one, or A|B" for a in strays[:1]
-        ]
+        for text in texts[1:]:
+            asset = self.names.find_listed(text)
+            if asset and found != "all" and asset not in found:
+                return [f"the row names both {show(texts[0])} and {show(asset)}; expected one, or A|B"]
+            if not asset and is_exotic(text):
+                return [f"{show(text)} is not understood; expected {_KINDS}"]
+        return []
 
     def _add_listed(self, row: Row, values: Values, unreadable: set[str], option: ListedOption) -> list[str]:
         """The terms in an option's symbol, which the other columns must not contradict."""

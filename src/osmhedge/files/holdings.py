@@ -1,5 +1,6 @@
 """What a desk holds now, from its own list, a broker's statement or an earlier ticket."""
 
+import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
@@ -17,7 +18,7 @@ _COLUMNS = Columns(
     quantity=f"held holding holdings {QUANTITY} amount target",
     **HEADINGS,
 )
-_TERMS = ("type", "strike", "maturity")
+_TICKET_NAME = re.compile(r" (?:put|call|exchange) \S+ \S+$")
 _REMEDY = "If it does not matter, delete the column {} from the file"
 
 
@@ -33,7 +34,7 @@ def read_holdings(
     table.header = table.header or ["instrument", "held"]
     is_ticket = _reduce_ticket(table)
     positions = PositionTable(table, _COLUMNS, Names(()), (), _REMEDY)
-    positions.screen(("instrument", "quantity", "side", "multiplier"))
+    positions.screen(("instrument", "quantity", "side", "multiplier"), is_summed=False)
     for column, fields in (
         ("instrument", {"instrument", "underlyings"}),
         ("held", {"quantity", "long", "short"}),
@@ -41,27 +42,27 @@ def read_holdings(
         if not fields & positions.sources.keys():
             table.fault(f"the column {column!r} is missing; the header has {listing(table.header)}")
             table.check()
-    readers = _readers(
-        positions, table.numbers(positions.cells("quantity", "long", "short", "multiplier", "strike"))
-    )
+    numbers = table.numbers(positions.cells("quantity", "long", "short", "multiplier", "strike"))
+    terms, sizes = _term_readers(positions, numbers), positions.size_readers(numbers)
     holdings: dict[str, float] = {}
     for row in table.rows:
         labels = [str(row.at(c)) for f in ("instrument", "underlyings") for c in positions.sources.get(f, ())]
         if positions.is_remark(row, labels):
             continue
         name = next(filter(None, labels), "")
-        values, unreadable = positions.read(row, readers, name)
-        units = 0.0
+        is_named = is_ticket or name in known or bool(_TICKET_NAME.search(name))
+        values, unreadable = positions.read(row, sizes if is_named else {**terms, **sizes}, name)
+        units: float | None = None
         try:
-            if not (is_ticket or name in known or unreadable):
+            if not (is_named or unreadable):
                 name = _name(positions, row, values, labels)
-            if not unreadable and (units := positions.units(row, values)) is None:  # type: ignore[assignment]
+            if not unreadable and (units := positions.units(row, values)) is None:
                 raise Unreadable("held is empty; expected a number")
         except Unreadable as error:
             table.fault(str(error), row, name)
         if not name or name in holdings:
             table.fault(f"instrument is {'repeated' if name else 'empty'}; expected each one once", row, name)
-        holdings[name] = units
+        holdings[name] = units or 0.0
     table.check()
     positions.report()
     return holdings
@@ -85,13 +86,12 @@ def _reduce_ticket(table: Table) -> bool:
     return True
 
 
-def _readers(positions: PositionTable, numbers: Numbers) -> Readers:
+def _term_readers(positions: PositionTable, numbers: Numbers) -> Readers:
     dates = Dates(positions.cells("maturity"))
     return {
         "type": lambda text: words(text, "type", "call or put"),
         "strike": lambda text: {"strike": strike} if (strike := numbers.read(text)) else {},
         "maturity": lambda text: {"expiry": dates.read_or_serial(text)},
-        **positions.size_readers(numbers),
     }
 
 

@@ -65,10 +65,18 @@ class PositionTable:
         self.sources = {field: found for field, found in self.sources.items() if found}
         self._drop_lots()
         is_signed = any(re.search(r"[-−(]", text) for text in self.cells("quantity", "notional"))
-        self._needs_side = bool(self.cells("side")) and not is_signed
+        has_sides = any(
+            "side" in (meaning(text, "side") or {})
+            for text in set(self.cells("side", "quantity"))
+            if not is_number(text)
+        )
+        self._needs_side = has_sides and not is_signed
 
-    def screen(self, absent: Iterable[str]) -> None:
-        """Refuse the unread columns that could change the risk, or that misspell an `absent` field."""
+    def screen(self, absent: Iterable[str], is_summed: bool = True) -> None:
+        """Refuse the unread columns that could change the risk, or that misspell an `absent` field.
+
+        Rows whose values are summed must be in one currency.
+        """
         table = self.table
         used = {column for found in self.sources.values() for column in found}
         present = set(self.sources)
@@ -96,7 +104,7 @@ class PositionTable:
                 harmless.append(column)
                 if text := next(filter(is_exotic, cells), None):
                     table.notice(f"Warning: {heading!r} says {show(text)}, but no trade is priced as such.")
-        if len(every := sorted(set().union(*money.values()))) > 1:
+        if is_summed and len(every := sorted(set().union(*money.values()))) > 1:
             self._refuse(money, f"{listing(money)} has {listing(every)}, and currencies cannot be added")
         if len(signs := set(re.findall("[$€£¥₹]", " ".join(self.cells("strike", "notional"))))) > 1:
             table.fault(f"there are amounts in {listing(sorted(signs))}; expected one currency")
@@ -170,6 +178,9 @@ class PositionTable:
                 raise Unreadable(f"the quantity is {quantity:g}, but long less short is {net:g}")
             quantity = net
         if quantity is None:
+            written = [row.at(column) for column in self.sources.get("quantity", ())]
+            if "notional" not in values and (hole := next((t for t in written if t and is_nothing(t)), None)):
+                raise Unreadable(f"quantity is {show(hole)}; expected a number")
             return None
         if "multiplier" not in values and values.get("payoff") != STOCK:
             headings = [
@@ -235,7 +246,9 @@ class PositionTable:
                 return True
             if heading == "position":
                 return any(is_number(text) or meaning(text, "side") for text in cells)
-            return heading not in _LAST_RESORT and field != "id"
+            if heading in _LAST_RESORT:
+                return not any(re.search(r"\d", text) for text in self._filled(columns[0]))
+            return field != "id"
 
         return list(filter(is_meant, columns))
 
@@ -249,7 +262,9 @@ class PositionTable:
 
 def words(text: str, field: str, expected: str) -> Values:
     """What a cell of words says."""
-    if (found := meaning(text, field)) is None or (field in ("side", "exercise") and field not in found):
+    # Option chains head their calls and puts as the side.
+    needed = {"side": {"side", "type"}, "exercise": {"exercise"}}.get(field)
+    if (found := meaning(text, field)) is None or (needed and not needed & found.keys()):
         raise Unreadable(f"expected {expected}")
     return found
 

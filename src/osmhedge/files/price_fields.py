@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 
 from osmhedge.files.values import fold
@@ -15,6 +16,8 @@ _SURE_CLOSES = (
     "終値 收盘 收盘价 收盤價 종가"
 )
 _LIKELY_CLOSES = "price last px settle kurs cours spot value level"
+_PLAIN_CLOSES = ("Price", "price", "Last", "last", "Settle", "Kurs", "Cours")
+"""As a whole heading, and not in capitals, these name no asset."""
 _ADJUSTED = (
     "adjclose adjustedclose closeadj closeadjusted adjcloseprice adjustedcloseprice adjustedclosingprice "
     "adjprice adjustedprice adjusted 調整後終値"
@@ -32,7 +35,7 @@ _RANKS = {
     for kind, words in ((CLOSE, f"{_SURE_CLOSES} {_LIKELY_CLOSES}"), (ADJUSTED, _ADJUSTED), (SPLIT, _SPLITS))
     for rank, word in enumerate(words.split())
 }
-_SEPARATOR = re.compile(r"[\s_.:|,()'\"\[\]-]+")
+_SEPARATOR = re.compile(r"[\s_.:|,()'\"\[\]-]+|(?<=[A-Z0-9])(?=[A-Z][a-z])")
 
 
 class Fields:
@@ -68,7 +71,7 @@ class Fields:
         """Whether a row of headings names fields, and not assets."""
         distinct = set(filter(None, labels))
         known = [label for label in distinct if self.kind(label)]
-        if any(self.is_close(label) and self.is_sure(label) for label in known):
+        if any(self.is_close(label) and (self.is_sure(label) or label in _PLAIN_CLOSES) for label in known):
             return True
         if len(distinct) == 1:
             return any(map(self.is_close, known))
@@ -81,7 +84,8 @@ class Fields:
         sure = {asset for asset, field in cuts.values() if self.is_sure(field) and self.is_close(field)}
         # A lone "Gold Price" or "US Low Vol" is a name.
         priced = {*labels, *(asset for asset, field in cuts.values() if self.is_close(field))}
-        sure |= {asset for asset, field in cuts.values() if self.is_sure(field) and asset in priced}
+        counts = Counter(asset for asset, field in cuts.values() if self.is_sure(field))
+        sure |= {asset for asset, count in counts.items() if asset in priced or count > 1}
         if len(cuts) == len(labels) > 1 and all(self.is_close(field) for _, field in cuts.values()):
             return cuts
         return {label: cut for label, cut in cuts.items() if cut[0] in sure}
@@ -102,5 +106,7 @@ class Fields:
 def _word(label: str) -> str:
     """A heading without the accents, marks and numbering that vendors add: <CLOSE>, Close*, 4. close."""
     plain = "".join(c for c in unicodedata.normalize("NFD", label[:80]) if not unicodedata.combining(c))
-    plain = re.sub(r"^\d[a-z]?\. |\((?:[A-Z]{3}|[$€£¥])\)$|[<>%()]", "", unicodedata.normalize("NFC", plain))
+    plain = re.sub(
+        r"^\d[a-z]?\. |\((?:[A-Z]{3}|[$€£¥])\)$|\.\d+$|[<>%()]", "", unicodedata.normalize("NFC", plain)
+    )
     return fold(plain)

@@ -84,17 +84,16 @@ class Layout:
         table.header = [*table.header, *[""] * (width - len(table.header))]
         table.drop_overlong_rows()
         self.columns = [
-            column
-            for column, heading in enumerate(table.header)
-            if column not in self.date_columns
-            and (heading or (column > (self.first or 0) and any(table.column(column))))
+            column for column in range(width) if column not in self.date_columns and self._is_data(column)
         ]
 
     def series(self) -> list[Series]:
         table, fields = self.table, self.fields
         if self.first is None:
             return []
-        own = self._labels(table.header)
+        named = [layer for layer in self.layers if self._key(layer) in _ASSET_KEYS]
+        # Datastream ends its headings with a row of currencies.
+        own = self._labels(named[0] if named and self._key(table.header) == "currency" else table.header)
         is_wide = any(map(Names(self.names).find, own)) and not any(map(fields.is_sure, own))
         if not is_wide and (found := self._long()) is not None:
             return found
@@ -110,7 +109,11 @@ class Layout:
         rows, taken = self.table.rows, list[list[str]]()
         while rows and len(taken) < _LAYERS_SEARCHED:
             cells = rows[0].cells
-            if any(is_date(cell) or is_number(cell) or isinstance(cell, Uncalculated) for cell in cells):
+            # Under repeated headings and without a date, numbers are tickers.
+            is_tickers = not rows[0].at(self.first) and len(set(self.table.header)) < len(self.table.header)
+            if any(
+                is_date(c) or isinstance(c, Uncalculated) or (is_number(c) and not is_tickers) for c in cells
+            ):
                 break
             taken.append(rows.pop(0).cells)
         return [cells for cells in taken if len(cells) > 1]
@@ -126,6 +129,13 @@ class Layout:
             if is_dated(cell) and (is_headed or not is_number(cell)):
                 found.append(column)
         return found
+
+    def _is_data(self, column: int) -> bool:
+        """Left of the dates there may be the numbers of the rows, as pandas writes them."""
+        heading, cells = self.table.header[column], list(self.table.column(column))
+        if column > (self.first or 0):
+            return bool(heading) or any(cells)
+        return bool(heading) and all(cells != [str(i + start) for i in range(len(cells))] for start in (0, 1))
 
     def _series(self, asset: str, field: str, column: int) -> Series:
         starts = self._block_starts

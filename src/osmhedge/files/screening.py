@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from osmhedge.files.values import Names, is_number
-from osmhedge.files.vocabulary import EXOTIC, meaning
+from osmhedge.files.vocabulary import EXOTIC, SELL, meaning
 from osmhedge.inputs.errors import show
 
 # Headings are searched as lower-case words with single spaces.
@@ -13,7 +13,8 @@ _TERMS = re.compile(
     r"|gearing|leverage|pay ?out|pay lag|redemption|observ|monitor|reset|ratchet|callable|protection|memory"
     r"|(?:issuer|first) call|conversion|parity|schwelle|bezugsverh|lock ?(?:in|out)|kick ?(?:in|out)|^ratio$"
     r"|^(?!.*(?:ma?r?ke?t|gain))(?:.* )?(?:cap|capped|floor|floored)\b"
-    r"|(?:second|other) (?:asset|underl)|^other$"
+    r"|(?:second|other) (?:asset|underl)|^(?:asset|underl[a-z]+|ticker) \d+$|bermud|^call dates?$"
+    r"|^(?:other|sign|factor|scale|scaling|limit|level|h|contract value|cash amount)$|^(?:max|min)[a-z]* pay"
     r"|\b(?:e?k[io]|kiko|ki[lb]|ko[lb]|touch|compo|(?:up|down) (?:and )?(?:in|out))\b"
     r"|^(?!.*(?:distance|diff))(?:.* )?strike|average (?:price|rate) (?:option|dates?)"
 )
@@ -28,13 +29,14 @@ _STATISTIC = re.compile(
     r"|\b(?:bid|ask|tick|id|tax|portfolio|premium)\b|(?:avg|average)(?: [a-z]+)? (?:price|px)$"
 )
 _AMOUNTS = re.compile(r"\b(?:amount|amt|volume|number|num|count|holdings?|held|exposure|balance|position)\b")
-_PRODUCTS = re.compile(r"type|kind|product|structure|style|class|feature|payoff|category")
+_PRODUCTS = re.compile(r"type|kind|product|structure|style|class|feature|payoff|category|descr")
 _LABELS = re.compile(r"region|country|market|exchange|desk|book|portfolio|strategy|account|party|client$")
 _STATUS = re.compile(r"status|state|active|live")
 _ENDED = re.compile(
     r"cancel.*|closed|terminated|exercised|assigned|void|unwound|deleted|inactive|dead|rejected"
 )
 _FLAGS = re.compile(r"(?:is )?(?:long|short|american|european|bermudan)(?: flag)?")
+_STYLES = re.compile(r"style|amer|euro|^[ae] [ae]$")
 _OFF = frozenset({"0", "0.0", "0.00", "0%", "no", "n", "false"})
 
 _CURRENCIES = frozenset(
@@ -70,14 +72,24 @@ def concern(heading: str, cells: Sequence[str], present: Collection[str], names:
     for value in cells:
         if is_exotic(value) and (_PRODUCTS.search(words) or len(value.split()) <= 3):
             return f"says {show(value)}, which is not understood"
-    meanings = [meaning(value) or {} for value in values]
     for field in ("side", "exercise", "type"):
-        if field not in present and 2 * sum(field in found for found in meanings) > len(values):
+        if field not in present and _looks_like(field, values, words):
             return f"looks like the column {field!r} (if it is, name it so)"
     is_assets = all(names.find_listed(part.strip()) for value in values for part in value.split("|"))
     if "underlyings" not in present and is_assets and len(names) > 1:
         return "names assets (if they are the underlyings, name it so)"
     return None
+
+
+def _looks_like(field: str, values: set[str], words: str) -> bool:
+    """Whether most cells state `field` in words, or all do in codes that would change its default."""
+    if 2 * sum(field in (meaning(value) or {}) for value in values) > len(values):
+        return True
+    coded = {(meaning(value, field) or {}).get(field) for value in values}
+    if None in coded or _STATISTIC.search(words):
+        return False
+    # A lone A is more often a rating than a style.
+    return SELL in coded or ("american" in coded and ("european" in coded or bool(_STYLES.search(words))))
 
 
 def is_exotic(text: str) -> bool:

@@ -46,7 +46,8 @@ _FILLER = frozenset(
 EXOTIC = re.compile(
     r"barri[eè]r|knock|\b(?:up|down)[ &_-]*(?:and|n)?[ _-]*(?:in|out)\b|\basian\b|averaging|look.?back|quanto"
     r"|\bcompo\b|cliquet|auto.?call|phoenix|convertible|accumulator|decumulator|\btouch\b|digital|binary"
-    r"|\bcapped\b|chooser|compound|forward.start|\bswap|turbo|\b(?:fut|fop|futures?)\b|\b[ek]?k[io]\b",
+    r"|\bcapped\b|chooser|compound|forward.start|\bswap|turbo|\b(?:fut|fop|futures?)\b|\b[ek]?k[io]\b"
+    r"|(?:call|put) spread|straddle|strangle|collar|butterfly|condor|\bwarrants?\b",
     re.IGNORECASE,
 )
 """Products and features that no payoff has."""
