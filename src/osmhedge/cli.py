@@ -74,7 +74,7 @@ def _calibrate(options: Namespace) -> None:
 def _replay(options: Namespace) -> None:
     from osmhedge.workflow.desk import replay
 
-    replay(options.model, options.history, options.out, options.overrides, options.date_order)
+    replay(options.model, options.history, options.out, options.overrides, options.date_order, options.column)
 
 
 def _ticket(options: Namespace) -> None:
@@ -162,6 +162,7 @@ def _add_model(parser: ArgumentParser) -> None:
 def _add_history(parser: ArgumentParser) -> None:
     parser.add_argument("--history", type=Path, required=True, metavar="FILE", help="closing prices by date")
     parser.add_argument("--date-order", choices=("dmy", "mdy"), help="if the dates do not settle it")
+    parser.add_argument("--column", metavar="NAME", help="the heading of the closes, if it is not found")
 
 
 def _add_calibrate(parser: ArgumentParser) -> None:
@@ -172,7 +173,6 @@ def _add_calibrate(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--until", metavar="DATE", help="the history's end, and so the valuation date")
     parser.add_argument("--assets", metavar="A,B", help="the assets to keep (default: all)")
-    parser.add_argument("--column", metavar="NAME", help="the heading of the closes, if it is not found")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the market file to write")
 
 

@@ -372,6 +372,12 @@ def test_holdings_that_could_be_misread(text, message, save, refusal):
     assert message in refusal(read_holdings, save(text))
 
 
+def test_a_column_of_holdings_can_be_ignored_on_purpose(save):
+    assert read_holdings(save("instrument,held,notional\nOAK,5,100"), ignore_columns=["notional"]) == {
+        "OAK": 5
+    }
+
+
 def test_instruments_that_have_expired_are_left_out(save, trees, refusal):
     notices, text = [], "type,asset,expiry\nput,OAK,2027-01-04\n"
     (option,) = read_instruments(save(text + "put,OAK,2027-06-17"), trees, notify=notices.append)

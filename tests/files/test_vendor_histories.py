@@ -10,8 +10,12 @@ from osmhedge.cli import main
 from osmhedge.files.history import read_history, read_replay_history
 from osmhedge.files.market import read_market
 from osmhedge.files.positions import read_spots
+from osmhedge.hedging.replay import replay
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.market import Market
 from osmhedge.markets.calibration import calibrate
+from osmhedge.reference.exact import exact_pricer
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +64,20 @@ def test_a_replay_is_in_the_shares_of_its_start(exports, oak):
         closes = read_replay_history(path, ["OAK"], start, notify=notices.append)["OAK"]
         np.testing.assert_allclose(closes * shares, oak, atol=0.008)
         assert "3-for-2 split" in notices[-1]
+
+
+def test_a_split_leaves_a_replays_pnl_alone(exports):
+    market = Market(
+        rate=0.04, valuation_date="2026-11-02", assets=[{"name": "OAK", "spot": 100.11, "vol": 0.2}]
+    )
+    put = Trade(id="put", payoff="vanilla", type="put", strike=100, maturity=0.5, quantity=-500)
+    pricer, settings = exact_pricer(Book([put]), market), HedgeSettings(strategies=["delta"])
+    split, plain = (
+        replay(pricer, settings, read_replay_history(exports / name, ["OAK"], market.valuation_date)).summary
+        for name in ("replay_split.csv", "replay_no_split_reference.csv")
+    )
+    # The closes after the split are rounded to cents.
+    assert split["pnl"].item() == pytest.approx(plain["pnl"].item(), abs=1)
 
 
 def test_a_replay_keeps_the_drop_of_a_dividend(save):

@@ -23,7 +23,11 @@ _REMEDY = "If it does not matter, delete the column {} from the file"
 
 
 def read_holdings(
-    path: str | Path, *, known: Collection[str] = (), notify: Notify = to_stderr
+    path: str | Path,
+    *,
+    known: Collection[str] = (),
+    ignore_columns: Collection[str] = (),
+    notify: Notify = to_stderr,
 ) -> dict[str, float]:
     """The units held of each instrument, from `instrument,held` rows or from an earlier ticket.
 
@@ -33,7 +37,7 @@ def read_holdings(
     table = read_table(path, _find_header, "the columns instrument and held", notify)
     table.header = table.header or ["instrument", "held"]
     is_ticket = _reduce_ticket(table)
-    positions = PositionTable(table, _COLUMNS, Names(()), (), _REMEDY)
+    positions = PositionTable(table, _COLUMNS, Names(()), ignore_columns, _REMEDY)
     positions.screen(("instrument", "quantity", "side", "multiplier"), is_summed=False)
     for column, fields in (
         ("instrument", {"instrument", "underlyings"}),

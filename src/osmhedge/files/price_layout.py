@@ -132,9 +132,10 @@ class Layout:
 
     def _is_data(self, column: int) -> bool:
         """Left of the dates there may be the numbers of the rows, as pandas writes them."""
-        heading, cells = self.table.header[column], list(self.table.column(column))
+        heading = self.table.header[column]
         if column > (self.first or 0):
-            return bool(heading) or any(cells)
+            return bool(heading) or any(self.table.column(column))
+        cells = list(self.table.column(column))
         return bool(heading) and all(cells != [str(i + start) for i in range(len(cells))] for start in (0, 1))
 
     def _series(self, asset: str, field: str, column: int) -> Series:
@@ -256,8 +257,10 @@ class Layout:
         return found
 
     def _holds_text(self, column: int) -> bool:
-        cells = [text for text in self.table.column(column) if not is_hole(text)]
-        return bool(cells) and not any(is_number(text) or isinstance(text, Uncalculated) for text in cells)
+        has_numbers = any(
+            is_number(text) or isinstance(text, Uncalculated) for text in self.table.column(column)
+        )
+        return not has_numbers and not all(map(is_hole, self.table.column(column)))
 
     def kind(self, series: Series) -> str:
         return (self.fields.kind(series.field) or OTHER) if series.field else CLOSE

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
+from functools import lru_cache
 from typing import Literal
 
 from osmhedge.files.values import Numbers, Unreadable, is_number
@@ -61,6 +62,7 @@ class Dates:
         return _SPREADSHEET_EPOCH + timedelta(int(text[:5])) if is_serial(text) else self.read(text)
 
 
+@lru_cache(maxsize=4096)
 def _readings(text: str) -> dict[str, date]:
     """The date in `text` under each order of day and month that makes it one, or under "any"."""
     text = _CLOCK.sub("", _WEEKDAY.sub("", " ".join(text[:80].casefold().split())))
