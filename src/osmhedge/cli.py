@@ -16,6 +16,7 @@ overrides, as KEY=VALUE:
   experiment=geometric|heston|portfolio_case1|portfolio_case2|portfolio_case3|call|max_call
   hedge.paths=8192  hedge.rebalances=[10,25,100]  hedge.exercise=any_date|rebalance_dates
   hedge.asset_cost=0  hedge.option_cost=0  hedge.max_instruments=K  hedge.instruments=FILE
+  hedge.risk_aversion=20  hedge.world=FILE draws the paths from another market or a history
   parallel.workers=auto  parallel.scheduler=ADDRESS  cache.dir=DIR  tracking.enabled=true
   book.ignore_columns=[a,b] prices the book without columns that would be refused
   market.repair_correlation=true uses the nearest valid correlation matrix"""
@@ -25,10 +26,14 @@ A list of values makes one job for each, and several lists one for each combinat
 hydra/launcher=joblib runs jobs side by side, and hydra/launcher=submitit_slurm on SLURM.
 
 {_OVERRIDES}"""
-_HEDGE_OVERRIDES = """\
-overrides, as KEY=VALUE. Those of the run that made the model are not remembered:
-  hedge.strategies=[delta,delta_gamma]  hedge.max_instruments=K  hedge.instruments=FILE
+_REPLAY_OVERRIDES = """\
+overrides, as KEY=VALUE. Those of the run that made the model do not apply:
+  hedge.strategies=[delta,cost_aware]  hedge.max_instruments=K  hedge.instruments=FILE
   hedge.asset_cost=0  hedge.option_cost=0  hedge.replay_every=1  hedge.replay_start=DATE"""
+_TICKET_OVERRIDES = """\
+overrides, as KEY=VALUE. They replace those of the run that made the model, and hedge=default all of them:
+  hedge.instruments=FILE  hedge.max_instruments=K  hedge.asset_cost=0  hedge.option_cost=0
+  hedge.risk_aversion=20  hedge.share_lot=N  hedge.option_lot=N  hedge.share_limit=X  hedge.option_limit=X"""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -81,7 +86,14 @@ def _ticket(options: Namespace) -> None:
     from osmhedge.workflow.desk import ticket
 
     files = (options.model, options.at, options.spots, options.out)
-    ticket(*files, options.overrides, options.holdings, options.exercised, options.strategy)
+    ticket(
+        *files,
+        options.overrides,
+        options.holdings,
+        options.exercised,
+        options.strategy,
+        options.ignore_columns,
+    )
 
 
 def _init(options: Namespace) -> None:
@@ -135,8 +147,8 @@ def _parser() -> ArgumentParser:
         _add_inputs(own)
         _add_out(own)
     _add_calibrate(command("calibrate", _calibrate, "a market file from closing prices"))
-    _add_replay(command("replay", _replay, "hedge a stored model along a history", _HEDGE_OVERRIDES))
-    _add_ticket(command("ticket", _ticket, "what to buy, sell and exercise now", _HEDGE_OVERRIDES))
+    _add_replay(command("replay", _replay, "hedge a stored model along a history", _REPLAY_OVERRIDES))
+    _add_ticket(command("ticket", _ticket, "what to buy, sell and exercise now", _TICKET_OVERRIDES))
     init = command("init", _init, "lay out a DVC project for your own book")
     init.add_argument("folder", type=Path, metavar="DIR")
     _add_inputs(init)
@@ -192,7 +204,12 @@ def _add_ticket(parser: ArgumentParser) -> None:
         "--holdings", type=Path, metavar="FILE", help="instrument,held rows, or the last ticket"
     )
     parser.add_argument(
+        "--ignore-columns", default="", metavar="A,B", help="of the holdings, if they are refused"
+    )
+    parser.add_argument(
         "--exercised", action="append", default=[], metavar="IDS", help="trades already exercised, as a,b"
     )
-    parser.add_argument("--strategy", help="default: the sparse one if it is set, else the fullest")
+    parser.add_argument(
+        "--strategy", help="default: cost_aware if there are costs, else the sparse or fullest one"
+    )
     _add_out(parser)

@@ -138,5 +138,7 @@ def test_commands_add_it_to_the_default_strategies_where_there_are_costs(market)
         "delta_gamma",
         "cost_aware",
     )
+    many = Market(rate=0, assets=[Asset(name=str(i), spot=1, vol=0.2) for i in range(32)])
+    assert HedgeSettings(**COSTS).with_cost_aware(many).strategies is None
     for unchanged in (HedgeSettings(), HedgeSettings(strategies=["delta"], **COSTS)):
         assert unchanged.with_cost_aware(market) == unchanged

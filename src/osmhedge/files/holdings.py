@@ -19,7 +19,7 @@ _COLUMNS = Columns(
     **HEADINGS,
 )
 _TICKET_NAME = re.compile(r" (?:put|call|exchange) \S+ \S+$")
-_REMEDY = "If it does not matter, delete the column {} from the file"
+_REMEDY = "If it does not matter, give the ticket --ignore-columns {}"
 
 
 def read_holdings(

@@ -46,18 +46,22 @@ def backtest(
     *,
     mapper: jobs.Mapper = jobs.serial,
     device: str = "cpu",
-    progress: bool = True,
+    progress: bool | str = True,
     train: Train | None = None,
 ) -> BacktestResult:
-    """Score every strategy at every frequency on the same paths. The result does not depend on `mapper`."""
+    """Score every strategy at every frequency on the same paths. The result does not depend on `mapper`.
+
+    `progress` may be the bar's label.
+    """
     desk, place = desk_for(pricer, settings, scenarios, train), resolve_device(device)
     size = _chunk_size(desk)
     chunks = [range(start, min(start + size, scenarios.paths)) for start in range(0, scenarios.paths, size)]
     per_job = math.ceil(len(chunks) / _MOST_JOBS)
     batches = [chunks[n : n + per_job] for n in range(0, len(chunks), per_job)]
     style = "{l_bar}{bar}| {elapsed} gone, {remaining} left"
+    label = progress if isinstance(progress, str) else "Hedging"
     days, tallies = len(scenarios.times), []
-    with tqdm(desc="Hedging", total=scenarios.paths * days, disable=not progress, bar_format=style) as bar:
+    with tqdm(desc=label, total=scenarios.paths * days, disable=not progress, bar_format=style) as bar:
         # Work done in this process can report each date; other workers report each job.
         tick = bar.update if mapper is jobs.serial else None
         for tally in mapper(partial(_run_batch, desk, scenarios, place, tick), batches):

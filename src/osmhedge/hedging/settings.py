@@ -1,5 +1,6 @@
 """The `hedge` section of the config. Importing it does not import torch."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import date
@@ -37,6 +38,8 @@ CUSTOM = "custom"
 COST_AWARE = "cost_aware"
 WHALLEY_WILMOTT = "whalley_wilmott"
 
+_QUICK_OPTIONS = 500
+"""With more to choose from, `cost_aware` is much slower than the other strategies, and must be named."""
 _A_NOTIONAL = f"a notional, units times spot, above 0 and up to {MAX_MAGNITUDE:g}"
 _A_LOT = f"a number of units, such as 100, above 0 and up to {MAX_MAGNITUDE:g}"
 
@@ -153,7 +156,8 @@ class HedgeSettings(Record):
 
     def with_cost_aware(self, market: Market) -> "HedgeSettings":
         """As the commands run them: where trading has costs, the default strategies include `cost_aware`."""
-        if self.strategies is not None or not self.has_costs:
+        options = len(self.instruments) if self.instruments else math.comb(len(market.assets) + 1, 2)
+        if self.strategies is not None or not self.has_costs or options > _QUICK_OPTIONS:
             return self
         return self.model_copy(update={"strategies": (*self.strategy_names(market), COST_AWARE)})
 

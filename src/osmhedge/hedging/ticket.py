@@ -23,6 +23,7 @@ from osmhedge.hedging.tickets.sizing import GUARDED, Sizing
 from osmhedge.hedging.tickets.today import BookToday
 from osmhedge.hedging.timeline import DAY
 from osmhedge.inputs.errors import InputError, choices, listing, show
+from osmhedge.inputs.instruments import Instrument
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.training.refinement import refined
 
@@ -118,41 +119,23 @@ def ticket(
             "The book has no finite value or hedge at these spots: they lie too far from the model's."
         )
 
-    underlyings = {i for trade in book.trades for i in trade.assets(market)}
-    touched = {
-        *hedges.options.first.tolist(),
-        *hedges.options.second.tolist(),
-        *before.shares.nonzero()[:, 1].tolist(),
-    }
-    ladder = Ladder(today, hedges.options, sorted(underlyings | touched - {len(market.assets)}))
+    ladder = Ladder(today, hedges.options, _assets_in_use(pricer, hedges, before))
     sizing = Sizing.of(settings, ladder, before, hedges.options, now)
     after, notes = _sized(sizing, ideal, name, guard=strategy is None)
 
-    orders = pd.DataFrame({"instrument": names, "target": _units(after), "held": _units(before)})
-    orders["trade"] = orders["target"] - orders["held"]
-    instruments = {instrument_name(option, market): option for option in (*listed, *held.options)}
-    prices = torch.cat([sizing.spots, now.quotes.price], 1)[0].tolist()
-    rates = [settings.asset_cost] * len(market.names) + [settings.option_cost] * len(hedges.options)
-    costs = orders[["instrument"]].assign(
-        terms=[*market.names, *(terms_name(instruments[own], market) for own in hedges.option_names)],
-        price=prices,
-        cost=(orders["trade"] * prices).abs() * rates,
-    )
-    shown = orders.index[orders.index.isin(underlyings) | orders[["target", "held"]].any(axis=1)]
-    place = {own: n for n, own in enumerate([*market.names, *instruments])}
-    shown = sorted(shown, key=lambda n: place[names[n]])
+    orders = _orders(pricer, settings, hedges, (*listed, *held.options), now, before, after)
     positions = {"before": before, "after": after, "shares_only": sizing.shares_only}
     cash = cash_units(state, len(market.assets))[0]
     return Ticket(
         time=float(t),
         strategy=name,
-        orders=orders.loc[shown].reset_index(drop=True),
+        orders=orders[["instrument", "target", "held", "trade"]],
         trades=today.table,
         deltas=pd.DataFrame({"factor": market.factors, "delta": (0.0 - now.need.delta[0] / cash).tolist()}),
         gammas=_gammas(market.factors, -now.need.gamma[0] / cash[:, None] / cash),
         ladder=ladder.table(after, sizing.shares_only),
         notes=(*today.notes(), *held.notes, *notes),
-        costs=costs.loc[shown].reset_index(drop=True),
+        costs=orders[["instrument", "terms", "price", "cost"]],
         risk=period_risk(today, hedges.options, positions, period),
         period=period,
         warnings=warnings_of(today.pricer, unended),
@@ -180,8 +163,53 @@ def _sized(sizing: Sizing, ideal: Holdings, name: str, guard: bool) -> tuple[Hol
         return hedge, notes
     danger = f"on a move of up to {GUARDED:.0%} it would lose over a tenth more than shares alone"
     if guard:
-        return sizing.guarded(ideal), [*notes, f"The hedge is less than {name} asks for, as {danger}."]
-    return hedge, [*notes, f"This is {name} as it stands, and {danger}. The default hedge is cut back."]
+        return sizing.guarded(ideal), [*notes, f"{name} was moved towards shares alone, as {danger}."]
+    return hedge, [
+        *notes,
+        f"This is {name} as it stands, and {danger}. Leave the strategy unnamed to have that prevented.",
+    ]
+
+
+def _underlyings(pricer: Pricer) -> set[int]:
+    return {i for trade in pricer.book.trades for i in trade.assets(pricer.market)}
+
+
+def _assets_in_use(pricer: Pricer, hedges: Hedges, held: Holdings) -> list[int]:
+    others = {
+        *hedges.options.first.tolist(),
+        *hedges.options.second.tolist(),
+        *held.shares.nonzero()[:, 1].tolist(),
+    }
+    return sorted(i for i in _underlyings(pricer) | others if i < len(pricer.market.assets))
+
+
+def _orders(
+    pricer: Pricer,
+    settings: HedgeSettings,
+    hedges: Hedges,
+    menu: Sequence[Instrument],
+    now: Situation,
+    before: Holdings,
+    after: Holdings,
+) -> pd.DataFrame:
+    """The book's assets, and whatever else is wanted or held, with options in the order of `menu`."""
+    market, assets = pricer.market, len(pricer.market.assets)
+    terms = {name: name for name in market.names}
+    terms |= {instrument_name(option, market): terms_name(option, market) for option in menu}
+    orders = pd.DataFrame(
+        {
+            "instrument": [*market.names, *hedges.option_names],
+            "target": _units(after),
+            "held": _units(before),
+            "price": torch.cat([now.states[:, :assets], now.quotes.price], 1)[0].tolist(),
+        }
+    )
+    orders["trade"], orders["terms"] = orders["target"] - orders["held"], orders["instrument"].map(terms)
+    rates = np.where(orders.index < assets, settings.asset_cost, settings.option_cost)
+    orders["cost"] = (orders["trade"] * orders["price"]).abs() * rates
+    shown = orders[orders.index.isin(_underlyings(pricer)) | orders[["target", "held"]].any(axis=1)]
+    place = {name: n for n, name in enumerate(terms)}
+    return shown.sort_values("instrument", key=lambda names: names.map(place), ignore_index=True)
 
 
 def _units(hedge: Holdings) -> list[float]:

@@ -80,6 +80,7 @@ def ticket(
     holdings: Path | None,
     exercised: Sequence[str],
     strategy: str | None,
+    ignore_columns: str = "",
 ) -> None:
     _require_file(spots)
     if holdings is not None:
@@ -88,7 +89,12 @@ def ticket(
     kept = inherited(model, overrides)
     pricer, settings, train = _open(model, overrides, kept)
     known = [option.name for option in settings.instruments or () if option.name]
-    held = None if holdings is None else read_holdings(holdings, known=[*known, *(terms or ())])
+    ignored = [name.strip() for name in ignore_columns.split(",") if name.strip()]
+    held = (
+        None
+        if holdings is None
+        else read_holdings(holdings, known=[*known, *(terms or ())], ignore_columns=ignored)
+    )
     time, states = parse_time(at, pricer.market.valuation_date), read_spots(spots, pricer.market)
     # An id may itself hold a separator, so only text that is no id is split.
     ids = [

@@ -11,7 +11,6 @@ from hydra.utils import get_object
 
 from osmhedge.files.book import read_book
 from osmhedge.files.market import read_market
-from osmhedge.files.positions import read_instruments
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.checks import check_book
@@ -21,6 +20,7 @@ from osmhedge.inputs.market import Market
 from osmhedge.workflow.bundle import BUNDLE
 from osmhedge.workflow.composition import compose
 from osmhedge.workflow.config import BookFile, Config, MarketFile, section
+from osmhedge.workflow.hedge_config import read_settings
 
 _NOT_IN_NAMES = ("tracking", "cache", "parallel", "hydra", "experiment", "inputs", "book.file", "market.file")
 
@@ -107,11 +107,8 @@ def labels(overrides: Sequence[str]) -> list[str]:
 
 
 def hedge_settings(config: Config, market: Market, notify: Notify = to_stderr) -> HedgeSettings:
-    """The `hedge` section, with its instruments read if it names a file."""
-    entries = dict(config.hedge)
-    if isinstance(entries.get("instruments"), str):
-        entries["instruments"] = read_instruments(entries["instruments"], market, notify=notify)
-    return section(HedgeSettings, "hedge", entries)
+    """The `hedge` section, with the files that it names read."""
+    return read_settings(config.hedge, market, notify)
 
 
 def build(name: str, entries: Mapping[str, Any], *leading: Any) -> Any:

@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 
 from osmhedge.inputs.atomic import atomic_folder
 from osmhedge.workflow import stages
+from osmhedge.workflow.hedge_config import remember
 from osmhedge.workflow.plan import Plan
 from osmhedge.workflow.tracking import track
 
@@ -41,6 +42,7 @@ def run(plan: Plan, out: Path, *, backtest: bool = True, progress: bool = True) 
             with timed("train"):
                 pricer = stages.train(plan, progress)
             pricer.save(draft / "model")
+            remember(plan.hedge, draft / "model")
             result = None
             if scenarios is not None:
                 with timed("hedge"):

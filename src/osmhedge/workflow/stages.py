@@ -12,9 +12,11 @@ import pandas as pd
 from osmhedge import api
 from osmhedge.files.output import write_table
 from osmhedge.hedging.backtest import backtest
+from osmhedge.hedging.open_trades import gross_premium
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.hedging.risk import risk_table, trading_table
 from osmhedge.hedging.scenarios import Scenarios
+from osmhedge.hedging.worlds.stress import stressed
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
@@ -63,15 +65,9 @@ def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = Tru
     config = plan.config
     instruments = partial(train_book, config, plan.market, bounds=False, progress=progress)
     with open_mapper(config.parallel, config.device) as mapper:
-        return backtest(
-            pricer,
-            plan.hedge,
-            scenarios,
-            mapper=mapper,
-            device=_own_device(config),
-            progress=progress,
-            train=instruments,
-        )
+        run = partial(backtest, pricer, mapper=mapper, device=_own_device(config), train=instruments)
+        result = run(plan.hedge.with_cost_aware(plan.market), scenarios, progress=progress)
+        return stressed(result, scenarios, partial(run, progress=progress and "Stress"))
 
 
 def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: Path) -> Evaluation:
@@ -159,7 +155,7 @@ def _losses(pricer: Pricer) -> pd.DataFrame:
 
 def _book_figures(pricer: Pricer, prices: pd.DataFrame) -> dict[str, float]:
     amounts = prices["price"] * [trade.quantity for trade in pricer.book.trades]
-    return {"value": float(amounts.sum()), "gross_premium": float(amounts.abs().sum())}
+    return {"value": float(amounts.sum()), "gross_premium": gross_premium(pricer, amounts.tolist())}
 
 
 def _headlines(evaluation: Evaluation) -> dict[str, dict]:

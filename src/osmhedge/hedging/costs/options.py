@@ -15,7 +15,7 @@ from osmhedge.markets.formulas import Options, Values
 
 _UNWINDING = 0.5
 """The share of the cost of closing a position that is set against opening it."""
-_PRECISION = 1e-3
+_PRECISION = 0.01
 """The search stops when no move changes the risk by this share of the largest exposure."""
 _MOST_MOVES = 200
 
