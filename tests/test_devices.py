@@ -1,15 +1,20 @@
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from fake_gpu import FakeGpu
 from samples import FELLER, MARKET, TINY, heston, option, start, train
 
 import osmhedge
-from osmhedge import Trade
+from osmhedge import Book, Pricer, Trade
 from osmhedge.devices import resolve_device
 from osmhedge.hedging.backtest import backtest
+from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.ticket import ticket
 
 BOOK = [
     option(id="vanilla", exercise="american"),
@@ -57,6 +62,40 @@ def test_training_and_the_backtest_run_on_another_device_and_the_model_loads_on_
     np.testing.assert_allclose(
         backtest(loaded, settings, scenarios, progress=False).relative_pnl, pnl, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("case", ["black_scholes", "heston"])
+def test_costs_worlds_tickets_and_replays_work_on_another_device(case):
+    book, market, _ = CASES[case]
+    walk = np.random.default_rng(0).normal(0, 0.01, (70, len(market.names))).cumsum(0)
+    spots = start(market)[0].tolist()
+    history = pd.DataFrame(
+        np.exp(walk) * spots[: walk.shape[1]], pd.bdate_range("2027", periods=70), market.names
+    )
+    trading = {
+        "asset_cost": 1e-3,
+        "option_cost": 2e-3,
+        "max_instruments": 2,
+        "option_limit": 1e3,
+        "share_lot": 0.1,
+    }
+    settings = HedgeSettings(paths=8, rebalances=[2], strategies=["cost_aware"], world=history, **trading)
+    scenarios = replace(Scenarios.of(Book(book[:2]), market, settings, 2, 0), gap=-0.1)
+    trained = train(book[:2], market, steps=2, solver=TINY)
+
+    def results(device):
+        pricer = Pricer(trained.book, market, trained.valuations, device=device)
+        held = {f"{market.names[0]} call {spots[0]:g} 3Y": 1.0}
+        return (
+            backtest(pricer, settings, scenarios, device=device, progress=False).pnl,
+            ticket(pricer, settings, 0.01, spots, holdings=held).orders["target"],
+            replay(pricer, settings, history[:3]).explanation["pnl"],
+        )
+
+    with FakeGpu():
+        there = results("meta")
+    for ours, expected in zip(there, results("cpu"), strict=True):
+        np.testing.assert_allclose(ours, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["cuda:63", "tpu", "mps"])
