@@ -138,14 +138,12 @@ class _Run:
         orders = [self._hedges.order if life in busy or date.maturing or expiring else 0 for life in lives]
         states = rows.take(states)
         views: dict[tuple[int, int], View] = {}
+        may_trade = bool(date.deciding or date.maturing or expiring)
         for s, f in self._accounts:
-            shares = self._strategies[s].shares_of(self._maturities, date.time, self._schedule.periods[f])
-            if (
-                shares
-                and orders[self._life_of[f]]
-                and (f in date.rebalancing or date.deciding or date.maturing or expiring)
-            ):
-                views[s, f] = self._life_of[f], shares
+            if orders[self._life_of[f]] and (may_trade or f in date.rebalancing):
+                period = self._schedule.periods[f]
+                if fractions := self._strategies[s].fractions(self._maturities, date.time, period):
+                    views[s, f] = self._life_of[f], fractions
         distinct = list(dict.fromkeys(views.values()))
         needs = self._book.needs(date.time, states, rows, orders, date.deciding if is_full else {}, distinct)
         self._lasting = {key: needs[len(lives) + distinct.index(view)] for key, view in views.items()}

@@ -22,7 +22,7 @@ _PIECE_NUMBERS = 2**21
 
 States = Float[Tensor, "path factor"]
 View = tuple[int, tuple[float, ...]]
-"""A life, and a share of each trade."""
+"""A life, and a fraction of each trade."""
 
 
 class OpenTrades:
@@ -101,8 +101,8 @@ class OpenTrades:
                 quote = self._valuations[j].continuation(t, own, max(orders))
                 if j in deciding:
                     self._exercise(t, deciding[j], j, paths, own, quote.price)
-                for (life, shares), total in zip(views, totals, strict=True):
-                    self._add(total, j, piece, quote, shares[j] * paths.take(self.open[life, j]).to(own))
+                for (life, fractions), total in zip(views, totals, strict=True):
+                    self._add(total, j, piece, quote, fractions[j] * paths.take(self.open[life, j]).to(own))
         units = cash_units(states, self._assets)
         for total, order in zip(totals, orders, strict=True):
             if order >= 1:
@@ -137,8 +137,8 @@ class OpenTrades:
         rows.put(self.open[life, j], rows.take(self.open[life, j]) & ~ending)
         rows.put(self.paid_at[life, j], rows.take(self.paid_at[life, j]).masked_fill(ending & (paid != 0), t))
 
-    def _add(self, total: Quote, j: int, rows: Rows, quote: Quote, share: Tensor) -> None:
-        weight, factors = -self._quantities[j] * share, self._factors[j]
+    def _add(self, total: Quote, j: int, rows: Rows, quote: Quote, fraction: Tensor) -> None:
+        weight, factors = -self._quantities[j] * fraction, self._factors[j]
         rows.add(total.price, weight * quote.price)
         if total.delta.shape[1]:
             self._scatter(total.delta, j, rows, factors, quote.delta, weight)

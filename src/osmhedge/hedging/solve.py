@@ -34,7 +34,7 @@ class Situation:
     """Minus the book's value and cash Greeks: what the hedge has to buy."""
     quotes: OptionQuotes
     lasting: Quote | None = None
-    """The need with each trade counted at the strategy's share of it, if that is not all of each."""
+    """The need with each trade counted at the strategy's fraction of it, if that is not all of each."""
     held: Holdings | None = None
     """What the strategy holds, if anything."""
 
@@ -74,7 +74,7 @@ class Solve(ABC):
     def __call__(self, situation: Situation, period: float) -> Values:
         """`situation.quotes` holds the chosen options only."""
 
-    def share(self, left: float, t: float, period: float) -> float:
+    def fraction(self, left: float, t: float, period: float) -> float:
         """How much of a trade that ends in `left` years the options should offset."""
         return 1.0
 

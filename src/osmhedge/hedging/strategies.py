@@ -67,7 +67,7 @@ class Strategy:
         """The quotes of this strategy's options."""
         return select(quotes, slice(None), self.solve.columns)
 
-    def shares_of(self, maturities: Sequence[float], t: float, period: float) -> tuple[float, ...] | None:
+    def fractions(self, maturities: Sequence[float], t: float, period: float) -> tuple[float, ...] | None:
         """How much of each trade the options should offset, or None for all of each.
 
         A trade with τ to run earns its gamma over τ, and an option held for the period h earns its own
@@ -76,16 +76,16 @@ class Strategy:
         if not len(self.solve.chosen):
             return None
         fade = min(period, _LONGEST_FADE) if self.settings.gamma == "period" else 0.0
-        shares = tuple(
+        fractions = tuple(
             1.0
             if left < dates.TOLERANCE
             else min(
-                self.solve.share(left, t, period),
+                self.solve.fraction(left, t, period),
                 (left / fade) ** 2 if left < fade - dates.TOLERANCE else 1.0,
             )
             for left in (maturity - t for maturity in maturities)
         )
-        return shares if min(shares) < 1 else None
+        return fractions if min(fractions) < 1 else None
 
     def position(self, situation: Situation, period: float, assets: int) -> Position:
         """Options for the conditions, then shares for the delta of the book and the options together."""

@@ -145,11 +145,11 @@ def ticket(
 def _ideal(today: BookToday, hedges: Hedges, now: Situation, held: Holdings, period: float) -> Holdings:
     """What the strategy wants, with a column for each of the ticket's options."""
     (strategy,), chosen = hedges.strategies, hedges.strategies[0].solve.columns
-    shares = strategy.shares_of([trade.maturity for trade in today.pricer.book.trades], now.time, period)
+    fractions = strategy.fractions([trade.maturity for trade in today.pricer.book.trades], now.time, period)
     # Once every trade has ended there is nothing to wait for, so the target is as from cash.
     start = Holdings(held.shares, held.options[:, chosen]) if today.hedged else None
     position = strategy.position(
-        replace(now, lasting=today.need(shares), held=start), period, held.shares.shape[1]
+        replace(now, lasting=today.need(fractions), held=start), period, held.shares.shape[1]
     )
     options = torch.zeros_like(held.options)
     options[:, chosen] = position.options

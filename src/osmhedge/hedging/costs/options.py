@@ -45,7 +45,7 @@ class CostAware(Solve):
         self._is_pair = self.second < len(options.market.assets)
         self.most = min(settings.max_instruments or len(chosen), len(chosen))
 
-    def share(self, left: float, t: float, period: float) -> float:
+    def fraction(self, left: float, t: float, period: float) -> float:
         """Options kept to the book's end should offset the share of that time for which the trade runs, and
         options sold when it ends all of it. They will be something between: take the geometric mean."""
         return math.sqrt(min(1.0, left / self._life(t, period))) if self._settings.option_cost else 1.0

@@ -53,13 +53,13 @@ class BookToday:
         self.hedged = tuple(self._quotes)
         """The positions of the trades that stay in the hedge."""
 
-    def need(self, shares: Sequence[float] | None = None) -> Quote:
-        """Minus their value and cash Greeks, with each trade counted at its share."""
+    def need(self, fractions: Sequence[float] | None = None) -> Quote:
+        """Minus their value and cash Greeks, with each trade counted at its fraction."""
         units = cash_units(self.state, len(self.pricer.market.assets))
         d = units.shape[1]
         price, delta, gamma = units.new_zeros(1), units.new_zeros(1, d), units.new_zeros(1, d, d)
         for j, quote in self._quotes.items():
-            size = -self.pricer.book.trades[j].quantity * (shares[j] if shares else 1.0)
+            size = -self.pricer.book.trades[j].quantity * (fractions[j] if fractions else 1.0)
             factors = torch.tensor(self.pricer.valuations[j].terms.factors, device=units.device)
             price += size * quote.price
             delta[:, factors] += size * quote.delta
