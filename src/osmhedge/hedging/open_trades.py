@@ -14,7 +14,7 @@ from osmhedge.hedging.solve import cash_units
 from osmhedge.markets.formulas import columns
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.stock import Stock
-from osmhedge.pricing.valuation import holder_exercises
+from osmhedge.pricing.valuation import Valuation, holder_exercises
 from osmhedge.quote import Quote
 
 _PIECE_NUMBERS = 2**21
@@ -160,11 +160,17 @@ class OpenTrades:
 
 
 def premiums(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"]) -> list[float]:
-    """Each trade's quantity times its price if it is not exercised at `t`; 0 once it has matured."""
+    """Each trade's quantity times its price at `t`, where only an American may be exercised; 0 once ended."""
+
+    def price(valuation: Valuation) -> float:
+        own = state[:, list(valuation.terms.factors)]
+        quote = (
+            valuation.value(t, own, 0)[0] if valuation.terms.american else valuation.continuation(t, own, 0)
+        )
+        return float(quote.price)
+
     return [
-        trade.quantity * float(valuation.continuation(t, state[:, list(valuation.terms.factors)], 0).price)
-        if t < trade.maturity - dates.TOLERANCE
-        else 0.0
+        trade.quantity * price(valuation) if t < trade.maturity - dates.TOLERANCE else 0.0
         for trade, valuation in zip(pricer.book.trades, pricer.valuations, strict=True)
     ]
 
