@@ -191,7 +191,7 @@ def test_the_ticket_shows_its_cost_and_the_risk_before_and_after():
 
 
 def test_warnings_and_error_bars_are_those_of_the_trades_in_use(pricer):
-    evidence = [Evidence((), 0.0, None, (f"Doubt {j}.",), 0.01 * j, 0.1 * j) for j in range(4)]
+    evidence = [Evidence((), 0.0, None, (f"Doubt {j}.",), gamma_error=0.1 * j) for j in range(4)]
     doubted = Pricer(pricer.book, pricer.market, pricer.valuations, evidence)
     found = ticket(doubted, HedgeSettings(), 0.7, [104, 29, 58], exercised=["basket"])
     assert found.warnings == ("american: Doubt 1.", "pair: Doubt 3.")
