@@ -1,4 +1,5 @@
 PYTHON ?= python3
+SEED ?= 0
 VENV := .venv
 INSTALL := $(VENV)/bin/pip install --quiet --no-compile
 READY := $(VENV)/.installed
@@ -9,9 +10,11 @@ export OMP_NUM_THREADS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 export DVC_NO_ANALYTICS := true
 
-.PHONY: install run test test-long pytest lint params ui bench paper lock
+.PHONY: install run test test-long pytest lint params ui bench validate paper lock
 
+# DVC fills in the lock's stub, which is no change to the project.
 run: $(READY)
+	@git update-index --assume-unchanged dvc.lock 2>/dev/null || true
 	$(VENV)/bin/dvc repro
 
 install: $(READY)
@@ -41,6 +44,9 @@ ui: $(READY)
 
 bench: $(READY)
 	$(VENV)/bin/python benchmarks/speed.py
+
+validate: $(READY)
+	$(VENV)/bin/python benchmarks/validate.py --seed $(SEED)
 
 paper: $(READY)
 	$(VENV)/bin/python benchmarks/paper.py

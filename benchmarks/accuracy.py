@@ -10,7 +10,8 @@ import torch
 from funding_bounds import funding_bounds, funding_case
 from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
 from one_factor import CorridorValuation
-from quantlib_oracles import HestonPde, heston_errors
+from quantlib_oracles import AmericanValuation, HestonPde, american_price, heston_errors
+from validation.payoffs import OWN_PAYOFFS, on_performances
 
 from osmhedge import Asset, HestonAsset, Market, Trade
 from osmhedge.markets.catalogue import model_of
@@ -41,14 +42,14 @@ def errors(valuation, truth, market, dates, paths):
     return map(percent, relative_errors(valuation, truth, market, times, paths))
 
 
-def measure(label, trade, market, truth, dates, paths, solver="fast"):
-    pricer, seconds = timed_training([trade], market, solver=solver)
+def measure(label, trade, market, truth, dates, paths, solver="fast", payoffs=None):
+    pricer, seconds = timed_training([trade], market, solver=solver, payoffs=payoffs)
     price = f"{today(pricer).price[0, 0]:.5f}"
     exact = truth.continuation(
         0.0, torch.tensor([[a.spot for a in market.assets]]).double()[:, truth.terms.factors], 0
     )
     found = errors(pricer.valuations[0], truth, market, dates, paths)
-    row(label, price, f"{float(exact.price):.5f}", *found, f"{seconds:.0f} s")
+    row(label, price, f"{float(exact.price):.5f}", *found, f"{seconds:.0f} s", *pricer.evidence[0].warnings)
 
 
 def reducible():
@@ -79,7 +80,10 @@ def reducible():
         "Digital": (Trade(id="digital", payoff="corridor", lower=100, maturity=1), unequal_market(1)),
     }
     for label, (trade, market) in cases.items():
-        measure(label, trade, market, exact_valuation(trade, market), dates=100, paths=256)
+        if trade.exercise == "american":
+            measure(label, trade, market, AmericanValuation(trade, market), dates=37, paths=128)
+        else:
+            measure(label, trade, market, exact_valuation(trade, market), dates=100, paths=256)
     print(f"Peak memory: {peak_gigabytes():.2f} GB")
 
 
@@ -104,6 +108,60 @@ def uneven():
     ):
         trade, market = Trade(id="a", maturity=1, **terms), unequal_market(size)
         measure(label, trade, market, SobolValuation(trade, market, draws=2**17), 20, 48)
+
+
+def hundred():
+    """A basket that does not reduce."""
+    trade = Trade(id="a", payoff="arithmetic", type="put", strike=100, maturity=1)
+    market = unequal_market(100)
+    measure("arithmetic put, 100 unequal assets", trade, market, SobolValuation(trade, market, 2**18), 5, 10)
+
+
+def own_payoffs(sizes):
+    """Payoffs that have no features of their own. Those after the first three are on spots from 20 to 400."""
+    for name, size in sizes:
+        trade, market, payoffs = Trade(id="a", payoff=name, maturity=1), unequal_market(size), OWN_PAYOFFS
+        if name not in list(OWN_PAYOFFS)[:3]:
+            spots = np.random.default_rng(size).uniform(20, 400, size)
+            assets = (a.model_copy(update={"spot": x}) for a, x in zip(market.assets, spots, strict=True))
+            market = market.model_copy(update={"assets": tuple(assets)})
+            payoffs = {name: on_performances(name, market)}
+        truth = SobolValuation(trade, market, 2**16, payoffs)
+        measure(f"{name}, {size} assets", trade, market, truth, 20, 24, payoffs=payoffs)
+
+
+def rare():
+    """A trade that pays on few paths."""
+    trade, market = Trade(id="a", payoff="min", type="call", strike=100, maturity=1), unequal_market(10)
+    measure("min call, 10 assets", trade, market, SobolValuation(trade, market, 2**19), 10, 32)
+
+
+def americans():
+    """Today's price against QuantLib's high-precision engine: ours, its, the error, and our interval."""
+    for terms in (
+        ("put", 100, 100, 1, 0.05, 0.0, 0.2),
+        ("put", 100, 100, 10, 0.05, 0.0, 0.2),
+        ("put", 100, 100, 30, 0.08, 0.0, 0.2),
+        ("put", 100, 80, 30, 0.04, 0.03, 0.5),
+        ("call", 100, 110, 20, 0.03, 0.06, 0.3),
+        ("call", 100, 100, 10, -0.02, 0.0, 0.15),
+    ):
+        kind, spot, strike, maturity, rate, dividend, vol = terms
+        trade = Trade(
+            id="a", payoff="vanilla", type=kind, strike=strike, maturity=maturity, exercise="american"
+        )
+        market = Market(rate=rate, assets=[Asset(name="A", spot=spot, vol=vol, dividend=dividend)])
+        pricer, seconds = timed_training([trade], market)
+        price, exact = today(pricer).price[0, 0], american_price(*terms)
+        interval = "[{:.4f}, {:.4f}]".format(*pricer.evidence[0].bounds.interval)
+        row(
+            *terms,
+            f"{price:.4f}",
+            f"{exact:.4f}",
+            percent(abs(price / exact - 1)),
+            interval,
+            f"{seconds:.0f} s",
+        )
 
 
 def two_assets():
@@ -175,6 +233,13 @@ if __name__ == "__main__":
             "full_rank": full_rank,
             "accurate": partial(full_rank, "accurate"),
             "uneven": uneven,
+            "hundred": hundred,
+            "own": partial(own_payoffs, [("capped basket", 20), ("dispersion", 8), ("second best", 8)]),
+            "more_own": partial(
+                own_payoffs, [("best three", 20), ("range", 12), ("collared returns", 20), ("median put", 15)]
+            ),
+            "rare": rare,
+            "americans": americans,
             "two_assets": two_assets,
             "heston": heston,
             "funding": funding,

@@ -2,12 +2,13 @@
 
 import math
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import QuantLib as ql
 import torch
 
-from osmhedge.markets.catalogue import model_of
+from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.pricing.valuation import Valuation, terms_of
 from osmhedge.quote import Quote
 from osmhedge.seeds import stream
@@ -36,6 +37,52 @@ def black_scholes(asset, rate):
     return ql.BlackScholesMertonProcess(
         ql.makeQuoteHandle(asset.spot), curve(asset.dividend), curve(rate), vol
     )
+
+
+def american_price(kind, spot, strike, years, rate, dividend, vol, scheme="highPrecisionScheme"):
+    """By QuantLib's fixed-point engine. Time is scaled to one year, so it need not be whole days."""
+    asset = SimpleNamespace(spot=spot, dividend=dividend * years, vol=vol * math.sqrt(years))
+    payoff = vanilla_payoff(SimpleNamespace(type=kind, strike=strike))
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, day(1)))
+    engine = ql.QdFpAmericanEngine(
+        black_scholes(asset, rate * years), getattr(ql.QdFpAmericanEngine, scheme)()
+    )
+    option.setPricingEngine(engine)
+    return option.NPV()
+
+
+class AmericanValuation(Valuation):
+    """A vanilla or a geometric basket that has one exercise boundary. Greeks are differences of prices."""
+
+    def __init__(self, trade, market, scheme="accurateScheme"):
+        super().__init__(terms_of(trade, market, 1))
+        model, self.trade, self.scheme = model_of(own_market(market, self.terms.factors)), trade, scheme
+        self.weights = model.vols.new_tensor(self.terms.payoff.weights)
+        exposure, self.rate = self.weights * model.vols, market.rate
+        self.vol = float(exposure @ model.correlation @ exposure) ** 0.5
+        trend = float(self.weights @ (market.rate - model.dividends - model.vols**2 / 2))
+        self.dividend = round(market.rate - self.vol**2 / 2 - trend, 12)
+
+    @property
+    def has_two_boundaries(self):
+        rate, dividend = (self.rate, self.dividend)[:: 1 if self.trade.type == "put" else -1]
+        return dividend < rate < 0
+
+    def continuation(self, t, states, order=2):
+        years, index = self.trade.maturity - t, (states.log() @ self.weights).exp()
+        bump = 0.01 * min(self.vol * math.sqrt(years), 0.2)
+        terms = self.trade.strike, years, self.rate, self.dividend, self.vol, self.scheme
+        spots = index[:, None] * index.new_tensor([1 - bump, 1, 1 + bump])
+        prices = [[american_price(self.trade.type, spot, *terms) for spot in row] for row in spots.tolist()]
+        down, price, up = index.new_tensor(prices).T
+        # In the exercise region its rounding may leave the price a hair above the payoff.
+        paid = self.terms.payoff(states)
+        price = torch.where((paid > 0) & (price < paid + 1e-11 * index), paid, price)
+        slope, direction = (up - down) / (2 * bump), self.weights / states
+        bend = slope + (up + down - 2 * price) / bump**2
+        gamma = bend[:, None, None] * direction[:, :, None] * direction[:, None, :]
+        delta = slope[:, None] * direction
+        return Quote(price, delta, gamma - torch.diag_embed(delta / states)).up_to(order)
 
 
 class HestonPde(Valuation):

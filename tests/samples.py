@@ -22,6 +22,10 @@ TINY = FastSolver(width=8, points=256, iterations=1, evaluations=4096)
 SMALL = FastSolver(evaluations=2**18)
 
 
+def one_asset(spot=100, vol=0.25, rate=0.04, dividend=0.02):
+    return Market(rate=rate, assets=[Asset(name="A", spot=spot, vol=vol, dividend=dividend)])
+
+
 def heston(asset, rate=0.04, **terms):
     return Market(model="heston", rate=rate, assets=[asset], **terms)
 

@@ -53,7 +53,7 @@ def train(
 
     Args:
         solver: fast, accurate, paper, rdbdp or chen_wan, or a solver object with settings of its own.
-        steps: time steps up to each trade's maturity. An American may be exercised after each.
+        steps: time steps up to each trade's maturity.
         payoffs: functions of your own, by the name that trades give as their payoff.
         driver: f(t, x, y, z) of your own, in place of the one that the market's rates imply.
         bounds: whether to bound today's prices, where the driver is linear.

@@ -9,6 +9,8 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+CHUNK = 8192
+"""How many points are valued at once. More would leave the processor's cache."""
 _WIDENING = 1.8
 
 
@@ -33,7 +35,7 @@ def gaussian(uniform: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Shocks:
-    """Draws, then their mirror images. Weighted means over them estimate expectations under N(0, I)."""
+    """Weighted means over them estimate expectations under N(0, I)."""
 
     values: Float[Tensor, "copy draw dimension"]
     weights: Float[Tensor, "copy draw"]
@@ -50,7 +52,7 @@ def _lattice(least: int, dimension: int) -> Float[Tensor, "point dimension"]:
 
 
 def antithetic(copies: int, pairs: int, dimension: int, generator: torch.Generator, like: Tensor) -> Shocks:
-    """Independent copies of at least `pairs` antithetic pairs."""
+    """Independent copies of at least `pairs` draws, followed by their mirror images."""
     if dimension <= 2 and pairs >= 8 * dimension:
         # A shifted lattice of a wider normal's quantiles, weighted: the tails, and so most noise, vanish.
         shifts = torch.rand(copies, 1, dimension, generator=generator).to(like)
@@ -65,6 +67,21 @@ def antithetic(copies: int, pairs: int, dimension: int, generator: torch.Generat
         half = gaussian(uniform)
         weights = torch.ones_like(half[..., 0])
     return Shocks(torch.cat([half, -half], 1), weights.repeat(1, 2))
+
+
+def evenly_spaced(count: int, tilt: float, like: Tensor) -> Shocks:
+    """The trapezoid rule in one dimension, for integrands that may grow like exp(tilt · |shock|)."""
+    reach = 5.5 + tilt
+    values = torch.linspace(
+        -reach, reach, 2 * round(count * reach / 11), dtype=like.dtype, device=like.device
+    )
+    weights = (-values * values / 2).exp()
+    return Shocks(values[None, :, None], (weights / weights.mean())[None])
+
+
+def power_of_two(budget: float, least: int, most: int) -> int:
+    """Sobol points are balanced in powers of two."""
+    return min(max(2 ** round(math.log2(max(budget, 1))), least), most)
 
 
 def choose(odds: Tensor, count: int, generator: torch.Generator) -> Tensor:

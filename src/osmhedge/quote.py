@@ -57,8 +57,25 @@ class Quote:
             self.gamma.lerp(other.gamma, weight),
         )
 
+    def masked(self, condition: Bool[Tensor, " path"]) -> "Quote":
+        """Zero where `condition` holds."""
+        return self.scaled((~condition).to(self.price))
+
+    def scaled(self, factor: Tensor | float) -> "Quote":
+        """Times a constant, which may differ by path."""
+        factor = torch.as_tensor(factor, dtype=self.price.dtype, device=self.price.device).reshape(-1)
+        return Quote(
+            self.price * factor + 0.0, self.delta * factor[:, None], self.gamma * factor[:, None, None]
+        )
+
+    def up_to(self, order: int) -> "Quote":
+        return Quote.of(*(self.price, self.delta, self.gamma)[: order + 1])
+
     def __add__(self, other: "Quote") -> "Quote":
         return Quote(self.price + other.price, self.delta + other.delta, self.gamma + other.gamma)
+
+    def __sub__(self, other: "Quote") -> "Quote":
+        return Quote(self.price - other.price, self.delta - other.delta, self.gamma - other.gamma)
 
 
 def gradient(values: Tensor, states: Tensor, keep_graph: bool = False) -> Tensor:

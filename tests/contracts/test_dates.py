@@ -5,12 +5,11 @@ from hypothesis import strategies as st
 from samples import option
 
 from osmhedge.contracts import dates
-from osmhedge.training.schedule import schedule
 
 
 @settings(derandomize=True, max_examples=200, deadline=None)
 @given(st.floats(1e-4, 30), st.lists(st.floats(1e-3, 1), min_size=1, max_size=12), st.integers(1, 120))
-def test_a_grid_keeps_every_exercise_date_and_each_date_is_fitted_after_its_source(maturity, shares, steps):
+def test_a_grid_keeps_every_exercise_date(maturity, shares, steps):
     times = tuple(share * maturity for share in shares)
     exercise = dates.exercise_dates(option(maturity=maturity, exercise=times), steps)
     grid = dates.time_grid(exercise, steps)
@@ -18,14 +17,6 @@ def test_a_grid_keeps_every_exercise_date_and_each_date_is_fitted_after_its_sour
     assert set(exercise) <= set(grid)
     assert (grid[0], grid[-1]) == (0, maturity)
     assert all(dates.TOLERANCE < b - a <= 1.61 * maturity / steps for a, b in pairwise(grid))
-
-    fitted = {maturity}
-    for stop in schedule(grid, exercise):
-        assert stop.time < stop.source <= stop.kink
-        assert {stop.source, stop.parent or maturity} <= fitted
-        assert stop.time not in fitted
-        fitted.add(stop.time)
-    assert set(grid) <= fitted
 
 
 def test_counts_and_americans_are_evenly_spaced_and_never_today():

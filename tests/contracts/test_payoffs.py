@@ -1,12 +1,9 @@
 import pytest
 import torch
-from samples import MARKET, differences, option, start
+from samples import MARKET, option, start
 
 from osmhedge import Trade
-from osmhedge.contracts.blocks import BLOCKS, feature_jet, feature_values
-from osmhedge.contracts.features import Outlook
 from osmhedge.contracts.payoffs import Custom, payoff_of
-from osmhedge.markets.catalogue import model_of
 from osmhedge.quote import Quote
 from osmhedge.seeds import stream
 
@@ -56,24 +53,3 @@ def test_jumps_and_directions_of_a_users_function_are_measured():
     assert knocked_out.jumps(SPOTS)
     assert knocked_out.directions(SPOTS) is None
     assert Custom(4, lambda s: s.amax(1)).directions(SPOTS) is None
-
-
-def test_every_blocks_derivatives_match_finite_differences():
-    chart = model_of(MARKET).chart()
-    outlook = Outlook(start(MARKET)[0], chart.covariance, chart.trend, 0.2, 1.0, SPOTS, 5)
-    payoffs = [basket(name, weights=WEIGHTS) for name in ("arithmetic", "geometric", "max", "min")]
-    payoffs += [corridor(lower=60, upper=150), Custom(4, lambda s: (s.amax(1) - s[:, 0]).relu())]
-    blocks = [block for payoff in payoffs for block in payoff.features(outlook)]
-    assert {type(block) for block in blocks} == set(BLOCKS.values())
-
-    points, first, second = 0.15 * torch.randn(3, 20, 5, generator=stream(2), dtype=torch.float64)
-    jet = feature_jet(blocks, points)
-    close = {"atol": 2e-5, "rtol": 1e-4}
-    torch.testing.assert_close(jet.values, feature_values(blocks, points), **close)
-    torch.testing.assert_close(
-        jet.gradients, differences(lambda x: feature_jet(blocks, x).values, points), **close
-    )
-    bends = differences(lambda x: feature_jet(blocks, x).along(first), points)
-    torch.testing.assert_close(jet.across(first, second), (bends * second[:, None]).sum(2), **close)
-    pathwise = Quote.by_autograd(lambda x: feature_values(blocks, x).sum(1), points, 1).delta
-    torch.testing.assert_close(pathwise, jet.gradients.sum(1), atol=2e-3, rtol=1e-3)

@@ -35,15 +35,15 @@ def exact(pricer):
 def test_greeks_between_grid_dates_and_beside_exercise_dates(pricer, exact, t):
     states = model_of(MARKET).simulate([0, 0.3], 300, stream(1))[1]
     ours, theirs = pricer.greeks(t, states), exact.greeks(t, states)
-    assert (ours.exercise != theirs.exercise).mean() < 0.005
+    # The reference's American has dates, so test_americans.py checks that trade.
+    assert (ours.exercise != theirs.exercise)[:, :2].mean() < 0.005
     for name, limit in (("price", 0.001), ("delta", 0.005), ("gamma", 0.05)):
-        # An American is exercised at any time, but the reference only on grid dates.
         found, expected = getattr(ours, name)[:, :2], getattr(theirs, name)[:, :2]
         assert np.linalg.norm(found - expected) < limit * np.linalg.norm(expected)
 
 
 def test_exercise_is_on_contract_dates_only_and_gives_the_payoffs_greeks(pricer):
-    assert pricer.greeks(0, LOW).exercise.tolist() == [[False, False, False]]
+    assert pricer.greeks(0, LOW).exercise.tolist() == [[False, False, True]]
     assert pricer.greeks(0.3, LOW).exercise.tolist() == [[False, False, True]]
     greeks = pricer.greeks(0.313, LOW)
     assert greeks.exercise.tolist() == [[False, True, True]]

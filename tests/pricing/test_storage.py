@@ -11,14 +11,17 @@ import pytest
 import osmhedge
 from osmhedge import InputError
 
-FORMAT_1 = Path(__file__).parent / "format-1"
+FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"format-{n}" for n in (1, 2))
 """Stored models, with what they answered. Every later release must agree, so never rewrite them."""
-EXPECTED = json.loads((FORMAT_1 / "expected.json").read_text())
-PAYOFFS = {"own": lambda spots: (spots.amax(1) - spots.amin(1) - 20).relu()}
+EXPECTED = {folder: json.loads((folder / "expected.json").read_text()) for folder in (FORMAT_1, FORMAT_2)}
+PAYOFFS = {
+    "own": lambda spots: (spots.amax(1) - spots.amin(1) - 20).relu(),
+    "count": lambda spots: (spots > 100).sum(1) + spots.clamp(max=110).mean(1) / 50,
+}
 
 
-def assert_answers(pricer, name):
-    for answer in EXPECTED[name]:
+def assert_answers(pricer, name, folder=FORMAT_1):
+    for answer in EXPECTED[folder][name]:
         greeks = pricer.greeks(answer["t"], answer["states"])
         for field in ("price", "delta", "gamma", "exercise"):
             np.testing.assert_allclose(getattr(greeks, field), answer[field], rtol=1e-5, atol=1e-8)
@@ -29,13 +32,16 @@ def model(tmp_path):
     return Path(shutil.copytree(FORMAT_1 / "heston", tmp_path / "model"))
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_format_1_models_open_and_survive_another_save(name, tmp_path):
-    pricer = osmhedge.load(FORMAT_1 / name, payoffs=PAYOFFS)
-    assert_answers(pricer, name)
+@pytest.mark.filterwarnings("ignore::osmhedge.pricing.pricer.OutsideTrainedRegion")
+@pytest.mark.parametrize(
+    ("folder", "name"), [(folder, name) for folder in EXPECTED for name in EXPECTED[folder]]
+)
+def test_models_of_every_format_open_and_survive_another_save(folder, name, tmp_path):
+    pricer = osmhedge.load(folder / name, payoffs=PAYOFFS)
+    assert_answers(pricer, name, folder)
     pricer.save(tmp_path)
     again = osmhedge.load(tmp_path, payoffs=PAYOFFS)
-    assert_answers(again, name)
+    assert_answers(again, name, folder)
     assert (again.book, again.market, again.evidence) == (pricer.book, pricer.market, pricer.evidence)
     assert {path.suffix for path in tmp_path.iterdir()} == {".json", ".safetensors"}
 

@@ -20,7 +20,10 @@ class Squares(Valuation):
 def test_the_tables_hold_the_pricers_greeks_in_the_markets_order(pricer):
     tables, greeks = price_tables(pricer), pricer.greeks(0, [100, 25, 60])
     trade, factor = pricer.ids.index, pricer.factors.index
-    assert list(tables["prices"]) == ["id", "price", "lower", "lower_se", "upper", "upper_se"]
+    assert list(tables["prices"]) == [
+        *("id", "price", "lower", "lower_se", "upper", "upper_se", "discretisation"),
+        *("network_price", "price_error", "delta_error", "gamma_error"),
+    ]
     assert list(tables["prices"]["price"]) == list(greeks.price[0])
     deltas, gammas = np.zeros_like(greeks.delta[0]), np.zeros_like(greeks.gamma[0])
     for name, first, value in tables["deltas"][["id", "factor", "delta"]].to_numpy():

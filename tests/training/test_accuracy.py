@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from one_factor import CorridorValuation
-from quantlib_oracles import HestonPde, heston_errors
+from quantlib_oracles import AmericanValuation, HestonPde, heston_errors
 from samples import ASSETS, FELLER, MARKET, NOT_FELLER, heston, option, start, today, train
 
 from osmhedge import Asset, FastSolver, Market, Trade
@@ -44,16 +44,17 @@ REDUCIBLE = {
 @pytest.mark.parametrize("case", REDUCIBLE)
 def test_trades_with_an_exact_reduction(case):
     trade, market = REDUCIBLE[case]
-    assert_errors(train(trade, market, steps=20), exact_valuation(trade, market, 20), (0.001, 0.005, 0.03))
+    truth = (AmericanValuation if trade.exercise == "american" else exact_valuation)(trade, market)
+    assert_errors(train(trade, market, steps=20), truth, (0.0005, 0.002, 0.015))
 
 
 @pytest.mark.parametrize(
     ("trade", "limits"),
     [
-        (option("arithmetic", "put", "all"), (0.005, 0.015, 0.07)),
-        (option("arithmetic", "call", "A|B|C", weights=(1, -2, 1), strike=25), (0.005, 0.015, 0.07)),
-        (option("max", "call", "all"), (0.01, 0.05, 0.25)),
-        (option("min", "put", "all", weights=(1, 1.1, 0.9, 1)), (0.01, 0.05, 0.25)),
+        (option("arithmetic", "put", "all"), (0.003, 0.008, 0.04)),
+        (option("arithmetic", "call", "A|B|C", weights=(1, -2, 1), strike=25), (0.003, 0.008, 0.04)),
+        (option("max", "call", "all"), (0.003, 0.015, 0.06)),
+        (option("min", "put", "all", weights=(1, 1.1, 0.9, 1)), (0.003, 0.015, 0.06)),
     ],
 )
 def test_full_rank_europeans_against_sobol(trade, limits):
@@ -76,7 +77,7 @@ def test_early_exercise_on_two_assets_against_the_pde():
 def test_a_corridor_on_several_assets_has_greeks():
     market = Market(rate=0.04, assets=ASSETS, correlation=0.3)
     trade = Trade(id="c", payoff="corridor", lower=65, upper=150, maturity=1)
-    assert_errors(train(trade, market), CorridorValuation(trade, market), (0.01, 0.05, 0.25), dates=5)
+    assert_errors(train(trade, market), CorridorValuation(trade, market), (0.003, 0.015, 0.06), dates=5)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import torch
 from samples import MARKET, SMALL, TINY, option, start, today, train
 
 from osmhedge import Asset, FastSolver, Market
+from osmhedge.pricing.solution import Continuation
 from osmhedge.reference.exact import exact_valuation
 from osmhedge.training.assessment import assess
 from osmhedge.training.book import Recipe
@@ -14,12 +15,12 @@ PUT = option(underlyings="C", strike=115, exercise=5)
 EXACT = exact_valuation(PUT, MARKET).continuation(0, start(MARKET)[:, 2:3], 0).price.item()
 
 
-def test_the_interval_holds_the_exact_price_and_the_reported_one():
+def test_the_interval_holds_the_exact_price_which_the_network_itself_gives():
     pricer = train(PUT)
     (evidence,) = pricer.evidence
     bounds = evidence.bounds
     assert bounds.lower - 3 * bounds.lower_se <= EXACT <= bounds.upper + 3 * bounds.upper_se
-    assert bounds.lower - 1e-12 <= today(pricer).price[0, 0] <= bounds.upper + 1e-12
+    assert [today(pricer).price[0, 0], evidence.network_price] == pytest.approx([EXACT, EXACT], rel=1e-4)
     assert bounds.interval[1] - bounds.interval[0] < 1e-3 * EXACT
     assert evidence.warnings == ()
     assert [fit.time for fit in evidence.fits] == pytest.approx([k / 10 for k in range(10)])
@@ -39,14 +40,15 @@ def test_the_bounds_hold_for_bad_networks_and_the_user_is_warned():
     (problem,) = Recipe(MARKET, SMALL, 5, 0, torch.device("cpu"), True, None, None).problems([PUT])
 
     def continuation(time):
-        return None if time == PUT.maturity else lambda points: 3 + 0 * points[:, 0]
+        return None if time == PUT.maturity else Continuation(lambda points: 3 + 0 * points[:, 0])
 
     bounds = price_bounds(problem, continuation, 2**18, torch.empty(0))
     assert bounds.lower + 3 * bounds.lower_se < EXACT < bounds.upper - 3 * bounds.upper_se
     losses = dict.fromkeys(problem.grid, 0.0)
     evidence = assess(problem, continuation, losses, bounds, "Raise this.", torch.empty(0))
     wide, disagrees = evidence.warnings
-    assert "is wide. Raise this." in wide
+    assert "is wide" in wide
+    assert wide.endswith("Raise this.")
     assert "disagrees" in disagrees
     assert max(fit.residual for fit in evidence.fits) > 1
 

@@ -32,6 +32,16 @@ def test_a_call_is_priced_at_the_borrowing_rate_and_a_put_at_the_lending_rate(ki
     assert_close(pricer, trade, MARKET.model_copy(update={"rate": rate}))
 
 
+@pytest.mark.parametrize(("kind", "rate"), [("call", 0.02), ("put", 0.06)])
+def test_a_bought_trade_has_the_buyers_price_beside_the_same_trade_sold(kind, rate):
+    trades = [option(id=str(quantity), type=kind, quantity=quantity) for quantity in (1, -1)]
+    market = MARKET.model_copy(update={"rate": 0.02, "borrow_rate": 0.06})
+    prices = today(train(trades, market, steps=20)).price[0]
+    for price, own in zip(prices, (rate, 0.08 - rate), strict=True):
+        plain = exact_valuation(trades[1], MARKET.model_copy(update={"rate": own}))
+        assert price == pytest.approx(plain.continuation(0, start(MARKET)[:, :1]).price.item(), rel=1e-3)
+
+
 def test_a_users_driver_sees_the_whole_market_and_its_z():
     market = Market(rate=0.04, assets=ASSETS[:2], correlation=0.0)
 

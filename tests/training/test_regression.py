@@ -10,7 +10,9 @@ def random_regression():
     features, along, moved, across = torch.randn(4, 300, 3, generator=generator, dtype=torch.float64)
     features[:, -1], along[:, -1], moved[:, -1], across[:, -1] = 1, 0, 0, 0
     weight = torch.rand(300, generator=generator, dtype=torch.float64)
-    rows = regression.Rows(features, weight, along, 0.3 * moved, across[:100], 1.0, 1e-14)
+    rows = regression.Rows(
+        features, weight, along, 0.3 * moved, across[:100], 1 + weight[:100], 1.0, 1.0, 1e-14
+    )
     hidden = torch.randn(3, 3, generator=generator, dtype=torch.float64)
     design = regression.solve_output(rows, hidden, torch.zeros(700, dtype=torch.float64)).design
     return rows, hidden, design @ torch.randn(6, generator=generator, dtype=torch.float64)
@@ -34,7 +36,7 @@ def test_gauss_newton_recovers_the_network_behind_the_labels():
     fit, damping = regression.solve_output(rows, hidden + 0.03, targets), 1e-3
     assert fit.loss > 1e-6
     for _ in range(15):
-        fit, damping = regression.gauss_newton(rows, fit, targets, damping)
+        fit, damping, _ = regression.gauss_newton(fit, targets, damping)
     torch.testing.assert_close(fit.hidden, hidden, atol=1e-3, rtol=0)
 
 

@@ -52,3 +52,8 @@ def time_grid(dates: Sequence[float], steps: int) -> tuple[float, ...]:
         return dates[index] > time + room
 
     return merge([0.0], dates, filter(is_clear, evenly(dates[-1], steps)))
+
+
+def is_marked(date: float, following: float, maturity: float) -> bool:
+    """Whether an exercise date leaves a marked kink: one that a `following` date soon after makes slight."""
+    return following - date >= 0.04 * maturity

@@ -3,22 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts.blocks import Block, Linear, Product
-from osmhedge.contracts.features import (
-    Outlook,
-    basket_features,
-    corridor_features,
-    directions_of,
-    extreme_features,
-    measured_features,
-)
+from osmhedge.features.blocks import Block, Linear, Product, Sum
+from osmhedge.features.designed import Outlook, basket_features, corridor_features, extreme_features
+from osmhedge.features.measured import Survey, candidate_features, directions_of, survey
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError, listing
 from osmhedge.quote import Quote
@@ -41,6 +35,10 @@ class Payoff(ABC):
     def features(self, outlook: Outlook) -> list[Block]:
         """Functions of the log-returns in which this payoff's value is simple."""
 
+    def candidates(self, outlook: Outlook) -> list[Block]:
+        """More features, among which the solver chooses. They are the same ones, in order, at every date."""
+        return []
+
     def quote(self, states: Tensor, order: int) -> Quote:
         """The payoff and its derivatives. Columns after the first `size` are factors that it ignores."""
         return Quote.by_autograd(lambda x: self(x[:, : self.size]), states, order)
@@ -51,6 +49,10 @@ class Payoff(ABC):
 
     def directions(self, spots: Spots) -> Float[Tensor, "direction asset"] | None:
         """The combinations of log-spots that the payoff depends on, if they are fewer than the spots."""
+        return None
+
+    def forward(self) -> "Option | None":
+        """The payoff without its floor at 0, if its expected growth is that of the forwards."""
         return None
 
     def along_directions(self, spots: Float[Tensor, " asset"]) -> Callable[[Tensor], Tensor] | None:
@@ -69,6 +71,8 @@ class Option(Payoff):
     sign: float
     strike: float
     weights: tuple[float, ...]
+    floor: bool = field(default=True, kw_only=True)
+    """False for the forward, which pays the difference whatever its sign."""
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -78,7 +82,14 @@ class Option(Payoff):
     def index(self, spots: Spots, weights: Tensor) -> Float[Tensor, " path"]: ...
 
     def __call__(self, spots: Spots) -> Tensor:
-        return (self.sign * (self.index(spots, spots.new_tensor(self.weights)) - self.strike)).relu()
+        return self.paid_on(self.index(spots, spots.new_tensor(self.weights)))
+
+    def paid_on(self, index: Tensor) -> Tensor:
+        difference = self.sign * (index - self.strike)
+        return difference.relu() if self.floor else difference
+
+    def forward(self) -> "Option":
+        return replace(self, floor=False)
 
     def quote(self, states: Tensor, order: int) -> Quote:
         # Most indices are piecewise linear, which spares a backward pass for each row of gamma.
@@ -115,11 +126,11 @@ class Geometric(Option):
 
     def along_directions(self, spots: Tensor) -> Callable[[Tensor], Tensor]:
         level = float(self.index(spots[None], spots.new_tensor(self.weights)))
-        return lambda moves: (self.sign * (level * moves[:, 0].exp() - self.strike)).relu()
+        return lambda moves: self.paid_on(level * moves[:, 0].exp())
 
     def features(self, outlook: Outlook) -> list[Block]:
         power = outlook.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]])
-        return [Product(power), Linear(power)]
+        return [Product(power)]
 
     def _gamma(self, states: Tensor, delta: Tensor) -> Tensor:
         slope = torch.zeros_like(states)
@@ -182,6 +193,7 @@ class Custom(Payoff):
     size: int
     function: PayoffFunction
     non_negative: bool = False
+    survey: Survey | None = field(default=None, compare=False, repr=False)
 
     def examined(self, trade: str, spots: Callable[[], Spots]) -> Payoff:
         sample = spots().clone().requires_grad_()
@@ -199,7 +211,8 @@ class Custom(Payoff):
             raise InputError(f"{subject} is not finite at the spots {listing(where)}")
         if not paid.requires_grad and paid.double().std() > 0 and not self.jumps(sample.detach()):
             raise InputError(f"{subject} has no gradient; write it in torch operations, without detaching")
-        return replace(self, non_negative=bool((paid >= 0).all()))
+        surveyed = survey(self, sample.detach(), self.jumps(sample.detach()))
+        return replace(self, non_negative=bool((paid >= 0).all()), survey=surveyed)
 
     def __call__(self, spots: Spots) -> Tensor:
         return self.function(spots.double()).to(spots.dtype)
@@ -218,7 +231,14 @@ class Custom(Payoff):
         return None if self.jumps(spots) else directions_of(self, spots)
 
     def features(self, outlook: Outlook) -> list[Block]:
-        return measured_features(self, outlook)
+        identity = torch.eye(len(outlook.trend)).to(outlook.trend)
+        if len(identity) == 1 or len(identity) < self.size:
+            return [Product(identity), Linear(identity)]
+        return [Sum(identity)] if len(identity) <= outlook.detail else []
+
+    def candidates(self, outlook: Outlook) -> list[Block]:
+        assert self.survey is not None
+        return candidate_features(self.survey, outlook) if len(outlook.trend) == self.size > 1 else []
 
 
 OPTIONS: dict[str, type[Option]] = {

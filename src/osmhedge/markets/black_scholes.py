@@ -57,6 +57,8 @@ class BlackScholes(MarketModel):
 class LogReturns(Chart):
     """u = A log(S / S₀), a Brownian motion with drift. A is `directions`, or the identity."""
 
+    is_exact = True
+
     def __init__(
         self, spots: Tensor, root: Tensor, trend: Tensor, premium: Tensor, directions: Tensor | None
     ) -> None:
@@ -65,7 +67,8 @@ class LogReturns(Chart):
             self._inverse = torch.linalg.pinv(directions)
             root, trend, premium = directions @ root, directions @ trend, directions @ premium
         self.covariance, self.trend, self._premium = root @ root.T, trend, premium
-        self.origin = torch.zeros_like(trend)
+        self.origin, self.growth = torch.zeros_like(trend), trend + self.covariance.diagonal() / 2
+        self.leverage = torch.ones_like(trend) if directions is None else directions.abs().sum(1)
         self._root = square_root(self.covariance)
 
     def points(self, states: Tensor) -> Tensor:

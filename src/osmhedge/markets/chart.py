@@ -32,6 +32,12 @@ class Chart(ABC):
     """The typical covariance of a year's moves."""
     trend: Float[Tensor, " coordinate"]
     """The typical risk-neutral drift."""
+    growth: Float[Tensor, " coordinate"]
+    """The drift that takes the spots to their forwards, and leaves any other factor alone."""
+    leverage: Float[Tensor, " log_return"]
+    """For the leading coordinates, which are log-returns: their largest move if each spot's is at most 1."""
+    is_exact: bool
+    """Whether a step of any length has the right distribution, from one shock for each coordinate."""
 
     @abstractmethod
     def points(self, states: Tensor) -> Points:

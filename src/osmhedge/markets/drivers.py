@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -19,11 +19,17 @@ class Driver(ABC):
     """A driver as a function of delta, from which Z = delta σ(x) follows without inverting σ."""
 
     market: Market
+    side: float = field(default=1.0, kw_only=True)
+    """-1 for a trade that is bought, where that changes its price."""
 
     linear = False
     """Whether f = -r y, so that prices are discounted expectations and have bounds."""
     reads_all_factors = False
     """Whether f may make a trade depend on assets that are not its underlyings."""
+
+    def rate_on(self, cash: float) -> float | None:
+        """The interest rate that f implies where Σ S delta - y is `cash`, if it implies one."""
+        return self.market.rate if self.linear else None
 
     @abstractmethod
     def excess(
@@ -47,7 +53,13 @@ class Linear(Driver):
 
 
 class Funding(Driver):
-    """f = -r y + (R - r)(Σ S delta - y)⁺: the hedge's shortfall of cash is borrowed at the higher rate R."""
+    """f = -r y + (R - r)(Σ S delta - y)⁺: the hedge's shortfall of cash is borrowed at the higher rate R.
+
+    A buyer's hedge is the opposite of a seller's, so there the last term is -(R - r)(y - Σ S delta)⁺.
+    """
+
+    def rate_on(self, cash: float) -> float | None:
+        return self.market.borrow_rate if self.side * cash > 0 else self.market.rate
 
     def excess(
         self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
@@ -55,7 +67,9 @@ class Funding(Driver):
         assert self.market.borrow_rate is not None
         traded = sum(factor < len(self.market.assets) for factor in factors)
         invested = (states * delta)[:, :traded].sum(1)
-        return (self.market.borrow_rate - self.market.rate) * (invested - price).relu()
+        return (
+            (self.market.borrow_rate - self.market.rate) * self.side * (self.side * (invested - price)).relu()
+        )
 
 
 @dataclass(frozen=True)
@@ -75,7 +89,10 @@ class General(Driver):
         return self.function(t, states, price, z) + self.market.rate * price
 
 
-def driver_of(market: Market, function: DriverFunction | None = None) -> Driver:
+def driver_of(market: Market, function: DriverFunction | None = None, quantity: float = -1.0) -> Driver:
+    """The driver of a trade of this `quantity`."""
     if function is not None:
         return General(market, function)
-    return Linear(market) if market.borrow_rate in (None, market.rate) else Funding(market)
+    if market.borrow_rate in (None, market.rate):
+        return Linear(market)
+    return Funding(market, side=-1.0 if quantity > 0 else 1.0)

@@ -9,6 +9,9 @@ from osmhedge.inputs.market import HestonAsset, Market
 from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.model import MarketModel
 from osmhedge.quote import Quote
+from osmhedge.seeds import stream
+
+_SCATTER_STEPS = 8
 
 
 class Heston(MarketModel):
@@ -75,12 +78,14 @@ class Heston(MarketModel):
         decay = math.exp(-kappa * dt)
         window = -math.expm1(-kappa * dt) / kappa
         mean = theta + (variance - theta) * decay
-        spread = eta**2 * window * (variance * decay + theta * kappa * window / 2)
-        following = mean * _unit_mean_draw(spread / mean**2, variance_shock)
+        spread = window * (variance * decay + theta * kappa * window / 2) / mean**2
+        surprise = mean * _surprise(spread, eta, variance_shock)
+        following = (mean + eta * surprise).clamp(min=0)
 
         expected = theta * dt + (variance - theta) * window
-        integrated = (expected + (following - mean) * dt / 2).clamp(min=1e-14)
-        leverage = rho / eta * (1 + kappa * dt / 2) * (following - mean)
+        integrated = (expected + eta * surprise * dt / 2).clamp(min=1e-14)
+        # Scaled so that, with a vanishing eta, the spot's variance is exactly the integrated one.
+        leverage = rho * (expected / spread).sqrt() / mean * surprise
         noise = ((1 - rho**2) * integrated + 1e-16).sqrt() * spot_shock
         log_return = self._growth(real_world) * dt - integrated / 2 + leverage + noise
         return torch.stack([spot * log_return.exp(), following], -1)
@@ -88,6 +93,8 @@ class Heston(MarketModel):
 
 class ReturnAndVol(Chart):
     """u = (log(S / S₀), √(v + floor)). Values are nearly linear in the root; the floor keeps it smooth."""
+
+    is_exact = False
 
     def __init__(self, model: Heston) -> None:
         asset = model.asset
@@ -98,10 +105,14 @@ class ReturnAndVol(Chart):
         vols = model.start.new_tensor([math.sqrt(typical), min(asset.eta / 2, 2 * math.sqrt(typical))])
         self.covariance = vols[:, None] * model.correlation * vols
         self.trend = model.start.new_tensor([model.market.rate - asset.dividend - typical / 2, 0.0])
+        self.growth = model.start.new_tensor([model.market.rate - asset.dividend, 0.0])
+        self.leverage = model.start.new_ones(1)
 
     def reach(self, years: float) -> Tensor:
-        # Mean reversion bounds the variance's moves.
-        return super().reach(years).minimum(self.origin.new_tensor([math.inf, 0.7 * math.sqrt(self._floor)]))
+        # Mean reversion bounds the variance's moves, and vega is wanted even where it does not move.
+        spot, root = super().reach(years)
+        most = 0.7 * math.sqrt(self._floor)
+        return torch.stack([spot, root.clamp(most / 2, most)])
 
     def spread(self, maturity: float) -> Tensor:
         return torch.stack([super().spread(maturity)[0], self.reach(math.inf)[1]])
@@ -127,23 +138,25 @@ class ReturnAndVol(Chart):
         return self.points(self._model.step(self.states(points), dt, shock))
 
     def scatter(self, t: float, start: Tensor, shock: Tensor, realism: Tensor) -> Tensor:
-        model, asset = self._model, self._model.asset
-        states = self.states(start)
-        variance = states[:, 1] if t == 0 else model.qe_step(states, t, shock, real_world=False)[:, 1]
-        memory = -math.expm1(-asset.kappa * t) / asset.kappa
-        integrated = asset.theta * (t - memory) + memory * (states[:, 1] + variance) / 2
-        noise = math.sqrt(1 - asset.rho**2) * shock[:, 0] + asset.rho * shock[:, 1]
-        neutral = model.market.rate - asset.dividend
-        growth = neutral + realism[:, 0] * (model.market.drifts[0] - neutral)
-        log_return = start[:, 0] + growth * t - integrated / 2 + integrated.sqrt() * noise
-        return torch.stack([log_return, (variance + 1.01 * self._floor).sqrt()], 1)
+        # A few coarse steps, on a Brownian bridge to `shock`, give the spot the fat tails that it has.
+        bridge = torch.randn(_SCATTER_STEPS, *shock.shape, generator=stream("bridge", t)).to(shock)
+        states, market = self.states(start), self._model.market
+        for part in bridge - bridge.mean(0) + shock / math.sqrt(_SCATTER_STEPS) if t else ():
+            states = self._model.qe_step(states, t / _SCATTER_STEPS, part, real_world=False)
+        premium = market.drifts[0] - float(self.growth[0])
+        log_return = self.points(states)[:, 0].clamp(min=-20) + realism[:, 0] * premium * t
+        return torch.stack([log_return, (states[:, 1] + 1.01 * self._floor).sqrt()], 1)
 
 
-def _unit_mean_draw(variance: Tensor, shock: Tensor) -> Tensor:
-    """A non-negative draw of mean 1: a squared normal, or for a large variance a mass at 0 and a tail."""
-    inverse = 2 / variance.clamp(max=1.5)
-    shift_squared = inverse - 1 + (inverse * (inverse - 1)).sqrt()
-    quadratic = (shift_squared.sqrt() + shock) ** 2 / (1 + shift_squared)
+def _surprise(spread: Tensor, eta: float, shock: Tensor) -> Tensor:
+    """(X - 1) / eta, for X ≥ 0 of mean 1 and variance eta² · spread. It has a limit as eta vanishes.
+
+    X is a squared normal, or for a large variance a mass at 0 and a tail.
+    """
+    variance = eta**2 * spread
+    share = spread / (2 + 2 * (1 - variance.clamp(max=1.5) / 2).sqrt())
+    quadratic = 2 * (share * (1 - eta**2 * share).clamp(min=1e-9)).sqrt() * shock
+    quadratic = quadratic + eta * share * (shock**2 - 1)
     alive = 2 / (variance + 1)
     exponential = (alive.log() - torch.special.log_ndtr(-shock)).clamp(min=0) / alive
-    return torch.where(variance <= 1.5, quadratic, exponential)
+    return torch.where(variance <= 1.5, quadratic, (exponential - 1) / max(eta, 1e-9))

@@ -11,6 +11,8 @@ class Bounds:
     lower_se: float
     upper: float
     upper_se: float
+    discretisation: float = 0.0
+    """How far each was moved out for what time steps hide: an American's exercise, or Heston's bias."""
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -39,6 +41,7 @@ class Evidence:
     """None under a non-linear driver, or when the bounds were switched off."""
     warnings: tuple[str, ...]
     """Plain sentences on why to distrust this trade's numbers, each with the setting to raise."""
+    price_error: float | None = None
     delta_error: float | None = None
     gamma_error: float | None = None
-    """Relative root-mean-square errors against simulation, or None where they were not measured."""
+    """The networks' relative errors over the trade's life, against simulation. None if not measured."""

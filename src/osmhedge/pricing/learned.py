@@ -1,16 +1,16 @@
-"""A trade's value between the dates at which its networks were fitted."""
+"""Surfaces that are interpolated linearly in time: the baselines', and the fast solver's in format 1."""
 
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.contracts import dates
 from osmhedge.markets.chart import Chart
+from osmhedge.pricing.correction import Correction
 from osmhedge.pricing.network import Network
 from osmhedge.pricing.valuation import OwnStates, Terms, Valuation
 from osmhedge.quote import Quote
@@ -25,38 +25,13 @@ class Surface(Protocol):
 
 
 @dataclass(frozen=True)
-class Correction:
-    """What simulation adds to the network at today's state, in a chart's coordinates. It fades nearby."""
-
-    price: Float[Tensor, ""]
-    delta: Float[Tensor, " coordinate"]
-    gamma: Float[Tensor, "coordinate coordinate"]
-    reach: Float[Tensor, " coordinate"]
-
-    def quote(self, offsets: Tensor, order: int) -> Quote:
-        """A quadratic times exp(-q²), with q = |offsets / reach|², which is flat to second order at 0."""
-        delta, gamma, inverse = self.delta.to(offsets), self.gamma.to(offsets), self.reach.to(offsets) ** -2
-        slope = delta + offsets @ gamma
-        level = self.price.to(offsets) + ((delta + slope) * offsets).sum(1) / 2
-        q, q_slope = (offsets**2 @ inverse)[:, None], 2 * offsets * inverse
-        fade = (-q * q).exp()
-        price = level * fade[:, 0]
-        if order == 0:
-            return Quote.of(price)
-        first = fade * (slope - 2 * q * level[:, None] * q_slope)
-        if order == 1:
-            return Quote.of(price, first)
-        mixed = q_slope[:, :, None] * (level[:, None] * (2 * q * q - 1) * q_slope - 2 * q * slope)[:, None, :]
-        second = gamma + mixed + mixed.mT - torch.diag_embed(4 * q * level[:, None] * inverse)
-        return Quote(price, first, fade[:, :, None] * second)
-
-
-@dataclass(frozen=True)
 class ChartedNetwork:
-    """The fast solver's surface."""
+    """The fast solver's surface in format 1."""
 
     chart: Chart
     network: Network
+    region: Float[Tensor, "2 coordinate"]
+    """The least and the greatest coordinates that it was trained on."""
     correction: Correction | None = None
 
     def quote(self, states: OwnStates, order: int) -> Quote:
@@ -67,13 +42,15 @@ class ChartedNetwork:
         return self.chart.lift(quote, states)
 
     def outside(self, states: OwnStates) -> Tensor:
-        points = self.chart.points(states)
-        return self.network.to(points).outside(points)
+        points, (low, high) = self.chart.points(states), self.region.to(states)
+        return ((points - (low + high) / 2).abs() > 0.52 * (high - low)).any(1)
 
     @classmethod
     def from_tensors(cls, chart: Chart, tensors: Mapping[str, Tensor]) -> "ChartedNetwork":
         parts = {name.removeprefix("today."): x for name, x in tensors.items() if name.startswith("today.")}
-        return cls(chart, Network.from_tensors(tensors), Correction(**parts) if parts else None)
+        return cls(
+            chart, Network.from_tensors(tensors), tensors["region"], Correction(**parts) if parts else None
+        )
 
 
 class LearnedValuation(Valuation):
@@ -95,9 +72,7 @@ class LearnedValuation(Valuation):
                 self.value(later, states, order)[0] if is_choice else self.continuation(later, states, order)
             )
             quote = quote.lerp(ahead, (t - earlier) / (later - earlier))
-        return (
-            Quote(quote.price.relu(), quote.delta, quote.gamma) if self.terms.payoff.non_negative else quote
-        )
+        return self.floored(quote)
 
     def outside(self, t: float, states: OwnStates) -> Tensor:
         if t >= self.terms.maturity - dates.TOLERANCE:

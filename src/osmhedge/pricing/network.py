@@ -1,35 +1,19 @@
 """One date's price, delta and gamma networks, which share their weights."""
 
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts.blocks import BLOCKS, Block, feature_jet, feature_values
+from osmhedge.features.blocks import Block, feature_jet, feature_values
+from osmhedge.features.soft import BLOCKS, activations, normal
 from osmhedge.quote import Quote
 
-_LAYERS = ("centre", "hidden", "output", "region")
-
-
-def activations(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """ψ(z) = E(z + ξ)⁺ for a standard normal ξ, and its derivatives Φ and φ.
-
-    A kink blurred by a Gaussian step has exactly this shape, so few units are needed.
-    """
-    scaled = z.clamp(-8.5, 8.5) * math.sqrt(0.5)
-    density = _density(scaled)
-    slope = scaled.erf().mul_(0.5).add_(0.5)
-    return torch.addcmul(density, z, slope), slope, density
-
-
-def _density(scaled: Tensor) -> Tensor:
-    """φ(z) from z / √2, as a power of 2, which is twice as fast as one of e."""
-    constant = scaled.new_full((), -math.log2(2 * math.pi) / 2)
-    return torch.addcmul(constant, scaled, scaled, value=-1 / math.log(2)).exp2_()
+_LAYERS = ("centre", "hidden", "output")
 
 
 class _Activation(torch.autograd.Function):
@@ -37,10 +21,9 @@ class _Activation(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
-        scaled = z.clamp(-8.5, 8.5).mul_(math.sqrt(0.5))
-        slope = scaled.erf().mul_(0.5).add_(0.5)
+        slope, density = normal(z)
         ctx.save_for_backward(slope)
-        return _density(scaled).addcmul_(z, slope)
+        return density.addcmul_(z, slope)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
@@ -58,8 +41,6 @@ class Network:
     centre: Float[Tensor, " feature"]
     hidden: Float[Tensor, "unit feature+1"]
     output: Float[Tensor, " unit+feature+1"]
-    region: Float[Tensor, "2 coordinate"]
-    """The least and the greatest coordinates that it was trained on."""
 
     def price(self, points: Tensor) -> Float[Tensor, " path"]:
         """The price alone, which autograd may differentiate once."""
@@ -68,9 +49,9 @@ class Network:
         return self._combine(units, features)
 
     def pricer(self) -> Callable[[Tensor], Tensor]:
-        """`price`, for points in either precision."""
-        copies = {dtype: self.to(self.output.to(dtype)) for dtype in (torch.float32, torch.float64)}
-        return lambda points: copies[points.dtype].price(points)
+        """`price`, for points in any precision and on any device."""
+        copy = cache(lambda dtype, device: self.to(torch.empty(0, dtype=dtype, device=device)))
+        return lambda points: copy(points.dtype, points.device).price(points)
 
     def quote(self, points: Tensor, order: int) -> Quote:
         """The price, with derivatives in the chart's coordinates."""
@@ -84,7 +65,11 @@ class Network:
         outer = (heights * weights)[:, :, None] * weights[:, None, :]
         second = (densities @ outer.flatten(1)).unflatten(1, outer.shape[1:])
         gradients = jet.gradients.contiguous()
-        half = gradients.mT @ (second @ gradients).mul_(0.5).addcmul_(first, jet.cross, value=-1)
+        half = (second @ gradients).mul_(0.5)
+        if jet.axis is None:
+            half = gradients.mT @ half.addcmul_(first, jet.cross, value=-1)
+        else:
+            half = torch.baddbmm(gradients.mT @ half, jet.axis.mT, first * jet.cross, alpha=-1)
         gamma = half + half.mT
         torch.diagonal(gamma, dim1=1, dim2=2).add_((first * jet.diagonal).sum(1))
         return Quote(self._combine(units, features), (first * gradients).sum(1), gamma)
@@ -95,13 +80,11 @@ class Network:
 
     @classmethod
     def from_tensors(cls, tensors: Mapping[str, Tensor]) -> "Network":
-        names = sorted(name for name in tensors if name.startswith("block"))
+        names = sorted(
+            (name for name in tensors if name.startswith("block")), key=lambda x: int(x[5:].split(".")[0])
+        )
         blocks = tuple(BLOCKS[name.split(".")[1]](*tensors[name]) for name in names)
         return cls(blocks, *(tensors[name] for name in _LAYERS))
-
-    def outside(self, points: Tensor) -> Bool[Tensor, " path"]:
-        low, high = self.region
-        return ((points - (low + high) / 2).abs() > 0.52 * (high - low)).any(1)
 
     def to(self, like: Tensor) -> "Network":
         """This network on the device, and in the precision, of `like`."""

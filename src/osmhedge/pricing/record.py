@@ -20,10 +20,12 @@ from osmhedge.markets.model import MarketModel
 from osmhedge.pricing.dense import dense_surfaces
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
 from osmhedge.pricing.learned import ChartedNetwork, LearnedValuation, Surface
+from osmhedge.pricing.solution import Solution
 from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.valuation import Terms, Valuation, terms_of
 
 Tensors = dict[str, Tensor]
+SOLUTION = "solution"
 
 
 def _charted(model: MarketModel, shared: Tensors, by_date: Sequence[Tensors]) -> Sequence[Surface]:
@@ -40,7 +42,7 @@ SURFACES: dict[str, Callable[[MarketModel, Tensors, Sequence[Tensors]], Sequence
 @dataclass(frozen=True)
 class TradeRecord:
     kind: str
-    """A key of SURFACES, or STOCK."""
+    """A key of SURFACES, SOLUTION or STOCK."""
     times: tuple[float, ...]
     by_date: tuple[Tensors, ...]
     shared: Tensors
@@ -53,7 +55,7 @@ class TradeRecord:
     @classmethod
     def of_stock(cls, spot: float, is_bounded: bool) -> "TradeRecord":
         bounds = Bounds(spot, 0.0, spot, 0.0) if is_bounded else None
-        return cls(STOCK, (), (), {}, (), False, True, Evidence((), spot, bounds, ()))
+        return cls(STOCK, (), (), {}, (), False, True, Evidence((), spot, bounds, (), 0.0, 0.0, 0.0))
 
     def valuation(
         self, trade: Trade, market: Market, payoffs: Mapping[str, PayoffFunction] | None
@@ -67,6 +69,8 @@ class TradeRecord:
             terms = replace(terms, payoff=replace(terms.payoff, non_negative=self.non_negative))
             self._check_function(trade, terms)
         model = model_of(own_market(market, terms.factors))
+        if self.kind == SOLUTION:
+            return Solution.from_tensors(terms, model, self.times, self.shared, self.by_date)
         return LearnedValuation(terms, self.times, SURFACES[self.kind](model, self.shared, self.by_date))
 
     def _check_function(self, trade: Trade, terms: Terms) -> None:
@@ -124,5 +128,6 @@ class TradeRecord:
                 evidence["network_price"],
                 evidence["bounds"] and Bounds(**evidence["bounds"]),
                 tuple(evidence["warnings"]),
+                *(evidence.get(f"{name}_error") for name in ("price", "delta", "gamma")),
             ),
         )

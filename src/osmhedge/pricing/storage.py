@@ -15,7 +15,7 @@ from osmhedge.inputs.market import Market
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.record import TradeRecord
 
-FORMAT = 1
+FORMAT = 2
 
 
 class TrainedPricer(Pricer):

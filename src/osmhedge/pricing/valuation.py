@@ -18,9 +18,9 @@ OwnStates = Float[Tensor, "path own_factor"]
 
 
 def holder_exercises(continuation: Tensor, payoff: Tensor, non_negative: bool) -> Tensor:
-    """Where the payoff beats the continuation value."""
+    """Where the payoff is worth as much as the continuation value, or more."""
     # Without the second test, a slightly negative network output would exercise a worthless option.
-    return (payoff > continuation) & (payoff > 0) if non_negative else payoff > continuation
+    return (payoff >= continuation) & (payoff > 0) if non_negative else payoff >= continuation
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Terms:
     factors: tuple[int, ...]
     """The market's risk factors that the value depends on: the underlyings, then any that are not traded."""
     exercise_dates: tuple[float, ...]
+    """For an American, the dates on which a backtest lets the holder decide."""
     american: bool
 
     @property
@@ -39,7 +40,7 @@ class Terms:
 
     def can_exercise(self, t: float) -> bool:
         if self.american:
-            return dates.TOLERANCE < t <= self.maturity + dates.TOLERANCE
+            return 0 <= t <= self.maturity + dates.TOLERANCE
         return dates.contains(self.exercise_dates, t)
 
 
@@ -52,6 +53,10 @@ class Valuation(ABC):
     @abstractmethod
     def continuation(self, t: float, states: OwnStates, order: int = 2) -> Quote:
         """The value to a holder who does not exercise at `t`, for 0 <= t < maturity."""
+
+    def floored(self, quote: Quote) -> Quote:
+        """Zero, with Greeks to match, where a trade that never pays less would be worth less."""
+        return quote.masked(quote.price <= 0) if self.terms.payoff.non_negative else quote
 
     def outside(self, t: float, states: OwnStates) -> Bool[Tensor, " path"]:
         """Which states lie where the values are extrapolated."""

@@ -23,7 +23,7 @@ from osmhedge.reference.bermudan_put import BermudanPut
 class GeometricOption(Valuation):
     """A call or a put on G = Π S^w, which is log-normal. A vanilla is the case of one asset."""
 
-    def __init__(self, terms: Terms, market: Market) -> None:
+    def __init__(self, terms: Terms, market: Market, is_bought: bool = False) -> None:
         super().__init__(terms)
         assert isinstance(terms.payoff, Option)
         self._is_call, self._strike = terms.payoff.sign > 0, terms.payoff.strike
@@ -31,8 +31,9 @@ class GeometricOption(Valuation):
         scale = terms.payoff.scale if isinstance(terms.payoff, Geometric) else 1.0
         self._log_strike = math.log(self._strike / scale)
         model = BlackScholes(market)
-        # A call's hedge always borrows, and a put's always lends.
-        rate = market.borrow_rate if self._is_call and market.borrow_rate is not None else market.rate
+        # The hedge of a sold call or a bought put always borrows, and the others always lend.
+        borrows = self._is_call != is_bought
+        rate = market.borrow_rate if borrows and market.borrow_rate is not None else market.rate
         vol = _basket_vol(terms, market)
         dividend = rate - vol**2 / 2 - float(self._weights @ (rate - model.dividends - model.vols**2 / 2))
         start = float(self._weights @ model.spots.log()) - self._log_strike
@@ -109,14 +110,15 @@ def has_exact(trade: Trade, market: Market) -> bool:
 
 
 def exact_valuation(trade: Trade, market: Market, steps: int = 100) -> Valuation:
-    """`steps` sets an American's exercise dates, as `grid.steps` does in training."""
+    """`steps` sets an American's exercise dates, so its value is a little below the continuous contract's."""
     if trade.payoff == STOCK:
         return Stock(trade, market)
     kind = _kind(trade, market)
     if kind is None:
         raise _no_solution([trade.id])
     terms = terms_of(trade, market, steps)
-    return kind(terms, own_market(market, terms.factors))
+    own = own_market(market, terms.factors)
+    return GeometricOption(terms, own, trade.quantity > 0) if kind is GeometricOption else kind(terms, own)
 
 
 def exact_pricer(book: Book, market: Market, steps: int = 100) -> Pricer:

@@ -1,11 +1,13 @@
 """European values under Black-Scholes by quasi-Monte Carlo, for any continuous payoff."""
 
 import math
+from collections.abc import Mapping
 
 import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from osmhedge.contracts.payoffs import PayoffFunction
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.market import Market
 from osmhedge.markets.black_scholes import BlackScholes
@@ -17,11 +19,18 @@ from osmhedge.quote import Quote
 class SobolValuation(Valuation):
     """Pathwise deltas, and gammas as their likelihood-ratio derivative. The correlation must be regular."""
 
-    def __init__(self, trade: Trade, market: Market, draws: int = 2**18) -> None:
-        super().__init__(terms_of(trade, market, 1))
+    def __init__(
+        self,
+        trade: Trade,
+        market: Market,
+        draws: int = 2**18,
+        payoffs: Mapping[str, PayoffFunction] | None = None,
+        seed: int = 1,
+    ) -> None:
+        super().__init__(terms_of(trade, market, 1, payoffs))
         self._model = BlackScholes(own_market(market, self.terms.factors))
         size = len(self.terms.factors)
-        half = torch.from_numpy(qmc.MultivariateNormalQMC([0.0] * size, seed=1).random(draws // 2))
+        half = torch.from_numpy(qmc.MultivariateNormalQMC([0.0] * size, seed=seed).random(draws // 2))
         self._shocks = torch.cat([half, -half])
 
     def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:

@@ -1,5 +1,6 @@
 """Today's prices and Greeks as the tables of `prices.csv`, `deltas.csv` and `gammas.csv`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict
 
@@ -28,8 +29,13 @@ def price_tables(pricer: Pricer) -> dict[str, pd.DataFrame]:
 
 
 def _price(position: Position) -> dict[str, object]:
-    bounds = position.evidence and position.evidence.bounds
-    return {"id": position.trade.id, "price": position.price, **(asdict(bounds) if bounds else {})}
+    row, evidence = {"id": position.trade.id, "price": position.price}, position.evidence
+    if evidence is None:
+        return row
+    bounds = asdict(evidence.bounds) if evidence.bounds else {}
+    errors = {name: getattr(evidence, name) for name in ("price_error", "delta_error", "gamma_error")}
+    measured = {name: math.nan if error is None else error for name, error in errors.items()}
+    return row | bounds | {"network_price": evidence.network_price} | measured
 
 
 def _gammas(positions: Sequence[Position], ids: np.ndarray, names: np.ndarray) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import HestonAsset, Market
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.valuation import Valuation
 
 
@@ -28,6 +29,7 @@ class Position:
     gamma: Array
     evidence: Evidence | None
     """None where the trade was priced by a formula."""
+    is_stock: bool = False
 
     @property
     def value(self) -> float:
@@ -71,7 +73,7 @@ class Today:
 
     @property
     def gross_premium(self) -> float:
-        return math.fsum(abs(position.value) for position in self.positions)
+        return math.fsum(abs(position.value) for position in self.positions if not position.is_stock)
 
     @property
     def factors(self) -> NDArray[np.intp]:
@@ -94,7 +96,8 @@ def _position(
         raise InputError(f"Trade {trade.id!r} has no finite value in today's market.")
     factors = _dependencies(trade, market)
     kept = [own.index(factor) for factor in factors]
-    return Position(trade, np.array(factors), float(price), delta[kept], gamma[np.ix_(kept, kept)], evidence)
+    greeks = delta[kept], gamma[np.ix_(kept, kept)]
+    return Position(trade, np.array(factors), float(price), *greeks, evidence, isinstance(valuation, Stock))
 
 
 def _dependencies(trade: Trade, market: Market) -> list[int]:

@@ -1,5 +1,6 @@
 """The evidence on a trained trade: residuals by date, and warnings."""
 
+import math
 from collections.abc import Mapping
 from itertools import pairwise
 
@@ -11,12 +12,13 @@ from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
 from osmhedge.pricing.record import Tensors, TradeRecord
 from osmhedge.quote import Quote
 from osmhedge.seeds import stream
-from osmhedge.training.bounds import Continuations
+from osmhedge.training.error_bars import TOLERANCES
 from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
+from osmhedge.training.walk import Continuations
 
-_TOLERANCE = 0.01
-"""The share of the price that the interval, or the network's distance from it, may be without a warning."""
+_WIDEST = 0.01
+"""The share of the price that its interval may span without a warning."""
 
 
 def assess(
@@ -26,30 +28,42 @@ def assess(
     bounds: Bounds | None,
     remedy: str,
     like: Tensor,
+    errors: tuple[float, float, float] | None = None,
 ) -> Evidence:
-    """`remedy` is a sentence on which setting to raise."""
+    """`remedy` is a sentence on which setting to raise. `errors` are of price, delta and gamma."""
     fits = tuple(
         DateFit(time, losses[time], _residual(problem, continuation, time, later, like))
         for time, later in pairwise(problem.grid)
     )
-    today = continuation(0.0)
+    today, origin = continuation(0.0), problem.chart.origin.to(like.device)[None]
     assert today is not None
-    price = float(today(problem.chart.origin.to(like.device)[None]))
-    # A nearly worthless trade is judged against what it might pay.
-    scale = max(abs(price), 0.02 * float(problem.terms.payoff(problem.probe).abs().mean()), 1e-12)
-    warnings = []
+    price = float(today(origin).maximum(problem.payoff(origin)) if problem.terms.american else today(origin))
+    scale, warnings = max(abs(price), float(problem.floors[0])), []
     if bounds is not None:
         low, high = bounds.interval
-        if high - low > _TOLERANCE * scale:
-            warnings.append(
-                f"The price is uncertain: its 95% interval, {low:.5g} to {high:.5g}, is wide. {remedy}"
+        if high - low > _WIDEST * scale:
+            cause = (
+                remedy
+                if 4 * bounds.discretisation < high - low
+                else "Its time steps hide that much: raise grid.steps."
             )
-        if max(low - price, price - high) > _TOLERANCE * scale:
+            warnings.append(
+                f"The price is uncertain: its 95% interval, {low:.5g} to {high:.5g}, is wide. "
+                f"Its delta and gamma may be off too. {cause}"
+            )
+        # One date's errors are measured against the later networks. The interval shows how they add up.
+        miss = max(low - price, price - high) / scale
+        if errors is not None:
+            errors = (math.hypot(errors[0], max(miss, 0.0)), *errors[1:])
+        if miss > TOLERANCES[0]:
             warnings.append(
                 f"The network's price, {price:.5g}, disagrees with the interval, {low:.5g} to {high:.5g}, "
                 f"so values and Greeks at other times and states may be as far off. {remedy}"
             )
-    return Evidence(fits, price, bounds, tuple(warnings))
+    named = zip(("price", "delta", "gamma"), errors or (), TOLERANCES, strict=False)
+    if large := [f"{error:.1%} in {name}" for name, error, most in named if not error <= most]:
+        warnings.append(f"Its errors against simulation are up to {' and '.join(large)}. {remedy}")
+    return Evidence(fits, price, bounds, tuple(warnings), *errors or ())
 
 
 def _residual(
@@ -62,17 +76,17 @@ def _residual(
     step = Step(problem, time, later - time, problem.value(later, continuation(later)))
     held = continuation(time)
     assert held is not None
-    gap = step.expectation(points, 64, generator) - held(points)
+    gap = step.expectation(points, 64, generator) - held.waiting(points)
     if not problem.driver.linear:
         gap += step.dt * problem.excess(time, points, Quote.by_autograd(held, points, 1))
     return float(gap.square().mean().sqrt())
 
 
 def record_of(
-    problem: Problem, kind: str, by_time: Mapping[float, Tensors], evidence: Evidence
+    problem: Problem, kind: str, by_time: Mapping[float, Tensors], evidence: Evidence, shared: Tensors
 ) -> TradeRecord:
     """A trade's record, from the tensors of its surface at each date."""
-    shared: Tensors = {} if problem.directions is None else {"directions": problem.directions}
+    shared = shared | ({} if problem.directions is None else {"directions": problem.directions})
     payoff = problem.terms.payoff
     if isinstance(payoff, Custom):
         shared |= {"sample_spots": problem.probe[:64], "sample_payoffs": payoff(problem.probe[:64])}

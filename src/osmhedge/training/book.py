@@ -41,11 +41,13 @@ class Recipe:
     driver: DriverFunction | None
 
     def terms(self, trade: Trade) -> str:
-        """A trade without its id and quantity."""
+        """A trade without its id and quantity, but with its side where that changes the price."""
         underlyings = tuple(self.market.names[i] for i in trade.assets(self.market))
         unused = {"id", "quantity", *([] if trade.scales else ["initial"])}
         stated = trade.model_dump(exclude=unused, exclude_defaults=True)
         fields = trade.model_dump(include={*_ALWAYS_IN_TERMS, "underlyings", *stated})
+        if driver_of(self.market, self.driver, trade.quantity).side < 0:
+            fields["side"] = "buy"
         return repr({**fields, "underlyings": underlyings})
 
     def stock(self, trade: Trade) -> bytes:
@@ -55,18 +57,18 @@ class Recipe:
         ).to_bytes()
 
     def problems(self, trades: Sequence[Trade]) -> list[Problem]:
-        driver = driver_of(self.market, self.driver)
-        whole_market = self.solver.whole_book or driver.reads_all_factors
+        whole_market = self.solver.whole_book or driver_of(self.market, self.driver).reads_all_factors
         all_terms = [terms_of(trade, self.market, self.steps, self.payoffs, whole_market) for trade in trades]
         grid = dates.time_grid(dates.merge(*(terms.exercise_dates for terms in all_terms)), self.steps)
         return [
             Problem(
                 terms,
-                model_of(own_market(self.market, terms.factors)),
-                driver,
+                model := model_of(own_market(self.market, terms.factors)),
+                driver_of(self.market, self.driver, trade.quantity),
                 (*(time for time in grid if time < terms.maturity - dates.TOLERANCE), terms.maturity),
                 derive(self.seed, "training", self.terms(trade)),
                 whole_market,
+                model.chart() if self.solver.whole_book else None,
             ).examined(trade.id)
             for trade, terms in zip(trades, all_terms, strict=True)
         ]

@@ -1,22 +1,33 @@
 """The default solver: OSM with small networks for each trade, fitted by Gauss-Newton steps."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import torch
 
+from osmhedge.contracts.payoffs import Custom
 from osmhedge.inputs.errors import InputError
+from osmhedge.pricing.evidence import Bounds
 from osmhedge.pricing.network import Network
-from osmhedge.pricing.record import Tensors, TradeRecord
-from osmhedge.training import today
+from osmhedge.pricing.premium import Premium
+from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
+from osmhedge.pricing.solution import Continuation, Solution
 from osmhedge.training.assessment import assess, record_of
 from osmhedge.training.bounds import price_bounds
 from osmhedge.training.date_fit import Budget, DateFit
-from osmhedge.training.problem import Problem, ValueFunction
-from osmhedge.training.schedule import Stop, schedule
+from osmhedge.training.error_bars import Comparison
+from osmhedge.training.problem import Problem
+from osmhedge.training.samples import Pairs
+from osmhedge.training.schedule import Stop, regridded, schedule
+from osmhedge.training.sharpening import sharpen
 from osmhedge.training.solver import Scheme, Solver
+from osmhedge.training.walk import Walk
 
+_EXACT_ENOUGH = 3e-8
+"""The loss at which a fit in one dimension stops. Dates whose errors add up go lower."""
+_NOISE = 0.008
+"""The relative noise in the labels at 8 pairs, above which a date takes more."""
 _REMEDY = "Use solver=accurate, or raise solver.points, solver.width and solver.evaluations."
 
 
@@ -27,15 +38,15 @@ class FastSolver(Solver):
     width: int = 24
     """Hidden units."""
     features: int = 5
-    """About how many features of each family a payoff offers."""
+    """Scales the number of features, designed or chosen."""
     points: int = 2048
     """Training states at each date."""
     pairs: int = 8
-    """Antithetic pairs of steps out of each state. Dates just before a kink take more."""
+    """The fewest antithetic pairs of steps out of each state. Dates with noisy labels take more."""
     iterations: int = 3
     """The most Gauss-Newton steps at a date. Dates just before a kink take more."""
     evaluations: int = 2**22
-    """Network evaluations for the bounds. A quarter as many sharpen today's Greeks."""
+    """Network evaluations for the bounds. Error bars and today's sharpening take about as many."""
     theta: float = 0.5
     """ϑ_y, the weight of the earlier date's driver in each step."""
 
@@ -66,28 +77,39 @@ class FastSolver(Solver):
         (problem,) = problems
         size = len(problem.chart.origin)
         effort = 1.0 if size == 1 else 3 + size / 3
-        costs = [
-            effort * (3 if stop.fresh else 1) for stop in schedule(problem.grid, problem.terms.exercise_dates)
-        ]
-        return [*costs, 20 * effort]
+        return [*(effort * (3 if stop.fresh else 1) for stop in schedule(regridded(problem))), 20 * effort]
 
     def budget(self, problem: Problem, stop: Stop) -> Budget:
-        width, points, pairs = self.width, self.points, self.pairs
-        if len(problem.chart.origin) == 1:
-            width, points, pairs = max(4, 2 * width // 3), points // 2, max(8, pairs)
-        elif len(problem.chart.origin) == 2:
-            width, points, pairs = 5 * width // 3, 3 * points // 4, max(16, pairs)
-        if stop.fresh:
-            pairs *= 8 if stop.source == problem.terms.maturity else 2
-        if problem.jumps_at(stop.source) and len(problem.chart.origin) > 2:
-            pairs *= 2
-        return Budget(
-            width,
-            self.features,
-            points,
-            pairs,
-            self.iterations * (12 if stop.parent is None else 3 if stop.fresh else 1),
+        size, maturity = len(problem.chart.origin), problem.terms.maturity
+        width, points = self.width, self.points
+        if size == 1:
+            nodes = max(8, self.pairs) * (64 if problem.jumps_at(stop.source) else 6 if stop.fresh else 3)
+            width = round(width * (2 + min(float(problem.chart.reach(maturity)), 4)) / 3)
+            good_enough = _EXACT_ENOUGH * (1 if stop.fresh else min(0.1, 1000 / len(problem.grid) ** 2))
+            return Budget(
+                width,
+                self.features,
+                0,
+                points // 4,
+                Pairs(nodes, nodes, 0.0),
+                12 * self.iterations,
+                good_enough,
+            )
+        # A payoff is cheap to value, and has the sharpest kinks.
+        least = max(16 if size == 2 else 1, self.pairs) * (4 if stop.source == maturity else 1)
+        most = least * (2 if not problem.chart.is_exact else 8 if stop.fresh else 16)
+        pairs = Pairs(least, most, _NOISE * math.sqrt(8 / self.pairs))
+        if size == 2:
+            width, points = 5 * width // 3, 3 * points // 4 if problem.chart.is_exact else points
+        is_long = stop.source - stop.time > 0.015 * maturity
+        iterations = self.iterations * (
+            12 if stop.parent is None else 3 if stop.fresh else 2 if is_long else 1
         )
+        # The further from maturity, the more it matters how the assets may yet move.
+        features = round(self.features * (1.6 + math.sqrt(1 - stop.time / maturity)))
+        if isinstance(problem.terms.payoff, Custom):
+            width = max(width, 4 * self.width // 3)
+        return Budget(width, self.features, features, points, pairs, iterations, 0.0)
 
 
 def accurate_solver() -> FastSolver:
@@ -96,41 +118,78 @@ def accurate_solver() -> FastSolver:
 
 class _FastScheme(Scheme):
     def __init__(self, solver: FastSolver, problem: Problem, device: torch.device) -> None:
-        self.solver, self.problem = solver, problem
+        self.solver, self.given, self.problem = solver, problem, regridded(problem)
         self.like = torch.empty(0, dtype=torch.float64, device=device)
-        self.stops = schedule(problem.grid, problem.terms.exercise_dates)
+        self.stops = schedule(self.problem)
         self.times = [stop.time for stop in self.stops]
-        self.most_steps = solver.budget(problem, self.stops[0]).iterations
+        self.most_steps = solver.budget(self.problem, self.stops[0]).iterations
         self._positions = {time: index for index, time in enumerate(self.times)}
 
     def start(self, done: Sequence[Tensors]) -> DateFit:
-        stop = self.stops[len(done)]
-        source, parent = self._network(done, stop.source), self._network(done, stop.parent)
+        stop, source = self.stops[len(done)], None
+        if stop.source in self._positions:
+            later = done[self._positions[stop.source]]
+            premium = Premium.from_tensor(later["premium"]) if "premium" in later else None
+            source = Continuation(Network.from_tensors(later).pricer(), premium, self.problem.forward)
+        parent = {} if stop.parent is None else done[self._positions[stop.parent]]
         budget = self.solver.budget(self.problem, stop)
         return DateFit(self.problem, stop, source, parent, budget, self.solver.theta, self.like)
 
+    @torch.no_grad()
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
-        problem, evaluations, rough = self.problem, self.solver.evaluations, self.like.float()
-        continuation = partial(self._continuation, done)
+        problem, evaluations = self.problem, self.solver.evaluations
+        # In one dimension few draws suffice, and rounding would be the larger error.
+        like, evaluations = (
+            (self.like, evaluations // 4)
+            if len(problem.chart.origin) == 1
+            else (self.like.float(), evaluations)
+        )
+        results = dict(sorted(zip(self.times, done, strict=True), key=lambda item: item[0]))
         by_time = {
             time: Network.from_tensors(result).tensors()
-            for time, result in zip(self.times, done, strict=True)
+            | {name: result[name] for name in result.keys() & {"premium"}}
+            for time, result in results.items()
         }
-        losses = {time: float(result["loss"]) for time, result in zip(self.times, done, strict=True)}
-        with torch.no_grad():
-            is_bounded = bounds and problem.driver.linear
-            found = price_bounds(problem, continuation, evaluations, rough) if is_bounded else None
-            network = Network.from_tensors(by_time[0.0]).to(self.like)
-            quote = network.quote(problem.chart.origin.to(self.like)[None], 2)
-            correction = today.correction(problem, continuation, quote, found, evaluations // 4, rough)
-            by_time[0.0] |= {f"today.{name}": tensor for name, tensor in asdict(correction).items()}
-            evidence = assess(problem, continuation, losses, found, _REMEDY, rough)
-        return [record_of(problem, "charted", by_time, evidence)]
+        solution = Solution(
+            self.given.terms,
+            problem.model,
+            problem.directions,
+            list(by_time),
+            list(by_time.values()),
+            problem.jumps,
+            problem.driver.linear,
+        )
+        found = (
+            price_bounds(problem, solution.at, evaluations, like)
+            if bounds and problem.driver.linear
+            else None
+        )
+        comparison = Comparison(solution, problem, evaluations, like)
+        losses = {time: float(result["loss"]) for time, result in results.items()}
+        evidence = assess(problem, solution.at, losses, found, _REMEDY, like, comparison.errors)
+        solution = replace(
+            self._sharpened(solution, found, evaluations // 4, like), region=comparison.region()
+        )
+        return [record_of(self.given, SOLUTION, by_time, evidence, solution.shared_tensors())]
 
-    def _network(self, done: Sequence[Tensors], time: float | None) -> Network | None:
-        index = None if time is None else self._positions.get(time)
-        return None if index is None else Network.from_tensors(done[index]).to(self.like)
-
-    def _continuation(self, done: Sequence[Tensors], time: float) -> ValueFunction | None:
-        network = self._network(done, time)
-        return None if network is None else network.pricer()
+    def _sharpened(
+        self, solution: Solution, bounds: Bounds | None, evaluations: int, like: torch.Tensor
+    ) -> Solution:
+        """The bounds rest on paths to maturity, so they have the last word on today's price."""
+        origin = self.problem.chart.origin.to(self.like)
+        walk = Walk(self.problem, solution.at, 0.0)
+        correction = sharpen(solution, walk, origin, evaluations, like).correction
+        if bounds is not None:
+            price = (
+                solution.sharpened_today(correction)
+                .continuation(0.0, self.problem.model.start.to(self.like)[None], 0)
+                .price[0]
+            )
+            below = bounds.lower + bounds.discretisation - float(price), bounds.lower_se
+            above = float(price) - bounds.upper + bounds.discretisation, bounds.upper_se
+            # Each draws the price in only as far as its distance exceeds its own noise.
+            up, down = (
+                gap - (1.96 * se) ** 2 / gap if gap > 1.96 * se else 0.0 for gap, se in (below, above)
+            )
+            correction = replace(correction, price=correction.price + up - down)
+        return solution.sharpened_today(correction)

@@ -8,12 +8,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge import draws
-from osmhedge.draws import Shocks
+from osmhedge.draws import CHUNK, Shocks
+from osmhedge.pricing import quadrature
+from osmhedge.pricing.quadrature import ValueFunction
 from osmhedge.quote import Quote, gradient
-from osmhedge.training.problem import Problem, ValueFunction
-
-CHUNK = 8192
-"""How many points are valued at once. More would leave the processor's cache."""
+from osmhedge.training.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -22,7 +21,8 @@ class Labels:
 
     price: Float[Tensor, " path"]
     slope: Float[Tensor, " path"]
-    curvature: Float[Tensor, " path"]
+    curvature: Float[Tensor, " _path"]
+    """Empty across a jump, in more than one dimension."""
     move: Float[Tensor, "path coordinate"]
 
 
@@ -59,12 +59,28 @@ class Step:
 
     def labels(self, points: Tensor, directions: Tensor, pairs: int, generator: torch.Generator) -> Labels:
         """Labels from `pairs` antithetic steps out of each point, in the points' precision."""
+        if points.shape[1] == 1 and not self.explicit:
+            return self._on_a_line(points.double(), directions.double(), pairs)
         size = max(1, CHUNK // (2 * pairs))
         parts = [
             self._labels(part, direction, self.shocks(len(part), pairs, generator, part))
             for part, direction in zip(points.split(size), directions.split(size), strict=True)
         ]
         return Labels(*(torch.cat([getattr(part, field.name) for part in parts]) for field in fields(Labels)))
+
+    def _on_a_line(self, points: Tensor, directions: Tensor, pairs: int) -> Labels:
+        chart = self.problem.chart
+        shocks = quadrature.line_shocks(chart, self.dt, 2 * pairs, points)
+        quote = quadrature.expected(chart, self.value, points, self.dt, shocks, by_values=True)
+        quote, move = (
+            quote.scaled(self.problem.discount(self.dt)),
+            min(float(chart.vols) * math.sqrt(self.dt), 1),
+        )
+        slope, curvature = (
+            quote.delta[:, 0] * directions[:, 0],
+            quote.gamma[:, 0, 0] * directions[:, 0] * move,
+        )
+        return Labels(quote.price, slope, curvature, torch.full_like(points, move))
 
     def _labels(self, points: Tensor, directions: Tensor, shocks: Shocks) -> Labels:
         weights = shocks.weights / shocks.weights.shape[1]
@@ -88,7 +104,7 @@ class Step:
         mix = mix / (2 * (mix * lean).sum(1, keepdim=True)).sqrt().clamp(min=1e-30)
         move = (mix[:, None, :] @ moves)[:, 0]
         if self.jumps:
-            return Labels(price, self._difference(points, directions, shocks), torch.zeros_like(price), move)
+            return Labels(price, self._difference(points, directions, shocks), price[:0], move)
         curvature = (mix * _dot(gradients[:, :pairs] - gradients[:, pairs:], directions)).sum(1)
         return Labels(price, (pulled * directions).sum(1), curvature, move)
 

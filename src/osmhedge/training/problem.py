@@ -1,25 +1,28 @@
 """One trade's BSDE, in the coordinates in which it is learned."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge import draws
 from osmhedge.contracts import dates
-from osmhedge.contracts.blocks import Block, Linear
-from osmhedge.contracts.features import Outlook
+from osmhedge.features.blocks import Block, Linear, Product
+from osmhedge.features.designed import Outlook
 from osmhedge.markets.chart import Chart
 from osmhedge.markets.drivers import Driver
 from osmhedge.markets.model import MarketModel
-from osmhedge.pricing.valuation import Terms, holder_exercises
+from osmhedge.pricing.quadrature import ValueFunction
+from osmhedge.pricing.solution import in_chart, reflected
+from osmhedge.pricing.valuation import Terms
 from osmhedge.quote import Quote
 from osmhedge.seeds import stream
+from osmhedge.training.states import scatter
 
-ValueFunction = Callable[[Tensor], Tensor]
+_NEGLIGIBLE = 0.02
+"""A value or a Greek is judged against at least this share of an at-the-money option's."""
 
 
 @dataclass(frozen=True)
@@ -33,25 +36,60 @@ class Problem:
     seed: int
     """Derived from the run's seed and the trade's terms."""
     whole_market: bool = False
-    """Whether the value is learned in all the market's factors, with no reduction."""
+    """Whether the networks read all the market's factors."""
+    given_chart: Chart | None = None
+    """The chart of networks that exist, or that a solver insists on. Else the smallest is found."""
 
     @cached_property
+    def _probe_states(self) -> Tensor:
+        chart, maturity = self.model.chart(), self.terms.maturity
+        count = max(4096, 64 * len(chart.origin))
+        return chart.states(
+            scatter(chart, maturity, maturity, count, stream(self.seed, "probe"), chart.origin)
+        )
+
+    @property
     def probe(self) -> Tensor:
         """Spots that cover the region of interest at maturity."""
-        chart = self.model.chart()
-        count = max(4096, 64 * len(chart.origin))
-        points = scatter(
-            chart, self.terms.maturity, self.terms.maturity, count, stream(self.seed, "probe"), chart.origin
-        )
-        return chart.states(points)[:, : self.terms.payoff.size]
+        return self._probe_states[:, : self.terms.payoff.size]
+
+    @cached_property
+    def _payoff_directions(self) -> Tensor | None:
+        return self.terms.payoff.directions(self.probe) if self.given_chart is None else None
 
     @cached_property
     def directions(self) -> Tensor | None:
-        return None if self.whole_market else self.terms.payoff.directions(self.probe)
+        """The combinations of log-spots that the value depends on, if they are fewer than the assets."""
+        own, size, assets = self._payoff_directions, self.terms.payoff.size, len(self.model.market.assets)
+        if self.given_chart or not self.driver.reads_all_factors or (own is None and size == assets):
+            return own
+        padded = torch.nn.functional.pad(torch.eye(size).double() if own is None else own, (0, assets - size))
+        return padded if self._driver_keeps_to(self.model.chart(padded)) else None
+
+    def _driver_keeps_to(self, chart: Chart) -> bool:
+        """Whether the driver is the same at all states that have the same point in a reduced chart."""
+        generator, states = stream(self.seed, "driver"), self._probe_states
+        points, paid = chart.points(states), self.terms.payoff(self.probe)
+        for t in self.grid[:: max(1, len(self.grid) // 16)]:
+            noise = torch.randn(len(points), 1 + points.shape[1], generator=generator).to(points)
+            noise = noise * paid.abs().mean() * (2 * torch.randn(len(points), 1, generator=generator)).exp()
+            quote = Quote.of(noise[:, 0], noise[:, 1:])
+            first, second = (
+                self.driver.excess(t, x, quote.price, chart.lift(quote, x).delta, self.terms.factors)
+                for x in (states, chart.states(points))
+            )
+            if not ((first - second).abs() <= 1e-9 * noise.abs().sum(1)).all():
+                return False
+        return True
 
     @cached_property
     def chart(self) -> Chart:
-        return self.model.chart(self.directions)
+        return self.given_chart or self.model.chart(self.directions)
+
+    @property
+    def steps_exactly(self) -> bool:
+        """Whether one step of any length gives the value, with no need of the dates between."""
+        return self.chart.is_exact and self.driver.linear
 
     @cached_property
     def jumps(self) -> bool:
@@ -68,25 +106,34 @@ class Problem:
 
     @cached_property
     def payoff(self) -> ValueFunction:
-        payoff, chart = self.terms.payoff, self.chart
-        shortcut = None if self.directions is None else payoff.along_directions(self.model.start)
-        return shortcut or (lambda points: payoff(chart.states(points)[:, : payoff.size]))
+        return in_chart(self.terms.payoff, self.model, self.chart)
+
+    @cached_property
+    def forward(self) -> ValueFunction | None:
+        forward = self.terms.payoff.forward()
+        return None if forward is None else in_chart(forward, self.model, self.chart)
+
+    @cached_property
+    def floors(self) -> Float[Tensor, " 3"]:
+        """The least price, delta and gamma that errors are judged against: noise in nothing is no fault."""
+        paid, spots = self.terms.payoff.quote(self.probe, 1), self.model.start[: self.terms.payoff.size]
+        move = float(self.chart.reach(self.terms.maturity)[: len(self.chart.leverage)].mean().clamp(max=1))
+        if len(slopes := paid.delta[paid.delta.any(1)]):
+            delta, price = slopes.norm(dim=1).median(), (slopes * spots).norm(dim=1).median() * move
+        else:
+            price = paid.price.abs().max()
+            delta = price / (move * spots.mean())
+        at_the_money = 0.4 * torch.stack([price, delta, delta / (move * spots.mean())])
+        return _NEGLIGIBLE * at_the_money.clamp(min=1e-30)
 
     def discount(self, dt: float) -> float:
         return math.exp(-self.model.market.rate * dt)
 
     def value(self, t: float, continuation: ValueFunction | None) -> ValueFunction:
         """The value at a grid date before the holder decides. At maturity there is no continuation."""
-        if continuation is None:
-            return self.payoff
-        if not dates.contains(self.terms.exercise_dates, t):
+        if continuation is not None and not dates.contains(self.terms.exercise_dates, t):
             return continuation
-
-        def reflected(points: Tensor) -> Tensor:
-            held, paid = continuation(points), self.payoff(points)
-            return torch.where(holder_exercises(held, paid, self.terms.payoff.non_negative), paid, held)
-
-        return reflected
+        return reflected(continuation, self.payoff, self.terms.payoff.non_negative)
 
     def excess(self, t: float, points: Tensor, quote: Quote) -> Tensor:
         """The driver's part beyond discounting, for a quote in the chart's coordinates."""
@@ -94,37 +141,23 @@ class Problem:
         delta = self.chart.lift(quote, states).delta
         return self.driver.excess(t, states, quote.price, delta, self.terms.factors)
 
-    def blocks(self, t: float, kink: float, detail: int) -> tuple[Block, ...]:
-        """The payoff's features at time `t`, and the coordinates that act only through the dynamics."""
-        chart, size = self.chart, self.terms.payoff.size
-        own = size if self.directions is None else len(self.directions)
+    def features(self, t: float, kink: float, detail: int) -> tuple[list[Block], list[Block]]:
+        """The features at time `t` that the network must have, and the candidates for more."""
+        chart, payoff, reduction = self.chart, self.terms.payoff, self._payoff_directions
+        identity = torch.eye(len(chart.origin), dtype=torch.float64)
+        if reduction is not None and self.directions is None:
+            return [Product(reduction), Linear(reduction), Linear(identity)], []
+        own = payoff.size if reduction is None else len(reduction)
         outlook = Outlook(
-            self.model.start[:size],
+            self.model.start[: payoff.size],
             chart.covariance[:own, :own],
             chart.trend[:own],
             kink - t,
             self.terms.maturity - t,
-            self.probe,
             detail,
         )
-        others = torch.eye(len(chart.origin), dtype=torch.float64)[0 if self.whole_market else own :]
-        return (*self.terms.payoff.features(outlook), *([Linear(others)] if len(others) else []))
-
-
-def scatter(
-    chart: Chart, t: float, maturity: float, count: int, generator: torch.Generator, like: Tensor
-) -> Tensor:
-    """Training points for time `t`.
-
-    They mix the risk-neutral and the real-world marginals, widened, from a spread of starting points, so
-    that the networks hold along the backtest's paths and when the spots move today.
-    """
-    size = len(chart.origin)
-    uniform = draws.uniforms(1, count, 2 * size + 4, generator, like)[0]
-    shock, offset = draws.gaussian(uniform[:, :size]), draws.gaussian(uniform[:, size + 4 :])
-    widening, reach, realism, together = ((uniform[:, size : size + 4] + 1) / 2)[:, :, None].unbind(1)
-    # Half of the starting points move as the market does, and half with each asset on its own.
-    offset = torch.where(together < 0.5, offset @ chart.correlation_root.T.to(like), offset)
-    spread = chart.spread(maturity).to(like)
-    start = chart.origin.to(like) + reach**2 * spread * offset
-    return chart.scatter(t, start, (1 + widening**3 * (0.3 + 0.7 / math.sqrt(size))) * shock, realism.round())
+        blocks = payoff.features(outlook)
+        if len(identity) > own or (self.driver.reads_all_factors and self.directions is None and own > 1):
+            # These act only through the dynamics or the driver.
+            blocks.append(Linear(identity))
+        return blocks, payoff.candidates(outlook)

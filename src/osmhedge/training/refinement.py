@@ -1,13 +1,76 @@
 """A pricer whose values at one time and state are corrected by simulation."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.contracts import dates
+from osmhedge.markets.drivers import Linear
+from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.solution import Sharpening, Solution
+from osmhedge.quote import Quote
+from osmhedge.training.problem import Problem
+from osmhedge.training.sharpening import sharpen
+from osmhedge.training.walk import Walk
+
+_EVALUATIONS = 2**19
 
 
 def refined(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"], trades: Iterable[int]) -> Pricer:
-    """`pricer`, with the trades at these positions corrected near `t` and `state`."""
-    return pricer
+    """`pricer`, with the trades at these positions corrected near `t` and `state`.
+
+    Their evidence then has the errors that are left there. Trades that cannot be simulated stay as they are:
+    those of a baseline or of a format-1 model, and those with a driver that is not linear.
+    """
+    valuations, evidence = list(pricer.valuations), list(pricer.evidence)
+    for j in trades if evidence else ():
+        solution = valuations[j]
+        if (
+            isinstance(solution, Solution)
+            and solution.linear
+            and t < solution.terms.maturity - dates.TOLERANCE
+        ):
+            own = state[:, list(solution.terms.factors)]
+            valuations[j], evidence[j] = _refined(solution, evidence[j], t, own)
+    return Pricer(pricer.book, pricer.market, valuations, evidence, str(pricer.device))
+
+
+@torch.no_grad()
+def _refined(solution: Solution, evidence: Evidence, t: float, state: Tensor) -> tuple[Solution, Evidence]:
+    terms, chart = solution.terms, solution.chart
+    grid = (*(fit.time for fit in evidence.fits), terms.maturity)
+    time = max(date for date in grid if date <= t + dates.TOLERANCE) if terms.american else t
+    if (
+        terms.american and time == grid[-2]
+    ):  # In its last step the value changes too fast for an earlier date's error.
+        time = t
+    terms = replace(terms, exercise_dates=grid[1:]) if terms.american else terms
+    problem = Problem(
+        terms, solution.model, Linear(solution.model.market), grid, seed=0, given_chart=solution.chart
+    )
+    # Today's state has been sharpened already, with more paths.
+    is_done = t <= dates.TOLERANCE and torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9)
+    point, like = chart.points(state)[0], state if len(chart.origin) == 1 else state.float()
+    found = sharpen(solution.sharpened(None), Walk(problem, solution.at, time), point, _EVALUATIONS, like)
+    if not is_done:
+        solution = solution.sharpened(Sharpening(found.correction, point, terms.maturity, math.inf))
+
+    quote, (_, least_delta, least_gamma) = solution.continuation(t, state), problem.floors.tolist()
+    assets = len(solution.model.market.assets)
+    delta = chart.lift(found.doubt.up_to(1), state).delta[0, :assets].norm()
+    gamma = (
+        chart.lift(Quote(found.doubt.price, 0 * found.doubt.delta, found.doubt.gamma), state)
+        .gamma[0, :assets, :assets]
+        .norm()
+    )
+    return solution, replace(
+        evidence,
+        delta_error=2 * float(delta / quote.delta[0, :assets].norm().clamp(min=least_delta)),
+        gamma_error=2 * float(gamma / quote.gamma[0, :assets, :assets].norm().clamp(min=least_gamma))
+        or evidence.gamma_error,
+    )

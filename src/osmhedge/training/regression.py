@@ -1,17 +1,19 @@
 """The OSM losses as one least-squares problem, solved by Gauss-Newton steps with variable projection."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.pricing.network import activations
+from osmhedge.features.soft import activations
 
 Hidden = Float[Tensor, "unit feature"]
 
 _SHARPEST = 5
 """How much sharper a unit may be than a kink that is blurred until the next exercise date."""
+_OFFSET_COST = 0.02
 _DOUBLE_PRECISION_WEIGHTS = 100
 """Hidden layers up to this size take their Gauss-Newton matrix in float64."""
 
@@ -32,8 +34,12 @@ class Rows:
     """Their derivative along each point's one-step move."""
     across: Float[Tensor, "curved feature"]
     """Their second derivative along both."""
+    emphasis: Float[Tensor, " curved"]
+    """A further weight of the curvature rows."""
     blur: float
     """A move's length, over that of the move up to the next exercise date."""
+    sharpest: float
+    """The length of the move up to the next exercise date, over that of a direction."""
     ridge: float
 
 
@@ -41,6 +47,7 @@ class Rows:
 class Fit:
     """A hidden layer with the best output layer for it."""
 
+    rows: Rows
     hidden: Hidden
     output: Float[Tensor, " column"]
     design: Float[Tensor, "row column"]
@@ -65,6 +72,7 @@ def _design(rows: Rows, hidden: Hidden) -> Tensor:
         bent.addcmul_(slopes[:curved], rows.across @ hidden.T),
         rows.across,
     )
+    curvature.mul_(rows.emphasis[:, None])
     return design
 
 
@@ -87,7 +95,7 @@ def solve_output(rows: Rows, hidden: Hidden, targets: Tensor) -> Fit:
     output = torch.linalg.solve_ex(gram, moments).result
     residual = design @ output - targets
     loss = residual.square().mean() + _penalty(rows, hidden) @ output.square()
-    return Fit(hidden, output, design, residual, float(loss))
+    return Fit(rows, hidden, output, design, residual, float(loss))
 
 
 def sharpness(rows: Rows, hidden: Hidden) -> Float[Tensor, " unit"]:
@@ -147,6 +155,7 @@ def jacobian(rows: Rows, fit: Fit, dtype: torch.dtype) -> Float[Tensor, "weight 
     torch.mul((densities * (hidden @ across - inputs * tangent * shift))[:, None], features, out=curvature)
     for factor, vector in ((densities * shift, along), (densities * tangent, moved), (slopes, across)):
         curvature.addcmul_(factor[:, None], vector)
+    curvature.mul_(rows.emphasis.to(dtype))
     return result
 
 
@@ -159,26 +168,40 @@ def _gram(matrix: Tensor) -> Tensor:
     return gram
 
 
-def gauss_newton(rows: Rows, fit: Fit, targets: Tensor, damping: float) -> tuple[Fit, float]:
-    """One Levenberg-Marquardt step of the hidden layer: a fit that is no worse, and the next damping."""
-    count = fit.hidden.numel()
-    is_small = count <= _DOUBLE_PRECISION_WEIGHTS
+def gauss_newton(
+    fit: Fit, targets: Tensor, damping: float, features: tuple[Tensor, Callable[[Tensor], Rows]] | None = None
+) -> tuple[Fit, float, Tensor | None]:
+    """One Levenberg-Marquardt step: a fit that is no worse, the next damping, and the features' change.
+
+    It moves the hidden layer. Given the rows' derivatives in the features' offsets, and a function from a
+    change of those to new rows, it moves them too.
+    """
+    rows, is_small = fit.rows, features is None and fit.hidden.numel() <= _DOUBLE_PRECISION_WEIGHTS
     derivatives = jacobian(rows, fit, torch.float64 if is_small else torch.float32)
+    if features is not None:
+        derivatives = torch.cat([features[0], derivatives])
+    count = len(derivatives) - len(fit.output)
+    first = count - fit.hidden.numel()
     gram = _gram(derivatives).double() / len(targets)
     gradient = (derivatives @ fit.residual.to(derivatives)).double() / len(targets)
     gradient[count:] = 0  # The output layer is at its optimum.
     diagonal = gram.diagonal()
     scale = torch.zeros_like(diagonal)
-    scale[:count] = diagonal[:count] + 0.05 * diagonal[:count].median() + 1e-30
+    scale[:count] = diagonal[:count] + 0.05 * diagonal[first:count].median() + 1e-30
     floor = diagonal * (1e-12 if is_small else 1e-6)
     floor[count:] += _penalty(rows, fit.hidden)
+    # An offset must earn its change: a whole unit of it has to explain this much of the loss.
+    floor[:first] += _OFFSET_COST * fit.loss
 
     for _ in range(6):
         factor, failed = torch.linalg.cholesky_ex(gram + torch.diag(floor + damping * scale))
         if not failed:
-            change = torch.cholesky_solve(gradient[:, None], factor)[:count].view_as(fit.hidden)
-            trial = solve_output(rows, blunt(rows, fit.hidden - change), targets)
+            change = -torch.cholesky_solve(gradient[:, None], factor)[:count, 0]
+            moved = rows if features is None else features[1](change[:first])
+            trial = solve_output(
+                moved, blunt(moved, fit.hidden + change[first:].view_as(fit.hidden)), targets
+            )
             if trial.loss < fit.loss:
-                return trial, max(damping / 4, 1e-9)
+                return trial, max(damping / 4, 1e-9), change[:first]
         damping *= 6
-    return fit, damping
+    return fit, damping, None

@@ -1,6 +1,7 @@
 """One date's training set: where to look, and the labels there, arranged as a regression."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,90 +9,215 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge import draws
-from osmhedge.contracts.blocks import Block, feature_jet
-from osmhedge.training.labels import CHUNK, Step
-from osmhedge.training.problem import scatter
+from osmhedge.draws import CHUNK
+from osmhedge.features.blocks import Block, Jet, feature_jet
+from osmhedge.pricing.region import gauges
+from osmhedge.training.labels import Step
 from osmhedge.training.regression import Rows
+from osmhedge.training.states import ordinary, scatter
 
 _FOCUS = 0.4
-"""The share of the points that go where the value bends, just before a kink."""
-_CURVED = 4
-"""One point in this many has a row for gamma."""
+"""The share of the points that go where the value bends."""
+_LARGE = 5
+"""A value this many times its ordinary size counts by its relative error."""
+_PILOT = 128
+"""The points at which the labels' noise is measured."""
+_ZOOM = 3.0
+"""How much nearer each round of the search for bends looks."""
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """A label takes as many antithetic pairs of steps as bring its relative noise down to `noise`."""
+
+    least: int
+    most: int
+    noise: float
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """The affine map that makes features uncorrelated and of unit size, dropping those that repeat others."""
+
+    centre: Float[Tensor, " raw"]
+    matrix: Float[Tensor, "raw whitened"]
+
+    @classmethod
+    def of(cls, values: Tensor, weight: Tensor) -> "Whitening":
+        centre = weight.square() @ values / weight.square().sum()
+        centred = (values - centre) * weight[:, None]
+        sizes = centred.square().mean(0).sqrt().clamp(min=1e-9)
+        variances, vectors = torch.linalg.eigh((centred / sizes).T @ (centred / sizes) / len(centred))
+        variances = variances.clamp(min=1e-12)
+        keep = variances > 1e-8 * variances[-1]
+        return cls(centre, vectors[:, keep] / variances[keep].sqrt() / sizes[:, None])
 
 
 @dataclass(frozen=True)
 class TrainingSet:
+    """In float64. Each row's weight is part of its label, and of `directions`."""
+
     points: Float[Tensor, "path coordinate"]
+    weight: Float[Tensor, " path"]
+    """Of the price rows."""
     directions: Float[Tensor, "path coordinate"]
-    blocks: tuple[Block, ...]
-    centre: Float[Tensor, " raw"]
-    whitening: Float[Tensor, "raw whitened"]
-    rows: Rows
+    moves: Float[Tensor, "path coordinate"]
+    emphasis: Float[Tensor, " curved"]
+    prices: Float[Tensor, " path"]
     labels: Float[Tensor, " row"]
-    """Weighted, and in units of `scale`."""
+    """In units of `scale`."""
     scale: float
+    blur: float
+    sharpest: float
+    ridge: float
+
+    @property
+    def slopes(self) -> Tensor:
+        return self.labels[len(self.points) : 2 * len(self.points)]
+
+    def rows(self, blocks: Sequence[Block], whitening: Whitening | None = None) -> tuple[Rows, Whitening]:
+        curved = len(self.labels) - 2 * len(self.points)
+        size = max(64, 2**16 // self.points.shape[1] // sum(block.tables().shape[1] for block in blocks))
+
+        def part(start: int, jet: Jet) -> tuple[Tensor, ...]:
+            directions, moves, count = (
+                self.directions[start:][:size],
+                self.moves[start:][:size],
+                max(curved - start, 0),
+            )
+            across = jet.head(count).across(directions[:count], moves[:count])
+            return jet.values, jet.along(directions), jet.along(moves), across
+
+        parts = [part(n * size, feature_jet(blocks, x)) for n, x in enumerate(self.points.split(size))]
+        values, *derivatives = map(torch.cat, zip(*parts, strict=True))
+        whitening = whitening or Whitening.of(values, self.weight)
+        features = torch.nn.functional.pad((values - whitening.centre) @ whitening.matrix, (0, 1), value=1.0)
+        along, moved, across = (torch.nn.functional.pad(x @ whitening.matrix, (0, 1)) for x in derivatives)
+        if self.points.shape[1] == 1:
+            across = across - (along * self.moves)[:curved]
+        traits = (self.emphasis, self.blur, self.sharpest, self.ridge)
+        return Rows(features, self.weight, along, moved, across, *traits), whitening
 
 
-def draw_points(step: Step, count: int, pool_size: int, generator: torch.Generator, like: Tensor) -> Tensor:
-    """`count` training points. A larger pool lets many of them be chosen where the later value bends."""
-    problem = step.problem
-    pool = scatter(problem.chart, step.time, problem.terms.maturity, pool_size, generator, like)
-    if pool_size == count:
-        return pool
+def draw_points(step: Step, kink: float, count: int, generator: torch.Generator, like: Tensor) -> Tensor:
+    """`count` training points, many of them where the later value bends, however narrowly."""
+    problem, chart = step.problem, step.problem.chart
     plain = round(count * (1 - _FOCUS))
-    bends = []
-    for part in pool[plain:].split(CHUNK // 3):
-        shocks = 1.5 * step.shocks(len(part), 1, generator, like).values
-        values = step.outcomes(step.following(part, torch.cat([shocks, torch.zeros_like(shocks[:, :1])], 1)))
-        bends.append((values[:, 0] + values[:, 1] - 2 * values[:, 2]).abs().sqrt())
-    chosen = pool[plain + draws.choose(torch.cat(bends), count - plain, generator)]
-    return torch.cat([pool[:plain], chosen])[torch.randperm(count, generator=generator).to(pool.device)]
+    pool = scatter(chart, step.time, problem.terms.maturity, plain + 3 * (count - plain), generator, like)
+    deviations = (chart.vols * math.sqrt(kink - step.time)).to(like)
+    # Each round keeps points in proportion to the bend round them, and scatters them for a closer look.
+    widest = 0.1 if len(deviations) == 1 else 0.0
+    rounds = max(0, math.ceil(math.log(max(widest / float(deviations.max()), 1e-9), _ZOOM)))
+    found, ahead = pool[plain:], (chart.trend * step.dt).to(like)
+
+    def shocks(scale: float) -> Tensor:
+        normal = torch.randn(found.shape, generator=generator).to(like)
+        return scale * deviations * (normal @ chart.correlation_root.T.to(like))
+
+    for scale in (_ZOOM**n for n in range(rounds, 0, -1)):
+        odds = _bends(step, found + ahead, shocks(scale)).nan_to_num(0, 0, 0).double().cpu()
+        picks = torch.multinomial(odds + 1e-6 * odds.mean() + 1e-200, len(found), True, generator=generator)
+        found = found[picks.to(found.device)] + shocks(0.7 * scale)
+    odds = _bends(step, found + ahead, shocks(1.5)).sqrt()
+    found = found[draws.choose(odds, count - plain, generator)]
+    if len(deviations) == 1:  # The bend's tails matter too.
+        found = found + shocks(1.2)
+    return torch.cat([pool[:plain], found])[torch.randperm(count, generator=generator).to(pool.device)]
+
+
+def _bends(step: Step, points: Tensor, moves: Tensor) -> Tensor:
+    """Second differences of the later value, over moves that are opposite in the spots themselves."""
+    count = len(step.problem.chart.leverage)
+    up, down = moves.clone(), -moves
+    up[:, :count], down[:, :count] = moves[:, :count].tanh().log1p(), (-moves[:, :count]).tanh().log1p()
+    around = points[:, None] + torch.stack([up, down, 0 * up], 1).clamp(min=-10)
+    values = torch.cat([step.outcomes(part) for part in around.split(CHUNK // 3)])
+    return (values[:, 0] + values[:, 1] - 2 * values[:, 2]).abs() / _level(step, points)
+
+
+def _level(step: Step, points: Tensor) -> Tensor:
+    """How many times higher than today's the spots are, or 1."""
+    return points[:, : len(step.problem.chart.leverage)].exp().mean(1).clamp(min=1)
 
 
 def training_set(
-    step: Step, blocks: tuple[Block, ...], kink: float, points: Tensor, pairs: int, generator: torch.Generator
+    step: Step, kink: float, points: Tensor, pairs: Pairs, generator: torch.Generator
 ) -> TrainingSet:
-    """Labels are drawn in the points' precision. The regression is in float64."""
-    problem = step.problem
+    """Labels are drawn in the points' precision."""
+    problem, size = step.problem, points.shape[1]
     directions = _directions(step, points, generator)
-    labels = step.labels(points, directions, pairs, generator)
-    price, slope, curvature, move = (
-        x.double() for x in (labels.price, labels.slope, labels.curvature, labels.move)
+    # Far in the money a price is huge, and its error matters no more. Derivatives grow with the spots.
+    # Weights must not depend on the labels' noise, which would bias the fit.
+    ahead = step.value(points + (problem.chart.growth * step.dt).to(points)).double()
+    steepness = 1 / (_level(step, points.double()) / 1.5).clamp(min=1)
+    weight = (1 + (ahead / _typical(step, points, generator)).square()).rsqrt().minimum(steepness)
+    if size > 1:  # There the units cannot fit everything, and ordinary states come first.
+        usual = _usualness(step, points, generator).double()
+        weight, steepness = usual * weight, usual * steepness.minimum(2 * weight)
+
+    def noise(count: int) -> float:
+        """Of the price's and delta's rows at some of the points, relative to the size of delta's."""
+        first, second = (
+            step.labels(points[:_PILOT], directions[:_PILOT], count, generator) for _ in range(2)
+        )
+        gaps = torch.cat(
+            [
+                (first.price - second.price) * weight[:_PILOT],
+                (first.slope - second.slope) * steepness[:_PILOT],
+            ]
+        )
+        sizes = (first.slope + second.slope) * steepness[:_PILOT]
+        return math.sqrt(2) * float(gaps.norm() / sizes.norm().clamp(min=1e-30))
+
+    count = pairs.least
+    if pairs.most > count and (excess := noise(count) / pairs.noise) > 1:
+        count = draws.power_of_two(count * excess**1.5, count, pairs.most)
+    labels = step.labels(points, directions, count, generator)
+    price, slope, move = labels.price.double(), labels.slope.double(), labels.move.double()
+    # In one and two dimensions gamma's labels are nearly free of noise.
+    stress, share = {1: (1.0, 1), 2: (1.2, 4)}.get(size, (0.5, 4))
+    curvature = labels.curvature.double()[: len(points) // share]
+    emphasis = torch.full_like(curvature, stress)
+    if size == 1:  # The rows are of gamma in the spot itself, which divides by it twice.
+        curvature, emphasis = curvature - slope * move[:, 0], emphasis * _collapse(points)[:, 0]
+    prices, derivatives = (
+        price * weight,
+        torch.cat([slope * steepness, curvature * emphasis * steepness[: len(curvature)]]),
     )
-    points, directions = points.double(), directions.double()
-    if not (price + slope + curvature).isfinite().all():
+    scale = float(derivatives.square().mean().sqrt() + 1e-3 * prices.abs().mean()) + 1e-30
+    if not math.isfinite(scale):
         raise FloatingPointError("labels are not finite")
-
-    # Far in the money the values are huge and their errors matter no more, so those points weigh less.
-    paid = problem.payoff(points).abs()
-    typical = torch.cat([paid[paid > 0], price.abs().mean()[None]]).median() + price.abs().median() + 1e-30
-    weight = (1 + (paid / typical).square()).rsqrt()
-    scale = float((price * weight).square().mean().sqrt()) + 1e-30
-
-    blocks = tuple(block.to(points) for block in blocks)
-    jet = feature_jet(blocks, points)
-    centre = weight.square() @ jet.values / weight.square().sum()
-    whitening = _whitening((jet.values - centre) * weight[:, None])
-
-    def whiten(values: Tensor, constant: float) -> Tensor:
-        return torch.nn.functional.pad(values @ whitening, (0, 1), value=constant)
-
-    curved = 0 if step.jumps else len(points) // _CURVED
-    # In two dimensions gamma is hard to fit, and its labels are nearly free of noise.
-    emphasis = 1.2 if points.shape[1] == 2 else 0.5
-    weighted, move = directions * weight[:, None], move * emphasis
-    rows = Rows(
-        whiten(jet.values - centre, 1.0),
+    years = kink - step.time
+    return TrainingSet(
+        points.double(),
         weight,
-        whiten(jet.along(weighted), 0.0),
-        whiten(jet.along(move), 0.0),
-        whiten(jet.head(curved).across(weighted[:curved], move[:curved]), 0.0),
-        emphasis * math.sqrt(step.dt / (kink - step.time)),
+        directions.double() * steepness[:, None],
+        move,
+        emphasis,
+        price,
+        torch.cat([prices, derivatives]) / scale,
+        scale,
+        min(math.sqrt(step.dt), 1 / float(problem.chart.vols.max())) / math.sqrt(years),
+        math.sqrt(years / (problem.terms.maturity - step.time)),
         # In one dimension the labels are almost free of noise. After a jump they are noisiest.
-        1e-11 if points.shape[1] == 1 else 1e-5 if problem.jumps else 3e-8,
+        1e-15 if size == 1 else 1e-5 if problem.jumps else 1e-8,
     )
-    targets = torch.cat([price * weight, slope * weight, (emphasis * curvature * weight)[:curved]])
-    return TrainingSet(points, directions, blocks, centre, whitening, rows, targets / scale, scale)
+
+
+def _usualness(step: Step, points: Tensor, generator: torch.Generator) -> Tensor:
+    """1 where paths go, from today's state or near it, and less for stressed states."""
+    chart = step.problem.chart
+    usual = gauges(
+        chart, ordinary(chart, step.time + 0.1 * step.problem.terms.maturity, 1024, generator, points)
+    )[:, :2]
+    distances = ((gauges(chart, points)[:, :2] - usual.mean(0)) / (usual.std(0) + 0.03)).norm(dim=1)
+    return (3 / distances).clamp(0.25, 1)
+
+
+def _typical(step: Step, like: Tensor, generator: torch.Generator) -> float:
+    """The size of the later value on ordinary paths."""
+    values = step.value(ordinary(step.problem.chart, step.time + step.dt, 1024, generator, like))
+    return max(_LARGE * float(values.square().mean().sqrt()), float(step.problem.floors[0]))
 
 
 def _directions(step: Step, points: Tensor, generator: torch.Generator) -> Tensor:
@@ -103,17 +229,12 @@ def _directions(step: Step, points: Tensor, generator: torch.Generator) -> Tenso
     chart = step.problem.chart
     alone, together = torch.randn(2, *points.shape, generator=generator).to(points)
     mixed = alone.sign() + 0.999 * together @ chart.correlation_root.T.to(points)
-    length = chart.reach(step.problem.terms.maturity - step.time).to(points)
+    length = chart.reach(step.problem.terms.maturity - step.time).clamp(max=1).to(points)
     if points.shape[1] == 1:
-        # Greeks divide by the spot, so where it has collapsed its log-slope must be known far more closely.
-        length = length * (-points).exp().clamp(1, 100)
+        length = length * _collapse(points)
     return length * mixed / mixed.square().mean(1, keepdim=True).sqrt().clamp(min=1e-20)
 
 
-def _whitening(centred: Tensor) -> Tensor:
-    """The matrix that makes features uncorrelated and of unit size, dropping those that repeat others."""
-    sizes = centred.square().mean(0).sqrt().clamp(min=1e-9)
-    values, vectors = torch.linalg.eigh((centred / sizes).T @ (centred / sizes) / len(centred))
-    values = values.clamp(min=1e-12)
-    keep = values > 1e-8 * values[-1]
-    return vectors[:, keep] / values[keep].sqrt() / sizes[:, None]
+def _collapse(points: Tensor) -> Tensor:
+    """Greeks divide by the spot, so where it has collapsed its log-slope must be known more closely."""
+    return (-points).exp().clamp(1, 100)

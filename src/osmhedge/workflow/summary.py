@@ -29,7 +29,9 @@ def book_summary(book: Book, market: Market) -> str:
 
 def run_summary(evaluation: "Evaluation", out: Path, seconds: Mapping[str, float]) -> str:
     tables, book = evaluation.tables, evaluation.book
-    prices = tables["prices"].filter(["id", "price", "lower", "upper"]).dropna(axis=1, how="all")
+    errors = ["delta_error", "gamma_error"]
+    prices = tables["prices"].filter(["id", "price", "lower", "upper", *errors]).dropna(axis=1, how="all")
+    prices = prices.assign(**{name: prices[name].map("{:.2%}".format) for name in errors if name in prices})
     parts = [
         f"Prices per unit\n{table_text(prices)}",
         f"Book value {book['value']:,.2f}; gross premium {book['gross_premium']:,.2f}",

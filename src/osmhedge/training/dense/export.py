@@ -8,10 +8,11 @@ from torch import Tensor
 
 from osmhedge.pricing.dense import networks_of, tensors_of
 from osmhedge.pricing.record import Tensors, TradeRecord
+from osmhedge.pricing.solution import Continuation
 from osmhedge.training.assessment import assess, record_of
 from osmhedge.training.bounds import price_bounds
 from osmhedge.training.dense.system import own_factors
-from osmhedge.training.problem import Problem, ValueFunction
+from osmhedge.training.problem import Problem
 
 _REMEDY = "Raise solver.first_iterations, solver.iterations and grid.steps, or use solver=fast."
 _SINGULAR = (
@@ -29,11 +30,11 @@ def export(
     own = torch.tensor([problem.terms.factors.index(factor) for factor in own_factors(problem)])
     by_time = {time: _slice(result, trade, problem.terms.factors, own) for time, result in lived.items()}
 
-    def continuation(time: float) -> ValueFunction | None:
+    def continuation(time: float) -> Continuation | None:
         if time not in by_time:
             return None
         network = networks_of(by_time[time])["price"].to(like)
-        return lambda points: network.to(points)(points)[:, 0]
+        return Continuation(lambda points: network.to(points)(points)[:, 0])
 
     bounds = None
     if evaluations is not None and problem.driver.linear:
@@ -42,7 +43,7 @@ def export(
     evidence = assess(problem, continuation, losses, bounds, _REMEDY, like)
     if torch.linalg.eigvalsh(problem.model.correlation[own[:, None], own])[0] < 1e-6:
         evidence = replace(evidence, warnings=(*evidence.warnings, _SINGULAR))
-    return record_of(problem, "dense", by_time, evidence)
+    return record_of(problem, "dense", by_time, evidence, {})
 
 
 def _slice(result: Tensors, trade: int, factors: tuple[int, ...], own: Tensor) -> Tensors:

@@ -97,8 +97,13 @@ class System:
         linear = -self._driver.market.rate * price - (delta * premium).sum(2)
         if self._driver.linear:
             return linear
-        rows = states.expand_as(delta).flatten(0, 1), price.flatten(), delta.flatten(0, 1)
-        return linear + self._driver.excess(t, *rows, tuple(range(self.size))).view_as(price)
+        # A buyer's value is minus that of a seller of the opposite payoff.
+        sides = price.new_tensor([problem.driver.side for problem in self.problems]) * self._driver.side
+        spots, prices, deltas = (
+            x.flatten(0, 1) for x in (states.expand_as(delta), sides * price, sides[:, None] * delta)
+        )
+        excess = self._driver.excess(t, spots, prices, deltas, tuple(range(self.size)))
+        return linear + sides * excess.view_as(price)
 
     def payoff(self, problem: Problem, points: Points) -> Float[Tensor, " path"]:
         payoff = problem.terms.payoff

@@ -1,0 +1,146 @@
+"""One case's errors: today, along paths, a day before its dates, and at stressed states."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from harness import timed_training
+
+from osmhedge.markets.catalogue import model_of
+from validation.cases import case_of
+
+LIMITS = np.array([0.01, 0.05, 0.25])
+"""Errors of price, delta and gamma above these are misses."""
+PLACES = ("today", "paths", "near dates", "stressed")
+NEGLIGIBLE = 0.02
+"""Errors are relative to the reference, or to this share of an at-the-money option's if that is more."""
+
+
+@dataclass(frozen=True)
+class Result:
+    number: int
+    family: str
+    description: str
+    errors: np.ndarray
+    """(place, 3), where no OutsideTrainedRegion fired."""
+    bars: np.ndarray
+    covered: bool | None
+    """Whether the 95% interval holds the reference. None without bounds."""
+    warnings: tuple[str, ...]
+    flagged: tuple[float, float]
+    """The shares of ordinary and of stressed states that lay outside the trained region."""
+    seconds: float
+
+    @property
+    def is_silent_miss(self):
+        return not self.warnings and not (self.errors <= LIMITS).all()
+
+
+def measure(job):
+    seed, number = job
+    family, case = case_of(seed, number)
+    pricer, seconds = timed_training([case.trade], case.market, payoffs=case.payoffs, seed=seed)
+    (valuation,), (evidence,), references = pricer.valuations, pricer.evidence, case.references()
+    assets, generator = len(case.market.assets), torch.Generator().manual_seed(number)
+
+    def squares(t, states):
+        """(2, 3): the summed squares of the errors and of the reference; and how many states counted."""
+        states = states[~valuation.outside(t, states)]
+        if not len(states):
+            return np.zeros((2, 3)), 0
+        ours, theirs = valuation.value(t, states), [reference.value(t, states) for reference in references]
+        # At the boundary Greeks jump, so there either side's are right. Prices count everywhere.
+        holds = ~ours[1] & ~theirs[0][1]
+        found, first, second = (
+            (quote.price, quote.delta[holds, :assets], quote.gamma[holds, :assets, :assets])
+            for quote, _ in (ours, theirs[0], theirs[-1])
+        )
+        parts = zip(found, first, second, strict=True)
+        return np.array([[((x - a) * (x - b)).sum(), (a * b).sum()] for x, a, b in parts]).T, len(states)
+
+    questions, totals = _questions(case, valuation.terms, generator), {}
+    for place, asked in questions.items():
+        sums, counts = zip(*(squares(t, states) for t, states in asked), strict=True)
+        totals[place] = sum(sums) / max(sum(counts), 1), 1 - sum(counts) / sum(len(x) for _, x in asked)
+    # A crash may leave a trade worthless, and there its errors count against its ordinary size.
+    floors = _floors(case, valuation.terms) ** 2
+    least = {"today": floors, "paths": floors} | dict.fromkeys(
+        PLACES[2:], np.maximum(floors, totals["paths"][0][1])
+    )
+    errors = [np.sqrt(totals[x][0][0].clip(min=0) / np.maximum(totals[x][0][1], least[x])) for x in PLACES]
+
+    covered, today = None, questions["today"][0][1]
+    if evidence.bounds is not None:
+        closer = case.todays_references() if case.todays_references else references
+        prices = [float(reference.value(0.0, today, 0)[0].price) for reference in closer]
+        truth, (low, high) = np.mean(prices), evidence.bounds.interval
+        slack = max(2 * np.ptp(prices), case.precision * max(abs(truth), math.sqrt(floors[0])))
+        covered = bool(low - slack <= truth <= high + slack)
+    bars = np.array([evidence.price_error, evidence.delta_error, evidence.gamma_error])
+    flagged = totals["paths"][1], totals["stressed"][1]
+    return Result(
+        number, family, _describe(case), np.array(errors), bars, covered, evidence.warnings, flagged, seconds
+    )
+
+
+def _questions(case, terms, generator):
+    """For each place, times with states."""
+    model, maturity, assets = model_of(case.market), terms.maturity, len(case.market.assets)
+    kinks = [maturity] if terms.american else terms.exercise_dates
+    between = ((torch.arange(8) + torch.rand(8, generator=generator)) / 8 * 0.97 * maturity).tolist()
+    on_dates = [date for date in kinks[:-1] if date < 0.97 * maturity][:: max(1, len(kinks) // 3)]
+    near = [
+        kink - min(case.nearest, (kink - start) / 4) for start, kink in zip([0, *kinks], kinks, strict=False)
+    ][-2:]
+    if case.whole_days:
+        between, near = [int(t * 360) / 360 for t in between[::2]], [kinks[0] - 1 / 360]
+
+    def ordinary(t, count):
+        return model.simulate([0, t], count, generator)[1] if t else model.start.repeat(count, 1)
+
+    def stressed(t, count):
+        """All spots move together in half of the states, and one alone in the others."""
+        states, moves = (
+            ordinary(t, count),
+            case.reach * (2 * torch.rand(count, 1, generator=generator) - 1).double(),
+        )
+        returns = (states[:, :assets] / model.start[:assets]).log()
+        alone = torch.eye(assets)[torch.randint(assets, (count,), generator=generator)].bool()
+        together = returns - returns.mean(1, keepdim=True) + moves
+        is_together = torch.arange(count)[:, None] % 2 == 0
+        returns = torch.where(is_together, together, torch.where(alone, moves, returns))
+        states[:, :assets] = model.start[:assets] * returns.exp()
+        return states
+
+    count = 16 if assets > 2 and case.trade.payoff != "geometric" else 48
+    return {
+        "today": [(0.0, model.start[None])],
+        "paths": [(t, ordinary(t, count)) for t in sorted(between + on_dates)],
+        "near dates": [(t, ordinary(t, 4 * count)) for t in near],
+        "stressed": [(t, stressed(t, count)) for t in [0.0, *between[1::2]]],
+    }
+
+
+def _floors(case, terms):
+    """A share of the price, delta and gamma of an at-the-money option with this payoff's slope."""
+    model, assets = model_of(case.market), len(case.market.assets)
+    spots, move = model.start[:assets], (model.volatility(model.start) / model.start)[:assets].mean()
+    move = min(float(move) * math.sqrt(terms.maturity), 1)
+    returns = 0.3 * torch.randn(2048, assets, generator=torch.Generator().manual_seed(0))
+    wide = spots * (returns + torch.linspace(-1, 1, 2048)[:, None]).exp()
+    slopes = terms.payoff.quote(wide, 1).delta
+    if len(slopes := slopes[slopes.any(1)]):
+        price, delta = float((slopes * spots).norm(dim=1).median()) * move, float(slopes.norm(dim=1).median())
+    else:
+        price, delta = 1, 1 / (move * float(spots.mean()))
+    return NEGLIGIBLE * 0.4 * np.array([price, delta, delta / (move * float(spots.mean()))])
+
+
+def _describe(case):
+    trade, market = case.trade, case.market
+    style = f"{len(trade.exercise)} odd dates" if isinstance(trade.exercise, tuple) else trade.exercise
+    vol = float((model := model_of(market)).volatility(model.start)[0] / model.start[0])
+    terms = f"{trade.payoff} {trade.type or ''}".strip()
+    setting = f"T={trade.maturity:.3g}, vol {vol:.0%}, r={market.rate:.1%}"
+    return f"{terms}, d={len(market.assets)}, {style}, {setting}"

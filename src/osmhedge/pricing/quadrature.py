@@ -1,0 +1,67 @@
+"""The expectation of a function after one step, with its first two derivatives, from fixed draws."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge import draws
+from osmhedge.draws import CHUNK, Shocks
+from osmhedge.markets.chart import Chart
+from osmhedge.quote import Quote, gradient
+
+ValueFunction = Callable[[Tensor], Tensor]
+Moves = Float[Tensor, "path draw coordinate"]
+
+
+def line_shocks(chart: Chart, dt: float, count: int, like: Tensor) -> Shocks:
+    """For a chart of one coordinate. The error at a kink falls with the square of `count`."""
+    return draws.evenly_spaced(count, float(chart.vols[0]) * math.sqrt(dt), like)
+
+
+def expected(
+    chart: Chart, value: ValueFunction, points: Tensor, dt: float, shocks: Shocks, by_values: bool
+) -> Quote:
+    """With `by_values`, derivatives come from likelihood ratios, which see jumps; else from gradients."""
+    weights = shocks.weights[0] / shocks.weights.shape[1]
+    parts = []
+    for part in points.split(max(1, CHUNK // len(weights))):
+        with torch.inference_mode(False), torch.set_grad_enabled(not by_values):
+            start = part[:, None, :].repeat(1, len(weights), 1).requires_grad_(not by_values)
+            following = chart.step(start, dt, shocks.values.clone())
+            values = value(following.flatten(0, 1)).unflatten(0, following.shape[:2])
+            gradients = None if by_values else gradient(values, start)
+        moves, values = following.detach().double(), values.detach().double()
+        moves, odds = moves - (weights.double() @ moves)[:, None], weights.double()
+        parts.append(
+            _from_values(values, moves, odds)
+            if gradients is None
+            else Quote(values @ odds, *_from_gradients(gradients.double(), moves, odds))
+        )
+    return Quote(
+        *(torch.cat([getattr(part, name) for part in parts]) for name in ("price", "delta", "gamma"))
+    )
+
+
+def _from_values(values: Tensor, moves: Moves, weights: Tensor) -> Quote:
+    price = values @ weights
+    covariance = moves.mT @ (moves * weights[:, None])
+    is_line = moves.shape[2] == 1
+    inverse = (
+        1 / covariance.clamp(min=1e-26) if is_line else torch.linalg.pinv(covariance, 1e-9, hermitian=True)
+    )
+    scores, rest = moves @ inverse, values - price[:, None]
+    delta = ((rest * weights)[:, None, :] @ scores)[:, 0]
+    rest = (rest - (moves @ delta[:, :, None])[:, :, 0]) * weights
+    return Quote(price, delta, scores.mT @ (scores * rest[:, :, None]))
+
+
+def _from_gradients(gradients: Moves, moves: Moves, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Gamma is the symmetric matrix that best turns the moves into the gradients' changes."""
+    weighted = moves * weights[:, None]
+    variances, axes = torch.linalg.eigh(moves.mT @ weighted)
+    cross = axes.mT @ (gradients.mT @ weighted) @ axes
+    sums = variances[:, :, None] + variances[:, None, :] + 1e-9 * variances[:, -1:, None]
+    return weights @ gradients, axes @ ((cross + cross.mT) / sums) @ axes.mT

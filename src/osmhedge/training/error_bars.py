@@ -1,0 +1,180 @@
+"""The networks' errors against simulation, on fresh states: ordinary ones, and stressed ones."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge import draws
+from osmhedge.pricing.region import Region, gauges
+from osmhedge.pricing.solution import Solution
+from osmhedge.quote import Quote
+from osmhedge.seeds import stream
+from osmhedge.training import states
+from osmhedge.training.problem import Problem
+from osmhedge.training.walk import Walk
+
+TOLERANCES = (0.008, 0.04, 0.2)
+"""The relative errors of price, delta and gamma that are accepted, in a region or without a warning."""
+_REACHES = (states.STRESS, 0.7, 0.35)
+_LEAST_REACH = 0.1
+_DATES, _STRESSED_DATES, _REGION_DATES = 16, 5, 16
+
+Squares = Float[Tensor, "state 3"]
+"""Of price, delta and gamma."""
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Of a solution, which has no sharpening, with simulation."""
+
+    solution: Solution
+    problem: Problem
+    evaluations: int
+    like: Tensor
+
+    @cached_property
+    def errors(self) -> tuple[float, float, float]:
+        """Root-mean-square errors over ordinary paths and the trade's life, relative to those of the values.
+
+        Each includes two standard errors of its own estimate.
+        """
+        price, delta, gamma = self._relative(*self._ordinary, 2).tolist()
+        return price, delta, gamma
+
+    def _relative(self, squares: Squares, sizes: Tensor, margin: float) -> Float[Tensor, " 3"]:
+        """The errors, with `margin` standard errors of their own estimate."""
+        mean = squares.mean(0).relu() + margin * squares.std(0) / math.sqrt(len(squares))
+        return (mean.relu() / sizes.mean(0).maximum(self.problem.floors.to(sizes).square())).sqrt()
+
+    def region(self) -> Region:
+        """Ordinary paths, and each kind of stress as far as the errors under it are tolerable."""
+        chart, maturity, generator = self.problem.chart, self.problem.terms.maturity, self._generator
+
+        def any_level(points: Tensor) -> Tensor:
+            return states.at_level(chart, points, (self._shares(points, 0.0) * (up + down) - down) / 2)
+
+        def signs(points: Tensor) -> Tensor:
+            return 2 * self._shares(points, 0.0).round() - 1
+
+        down = self._reach(lambda points, far: states.at_level(chart, points, -far))
+        up = self._reach(lambda points, far: states.at_level(chart, points, far))
+        count, one, many = len(chart.leverage), 0.0, 0.0
+        if count > 1:
+            one = self._reach(
+                lambda points, far: states.one_apart(chart, any_level(points), signs(points) * far, generator)
+            )
+            many = self._reach(lambda points, far: states.all_apart(chart, any_level(points), far, generator))
+        limits = []
+        for t in (maturity * (k / _REGION_DATES) ** 2 for k in range(_REGION_DATES + 1)):
+            found = gauges(chart, states.ordinary(chart, t, 4096, generator, chart.origin))
+            low, high = found.aminmax(dim=0)
+            low, high = low - 0.06 * (high - low), high + 0.06 * (high - low)
+            apart = math.hypot(
+                float(found[:, 1].median()), max(one * math.sqrt(count - 1) / count, many / math.sqrt(3))
+            )
+            origin, spread = chart.origin[count:], chart.spread(maturity)[count:]
+            least = torch.cat([low.new_tensor([-down, 0, *[-one] * count]), origin - 2 * spread])
+            most = torch.cat([low.new_tensor([up, apart, *[one] * count]), origin + 2 * spread])
+            limits.append(torch.stack([low.minimum(least), high.maximum(most)]))
+        return Region(torch.stack(limits), maturity)
+
+    @property
+    def _is_token(self) -> bool:
+        """Whether the budget is too small for even the fewest draws on every date."""
+        return self.evaluations < 2**15
+
+    @cached_property
+    def _generator(self) -> torch.Generator:
+        return stream(self.problem.seed, "error bars")
+
+    @cached_property
+    def _ordinary(self) -> tuple[Squares, Squares]:
+        """Where the noise of the draws alone might raise a warning, there are more."""
+        for share in (1 / 4, 1, 4)[: 1 if self._is_token else 3]:
+            found = self._squares(_DATES, 12, share, lambda points: points)
+            tolerances = found[0].new_tensor(TOLERANCES)
+            if (self._relative(*found, 2) < 0.8 * tolerances).all() or (
+                self._relative(*found, -1) > tolerances
+            ).any():
+                break
+        return found
+
+    def _shares(self, points: Tensor, least: float) -> Tensor:
+        return least + (1 - least) * torch.rand(len(points), 1, generator=self._generator).to(points)
+
+    def _reach(self, stress: Callable[[Tensor, Tensor], Tensor]) -> float:
+        for reach in _REACHES:
+            squares, sizes = self._squares(
+                _STRESSED_DATES,
+                8,
+                1 / 24,
+                lambda points, reach=reach: stress(points, reach * self._shares(points, 0.5)),  # type: ignore[misc]
+            )
+            # A crash may leave a trade worthless. There its errors count against its ordinary size.
+            sizes = sizes.mean(0).maximum(self._ordinary[1].mean(0))[None]
+            if (self._relative(squares, sizes, -0.5) <= squares.new_tensor(TOLERANCES)).all():
+                return reach
+        return _LEAST_REACH
+
+    def _squares(
+        self, dates: int, count: int, share: float, stress: Callable[[Tensor], Tensor]
+    ) -> tuple[Squares, Squares]:
+        """Squared errors and values at `count` states on each date, with this share of the evaluations."""
+        problem, parts, dates = self.problem, [], dates // (4 if self._is_token else 1)
+        count *= 4 if len(problem.chart.origin) == 1 and len(problem.terms.exercise_dates) <= 16 else 1
+        for k in range(dates):
+            t = problem.terms.maturity * (k + 0.5) / dates
+            if problem.terms.american:  # Between its dates, the step that it waits for is undefined.
+                t = max(time for time in problem.grid if time <= t)
+            points = stress(states.ordinary(problem.chart, t, count, self._generator, self.like.double()))
+            parts.append(
+                self._compare(Walk(problem, self.solution.at, t), points, share * self.evaluations / dates)
+            )
+        squares, sizes = map(torch.cat, zip(*parts, strict=True))
+        return squares, sizes
+
+    def _compare(self, walk: Walk, points: Tensor, evaluations: float) -> tuple[Squares, Squares]:
+        """Gamma is tried along one random direction a state, which gives its whole norm on average.
+
+        The product of two independent estimates of an error is free of their noise.
+        """
+        problem, chart, t = self.problem, self.problem.chart, walk.time
+        middle, assets = chart.states(points), len(problem.model.market.assets)
+        direction = 2 * torch.rand(middle.shape, generator=self._generator).round().to(middle) - 1
+        direction[:, assets:] = 0
+        tiny = 1e-6 * middle[:, :assets].amin(1, keepdim=True)
+        along = (chart.points(middle + tiny * direction) - points) / tiny
+        bumps = walk.bumps(along, self.solution.waiting(t, points, 2).gamma).minimum(
+            0.3 * middle[:, :assets].amin(1)
+        )[:, None]
+        # Gradients at two neighbours give all three. Without gradients it takes the middle too.
+        moved = [middle + bumps * direction, middle - bumps * direction, *[middle] * (not walk.is_smooth)]
+        copies, around = len(moved), torch.cat(moved)
+        points, order = chart.points(around), int(walk.is_smooth)
+        held = self.solution.waiting(t, points, 2)
+
+        def parts(quote: Quote) -> list[Tensor]:
+            up, down, *level = quote.price[:, None].chunk(copies)
+            if level:
+                return [level[0], (up - down) / (2 * bumps), (up + down - 2 * level[0]) / bumps**2]
+            above, below = chart.lift(quote, around).delta[:, :assets].chunk(2)
+            return [(up + down) / 2, (above + below) / 2, (above - below) / (2 * bumps)]
+
+        def simulated() -> Quote:
+            pairs = draws.power_of_two(
+                evaluations / (4 * len(points) * walk.cost), 16, 256 if points.shape[1] == 1 else 2**14
+            )
+            shocks = walk.shocks(pairs, self._generator, self.like, len(middle))
+            shocks = draws.Shocks(shocks.values.repeat(copies, 1, 1), shocks.weights.repeat(copies, 1))
+            return walk.excess(points.to(self.like), held, shocks)
+
+        first, second = (parts(simulated()) for _ in range(2))
+        squares = torch.stack([(a * b).sum(1) for a, b in zip(first, second, strict=True)], 1)
+        sizes = torch.stack([part.square().sum(1) for part in parts(held.up_to(order))], 1)
+        is_held = ~self.solution.value(t, middle, 0)[1][:, None]
+        return squares * is_held, sizes * is_held

@@ -1,0 +1,58 @@
+"""The terms of an American's premium at one date."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from osmhedge.pricing.premium import Premium
+from osmhedge.pricing.quadrature import ValueFunction
+from osmhedge.pricing.solution import Continuation
+from osmhedge.quote import Quote
+from osmhedge.training.problem import Problem
+
+_NEAR = 0.3
+"""Points count as on the boundary where (W - G) / c is this close to -1/2."""
+_STEEPNESS = math.sqrt(2 / math.pi)
+"""How fast that ratio rises there, for each deviation of the step."""
+
+
+def premium_of(
+    problem: Problem, years: float, waiting: ValueFunction, later: Continuation | None, points: Tensor
+) -> Premium | None:
+    """None where the cost of holding the payoff is not known. Its drift is measured at `points`."""
+    option, forward, chart = problem.terms.payoff.forward(), problem.forward, problem.chart
+    if not problem.terms.american or option is None or forward is None:
+        return None
+    rate = problem.driver.rate_on(option.sign * option.strike)
+    if rate is None or (rate != problem.model.market.rate and problem.directions is not None):
+        return None
+    growth = chart.growth.clone()
+    growth[: len(chart.leverage)] += rate - problem.model.market.rate
+    premium = Premium(years, rate * years, 0.0, (growth * years).to(points))
+
+    def distance(waiting: ValueFunction, premium: Premium, points: Tensor) -> Tensor:
+        """From the boundary, in deviations of a year's move."""
+        ratio = (waiting(points) - forward(points)) / premium.carry(forward, points).clamp(min=1e-12)
+        return (ratio + 0.5) / _STEEPNESS * math.sqrt(premium.years)
+
+    near = distance(waiting, premium, points).abs() < _NEAR / _STEEPNESS * math.sqrt(years)
+    points = points[near & (forward(points) > 0) & (premium.carry(forward, points) > 1e-9)]
+    if not len(points):
+        return premium
+    # One deviation of the step, straight into the exercise region.
+    paid = Quote.by_autograd(forward, points, 1)
+    inward = paid.delta @ chart.covariance.to(points) * years
+    deviation = (inward * paid.delta).sum(1).sqrt().clamp(min=1e-30)
+    inner, outer = (points + sign * inward / deviation[:, None] for sign in (1, -1))
+    bend = (forward(inner) + forward(outer)) / 2 - paid.price
+    drift = (bend - forward(points + premium.shift) + paid.price) / deviation
+    # A carry that rises towards the continuation region acts as a drift does, and so does a moving boundary.
+    drift -= (premium.carry(forward, inner) - premium.carry(forward, outer)) / (
+        2 * premium.carry(forward, points)
+    )
+    if later is not None and later.premium is not None:
+        moved = distance(later.waiting, later.premium, points) - distance(waiting, premium, points)
+        drift += moved / math.sqrt(years)
+    return replace(premium, drift=float(torch.nan_to_num(drift).median().clamp(-1, 1)))

@@ -1,0 +1,78 @@
+"""The states on which networks are trained and tested."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from osmhedge import draws
+from osmhedge.markets.chart import Chart
+
+STRESS = 1.15
+"""The largest log-return at which values should hold: a little over a factor of 3, either way."""
+_MARGIN = 1.15
+"""Training reaches this much further, as a fit is worst at its edge."""
+
+
+def ordinary(chart: Chart, t: float, count: int, generator: torch.Generator, like: Tensor) -> Tensor:
+    """Where today's state moves by time `t`: half in the real world, and half in the risk-neutral one."""
+    shock = draws.gaussian(draws.uniforms(1, count, len(chart.origin), generator, like)[0])
+    realism = torch.rand(count, 1, generator=generator).round().to(like)
+    return chart.scatter(t, chart.origin.to(like).expand_as(shock), shock, realism)
+
+
+def scatter(
+    chart: Chart, t: float, maturity: float, count: int, generator: torch.Generator, like: Tensor
+) -> Tensor:
+    """Training points for time `t`.
+
+    They mix the risk-neutral and the real-world marginals, widened, from a spread of starting points, so
+    that the networks hold along the backtest's paths and when the spots move today. Some are then stressed.
+    """
+    size = len(chart.origin)
+    uniform = draws.uniforms(1, count, 2 * size + 6, generator, like)[0]
+    shock, offset = draws.gaussian(uniform[:, :size]), draws.gaussian(uniform[:, size + 6 :])
+    widening, reach, realism, together, crisis, level = ((uniform[:, size : size + 6] + 1) / 2)[
+        :, :, None
+    ].unbind(1)
+    # Half of the starting points move as the market does, and half with each asset on its own.
+    offset = torch.where(together < 0.5, offset @ chart.correlation_root.T.to(like), offset)
+    spread = chart.spread(maturity).to(like)
+    start = chart.origin.to(like) + reach**2 * spread * offset
+    points = chart.scatter(
+        t, start, (1 + widening**3 * (0.3 + 0.7 / math.sqrt(size))) * shock, realism.round()
+    )
+
+    # In a crisis the market moves as a whole; in some, one asset goes its own way, and in some all do.
+    alone, apart, kind, memory = torch.rand(4, count, 1, generator=generator).to(like)
+    far = _MARGIN * STRESS
+    stressed = at_level(chart, points, far * (2 * level - 1) * torch.where(kind < 0.5, 1, memory))
+    stressed = one_apart(chart, stressed, far * (2 * alone - 1) * ((kind >= 0.5) & (kind < 0.8)), generator)
+    stressed = all_apart(chart, stressed, far * apart * (kind >= 0.8), generator)
+    # Paths go on from a stressed state, so some keep the move that time has brought.
+    stressed = stressed + (memory < 0.3) * (points - at_level(chart, points, 0 * level))
+    return torch.where(crisis < (0.35 if size == 1 else 0.15), stressed, points)
+
+
+def at_level(chart: Chart, points: Tensor, level: Tensor) -> Tensor:
+    """The points, moved together until their mean log-return is `level`."""
+    leverage = chart.leverage.to(points)
+    return _moved(chart, points, level - (points[:, : len(leverage)] / leverage).mean(1, keepdim=True))
+
+
+def one_apart(chart: Chart, points: Tensor, move: Tensor, generator: torch.Generator) -> Tensor:
+    """The points, with one log-return of each moved against the others."""
+    count = len(chart.leverage)
+    chosen = torch.eye(count)[torch.randint(count, (len(points),), generator=generator)].to(points)
+    return _moved(chart, points, move * chosen * (count > 1))
+
+
+def all_apart(chart: Chart, points: Tensor, most: Tensor, generator: torch.Generator) -> Tensor:
+    """The points, with each log-return moved against the others by up to `most`."""
+    moves = 2 * torch.rand(len(points), len(chart.leverage), generator=generator).to(points) - 1
+    return _moved(chart, points, most * (moves - moves.mean(1, keepdim=True)))
+
+
+def _moved(chart: Chart, points: Tensor, returns: Tensor) -> Tensor:
+    moves = returns * chart.leverage.to(points)
+    return points + torch.nn.functional.pad(moves, (0, points.shape[1] - moves.shape[1]))

@@ -1,0 +1,162 @@
+"""Values by simulation: from a state to a later date, with the networks behind it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise
+
+import torch
+from jaxtyping import Float
+from scipy.fft import dct
+from torch import Tensor
+
+from osmhedge import draws
+from osmhedge.contracts import dates
+from osmhedge.draws import CHUNK, Shocks
+from osmhedge.markets.chart import Chart
+from osmhedge.pricing.solution import Continuation
+from osmhedge.pricing.valuation import holder_exercises
+from osmhedge.quote import Quote
+from osmhedge.training.problem import Problem
+
+Continuations = Callable[[float], Continuation | None]
+"""The continuation value at each grid date, and None at maturity."""
+
+_MOST_LEGS = 8
+_WINDOW = 0.1
+"""A walk passes exercise dates for up to this share of the maturity."""
+
+
+def _longest(chart: Chart) -> float:
+    """In a longer step rare draws carry the mean, and errors are understated. A line's reach further."""
+    return (9.0 if len(chart.origin) == 1 else 1.0) / float(chart.vols.max()) ** 2
+
+
+def observation_dates(problem: Problem, t: float = 0.0) -> tuple[float, ...]:
+    """`t` and the later exercise dates, with the grid's dates between where a step cannot be that long."""
+    later = [time for time in problem.grid if time > t + dates.TOLERANCE]
+    longest = _longest(problem.chart) if problem.steps_exactly else 0.0
+    times = [t]
+    for time, following in pairwise([*later, math.inf]):
+        if dates.contains(problem.terms.exercise_dates, time) or following - times[-1] > longest:
+            times.append(time)
+    return tuple(times)
+
+
+@dataclass(frozen=True)
+class Walk:
+    """It gives the value of waiting at `time`, independently of that date's network."""
+
+    problem: Problem
+    continuation: Continuations
+    time: float
+
+    @cached_property
+    def times(self) -> tuple[float, ...]:
+        """After one short step, a simulation would only echo the next date's network."""
+        problem, maturity = self.problem, self.problem.terms.maturity
+        start, *later = observation_dates(problem, self.time)[: _MOST_LEGS + 1]
+        end = start + min(_WINDOW * maturity, _longest(problem.chart))
+        # Beyond a marked kink the networks are smooth, and their errors are measured on their own dates.
+        events = pairwise([*problem.terms.exercise_dates, math.inf])
+        kink = next(
+            x
+            for x, following in events
+            if x > start + dates.TOLERANCE and dates.is_marked(x, following, maturity)
+        )
+        return (start, later[0], *(time for time in later[1:] if time <= min(end, kink + dates.TOLERANCE)))
+
+    @property
+    def years(self) -> float:
+        return self.times[-1] - self.time
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether gradients along the paths give delta."""
+        return self.problem.driver.linear and not any(map(self.problem.jumps_at, self.times[1:]))
+
+    @property
+    def cost(self) -> float:
+        """Of one path, in evaluations of a network."""
+        terms = self.problem.terms
+        valued = {
+            self.times[-1],
+            *(x for x in self.times[1:] if not self.is_smooth or dates.contains(terms.exercise_dates, x)),
+        }
+        networks = len(valued - {terms.maturity})
+        return max(networks, sum(self._sizes) / len(self.problem.chart.origin) / 8)
+
+    def shocks(self, pairs: int, generator: torch.Generator, like: Tensor, copies: int = 1) -> Shocks:
+        """Turned so that the first dimensions, which are spread best, drive the whole move."""
+        size, total = len(self.problem.chart.origin), sum(self._sizes)
+        shocks = draws.antithetic(copies, pairs, size if size <= 2 else total, generator, like)
+        if total == size:
+            return shocks
+        values = shocks.values
+        if size <= 2:  # A lattice has no more dimensions.
+            others = draws.gaussian(draws.uniforms(copies, values.shape[1] // 2, total, generator, like))[
+                ..., size:
+            ]
+            values = torch.cat([values, torch.cat([others, -others], 1)], 2)
+        turn = torch.from_numpy(dct(torch.eye(total // size).numpy(), norm="ortho")).to(like)
+        return Shocks((turn @ values.unflatten(2, (-1, size))).flatten(2), shocks.weights)
+
+    def excess(self, points: Tensor, network: Quote, shocks: Shocks) -> Quote:
+        """The mean from each point less `network`, the quote of order 2 there, in float64.
+
+        There is one copy of the shocks, or one for each point. There is a delta only if the walk is smooth.
+        """
+        size, count, order = max(1, CHUNK // len(points)), shocks.weights.shape[1], int(self.is_smooth)
+        total = network.up_to(order).scaled(-1.0)
+        for values, weights in zip(shocks.values.split(size, 1), shocks.weights.split(size, 1), strict=True):
+            part = partial(self._sum, network=network, shocks=Shocks(values, weights / count))
+            total += Quote.by_autograd(part, points, order)
+        return total
+
+    @cached_property
+    def _sizes(self) -> list[int]:
+        return [self.problem.chart.shocks(later - time) for time, later in pairwise(self.times)]
+
+    def _sum(self, start: Tensor, network: Quote, shocks: Shocks) -> Float[Tensor, " path"]:
+        problem, points = self.problem, start[:, None, :]
+        total = start.new_zeros(len(start) * shocks.weights.shape[1])
+        alive, noise = torch.ones_like(total), torch.zeros_like(start)
+        for (time, later), shock in zip(
+            pairwise(self.times), shocks.values.split(self._sizes, 2), strict=True
+        ):
+            points, before = problem.chart.step(points, later - time, shock), points
+            if problem.chart.is_exact and len(self.times) > 2:
+                moves = (points - before).detach() - (problem.chart.trend * (later - time)).to(start)
+                noise += ((alive.view(len(start), -1) * shocks.weights)[:, None, :] @ moves)[:, 0]
+            flat, held = points.flatten(0, 1), self.continuation(later)
+            value, alive = problem.value(later, held), alive * problem.discount(later - time)
+            if not problem.driver.linear:
+                excess = problem.excess(later, flat, Quote.by_autograd(value, flat, 1))
+                total = total + alive * (later - time) * excess
+            if later == self.times[-1] or held is None:
+                total = total + alive * value(flat)
+            elif dates.contains(problem.terms.exercise_dates, later):
+                waiting, paid = held.waiting(flat), problem.payoff(flat)
+                premium = held.added(flat, waiting)
+                stops = holder_exercises(waiting + premium, paid, problem.terms.payoff.non_negative)
+                total, alive = total + alive * torch.where(stops, paid, premium), alive * ~stops
+        # Where some paths stop, mirror images no longer cancel. A delta hedge, which gains nothing, does.
+        hedge = (
+            network.delta.to(start)
+            + (network.gamma.to(start) @ (start - start.detach())[:, :, None])[:, :, 0]
+        )
+        return (total.view(len(start), -1) * shocks.weights).sum(1) - (hedge * noise).sum(1)
+
+    def bumps(self, directions: Tensor, gamma: Tensor) -> Float[Tensor, " path"]:
+        """How far to go along each direction for a difference, given the networks' gamma in the chart.
+
+        It is a share of the walk's deviation in the way that delta then changes. That suits a spread of two
+        assets that move as one, which a bump by either's own vol would overshoot.
+        """
+        chart = self.problem.chart
+        normal = torch.nn.functional.normalize((gamma @ directions[:, :, None])[:, :, 0], eps=1e-300)
+        deviation = ((normal @ chart.covariance.to(normal) * normal).sum(1).clamp(min=0) * self.years).sqrt()
+        own = (chart.reach(self.years).clamp(max=0.5).to(normal) / directions.abs()).amin(1)
+        across = (deviation / (normal * directions).sum(1).abs()).nan_to_num(math.inf)
+        return (0.4 if self.is_smooth else 0.6) * across.clamp(0.02 * own, own)

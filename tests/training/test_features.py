@@ -1,0 +1,83 @@
+"""Features that the solver learns."""
+
+import numpy as np
+import pytest
+import torch
+from accuracy import unequal_market
+from samples import MARKET, SMALL, differences, option, start, train
+from validation.payoffs import on_performances
+
+from osmhedge import Trade
+from osmhedge.contracts.payoffs import Custom
+from osmhedge.features.blocks import feature_jet, feature_values
+from osmhedge.features.designed import Outlook
+from osmhedge.features.soft import BLOCKS
+from osmhedge.markets.catalogue import model_of
+from osmhedge.quote import Quote
+from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.exact import exact_valuation
+from osmhedge.reference.sobol import SobolValuation
+from osmhedge.seeds import stream
+
+SPOTS = start(MARKET) * (0.3 * torch.randn(4000, 4, generator=stream(1), dtype=torch.float64)).exp()
+POINTS, FIRST, SECOND = 0.15 * torch.randn(3, 20, 5, generator=stream(2), dtype=torch.float64)
+
+
+def surveyed(function):
+    return Custom(4, function).examined("own", lambda: SPOTS)
+
+
+@pytest.fixture(scope="module")
+def blocks():
+    chart = model_of(MARKET).chart()
+    outlook = Outlook(start(MARKET)[0], chart.covariance, chart.trend, 0.2, 1.0, 5)
+    payoff = surveyed(lambda s: s.clamp(max=110).mean(1) + 5 * (s.amin(1) > 80))
+    found = [*payoff.candidates(outlook), BLOCKS["Product"](torch.tensor([[0.5, -1, 0, 2]]).double())]
+    assert {type(block) for block in found} == set(BLOCKS.values())
+    return found
+
+
+def test_every_blocks_derivatives_match_finite_differences(blocks):
+    jet, close = feature_jet(blocks, POINTS), {"atol": 2e-5, "rtol": 1e-4}
+    torch.testing.assert_close(jet.values, feature_values(blocks, POINTS), **close)
+    torch.testing.assert_close(
+        jet.gradients, differences(lambda x: feature_jet(blocks, x).values, POINTS), **close
+    )
+    bends = differences(lambda x: feature_jet(blocks, x).along(FIRST), POINTS)
+    torch.testing.assert_close(jet.across(FIRST, SECOND), (bends * SECOND[:, None]).sum(2), **close)
+    pathwise = Quote.by_autograd(lambda x: feature_values(blocks, x).sum(1), POINTS, 1).delta
+    torch.testing.assert_close(pathwise, jet.gradients.sum(1), atol=2e-3, rtol=1e-3)
+
+
+def test_every_blocks_sensitivities_match_finite_differences(blocks):
+    for block in (block for block in blocks if block.learned):
+        found = block.sensitivities(POINTS)
+        offsets = torch.randn(found.shape[:3], generator=stream(3), dtype=torch.float64)
+        up, down = (block.moved(sign * 1e-6 * offsets).values(POINTS) for sign in (1, -1))
+        expected = (found * offsets[..., None]).sum((0, 2)).T
+        torch.testing.assert_close((up - down) / 2e-6, expected, atol=2e-5, rtol=1e-4)
+
+
+def test_a_survey_finds_each_assets_own_cap_and_floor():
+    caps, floors = torch.tensor([[115.0, 100, 130, 105], [90, 70, 95, 80]]).double()
+    found = surveyed(lambda s: s.clamp(floors, caps).mean(1)).survey.kinks
+    torch.testing.assert_close(found.places.sort(0).values, torch.stack([floors, caps]), atol=1, rtol=0)
+
+
+@pytest.mark.parametrize(("name", "size"), [("capped basket", 20), ("dispersion", 8)])
+def test_a_payoff_with_no_features_of_its_own(name, size):
+    market = unequal_market(size)
+    trade, payoffs = Trade(id="own", payoff=name, maturity=1), {name: on_performances(name, market)}
+    pricer = train(trade, market, steps=5, payoffs=payoffs, bounds=False)
+    truth = SobolValuation(trade, market, 2**15, payoffs)
+    errors = relative_errors(pricer.valuations[0], truth, market, [0, 0.2, 0.5, 0.8, 0.95], 24)
+    assert (np.array(errors) < [0.01, 0.04, 0.15]).all(), errors
+
+
+def test_a_driver_that_only_discounts_leaves_a_geometric_baskets_errors_small():
+    trade = option("geometric", "put", "B|C|D", exercise=2)
+    pricer = train(trade, steps=20, solver=SMALL, driver=lambda t, x, y, z: -0.04 * y)
+    errors = relative_errors(
+        pricer.valuations[0], exact_valuation(trade, MARKET), MARKET, [0, 0.25, 0.6, 0.9], 200
+    )
+    assert (np.array(errors) < [2e-4, 3e-4, 2e-3]).all(), errors

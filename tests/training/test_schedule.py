@@ -1,0 +1,35 @@
+from itertools import pairwise
+
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from samples import MARKET, TINY, option
+
+from osmhedge.contracts import dates
+from osmhedge.training.book import Recipe
+from osmhedge.training.schedule import regridded, schedule
+
+
+@settings(derandomize=True, max_examples=120, deadline=None)
+@given(
+    st.floats(1e-4, 30),
+    st.none() | st.lists(st.floats(1e-3, 1), min_size=1, max_size=12),
+    st.integers(1, 120),
+    st.sampled_from(["A", "A|B|C"]),
+)
+def test_each_date_is_fitted_after_its_source_and_every_kink_has_a_network_near_it(
+    maturity, shares, steps, assets
+):
+    exercise = "american" if shares is None else tuple(share * maturity for share in shares)
+    trade = option("arithmetic", "put", assets, maturity=maturity, exercise=exercise)
+    (given,) = Recipe(MARKET, TINY, steps, 0, torch.device("cpu"), True, None, None).problems([trade])
+    problem, fitted = regridded(given), {maturity}
+    for stop in schedule(problem):
+        assert stop.time < stop.source <= stop.kink
+        assert {stop.source, stop.parent or maturity} <= fitted
+        fitted.add(stop.time)
+    times = sorted(fitted)
+    assert all(later - time > dates.TOLERANCE for time, later in pairwise(times))
+    assert all(dates.contains(times, date) for date in (0.0, *given.terms.exercise_dates, *problem.grid))
+    for kink in [maturity] if shares is None else given.terms.exercise_dates:
+        assert kink - max(time for time in times if time < kink) < 0.0112 * maturity
