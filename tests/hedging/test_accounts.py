@@ -180,3 +180,27 @@ def test_the_dates_are_the_contracts_and_the_rebalancings(pricer):
     assert Scenarios.of(
         pricer.book, pricer.market, HedgeSettings(rebalances=2), steps=5
     ).times == pytest.approx((0, 50 / 365, 0.2, 0.4, 0.5, 0.6, 0.8, 1))
+
+
+def test_under_a_borrowing_rate_a_bought_call_breaks_even_at_the_buyers_price(hedge):
+    market = Market(rate=0.02, borrow_rate=0.06, assets=[Asset(name="A", spot=100, vol=0.2)])
+    book = Book([Trade(id="x", payoff="vanilla", type="call", strike=100, maturity=1, quantity=1)])
+    result = hedge(exact_pricer(book, market), paths=1024, rebalances=[50], strategies=["delta"])
+    assert result.gross_premium == pytest.approx(8.916, abs=1e-3)
+    assert abs(result.relative_pnl.mean()) < 3 * result.relative_pnl.std() / math.sqrt(1024) < 0.015
+
+
+@pytest.mark.parametrize("rule", ["any_date", "rebalance_dates"])
+@pytest.mark.parametrize("quantity", [-3, 3])
+def test_an_american_worth_exercising_today_leaves_nothing_to_hedge(hedge, rule, quantity):
+    market = Market(rate=0.05, assets=[Asset(name="A", spot=70, vol=0.2)])
+    terms = {"payoff": "vanilla", "type": "put", "maturity": 1}
+    deep = Trade(id="deep", strike=100, exercise="american", quantity=quantity, **terms)
+    other = Trade(id="other", strike=70, **terms)
+    values = {"paths": 16, "rebalances": [5], "exercise": rule, "asset_cost": 0.001, "strategies": ["delta"]}
+    alone, both, rest = (
+        hedge(exact_pricer(Book(b), market, 5), **values) for b in ([deep], [deep, other], [other])
+    )
+    assert alone.gross_premium == pytest.approx(90) and not alone.pnl.any()
+    assert alone.exercises[["time", "paths"]].to_numpy().tolist() == [[0, 16]]
+    np.testing.assert_allclose(both.pnl, rest.pnl, atol=1e-9)
