@@ -147,8 +147,7 @@ def _several(draw, market, maturity, exercise):
 
 def _on_a_grid(trade, market, reference):
     """The grid covers 7.5 deviations, resolves 1/400 of the maturity, and has 200 dates for an American."""
-    alone = math.sqrt(1 - market.correlation_matrix[0][1] ** 2)
-    reach = min(math.log(3), 1.5 * alone * min(a.vol for a in market.assets) * math.sqrt(trade.maturity))
+    reach = min(math.log(3), 2 * min(asset.vol for asset in market.assets) * math.sqrt(trade.maturity))
     precision = 3e-3 if trade.exercise == "american" else 1e-4
     return Case(trade, market, reference, None, reach, precision, nearest=max(1 / 365, trade.maturity / 400))
 
@@ -174,6 +173,9 @@ class _OfTwoBaskets(Valuation):
         assets = (a.model_copy(update={"spot": float(x)}) for a, x in zip(pair.assets, spots, strict=True))
         pair = pair.model_copy(update={"assets": tuple(assets)})
         self.pair = TwoAssetValuation(trade.model_copy(update={"weights": (1.0, 1.0)}), pair, nodes=801)
+
+    def outside(self, t, states):
+        return self.pair.outside(t, states @ self.groups)
 
     def continuation(self, t, states, order=2):
         quote = self.pair.continuation(t, states @ self.groups)

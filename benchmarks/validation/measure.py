@@ -46,7 +46,7 @@ def measure(job):
 
     def squares(t, states):
         """(2, 3): the summed squares of the errors and of the reference; and how many states counted."""
-        states = states[~valuation.outside(t, states)]
+        states = states[~valuation.outside(t, states) & ~references[0].outside(t, states)]
         if not len(states):
             return np.zeros((2, 3)), 0
         ours, theirs = valuation.value(t, states), [reference.value(t, states) for reference in references]
@@ -62,7 +62,8 @@ def measure(job):
     questions, totals = _questions(case, valuation.terms, generator), {}
     for place, asked in questions.items():
         sums, counts = zip(*(squares(t, states) for t, states in asked), strict=True)
-        totals[place] = sum(sums) / max(sum(counts), 1), 1 - sum(counts) / sum(len(x) for _, x in asked)
+        flags = torch.cat([valuation.outside(t, states) for t, states in asked])
+        totals[place] = sum(sums) / max(sum(counts), 1), float(flags.double().mean())
     # A crash may leave a trade worthless, and there its errors count against its ordinary size.
     floors = _floors(case, valuation.terms) ** 2
     least = {"today": floors, "paths": floors} | dict.fromkeys(

@@ -7,7 +7,7 @@ import pytest
 import torch
 from samples import MARKET, SMALL, TINY, one_asset, option, start, train
 
-from osmhedge import Asset, FastSolver, Market, OutsideTrainedRegion
+from osmhedge import Asset, FastSolver, Market, OutsideTrainedRegion, Trade
 from osmhedge.markets.catalogue import model_of
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.reference.pde import TwoAssetValuation
@@ -91,3 +91,18 @@ def test_a_better_fit_is_trusted_further():
         for solver in (FastSolver(4, 3, 256, 1, 1, 2**16), SMALL)
     )
     assert poor > good
+
+
+def test_gamma_of_a_wide_basket_an_hour_before_maturity_lies_along_its_weights():
+    assets = [Asset(name=f"S{i}", spot=100, vol=0.15 + 0.01 * i) for i in range(30)]
+    market, trade = Market(rate=0.04, assets=assets, correlation=0.3), option("arithmetic", "call", "all")
+    gamma = train(trade, market, steps=2, solver=TINY).greeks(1 - DAY / 24, start(market)).gamma[0, 0]
+    model = model_of(market)
+    deviation = 100 * float(model.vols @ model.correlation @ model.vols * DAY / 24) ** 0.5 / 30
+    np.testing.assert_allclose(gamma, 1 / (900 * deviation * np.sqrt(2 * np.pi)), rtol=0.03)
+
+
+def test_a_corridor_on_several_assets_is_flagged_just_before_it_ends():
+    trade = Trade(id="c", payoff="corridor", underlyings="A|B", lower=70, upper=130, maturity=1)
+    (valuation,) = train(trade, steps=2, solver=TINY).valuations
+    assert [valuation.outside(t, start(MARKET)[:, :2]).item() for t in (0.9, 0.99)] == [False, True]

@@ -49,8 +49,10 @@ class Outlook:
         count = min(most, len(values) - 1)
         excess = (values[-count:] - values[:-count].mean()).clamp(min=0)
         loadings = (vectors[:, -count:] * excess.sqrt()).T[excess > 1e-6].flip(0)
-        own = (1 - loadings.square().sum(0)).clamp(min=0.01).sqrt()
-        return loadings * self.vols, own * self.vols
+        own = (1 - loadings.square().sum(0)).clamp(min=1e-3).sqrt()
+        # Assets that move as one still drift apart, if their vols differ.
+        apart = self.covariance.diagonal() - 2 * self.covariance.mean(1) + self.covariance.mean()
+        return loadings * self.vols, (own * self.vols).maximum(0.7 * apart.clamp(min=0).sqrt())
 
     @property
     def is_even(self) -> bool:

@@ -38,7 +38,7 @@ def expected(
         parts.append(
             _from_values(values, moves, odds)
             if gradients is None
-            else Quote(values @ odds, *_from_gradients(gradients.double(), moves, odds))
+            else Quote(values @ odds, *_from_gradients(gradients.double(), moves, odds, len(chart.leverage)))
         )
     return Quote(
         *(torch.cat([getattr(part, name) for part in parts]) for name in ("price", "delta", "gamma"))
@@ -58,10 +58,19 @@ def _from_values(values: Tensor, moves: Moves, weights: Tensor) -> Quote:
     return Quote(price, delta, scores.mT @ (scores * rest[:, :, None]))
 
 
-def _from_gradients(gradients: Moves, moves: Moves, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Gamma is the symmetric matrix that best turns the moves into the gradients' changes."""
+def _from_gradients(gradients: Moves, moves: Moves, weights: Tensor, returns: int) -> tuple[Tensor, Tensor]:
+    """Gamma is the symmetric matrix that best turns the moves into the changes of the deltas.
+
+    At a kink those change along one direction only, and moves across it would add nothing but noise.
+    The first `returns` coordinates are logarithms, whose slopes change even where the deltas do not.
+    """
+    is_return = (torch.arange(moves.shape[2], device=moves.device) < returns).to(moves)
+    slope, deltas = weights @ gradients, gradients * (-moves * is_return).exp()
+    deltas = deltas - (weights @ deltas)[:, None]
+    spreads, ways = torch.linalg.eigh(deltas.mT @ (deltas * weights[:, None]))
+    moves = moves @ (ways * (spreads > 1e-5 * spreads[:, -1:])[:, None]) @ ways.mT
     weighted = moves * weights[:, None]
     variances, axes = torch.linalg.eigh(moves.mT @ weighted)
-    cross = axes.mT @ (gradients.mT @ weighted) @ axes
-    sums = variances[:, :, None] + variances[:, None, :] + 1e-9 * variances[:, -1:, None]
-    return weights @ gradients, axes @ ((cross + cross.mT) / sums) @ axes.mT
+    cross = axes.mT @ (deltas.mT @ weighted) @ axes
+    sums = variances[:, :, None] + variances[:, None, :] + 1e-7 * variances[:, -1:, None] + 1e-300
+    return slope, axes @ ((cross + cross.mT) / sums) @ axes.mT + torch.diag_embed(slope * is_return)

@@ -25,6 +25,7 @@ from osmhedge.pricing.valuation import OwnStates, Terms, Valuation, holder_exerc
 from osmhedge.quote import Quote
 from osmhedge.seeds import stream
 
+_BEFORE_A_JUMP = 0.03
 _CLEAR_OF_KINKS = 0.01
 """Where the last network's gradient is within this share of the next date's, no kink is near."""
 
@@ -111,7 +112,17 @@ class Solution(Valuation):
     def outside(self, t: float, states: OwnStates) -> Tensor:
         if self.region is None or t >= self.terms.maturity - dates.TOLERANCE:
             return super().outside(t, states)
-        return self.region.outside(self.chart, t, self.chart.points(states))
+        return self.region.outside(self.chart, t, self.chart.points(states)) | self._is_just_before_a_jump(t)
+
+    def _is_just_before_a_jump(self, t: float) -> bool:
+        """On several assets neither the networks nor a step resolve gamma there."""
+        if not self.jumps or len(self.chart.origin) == 1:
+            return False
+        kink = self._kink(self._index(t))
+        since = max(
+            (x for x in self.terms.exercise_dates if x < kink and not self.terms.american), default=0.0
+        )
+        return kink - t < min(_BEFORE_A_JUMP * self.terms.maturity, (kink - since) / 10)
 
     def at(self, time: float) -> Continuation | None:
         """At one of `times`, in either precision and without any sharpening. None at maturity."""

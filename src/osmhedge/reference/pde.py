@@ -44,7 +44,7 @@ class TwoAssetValuation(Valuation):
         later = min(date for date in self.terms.exercise_dates if date > t + TOLERANCE)
         spline = RectBivariateSpline(self._axis, self._axis, self._held(t, later))
         inverse = torch.linalg.inv(self._root)
-        x, y = (((states / self._model.start).log() - self._trend * t) @ inverse.T).T.numpy()
+        x, y = self._coordinates(t, states).T.numpy()
 
         def at(dx: int, dy: int) -> Tensor:
             return torch.from_numpy(spline.ev(x, y, dx=dx, dy=dy))
@@ -53,6 +53,14 @@ class TwoAssetValuation(Valuation):
         second = inverse.T @ torch.stack([at(2, 0), at(1, 1), at(1, 1), at(0, 2)], 1).view(-1, 2, 2) @ inverse
         gamma = (second - torch.diag_embed(first)) / states[:, :, None] / states[:, None, :]
         return Quote.of(*(at(0, 0), first / states, gamma)[: order + 1])
+
+    def outside(self, t: float, states: Tensor) -> Tensor:
+        """Where paths may still reach the grid's edge."""
+        room = self._axis[-1] - 3.5 * math.sqrt(max(self.terms.maturity - t, 0))
+        return (self._coordinates(t, states).abs() > room).any(1)
+
+    def _coordinates(self, t: float, states: Tensor) -> Tensor:
+        return ((states / self._model.start).log() - self._trend * t) @ torch.linalg.inv(self._root).T
 
     def _payoff(self, t: float) -> NDArray[np.float64]:
         axis = torch.from_numpy(self._axis)

@@ -118,7 +118,9 @@ def draw_points(step: Step, kink: float, count: int, generator: torch.Generator,
         odds = _bends(step, found + ahead, shocks(scale)).nan_to_num(0, 0, 0).double().cpu()
         picks = torch.multinomial(odds + 1e-6 * odds.mean() + 1e-200, len(found), True, generator=generator)
         found = found[picks.to(found.device)] + shocks(0.7 * scale)
-    odds = _bends(step, found + ahead, shocks(1.5)).sqrt()
+    # A move of each asset alone finds a kink between assets that nearly move as one.
+    alone = 0.4 * deviations * torch.randn(found.shape, generator=generator).to(like)
+    odds = _bends(step, found + ahead, shocks(1.5) + alone * (len(deviations) > 1)).sqrt()
     found = found[draws.choose(odds, count - plain, generator)]
     if len(deviations) == 1:  # The bend's tails matter too.
         found = found + shocks(1.2)
