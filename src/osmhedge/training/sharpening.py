@@ -37,7 +37,8 @@ def sharpen(solution: Solution, walk: Walk, point: Tensor, evaluations: int, lik
     is_return = (torch.arange(size) < len(problem.chart.leverage)).to(point)
     bent = network.gamma[0] - torch.diag(network.delta[0] * is_return)
     axes = torch.linalg.eigh(bent).eigenvectors.T
-    moves = walk.bumps(axes, bent.expand(size, -1, -1))[:, None] * axes
+    # One state gets many draws, so its differences can be narrower than an error bar's.
+    moves = (0.4 if walk.is_smooth else 1) * walk.bumps(axes, bent.expand(size, -1, -1))[:, None] * axes
     moves = torch.cat([moves, -moves])
 
     def misses(points: Tensor, share: float) -> tuple[Tensor, Tensor]:
