@@ -15,7 +15,7 @@ from validation.payoffs import OWN_PAYOFFS, on_performances
 
 from osmhedge import Asset, HestonAsset, Market, Trade
 from osmhedge.markets.catalogue import model_of
-from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation, has_exact
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation

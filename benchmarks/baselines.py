@@ -10,14 +10,14 @@ from harness import example_2, timed_backtest, timed_training
 
 from osmhedge import Book, FastSolver, Market, Pricer
 from osmhedge.hedging.risk import risk_table
-from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_pricer
-from osmhedge.training.book import Recipe
 from osmhedge.training.dense.chen_wan import ChenWanSolver
 from osmhedge.training.dense.pace import Pace
 from osmhedge.training.dense.paper import PaperSolver
 from osmhedge.training.dense.rdbdp import RdbdpSolver
 from osmhedge.training.dense.solver import DenseSolver
+from osmhedge.training.recipe import Recipe
 
 SCHEMES = {"paper": PaperSolver, "rdbdp": RdbdpSolver, "chen_wan": ChenWanSolver}
 FIRST_DATE = 16

@@ -14,9 +14,9 @@ from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.markets.catalogue import model_of
-from osmhedge.workflow.config import ParallelSettings
 from osmhedge.workflow.parallel import open_mapper
 from osmhedge.workflow.plan import prepare
+from osmhedge.workflow.settings.schema import ParallelSettings
 
 torch.set_num_threads(1)
 

@@ -10,17 +10,17 @@ from osmhedge import Asset, Book, Market, Trade
 from osmhedge.files.book import read_book
 from osmhedge.files.history import read_history
 from osmhedge.files.positions import read_instruments
-from osmhedge.hedging.backtest import backtest, desk_for
+from osmhedge.hedging.backtest import backtest, hedger_for
 from osmhedge.hedging.explanation.attribution import Attribution
 from osmhedge.hedging.risk import risk_measures, risk_table
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import SPOT_STRATEGIES, HedgeSettings
 from osmhedge.markets.calibration import calibrate
 from osmhedge.reference.exact import exact_pricer
-from osmhedge.workflow.bundle import BUNDLE
-from osmhedge.workflow.config import CacheSettings
+from osmhedge.workflow.settings.bundle import BUNDLE
+from osmhedge.workflow.settings.schema import CacheSettings
 
-DESK = BUNDLE / "examples/desk"
+DESK = BUNDLE / "examples/hedger"
 COSTS = [(0.0005, 0.005), (0.0005, 0.01), (0.002, 0.015), (0.002, 0.04)]
 
 
@@ -37,13 +37,13 @@ def books():
     """By name: a pricer, and the options that its hedge may trade."""
     market = calibrate(read_history(DESK / "history.csv"), 0.04)
     book = read_book(DESK / "book.csv", market)
-    desk = osmhedge.train(book, market, bounds=False, progress=False, cache=CacheSettings().folder)
+    hedger = osmhedge.train(book, market, bounds=False, progress=False, cache=CacheSettings().folder)
     three = [Asset(name=f"A{i}", spot=100, vol=0.2 + 0.05 * i) for i in range(3)]
     basket = Trade(id="put", payoff="geometric", type="put", strike=100, maturity=1, exercise=4)
     bought = Book([vanilla("call", 110, 0.5, 5), vanilla("put", 90, 1, 3)])
     return {
-        "Desk example": (
-            desk,
+        "Hedger example": (
+            hedger,
             {"instruments": read_instruments(DESK / "instruments.csv", market), "max_instruments": 3},
         ),
         "Sold put": (exact_pricer(Book([vanilla("put", 100, 1, -1)]), one_asset(0.3)), {}),
@@ -108,8 +108,8 @@ def explanation():
             paths=2048, rebalances=round(252 * pricer.book.horizon), strategies=["delta"]
         )
         scenarios = Scenarios.of(pricer.book, pricer.market, settings)
-        desk = desk_for(pricer, settings, scenarios)
-        desk.run(scenarios.walk(0, settings.paths), observe=(attribution := Attribution(desk)))
+        hedger = hedger_for(pricer, settings, scenarios)
+        hedger.run(scenarios.walk(0, settings.paths), observe=(attribution := Attribution(hedger)))
         (parts,) = attribution.totals()
         whole, left = sum(parts.values()).var(), parts["remainder", ""]
         row(name, *(percent(float(own.var() / whole)) for own in (left, left + parts["exercise", ""])))

@@ -9,11 +9,11 @@ from harness import example_2
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import lsqr
 
-from osmhedge.hedging.open_trades import OpenTrades
-from osmhedge.hedging.rows import Rows
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.solve import Situation
-from osmhedge.hedging.strategies import Hedges
+from osmhedge.hedging.simulation.open_trades import OpenTrades
+from osmhedge.hedging.simulation.subset import Subset
+from osmhedge.hedging.weights.solve import Situation
+from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.markets.catalogue import model_of
 from osmhedge.reference.exact import exact_pricer
 
@@ -40,7 +40,9 @@ def main(words: list[str] | None = None) -> None:
     book, market = example_2(arguments.assets, exercise=1)
     states = model_of(market).simulate([0, 1], arguments.paths, torch.Generator().manual_seed(0))[1]
     hedges = Hedges.of(book, market, HedgeSettings(damping=0), ["delta_gamma"], None)
-    (need,) = OpenTrades(exact_pricer(book, market), 1, 1, states).needs(1, states, Rows.all(states), [2], {})
+    (need,) = OpenTrades(exact_pricer(book, market), 1, 1, states).needs(
+        1, states, Subset.all(states), [2], {}
+    )
     situation = Situation(1, states, need, hedges.options.quote(1, states))
     problems = systems(hedges, situation, arguments.assets)
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from osmhedge.markets.catalogue import model_of, own_market
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation, terms_of
-from osmhedge.quote import Quote
 
 
 class CorridorValuation(Valuation):

@@ -9,9 +9,9 @@ import QuantLib as ql
 import torch
 
 from osmhedge.markets.catalogue import model_of, own_market
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.valuation import Valuation, terms_of
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
 
 TODAY = ql.Date(1, 1, 2027)
 DAYS = ql.Actual360()

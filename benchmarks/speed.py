@@ -20,7 +20,7 @@ from quantlib_oracles import longstaff_schwartz
 
 from osmhedge import Trade
 from osmhedge.markets.catalogue import model_of
-from osmhedge.seeds import stream
+from osmhedge.numerics.seeds import stream
 from osmhedge.workflow import stages
 from osmhedge.workflow.plan import prepare
 

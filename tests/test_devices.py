@@ -9,12 +9,12 @@ from samples import FELLER, MARKET, TINY, heston, option, start, train
 
 import osmhedge
 from osmhedge import Book, Pricer, Trade
-from osmhedge.devices import resolve_device
 from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket
+from osmhedge.runtime.devices import resolve_device
 
 BOOK = [
     option(id="vanilla", exercise="american"),

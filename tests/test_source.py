@@ -3,7 +3,7 @@ import shutil
 import grimp
 import pytest
 
-from osmhedge import source
+from osmhedge.runtime import source
 from osmhedge.training.cache import key_of
 
 

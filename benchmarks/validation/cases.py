@@ -11,8 +11,8 @@ from quantlib_oracles import AmericanValuation, HestonPde
 
 from osmhedge import Asset, HestonAsset, Market, Trade
 from osmhedge.markets.catalogue import model_of
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation, terms_of
-from osmhedge.quote import Quote
 from osmhedge.reference.exact import exact_valuation
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation

@@ -17,7 +17,7 @@ _HOMES = {
     "OutsideTrainedRegion": "pricing.pricer",
     "Pricer": "pricing.pricer",
     "Trade": "inputs.book",
-    "TrainingFailed": "training.errors",
+    "TrainingFailed": "training.failure",
     "load": "pricing.storage",
     "train": "api",
 }

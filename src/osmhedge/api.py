@@ -5,7 +5,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from osmhedge.contracts.payoffs import PayoffFunction
-from osmhedge.devices import resolve_device
 from osmhedge.files.book import read_book
 from osmhedge.files.market import read_market
 from osmhedge.inputs.book import Book, Trade
@@ -13,15 +12,16 @@ from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError, choices, show
 from osmhedge.inputs.limits import MAX_DATES
 from osmhedge.inputs.market import Market
-from osmhedge.jobs import Mapper, serial
 from osmhedge.markets.drivers import DriverFunction
 from osmhedge.pricing.storage import TrainedPricer
-from osmhedge.training.book import Recipe, train_book
+from osmhedge.runtime.devices import resolve_device
+from osmhedge.runtime.jobs import Mapper, serial
 from osmhedge.training.cache import Cache
 from osmhedge.training.dense.chen_wan import ChenWanSolver
 from osmhedge.training.dense.paper import PaperSolver
 from osmhedge.training.dense.rdbdp import RdbdpSolver
 from osmhedge.training.fast import FastSolver, accurate_solver
+from osmhedge.training.recipe import Recipe, train_book
 from osmhedge.training.solver import Solver
 
 SOLVERS: dict[str, Callable[[], Solver]] = {

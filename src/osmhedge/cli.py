@@ -57,7 +57,7 @@ def _run(options: Namespace) -> None:
 
     plan = prepare(options.overrides, options.book, options.market)
     print(f"{book_summary(plan.book, plan.market)}\n", flush=True)
-    from osmhedge.workflow.runs import run
+    from osmhedge.workflow.commands.runs import run
 
     finished = run(plan, options.out, backtest=options.command == "run")
     print(run_summary(finished.evaluation, options.out, finished.seconds))
@@ -70,20 +70,20 @@ def _sweep(options: Namespace) -> None:
 
 
 def _calibrate(options: Namespace) -> None:
-    from osmhedge.workflow.calibrate import calibrate
+    from osmhedge.workflow.commands.calibrate import calibrate
 
     files = (options.history, options.rate, options.out, options.window, options.date_order)
     calibrate(*files, options.until, options.assets, options.column)
 
 
 def _replay(options: Namespace) -> None:
-    from osmhedge.workflow.desk import replay
+    from osmhedge.workflow.commands.desk import replay
 
     replay(options.model, options.history, options.out, options.overrides, options.date_order, options.column)
 
 
 def _ticket(options: Namespace) -> None:
-    from osmhedge.workflow.desk import ticket
+    from osmhedge.workflow.commands.desk import ticket
 
     files = (options.model, options.at, options.spots, options.out)
     ticket(
@@ -97,15 +97,15 @@ def _ticket(options: Namespace) -> None:
 
 
 def _init(options: Namespace) -> None:
-    from osmhedge.workflow.scaffold import init
+    from osmhedge.workflow.commands.scaffold import init
 
     init(options.folder, options.book, options.market)
     print(f"In {options.folder}, edit inputs/book.csv and inputs/market.yaml, and run `dvc repro`.")
 
 
 def _cache(options: Namespace) -> None:
-    from osmhedge.workflow.composition import compose
-    from osmhedge.workflow.config import Config
+    from osmhedge.workflow.settings.composition import compose
+    from osmhedge.workflow.settings.schema import Config
     from osmhedge.workflow.summary import cache_summary
 
     folder = Config.of(compose(options.overrides)).cache.folder

@@ -4,8 +4,8 @@ from samples import MARKET, option, start
 
 from osmhedge import Trade
 from osmhedge.contracts.payoffs import Custom, payoff_of
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 
 SPOTS = start(MARKET) * (0.3 * torch.randn(2000, 4, generator=stream(1), dtype=torch.float64)).exp()
 WEIGHTS = (0.5, 1.25, 0.75, 1.0)

@@ -38,7 +38,7 @@ SAVED = {
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
     "code page": CLEAN.encode("cp1252"),
     "german": GERMAN,
-    "german with a hint and titles": f"sep=;\nBuch, Stand 4. Januar\nDesk 1, Desk 2\n{GERMAN}",
+    "german with a hint and titles": f"sep=;\nBuch, Stand 4. Januar\nDesk 1, Hedger 2\n{GERMAN}",
     "german with lists as typed": GERMAN.replace("0,25", "0.25").replace("2,5", "2.5"),
     "accounting": CLEAN.replace("-1000", '"(1,000)"').replace("2500.5", '"$2,500.50"'),
     "case and spaces": CLEAN.replace(",", " , ")

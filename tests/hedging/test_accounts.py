@@ -8,7 +8,7 @@ import torch
 
 from osmhedge import Asset, Book, Market, Trade
 from osmhedge.contracts import dates
-from osmhedge.hedging.instruments import instruments_for
+from osmhedge.hedging.instruments.choice import instruments_for
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.instruments import Instrument

@@ -9,14 +9,14 @@ from torch.fx.experimental import _config as fx_config
 
 from osmhedge import Asset, Book, InputError, Market, Pricer, Trade
 from osmhedge.hedging import backtest as backtest_module
-from osmhedge.hedging.backtest import backtest, desk_for
+from osmhedge.hedging.backtest import backtest, hedger_for
 from osmhedge.hedging.result import QUANTILES, BacktestResult
 from osmhedge.hedging.risk import risk_table, trading_table
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.instruments import Instrument
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation
-from osmhedge.quote import Quote
 from osmhedge.reference.exact import exact_pricer
 
 
@@ -126,7 +126,7 @@ def test_results_depend_on_neither_workers_nor_chunks(pricer, hedge, monkeypatch
     values = {"paths": 150, "rebalances": [2, 4], "max_instruments": 2, "option_cost": 0.002}
     values["strategies"] = ["delta", "delta_gamma_diagonal", "delta_gamma", "cost_aware"]
     whole = hedge(pricer, **values)
-    monkeypatch.setattr(backtest_module, "_chunk_size", lambda desk: 64)
+    monkeypatch.setattr(backtest_module, "_chunk_size", lambda hedger: 64)
     chunked = hedge(pricer, **values)
     assert_same(chunked, hedge(pricer, {"mapper": elsewhere_in_reverse}, **values))
     assert_same(chunked, whole, 1e-6)
@@ -162,7 +162,7 @@ def test_every_tensor_stays_on_the_device(request, name, values):
         settings = HedgeSettings(**dict(settings) | {"instruments": listed, "instrument_maturity": None})
     scenarios = Scenarios.of(pricer.book, pricer.market, settings)
     with fx_config.patch(meta_nonzero_assume_all_nonzero=True):
-        outcome = desk_for(pricer, settings, scenarios).run(scenarios.walk(0, 4, "meta"))
+        outcome = hedger_for(pricer, settings, scenarios).run(scenarios.walk(0, 4, "meta"))
     assert all(getattr(outcome, field.name).is_meta for field in fields(outcome))
 
 

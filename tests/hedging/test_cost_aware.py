@@ -9,11 +9,11 @@ from samples import option
 from scipy.optimize import minimize
 
 from osmhedge import Asset, Book, Market, Trade
-from osmhedge.hedging.costs.options import _descend
-from osmhedge.hedging.costs.stake import stake
 from osmhedge.hedging.risk import risk_table
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket
+from osmhedge.hedging.weights.cost_aware import _descend
+from osmhedge.hedging.weights.stake import stake
 from osmhedge.reference.exact import exact_pricer
 
 COSTS = {"asset_cost": 0.002, "option_cost": 0.015}

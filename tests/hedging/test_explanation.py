@@ -5,7 +5,7 @@ import torch
 from samples import option
 
 from osmhedge import Asset, Book, Market, Trade
-from osmhedge.hedging.backtest import desk_for
+from osmhedge.hedging.backtest import hedger_for
 from osmhedge.hedging.explanation.attribution import Attribution
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios
@@ -18,8 +18,8 @@ def explained(pricer, **values):
     """The first strategy's PnL on each path, and its parts."""
     settings = HedgeSettings(**{"strategies": ["delta"]} | values)
     scenarios = Scenarios.of(pricer.book, pricer.market, settings, steps=5)
-    desk = desk_for(pricer, settings, scenarios)
-    outcome = desk.run(scenarios.walk(0, settings.paths), observe=(attribution := Attribution(desk)))
+    hedger = hedger_for(pricer, settings, scenarios)
+    outcome = hedger.run(scenarios.walk(0, settings.paths), observe=(attribution := Attribution(hedger)))
     parts = {source: amounts.numpy() for source, amounts in attribution.totals()[0].items()}
     pnl = outcome.marks[0, 0, -1].numpy()
     np.testing.assert_allclose(sum(parts.values()), pnl, atol=1e-8)

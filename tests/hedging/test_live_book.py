@@ -18,7 +18,7 @@ from osmhedge.hedging.ticket import ticket
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.reference.exact import exact_pricer, has_exact
-from osmhedge.workflow.bundle import BUNDLE
+from osmhedge.workflow.settings.bundle import BUNDLE
 
 COSTS = {"asset_cost": 0.0005, "option_cost": 0.01}
 

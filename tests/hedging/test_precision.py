@@ -3,10 +3,10 @@ import torch
 from samples import MARKET, option
 
 from osmhedge import Book
-from osmhedge.hedging import strategies
-from osmhedge.hedging.backtest import backtest, desk_for
+from osmhedge.hedging.backtest import backtest, hedger_for
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.weights import strategies
 from osmhedge.reference.exact import exact_pricer
 
 
@@ -16,6 +16,6 @@ def test_float32_for_many_options_changes_the_pnl_by_a_negligible_amount(monkeyp
     scenarios = Scenarios.of(pricer.book, MARKET, settings)
     double = backtest(pricer, settings, scenarios, progress=False)
     monkeypatch.setattr(strategies, "_MANY_OPTIONS", 0)
-    assert desk_for(pricer, settings, scenarios).hedges.precision == torch.float32
+    assert hedger_for(pricer, settings, scenarios).hedges.precision == torch.float32
     single = backtest(pricer, settings, scenarios, progress=False)
     np.testing.assert_allclose(single.relative_pnl, double.relative_pnl, atol=2e-4)

@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from scipy.sparse.linalg import lsqr
 
 from osmhedge import Asset, Book, Market, Trade
-from osmhedge.hedging.ridge import Ridge
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.solve import Situation
-from osmhedge.hedging.strategies import Hedges
-from osmhedge.hedging.triangular import Triangular
+from osmhedge.hedging.weights.ridge import Ridge
+from osmhedge.hedging.weights.solve import Situation
+from osmhedge.hedging.weights.strategies import Hedges
+from osmhedge.hedging.weights.triangular import Triangular
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.markets.catalogue import model_of
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 
 BOOK = Book([Trade(id="x", payoff="max", type="call", strike=100, maturity=1)])
 EXACT = {"damping": 0, "ridge": 0}

@@ -6,9 +6,9 @@ from samples import ASSETS, CORRELATION, FELLER, MARKET, NOT_FELLER, differences
 
 from osmhedge import Market, draws
 from osmhedge.markets.catalogue import model_of, own_market
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.seeds import stream
 
 
 def within_noise(samples, expected):

@@ -6,8 +6,8 @@ import torch
 
 from osmhedge import Asset, HestonAsset, Market
 from osmhedge.inputs.instruments import Instrument
-from osmhedge.markets.formulas_catalogue import options_of
-from osmhedge.quote import Quote
+from osmhedge.markets.formulas.catalogue import options_of
+from osmhedge.numerics.quote import Quote
 
 TODAY = ql.Date(4, 1, 2027)
 MARKET = Market(

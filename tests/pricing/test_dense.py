@@ -7,8 +7,8 @@ import torch
 
 from osmhedge import Asset, Market
 from osmhedge.markets.catalogue import model_of
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.dense import DenseSurface, Perceptron
-from osmhedge.quote import Quote
 
 MODEL = model_of(Market(rate=0, assets=[Asset(name=f"S{i}", spot=20 * i, vol=0.2) for i in (1, 2, 3)]))
 STATES = MODEL.start * MODEL.start.new_tensor([[0.9, 1.2, 1.0], [1.1, 0.8, 1.3]])
@@ -28,7 +28,7 @@ def surface(**networks):
 def test_the_jet_is_the_jacobian():
     function, points = network(2).to(STATES), STATES / 50
     expected = torch.autograd.functional.jacobian(lambda x: function(x).sum(0), points).transpose(0, 1)
-    torch.testing.assert_close(function.jet(points), (function(points), expected))
+    torch.testing.assert_close(function.with_jacobian(points), (function(points), expected))
 
 
 def test_a_lone_price_network_has_its_own_derivatives():

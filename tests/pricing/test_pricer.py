@@ -9,8 +9,8 @@ from samples import MARKET, differences, option, start, train
 
 from osmhedge import FastSolver, InputError, OutsideTrainedRegion
 from osmhedge.markets.catalogue import model_of
+from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_pricer
-from osmhedge.seeds import stream
 
 BOOK = [
     option(id="european", type="call", underlyings="B", strike=90, maturity=0.5),

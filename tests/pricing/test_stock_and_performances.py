@@ -9,7 +9,7 @@ import osmhedge
 from osmhedge import Book, InputError, Market, Trade
 from osmhedge.contracts.payoffs import payoff_of
 from osmhedge.reference.exact import exact_pricer
-from osmhedge.training.book import Recipe
+from osmhedge.training.recipe import Recipe
 
 SHARES = Trade(id="shares", payoff="stock", underlyings="B", quantity=250)
 INITIAL = (125.0, 80.0)

@@ -7,7 +7,7 @@ import torch
 
 from osmhedge import Asset, Book, HestonAsset, InputError, Market, Trade
 from osmhedge.markets.catalogue import model_of
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 from osmhedge.reference.exact import exact_pricer, exact_valuation, has_exact
 
 TODAY = ql.Date(4, 1, 2027)

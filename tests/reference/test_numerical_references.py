@@ -7,11 +7,11 @@ from samples import ASSETS, MARKET, option, start
 
 from osmhedge import Market, Trade
 from osmhedge.markets.catalogue import model_of
-from osmhedge.reference.errors import relative_errors
+from osmhedge.numerics.seeds import stream
+from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
-from osmhedge.seeds import stream
 
 
 def test_sobol_and_the_pde_agree_with_the_one_asset_reduction():

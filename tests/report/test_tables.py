@@ -3,8 +3,8 @@ import pytest
 import torch
 
 from osmhedge import Book, HestonAsset, Market, Pricer, Trade
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation, terms_of
-from osmhedge.quote import Quote
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.report.tables import price_tables
 from osmhedge.report.today import Today

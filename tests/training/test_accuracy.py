@@ -10,7 +10,7 @@ from osmhedge import Asset, FastSolver, Market, Trade
 from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_pricer, exact_valuation
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation

@@ -8,8 +8,8 @@ from osmhedge import Asset, FastSolver, Market
 from osmhedge.pricing.solution import Continuation
 from osmhedge.reference.exact import exact_valuation
 from osmhedge.training.assessment import assess
-from osmhedge.training.book import Recipe
 from osmhedge.training.bounds import price_bounds
+from osmhedge.training.recipe import Recipe
 
 PUT = option(underlyings="C", strike=115, exercise=5)
 EXACT = exact_valuation(PUT, MARKET).continuation(0, start(MARKET)[:, 2:3], 0).price.item()

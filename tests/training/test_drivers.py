@@ -11,7 +11,7 @@ from samples import ASSETS, MARKET, SMALL, TINY, option, start, today, train
 import osmhedge
 from osmhedge import Asset, InputError, Market, Trade, TrainingFailed
 from osmhedge.markets.catalogue import model_of
-from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation
 
 TIMES = [0, 0.25, 0.5, 0.75]

@@ -6,7 +6,7 @@ import torch
 from samples import MARKET, heston, one_asset, option, start, today, train
 
 from osmhedge import Asset, FastSolver, HestonAsset, Market
-from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation

@@ -9,15 +9,15 @@ from validation.payoffs import on_performances
 
 from osmhedge import Trade
 from osmhedge.contracts.payoffs import Custom
-from osmhedge.features.blocks import feature_jet, feature_values
-from osmhedge.features.designed import Outlook
+from osmhedge.features.blocks import feature_derivatives, feature_values
+from osmhedge.features.designed import Diffusion
 from osmhedge.features.soft import BLOCKS
 from osmhedge.markets.catalogue import model_of
-from osmhedge.quote import Quote
-from osmhedge.reference.errors import relative_errors
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
+from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation
 from osmhedge.reference.sobol import SobolValuation
-from osmhedge.seeds import stream
 
 SPOTS = start(MARKET) * (0.3 * torch.randn(4000, 4, generator=stream(1), dtype=torch.float64)).exp()
 POINTS, FIRST, SECOND = 0.15 * torch.randn(3, 20, 5, generator=stream(2), dtype=torch.float64)
@@ -30,23 +30,23 @@ def surveyed(function):
 @pytest.fixture(scope="module")
 def blocks():
     chart = model_of(MARKET).chart()
-    outlook = Outlook(start(MARKET)[0], chart.covariance, chart.trend, 0.2, 1.0, 5)
+    diffusion = Diffusion(start(MARKET)[0], chart.covariance, chart.trend, 0.2, 1.0, 5)
     payoff = surveyed(lambda s: s.clamp(max=110).mean(1) + 5 * (s.amin(1) > 80))
-    found = [*payoff.candidates(outlook), BLOCKS["Product"](torch.tensor([[0.5, -1, 0, 2]]).double())]
+    found = [*payoff.candidates(diffusion), BLOCKS["GeometricMean"](torch.tensor([[0.5, -1, 0, 2]]).double())]
     assert {type(block) for block in found} == set(BLOCKS.values())
     return found
 
 
 def test_every_blocks_derivatives_match_finite_differences(blocks):
-    jet, close = feature_jet(blocks, POINTS), {"atol": 2e-5, "rtol": 1e-4}
-    torch.testing.assert_close(jet.values, feature_values(blocks, POINTS), **close)
+    part, close = feature_derivatives(blocks, POINTS), {"atol": 2e-5, "rtol": 1e-4}
+    torch.testing.assert_close(part.values, feature_values(blocks, POINTS), **close)
     torch.testing.assert_close(
-        jet.gradients, differences(lambda x: feature_jet(blocks, x).values, POINTS), **close
+        part.gradients, differences(lambda x: feature_derivatives(blocks, x).values, POINTS), **close
     )
-    bends = differences(lambda x: feature_jet(blocks, x).along(FIRST), POINTS)
-    torch.testing.assert_close(jet.across(FIRST, SECOND), (bends * SECOND[:, None]).sum(2), **close)
+    bends = differences(lambda x: feature_derivatives(blocks, x).along(FIRST), POINTS)
+    torch.testing.assert_close(part.across(FIRST, SECOND), (bends * SECOND[:, None]).sum(2), **close)
     pathwise = Quote.by_autograd(lambda x: feature_values(blocks, x).sum(1), POINTS, 1).delta
-    torch.testing.assert_close(pathwise, jet.gradients.sum(1), atol=2e-3, rtol=1e-3)
+    torch.testing.assert_close(pathwise, part.gradients.sum(1), atol=2e-3, rtol=1e-3)
 
 
 def test_every_blocks_sensitivities_match_finite_differences(blocks):

@@ -1,7 +1,7 @@
 import torch
 from samples import differences
 
-from osmhedge.seeds import stream
+from osmhedge.numerics.seeds import stream
 from osmhedge.training import regression
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from samples import MARKET, TINY, option
 
 from osmhedge.contracts import dates
-from osmhedge.training.book import Recipe
+from osmhedge.training.recipe import Recipe
 from osmhedge.training.schedule import regridded, schedule
 
 

@@ -9,9 +9,9 @@ from samples import MARKET, SMALL, TINY, one_asset, option, start, train
 
 from osmhedge import Asset, FastSolver, Market, OutsideTrainedRegion, Trade
 from osmhedge.markets.catalogue import model_of
+from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.reference.pde import TwoAssetValuation
-from osmhedge.seeds import stream
 
 DAY = 1 / 365
 FACTORS = 3 ** np.linspace(-1, 1, 2001)[:, None]

@@ -15,7 +15,7 @@ import torch
 import osmhedge
 from osmhedge.files.output import read_output
 from osmhedge.training.cache import Cache
-from osmhedge.training.errors import TrainingFailed
+from osmhedge.training.failure import TrainingFailed
 from osmhedge.workflow import stages
 from osmhedge.workflow.plan import prepare
 

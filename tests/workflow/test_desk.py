@@ -9,9 +9,9 @@ from osmhedge import InputError, load
 from osmhedge.files.market import read_market
 from osmhedge.files.output import read_output
 from osmhedge.hedging.result import BacktestResult
-from osmhedge.workflow.bundle import BUNDLE
-from osmhedge.workflow.hedge_config import read_settings, remembered
 from osmhedge.workflow.plan import prepare
+from osmhedge.workflow.settings.bundle import BUNDLE
+from osmhedge.workflow.settings.hedge import read_settings, remembered
 
 OAK = "rate: 0.016\nassets:\n  - {name: OAK, spot: 100, vol: 0.18}\n"
 

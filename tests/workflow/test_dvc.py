@@ -11,11 +11,11 @@ import yaml
 from osmhedge.files.output import read_output
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.inputs.errors import InputError
-from osmhedge.workflow.bundle import BUNDLE
-from osmhedge.workflow.composition import compose, to_yaml
-from osmhedge.workflow.config import Config
 from osmhedge.workflow.dvc_project import _require_watched, project_plan
 from osmhedge.workflow.plan import prepare
+from osmhedge.workflow.settings.bundle import BUNDLE
+from osmhedge.workflow.settings.composition import compose, to_yaml
+from osmhedge.workflow.settings.schema import Config
 
 STAGES = yaml.safe_load((BUNDLE / "dvc.yaml").read_text())["stages"]
 

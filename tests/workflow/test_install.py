@@ -8,7 +8,7 @@ import venv
 from pathlib import Path
 
 from osmhedge.files.output import read_output
-from osmhedge.workflow.bundle import BUNDLE
+from osmhedge.workflow.settings.bundle import BUNDLE
 
 SOURCES = ("src", "conf", "examples", "pipeline", "dvc.yaml", ".dvc/config", "pyproject.toml", "LICENSE")
 

@@ -10,14 +10,14 @@ import psutil
 import pytest
 import torch
 
-from osmhedge import source
 from osmhedge.inputs.errors import InputError
+from osmhedge.runtime import source
 from osmhedge.training.cache import Cache
 from osmhedge.workflow import parallel, stages
-from osmhedge.workflow.config import ParallelSettings
 from osmhedge.workflow.errors import RunFailed
 from osmhedge.workflow.parallel import LocalProcesses, open_mapper
 from osmhedge.workflow.plan import prepare
+from osmhedge.workflow.settings.schema import ParallelSettings
 
 forks = pytest.mark.skipif(not parallel.can_fork(), reason="passes functions that cannot be pickled")
 
@@ -105,7 +105,7 @@ def test_only_the_parent_answers_the_warning_of_slurm():
 TOGGLE_THE_SOURCE = "from osmhedge import source; source.LOADED = source.LOADED[::-1]"
 GIVE_A_GPU = """
 import fake_gpu, torch
-from osmhedge import devices
+from osmhedge.runtime import devices
 
 devices.resolve_device = lambda name: torch.device("cpu" if name == "cpu" else "meta")
 fake_gpu.gpu = fake_gpu.FakeGpu().__enter__()

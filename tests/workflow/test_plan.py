@@ -9,9 +9,9 @@ from osmhedge.inputs import limits
 from osmhedge.inputs.errors import InputError
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.workflow import stages
-from osmhedge.workflow.bundle import BUNDLE
-from osmhedge.workflow.composition import CONF, compose, read_params
 from osmhedge.workflow.plan import prepare
+from osmhedge.workflow.settings.bundle import BUNDLE
+from osmhedge.workflow.settings.composition import CONF, compose, read_params
 
 EXPERIMENTS = sorted(file.stem for file in (CONF / "experiment").glob("*.yaml"))
 SOLVERS = sorted(file.stem for file in (CONF / "solver").glob("*.yaml"))

@@ -7,7 +7,7 @@ from hydra.core.plugins import Plugins
 from submitit import Job
 
 from osmhedge.files.output import read_output
-from osmhedge.training.errors import TrainingFailed
+from osmhedge.training.failure import TrainingFailed
 from osmhedge.workflow import stages
 
 

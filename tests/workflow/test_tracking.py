@@ -18,7 +18,7 @@ import osmhedge
 from osmhedge.files.output import read_output
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.stages import Evaluation
-from osmhedge.workflow.tracking import metric_names, track
+from osmhedge.workflow.tracking.run import metric_names, track
 
 
 def runs_of(name, uri=None):

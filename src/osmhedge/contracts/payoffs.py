@@ -10,12 +10,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.features.blocks import Block, Linear, Product, Sum
-from osmhedge.features.designed import Outlook, basket_features, corridor_features, extreme_features
+from osmhedge.features.blocks import Block, GeometricMean, Linear, Sum
+from osmhedge.features.designed import Diffusion, basket_features, corridor_features, extreme_features
 from osmhedge.features.measured import Survey, candidate_features, directions_of, survey
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError, listing
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 
 Spots = Float[Tensor, "path asset"]
 PayoffFunction = Callable[[Tensor], Tensor]
@@ -32,10 +32,10 @@ class Payoff(ABC):
     def __call__(self, spots: Spots) -> Float[Tensor, " path"]: ...
 
     @abstractmethod
-    def features(self, outlook: Outlook) -> list[Block]:
+    def features(self, diffusion: Diffusion) -> list[Block]:
         """Functions of the log-returns in which this payoff's value is simple."""
 
-    def candidates(self, outlook: Outlook) -> list[Block]:
+    def candidates(self, diffusion: Diffusion) -> list[Block]:
         """More features, among which the solver chooses. They are the same ones, in order, at every date."""
         return []
 
@@ -108,8 +108,8 @@ class Arithmetic(Option):
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return spots @ weights
 
-    def features(self, outlook: Outlook) -> list[Block]:
-        return basket_features(outlook.spots.new_tensor(self.weights) * outlook.spots, outlook)
+    def features(self, diffusion: Diffusion) -> list[Block]:
+        return basket_features(diffusion.spots.new_tensor(self.weights) * diffusion.spots, diffusion)
 
 
 @dataclass(frozen=True)
@@ -128,9 +128,9 @@ class Geometric(Option):
         level = float(self.index(spots[None], spots.new_tensor(self.weights)))
         return lambda moves: self.paid_on(level * moves[:, 0].exp())
 
-    def features(self, outlook: Outlook) -> list[Block]:
-        power = outlook.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]])
-        return [Product(power)]
+    def features(self, diffusion: Diffusion) -> list[Block]:
+        power = diffusion.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]])
+        return [GeometricMean(power)]
 
     def _gamma(self, states: Tensor, delta: Tensor) -> Tensor:
         slope = torch.zeros_like(states)
@@ -146,8 +146,8 @@ class Maximum(Option):
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return (spots * weights).max(1).values
 
-    def features(self, outlook: Outlook) -> list[Block]:
-        return extreme_features(outlook.spots.new_tensor(self.weights) * outlook.spots, 1.0, outlook)
+    def features(self, diffusion: Diffusion) -> list[Block]:
+        return extreme_features(diffusion.spots.new_tensor(self.weights) * diffusion.spots, 1.0, diffusion)
 
 
 class Minimum(Option):
@@ -156,8 +156,8 @@ class Minimum(Option):
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return (spots * weights).min(1).values
 
-    def features(self, outlook: Outlook) -> list[Block]:
-        return extreme_features(outlook.spots.new_tensor(self.weights) * outlook.spots, -1.0, outlook)
+    def features(self, diffusion: Diffusion) -> list[Block]:
+        return extreme_features(diffusion.spots.new_tensor(self.weights) * diffusion.spots, -1.0, diffusion)
 
 
 @dataclass(frozen=True)
@@ -181,8 +181,8 @@ class Corridor(Payoff):
     def jumps(self, spots: Spots) -> bool:
         return True
 
-    def features(self, outlook: Outlook) -> list[Block]:
-        scaled = replace(outlook, spots=_scaled(outlook.spots, self.scales))
+    def features(self, diffusion: Diffusion) -> list[Block]:
+        scaled = replace(diffusion, spots=_scaled(diffusion.spots, self.scales))
         return corridor_features(self.lower, self.upper, scaled)
 
 
@@ -230,15 +230,15 @@ class Custom(Payoff):
     def directions(self, spots: Spots) -> Tensor | None:
         return None if self.jumps(spots) else directions_of(self, spots)
 
-    def features(self, outlook: Outlook) -> list[Block]:
-        identity = torch.eye(len(outlook.trend)).to(outlook.trend)
+    def features(self, diffusion: Diffusion) -> list[Block]:
+        identity = torch.eye(len(diffusion.trend)).to(diffusion.trend)
         if len(identity) == 1 or len(identity) < self.size:
-            return [Product(identity), Linear(identity)]
-        return [Sum(identity)] if len(identity) <= outlook.detail else []
+            return [GeometricMean(identity), Linear(identity)]
+        return [Sum(identity)] if len(identity) <= diffusion.detail else []
 
-    def candidates(self, outlook: Outlook) -> list[Block]:
+    def candidates(self, diffusion: Diffusion) -> list[Block]:
         assert self.survey is not None
-        return candidate_features(self.survey, outlook) if len(outlook.trend) == self.size > 1 else []
+        return candidate_features(self.survey, diffusion) if len(diffusion.trend) == self.size > 1 else []
 
 
 OPTIONS: dict[str, type[Option]] = {

@@ -17,7 +17,7 @@ Table = Float[Tensor, "feature coordinate"]
 
 
 @dataclass(frozen=True)
-class Jet:
+class Derivatives:
     """Features with their first two derivatives."""
 
     values: Float[Tensor, "path feature"]
@@ -29,15 +29,17 @@ class Jet:
     axis: Float[Tensor, "path feature coordinate"] | None = None
     """a in the Hessian, where it is not the gradient."""
 
-    def exp(self) -> "Jet":
+    def exp(self) -> "Derivatives":
         assert self.axis is None
         values = self.values.exp()
         scale = values[:, :, None]
-        return Jet(values, scale * self.gradients, scale * self.diagonal, self.cross - self.gradients / 2)
+        return Derivatives(
+            values, scale * self.gradients, scale * self.diagonal, self.cross - self.gradients / 2
+        )
 
-    def head(self, count: int) -> "Jet":
+    def head(self, count: int) -> "Derivatives":
         axis = None if self.axis is None else self.axis[:count]
-        return Jet(
+        return Derivatives(
             self.values[:count], self.gradients[:count], self.diagonal[:count], self.cross[:count], axis
         )
 
@@ -66,7 +68,7 @@ class Block(ABC):
         """The features, which autograd may differentiate once."""
 
     @abstractmethod
-    def jet(self, points: Tensor) -> Jet: ...
+    def derivatives(self, points: Tensor) -> Derivatives: ...
 
     def sensitivities(self, points: Tensor) -> Float[Tensor, "table feature coordinate path"]:
         """The features' derivatives in the offsets of the `learned` tables."""
@@ -96,8 +98,8 @@ def feature_values(blocks: Sequence[Block], points: Tensor) -> Float[Tensor, "pa
     return torch.cat([block.values(points) for block in blocks], 1)
 
 
-def feature_jet(blocks: Sequence[Block], points: Tensor) -> Jet:
-    jets = [block.jet(points) for block in blocks]
+def feature_derivatives(blocks: Sequence[Block], points: Tensor) -> Derivatives:
+    found = [block.derivatives(points) for block in blocks]
 
     def joined(parts: list[Tensor]) -> Tensor:
         size = points.shape[1]
@@ -106,13 +108,13 @@ def feature_jet(blocks: Sequence[Block], points: Tensor) -> Jet:
         ]
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
-    axes = [jet.gradients if jet.axis is None else jet.axis for jet in jets]
-    return Jet(
-        torch.cat([jet.values for jet in jets], 1),
-        joined([jet.gradients for jet in jets]),
-        joined([jet.diagonal for jet in jets]),
-        joined([jet.cross for jet in jets]),
-        joined(axes) if any(jet.axis is not None for jet in jets) else None,
+    axes = [part.gradients if part.axis is None else part.axis for part in found]
+    return Derivatives(
+        torch.cat([part.values for part in found], 1),
+        joined([part.gradients for part in found]),
+        joined([part.diagonal for part in found]),
+        joined([part.cross for part in found]),
+        joined(axes) if any(part.axis is not None for part in found) else None,
     )
 
 
@@ -125,20 +127,20 @@ class Linear(Block):
     def values(self, points: Tensor) -> Tensor:
         return points[:, : self.weights.shape[1]] @ self.weights.T
 
-    def jet(self, points: Tensor) -> Jet:
+    def derivatives(self, points: Tensor) -> Derivatives:
         gradients = self.weights.expand(len(points), -1, -1)
         zeros = points.new_zeros(1).expand_as(gradients)
-        return Jet(Linear.values(self, points), gradients, zeros, zeros)
+        return Derivatives(Linear.values(self, points), gradients, zeros, zeros)
 
 
-class Product(Linear):
+class GeometricMean(Linear):
     """exp(w · u): a geometric mean."""
 
     def values(self, points: Tensor) -> Tensor:
         return super().values(points).exp()
 
-    def jet(self, points: Tensor) -> Jet:
-        return super().jet(points).exp()
+    def derivatives(self, points: Tensor) -> Derivatives:
+        return super().derivatives(points).exp()
 
 
 @dataclass(frozen=True)
@@ -155,10 +157,12 @@ class Sum(Block):
     def values(self, points: Tensor) -> Tensor:
         return points[:, : self.weights.shape[1]].exp() @ self.weights.T
 
-    def jet(self, points: Tensor) -> Jet:
+    def derivatives(self, points: Tensor) -> Derivatives:
         levels = points[:, : self.weights.shape[1]].exp()
         gradients = levels[:, None, :] * self.weights
-        return Jet(levels @ self.weights.T, gradients, gradients, points.new_zeros(1).expand_as(gradients))
+        return Derivatives(
+            levels @ self.weights.T, gradients, gradients, points.new_zeros(1).expand_as(gradients)
+        )
 
 
 @dataclass(frozen=True)
@@ -170,8 +174,8 @@ class Norm(Block):
     def values(self, points: Tensor) -> Tensor:
         return ((2 * points[:, : self.weights.shape[1]]).exp() @ self.weights.T).sqrt()
 
-    def jet(self, points: Tensor) -> Jet:
+    def derivatives(self, points: Tensor) -> Derivatives:
         terms = (2 * points[:, None, : self.weights.shape[1]]).exp() * self.weights
         totals = terms.sum(2)
         shares = terms / totals[:, :, None]
-        return Jet(totals.log() / 2, shares, 2 * shares, shares).exp()
+        return Derivatives(totals.log() / 2, shares, 2 * shares, shares).exp()

@@ -11,12 +11,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.features.blocks import Block, Norm, Product, Sum
+from osmhedge.features.blocks import Block, GeometricMean, Norm, Sum
 from osmhedge.features.soft import SoftBox, SoftExtreme
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Diffusion:
     """How a trade's underlyings can still move, seen from one date."""
 
     spots: Float[Tensor, " asset"]
@@ -61,16 +61,16 @@ class Outlook:
         return all(x.max() - x.min() < 1e-9 for x in (self.vols, self.trend, others))
 
 
-def basket_features(amounts: Tensor, outlook: Outlook) -> list[Block]:
+def basket_features(amounts: Tensor, diffusion: Diffusion) -> list[Block]:
     """The basket Σ amountsᵢ Sᵢ/Sᵢ₀, its forward, and the parts of its variance."""
     amounts = amounts / amounts.abs().sum()
     if len(amounts) == 1:
-        return [Product(amounts.new_ones(1, 1))]
-    forwards = amounts * ((outlook.trend + outlook.vols**2 / 2) * outlook.far).exp()
-    risks = forwards[:, None] * outlook.covariance * forwards
+        return [GeometricMean(amounts.new_ones(1, 1))]
+    forwards = amounts * ((diffusion.trend + diffusion.vols**2 / 2) * diffusion.far).exp()
+    risks = forwards[:, None] * diffusion.covariance * forwards
     rows = [
         torch.stack([forwards, amounts, risks.sum(1)]),
-        _uneven_directions(risks, outlook.detail - 2) * forwards.abs(),
+        _uneven_directions(risks, diffusion.detail - 2) * forwards.abs(),
     ]
     return [
         Sum(torch.cat(rows)),
@@ -78,51 +78,51 @@ def basket_features(amounts: Tensor, outlook: Outlook) -> list[Block]:
     ]
 
 
-def extreme_features(levels: Tensor, sign: float, outlook: Outlook) -> list[Block]:
+def extreme_features(levels: Tensor, sign: float, diffusion: Diffusion) -> list[Block]:
     """Soft maxima (`sign` 1) or minima (-1) of levelsᵢ Sᵢ/Sᵢ₀."""
     count = len(levels)
     if count == 1:
-        return basket_features(levels, outlook)
+        return basket_features(levels, diffusion)
     offsets = (levels / (levels.max() if sign > 0 else levels.min())).log()
-    lead = sign * (outlook.vols - outlook.vols.mean())
+    lead = sign * (diffusion.vols - diffusion.vols.mean())
 
     # The chance that an asset stays below a level w deviations away is exp(-h(w)), with h = -log Φ. Each row
     # expands log h to second order at one w, and so follows one quantile of the extreme. Unequal assets get
     # more rows, which the fit moves apart to tell the kinds of assets apart.
-    rows = outlook.detail if outlook.is_even or count <= outlook.detail else 8 * outlook.detail // 5
+    rows = diffusion.detail if diffusion.is_even or count <= diffusion.detail else 8 * diffusion.detail // 5
     w = torch.linspace(-1.2, 1.4 + 0.6 * math.sqrt(math.log(count)), rows).to(levels)[:, None]
     mills = (-w * w / 2 - torch.special.log_ndtr(w)).exp() / math.sqrt(2 * math.pi)
     slopes = mills / -torch.special.log_ndtr(w)
     tails = 1 - (w + mills) / slopes
     tails[1::2] *= 1.4  # Neighbouring rows would otherwise be nearly the same function.
     # The sharper rows look towards the next exercise date, and the blunter ones at maturity.
-    years = levels.new_tensor([[outlook.horizon(0.6 * k / (rows - 1))] for k in range(rows)])
-    own = outlook.factors(1)[1]
+    years = levels.new_tensor([[diffusion.horizon(0.6 * k / (rows - 1))] for k in range(rows)])
+    own = diffusion.factors(1)[1]
     powers = sign * slopes / (own.clamp(min=0.15 * float(own.max())) * years.sqrt())
-    shifts = offsets + outlook.trend * years + w * lead * years.sqrt()
+    shifts = offsets + diffusion.trend * years + w * lead * years.sqrt()
     blocks: list[Block] = [SoftExtreme(*torch.broadcast_tensors(powers, shifts, tails))]
     # A few assets are features themselves.
-    is_few = count <= (3 if outlook.is_even else outlook.detail)
+    is_few = count <= (3 if diffusion.is_even else diffusion.detail)
     return [*blocks, Sum(torch.eye(count).to(levels))] if is_few else blocks
 
 
-def corridor_features(lower: float | None, upper: float | None, outlook: Outlook) -> list[Block]:
+def corridor_features(lower: float | None, upper: float | None, diffusion: Diffusion) -> list[Block]:
     """The corridor, blurred by each asset's own moves and displaced by the common ones."""
-    if len(outlook.spots) == 1:
-        return [Product(outlook.spots.new_ones(1, 1))]
-    low, high = ((side / outlook.spots).log() for side in (lower or 1e-30, upper or 1e30))
-    common, own = outlook.factors(1)
-    others = outlook.factors(3)[0][1:]
+    if len(diffusion.spots) == 1:
+        return [GeometricMean(diffusion.spots.new_ones(1, 1))]
+    low, high = ((side / diffusion.spots).log() for side in (lower or 1e-30, upper or 1e30))
+    common, own = diffusion.factors(1)
+    others = diffusion.factors(3)[0][1:]
     still = torch.zeros_like(own)
-    shapes = [(own, z * row, outlook.near) for row in common for z in (-2.0, -1.0, 1.0, 2.0)]
-    shapes += [(own, z * row, outlook.near) for row in others for z in (-1.0, 1.0)]
+    shapes = [(own, z * row, diffusion.near) for row in common for z in (-2.0, -1.0, 1.0, 2.0)]
+    shapes += [(own, z * row, diffusion.near) for row in others for z in (-1.0, 1.0)]
     shapes += [
-        (own, still, outlook.near),
-        (outlook.vols, still, max(outlook.horizon(0.5), 1.5 * outlook.near)),
+        (own, still, diffusion.near),
+        (diffusion.vols, still, max(diffusion.horizon(0.5), 1.5 * diffusion.near)),
     ]
     rows = []
     for vols, displacement, years in shapes:
-        shifts = outlook.trend * years + displacement * math.sqrt(years)
+        shifts = diffusion.trend * years + displacement * math.sqrt(years)
         rows.append(torch.stack([1 / (vols * math.sqrt(years)), low - shifts, high - shifts]))
     return [SoftBox(*torch.stack(rows, 1))]
 

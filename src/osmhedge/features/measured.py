@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.features.blocks import Block, Linear, Norm, Sum
-from osmhedge.features.designed import Outlook, extreme_features
+from osmhedge.features.designed import Diffusion, extreme_features
 from osmhedge.features.soft import Kinks, SoftBox, SoftRank, Steps
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 
 
 @dataclass(frozen=True)
@@ -57,8 +57,8 @@ def survey(payoff: Callable[[Tensor], Tensor], spots: Tensor, jumps: bool) -> Su
     return Survey(baskets, units, groups, _breaks(spots[live], gradients), steps)
 
 
-def candidate_features(found: Survey, outlook: Outlook) -> list[Block]:
-    spots, count = outlook.spots, len(outlook.spots)
+def candidate_features(found: Survey, diffusion: Diffusion) -> list[Block]:
+    spots, count = diffusion.spots, len(diffusion.spots)
     # A payoff may compare the assets by price, by performance, or in units of its own.
     scales: list[Tensor] = []
     for levels in (spots, torch.ones_like(spots), found.units * spots):
@@ -66,21 +66,21 @@ def candidate_features(found: Survey, outlook: Outlook) -> list[Block]:
             scales.append(levels / levels.mean())
     baskets = torch.cat([found.baskets * spots, torch.stack(scales)])
     baskets = baskets / baskets.abs().sum(1, keepdim=True).clamp(min=1e-300)
-    risks = baskets[:1].T * outlook.covariance * baskets[:1]
+    risks = baskets[:1].T * diffusion.covariance * baskets[:1]
     blocks: list[Block] = [
         Sum(torch.cat([baskets, risks.sum(1)[None], torch.eye(count).to(spots)])),
         Linear(baskets),
         Norm(risks.diagonal()[None] + 1e-30),
-        *_ranks(scales, found.groups, outlook),
-        _relative_kinks(scales, outlook),
+        *_ranks(scales, found.groups, diffusion),
+        _relative_kinks(scales, diffusion),
     ]
     for levels, sign in product(scales, (1.0, -1.0)):
-        blocks.append(extreme_features(levels, sign, outlook)[0])
+        blocks.append(extreme_features(levels, sign, diffusion)[0])
     if found.kinks is not None:
-        blocks.append(_fixed(Kinks, found.kinks.places / spots, found.kinks.sizes * spots, outlook))
+        blocks.append(_fixed(Kinks, found.kinks.places / spots, found.kinks.sizes * spots, diffusion))
     if found.steps is not None:
-        blocks.append(_fixed(Steps, found.steps.places / spots, found.steps.sizes, outlook))
-        blocks.append(_boxes(found.steps, outlook))
+        blocks.append(_fixed(Steps, found.steps.places / spots, found.steps.sizes, diffusion))
+        blocks.append(_boxes(found.steps, diffusion))
     return blocks
 
 
@@ -98,30 +98,30 @@ def directions_of(payoff: Callable[[Tensor], Tensor], spots: Tensor) -> Tensor |
     )
 
 
-def _blurs(outlook: Outlook) -> list[tuple[Tensor, float]]:
+def _blurs(diffusion: Diffusion) -> list[tuple[Tensor, float]]:
     """Each asset's own move in log-returns, and the years that it takes: to maturity, and less far."""
-    own = outlook.factors(1)[1].maximum(0.2 * outlook.vols)
-    return [(own * math.sqrt(years), years) for years in (1.5 * outlook.far, 0.6 * outlook.horizon(0.5))]
+    own = diffusion.factors(1)[1].maximum(0.2 * diffusion.vols)
+    return [(own * math.sqrt(years), years) for years in (1.5 * diffusion.far, 0.6 * diffusion.horizon(0.5))]
 
 
-def _ranks(scales: list[Tensor], groups: Tensor, outlook: Outlook) -> list[Block]:
+def _ranks(scales: list[Tensor], groups: Tensor, diffusion: Diffusion) -> list[Block]:
     rows = []
-    for levels, group, (blur, years) in product(scales, groups, _blurs(outlook)):
+    for levels, group, (blur, years) in product(scales, groups, _blurs(diffusion)):
         count = int(group.sum())
         ranks = {1, 2, 3, count // 4 + 1, count // 2 + 1}
         for rank in sorted(ranks | {count + 1 - rank for rank in ranks}):
             # More or less than half of the asset of that rank lies above the level, at other quantiles of it.
             for share in (0.25, 0.5, 0.75) if 1 <= rank <= count else ():
-                shifts = levels.log() + outlook.trend * min(years, outlook.far)
+                shifts = levels.log() + diffusion.trend * min(years, diffusion.far)
                 rows.append(torch.stack([1 / blur, shifts, group.to(blur) / (rank - share)]))
     return [SoftRank(*torch.stack(rows, 1))]
 
 
-def _relative_kinks(scales: list[Tensor], outlook: Outlook) -> Block:
+def _relative_kinks(scales: list[Tensor], diffusion: Diffusion) -> Block:
     """Each asset against the mean of all."""
     rows = []
-    for levels, (blur, years), side in product(scales, _blurs(outlook), (-1.5, 0.0, 1.5)):
-        forwards = levels * ((outlook.trend + outlook.vols**2 / 2) * min(years, outlook.far)).exp()
+    for levels, (blur, years), side in product(scales, _blurs(diffusion), (-1.5, 0.0, 1.5)):
+        forwards = levels * ((diffusion.trend + diffusion.vols**2 / 2) * min(years, diffusion.far)).exp()
         width = blur * (levels + 1) / 2
         rows.append(
             torch.stack([torch.ones_like(blur), side * width, 1 / width, forwards / len(blur), forwards])
@@ -129,23 +129,25 @@ def _relative_kinks(scales: list[Tensor], outlook: Outlook) -> Block:
     return Kinks(*torch.stack(rows, 1))
 
 
-def _fixed(kind: type[Kinks], knots: Tensor, sizes: Tensor, outlook: Outlook) -> Block:
+def _fixed(kind: type[Kinks], knots: Tensor, sizes: Tensor, diffusion: Diffusion) -> Block:
     """Round the payoff's own breaks, which the market's common move displaces."""
-    common, rows = outlook.factors(1)[0].sum(0), []
-    blurs = [(outlook.vols * math.sqrt(outlook.far), outlook.far), _blurs(outlook)[1]]
+    common, rows = diffusion.factors(1)[0].sum(0), []
+    blurs = [(diffusion.vols * math.sqrt(diffusion.far), diffusion.far), _blurs(diffusion)[1]]
     for (knot, size), (blur, years), side in product(zip(knots, sizes, strict=True), blurs, (-1.2, 0.0, 1.2)):
-        place = knot * (side * common * math.sqrt(years) - (outlook.trend + outlook.vols**2) * years).exp()
+        place = (
+            knot * (side * common * math.sqrt(years) - (diffusion.trend + diffusion.vols**2) * years).exp()
+        )
         weights = size / size.abs().mean().clamp(min=1e-300)
         rows.append(torch.stack([weights, place, 1 / (place * blur), 0 * place, torch.ones_like(place)]))
     return kind(*torch.stack(rows, 1))
 
 
-def _boxes(steps: Breaks, outlook: Outlook) -> Block:
+def _boxes(steps: Breaks, diffusion: Diffusion) -> Block:
     """Every asset on the side of its steps that pays more, or on the other."""
-    common, rows = outlook.factors(1)[0].sum(0), []
-    places = (steps.places / outlook.spots).log()
-    for used, sign, (blur, years), side in product((1, 2), (1, -1), _blurs(outlook), (-1.2, 0.0, 1.2)):
-        moved = places[:used] - outlook.trend * min(years, outlook.far) + side * common * math.sqrt(years)
+    common, rows = diffusion.factors(1)[0].sum(0), []
+    places = (steps.places / diffusion.spots).log()
+    for used, sign, (blur, years), side in product((1, 2), (1, -1), _blurs(diffusion), (-1.2, 0.0, 1.2)):
+        moved = places[:used] - diffusion.trend * min(years, diffusion.far) + side * common * math.sqrt(years)
         rising = sign * steps.sizes[:used] > 0
         lower, upper = moved.masked_fill(~rising, -50).amax(0), moved.masked_fill(rising, 50).amin(0)
         rows.append(torch.stack([1 / blur, lower, torch.where(upper > lower, upper, 50)]))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from osmhedge.features.blocks import Block, Jet, Linear, Norm, Product, Sum, Table
+from osmhedge.features.blocks import Block, Derivatives, GeometricMean, Linear, Norm, Sum, Table
 
 
 def activations(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,13 +62,13 @@ class Level(Block):
         )
         return level.T.exp()
 
-    def jet(self, points: Tensor) -> Jet:
+    def derivatives(self, points: Tensor) -> Derivatives:
         level, pulls, bends = self._solve(_by_asset(points, self.powers) + self.shifts[:, :, None], True)
         assert bends is not None
         total = pulls.sum(1, keepdim=True)
         gradients, diagonal = pulls.div_(total), bends.div_(total)
         cross = torch.addcmul(diagonal, diagonal.sum(1, keepdim=True), gradients, value=-0.5)
-        return Jet(level[:, 0].T, *(x.permute(2, 0, 1) for x in (gradients, diagonal, cross))).exp()
+        return Derivatives(level[:, 0].T, *(x.permute(2, 0, 1) for x in (gradients, diagonal, cross))).exp()
 
     def sensitivities(self, points: Tensor) -> Tensor:
         shifted = _by_asset(points, self.powers) + self.shifts[:, :, None]
@@ -160,14 +160,14 @@ class Kinks(Block):
         values = (self.weights[:, None, :] @ terms)[:, 0]
         return (_attached(values, self._gradients(slopes, levels), own) if own.requires_grad else values).T
 
-    def jet(self, points: Tensor) -> Jet:
+    def derivatives(self, points: Tensor) -> Derivatives:
         levels = _by_asset(points, self.powers).exp()
         terms, slopes, bends, _ = self._terms(levels)
         gradients, bends = self._gradients(slopes, levels), bends * self.weights[:, :, None]
         own, axis = self.scales[:, :, None] * levels, self.baskets[:, :, None] * levels
         cross = bends * own - bends.sum(1, keepdim=True) / 2 * axis
         parts = (gradients, gradients + bends * own * own, cross, axis)
-        return Jet((self.weights[:, None, :] @ terms)[:, 0].T, *(x.permute(2, 0, 1) for x in parts))
+        return Derivatives((self.weights[:, None, :] @ terms)[:, 0].T, *(x.permute(2, 0, 1) for x in parts))
 
     def sensitivities(self, points: Tensor) -> Tensor:
         levels, weights = _by_asset(points, self.powers).exp(), self.weights[:, :, None]
@@ -205,14 +205,16 @@ class SoftBox(Block):
     def values(self, points: Tensor) -> Tensor:
         return self._inside(*self._distances(points)).log().sum(1).T.clamp(min=-40).exp()
 
-    def jet(self, points: Tensor) -> Jet:
+    def derivatives(self, points: Tensor) -> Derivatives:
         below, above = self._distances(points)
         powers = self.powers[:, :, None]
         inside = self._inside(below, above)
         low, high = ((-x * x).exp() / (math.sqrt(2 * math.pi) * inside) for x in (below, above))
         gradients = (powers * (low - high)).permute(2, 0, 1)
         second = (math.sqrt(2) * powers**2 * (below * low - above * high)).permute(2, 0, 1)
-        return Jet(inside.log().sum(1).T, gradients, second - gradients**2, torch.zeros_like(gradients)).exp()
+        return Derivatives(
+            inside.log().sum(1).T, gradients, second - gradients**2, torch.zeros_like(gradients)
+        ).exp()
 
     def _distances(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """To each side, over √2."""
@@ -225,6 +227,7 @@ class SoftBox(Block):
         return (above.erf() - below.erf()) * 0.5 + 1e-7
 
 
-BLOCKS: dict[str, type[Block]] = {
-    kind.__name__: kind for kind in (Linear, Product, Sum, Norm, SoftExtreme, SoftRank, Kinks, Steps, SoftBox)
+BLOCKS: dict[str, type[Block]] = {"Product": GeometricMean} | {
+    kind.__name__: kind for kind in (Linear, Sum, Norm, SoftExtreme, SoftRank, Kinks, Steps, SoftBox)
 }
+"""By the names that they have in a stored model."""

@@ -12,23 +12,23 @@ from numpy.typing import NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from osmhedge import jobs
 from osmhedge.contracts import dates
-from osmhedge.devices import resolve_device
-from osmhedge.hedging.desk import Desk
-from osmhedge.hedging.instruments import expiries
-from osmhedge.hedging.learned import Train
-from osmhedge.hedging.open_trades import gross_premium, premiums
+from osmhedge.hedging.instruments.choice import expiries
+from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.result import QUANTILES, Array, BacktestResult
 from osmhedge.hedging.scenarios import Scenarios
-from osmhedge.hedging.schedule import Schedule, missing_date
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.strategies import Hedges
+from osmhedge.hedging.simulation.hedger import Hedger
+from osmhedge.hedging.simulation.open_trades import gross_premium, premiums
+from osmhedge.hedging.simulation.schedule import Schedule, missing_date
+from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.hedging.worlds.paths import BLOCK
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import check_memory
 from osmhedge.markets.catalogue import model_of
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.runtime import jobs
+from osmhedge.runtime.devices import resolve_device
 
 _MOST_JOBS = 16
 """The pricer travels with each job."""
@@ -53,8 +53,8 @@ def backtest(
 
     `progress` may be the bar's label.
     """
-    desk, place = desk_for(pricer, settings, scenarios, train), resolve_device(device)
-    size = _chunk_size(desk)
+    hedger, place = hedger_for(pricer, settings, scenarios, train), resolve_device(device)
+    size = _chunk_size(hedger)
     chunks = [range(start, min(start + size, scenarios.paths)) for start in range(0, scenarios.paths, size)]
     per_job = math.ceil(len(chunks) / _MOST_JOBS)
     batches = [chunks[n : n + per_job] for n in range(0, len(chunks), per_job)]
@@ -64,15 +64,15 @@ def backtest(
     with tqdm(desc=label, total=scenarios.paths * days, disable=not progress, bar_format=style) as bar:
         # Work done in this process can report each date; other workers report each job.
         tick = bar.update if mapper is jobs.serial else None
-        for tally in mapper(partial(_run_batch, desk, scenarios, place, tick), batches):
+        for tally in mapper(partial(_run_batch, hedger, scenarios, place, tick), batches):
             tallies.append(tally)
             bar.update(0 if tick else tally.totals.shape[-1] * days)
-    return _result(desk, _Tally.join(tallies), model_of(pricer.market).start[None].to(place))
+    return _result(hedger, _Tally.join(tallies), model_of(pricer.market).start[None].to(place))
 
 
-def desk_for(
+def hedger_for(
     pricer: Pricer, settings: HedgeSettings, scenarios: Scenarios, train: Train | None = None
-) -> Desk:
+) -> Hedger:
     book, market = pricer.book, pricer.market
     settings.check(book, market)
     wanted = (market, settings.paths, settings.drift == "real_world", settings.world)
@@ -93,7 +93,7 @@ def desk_for(
     watched = _thinned(scenarios.times[:-1], _WATCHED_DATES)
     anytime = settings.exercise == "any_date"
     schedule = Schedule.of(pricer, scenarios.times, rebalancings, anytime, marked, watched)
-    return Desk(
+    return Hedger(
         pricer,
         settings,
         Hedges.of(book, market, settings, settings.strategy_names(market), train, pricer),
@@ -112,7 +112,7 @@ class _Tally:
     mark_sample: NDArray[np.float32]
     """(S, F, D, a few paths)"""
     payments: Counter[tuple[int, int, float]]
-    """Paths by (life, trade, time)."""
+    """Paths by (policy, trade, time)."""
     watched: NDArray[np.int64]
     """(2, J + 1) Sampled states where each trade, and then any, was open; and where it was outside."""
 
@@ -128,7 +128,7 @@ class _Tally:
 
 
 def _run_batch(
-    desk: Desk,
+    hedger: Hedger,
     scenarios: Scenarios,
     device: torch.device,
     tick: Callable[[int], object] | None,
@@ -142,18 +142,18 @@ def _run_batch(
 
     # Once glibc has freed a block this large, it keeps freed memory and does not fault it in on each date.
     torch.empty(_ALLOCATOR_HINT_BYTES, dtype=torch.uint8)
-    return _Tally.join([_run_chunk(desk, walk(chunk), chunk) for chunk in chunks])
+    return _Tally.join([_run_chunk(hedger, walk(chunk), chunk) for chunk in chunks])
 
 
-def _run_chunk(desk: Desk, walk: Iterator[Tensor], chunk: range) -> _Tally:
-    outcome = desk.run(walk, watch=chunk.start < _WATCHED_PATHS)
+def _run_chunk(hedger: Hedger, walk: Iterator[Tensor], chunk: range) -> _Tally:
+    outcome = hedger.run(walk, watch=chunk.start < _WATCHED_PATHS)
     outcome.require_finite()
     marks, paid_at = outcome.marks.cpu().numpy(), outcome.paid_at.cpu().numpy()
     payments: Counter[tuple[int, int, float]] = Counter()
-    for life, trade in np.ndindex(paid_at.shape[:2]):
-        for time, count in zip(*np.unique(paid_at[life, trade], return_counts=True), strict=True):
+    for policy, trade in np.ndindex(paid_at.shape[:2]):
+        for time, count in zip(*np.unique(paid_at[policy, trade], return_counts=True), strict=True):
             if time >= 0:
-                payments[life, trade, float(time)] = int(count)
+                payments[policy, trade, float(time)] = int(count)
     watched = outcome.watched[..., : max(_WATCHED_PATHS - chunk.start, 0)]
     return _Tally(
         torch.stack([outcome.marks[:, :, -1], outcome.costs, outcome.turnover, outcome.largest])
@@ -166,29 +166,29 @@ def _run_chunk(desk: Desk, walk: Iterator[Tensor], chunk: range) -> _Tally:
     )
 
 
-def _result(desk: Desk, tally: _Tally, start: Tensor) -> BacktestResult:
-    pricer, settings = desk.pricer, desk.settings
+def _result(hedger: Hedger, tally: _Tally, start: Tensor) -> BacktestResult:
+    pricer, settings = hedger.pricer, hedger.settings
     pnl, costs, turnover, largest = tally.totals
     paid = premiums(pricer, 0.0, start)
     events = [
         (count, trade, time, time < pricer.book.trades[trade].maturity - dates.TOLERANCE, paths)
-        for count, own in zip(settings.rebalances, desk.schedule.life_of, strict=True)
-        for (life, trade, time), paths in sorted(tally.payments.items())
-        if life == own
+        for count, own in zip(settings.rebalances, hedger.schedule.policy_of, strict=True)
+        for (policy, trade, time), paths in sorted(tally.payments.items())
+        if policy == own
     ]
     outside = tally.watched[1] / np.maximum(tally.watched[0], 1)
     return BacktestResult(
         settings=settings,
-        strategies=tuple(strategy.name for strategy in desk.hedges.strategies),
+        strategies=tuple(strategy.name for strategy in hedger.hedges.strategies),
         ids=pricer.ids,
-        instrument_counts=tuple(strategy.solve.most for strategy in desk.hedges.strategies),
+        instrument_counts=tuple(strategy.solve.most for strategy in hedger.hedges.strategies),
         gross_premium=gross_premium(pricer, paid),
         net_premium=-math.fsum(paid),
         pnl=pnl,
         costs=costs,
         turnover=turnover,
         largest_position=largest,
-        dates=np.array([date.time for date in desk.schedule.dates if date.marked]),
+        dates=np.array([date.time for date in hedger.schedule.dates if date.marked]),
         mean_by_date=tally.mark_sums / settings.paths,
         quantiles_by_date=np.moveaxis(np.quantile(tally.mark_sample, QUANTILES, axis=-1), 0, -1).astype(
             float
@@ -199,20 +199,20 @@ def _result(desk: Desk, tally: _Tally, start: Tensor) -> BacktestResult:
     )
 
 
-def _chunk_size(desk: Desk) -> int:
+def _chunk_size(hedger: Hedger) -> int:
     """The fewest paths at which the fixed cost of a date is about a tenth of its work, memory allowing."""
-    trades, options = len(desk.pricer.valuations), len(desk.hedges.options)
-    matrix = len(desk.pricer.market.factors) ** desk.hedges.order
-    frequencies, lives = len(desk.schedule.life_of), max(desk.schedule.life_of) + 1
+    trades, options = len(hedger.pricer.valuations), len(hedger.hedges.options)
+    matrix = len(hedger.pricer.market.factors) ** hedger.hedges.order
+    frequencies, policies = len(hedger.schedule.policy_of), max(hedger.schedule.policy_of) + 1
     held = [
-        len(strategy.solve.chosen) + len(desk.pricer.market.assets) for strategy in desk.hedges.strategies
+        len(strategy.solve.chosen) + len(hedger.pricer.market.assets) for strategy in hedger.hedges.strategies
     ]
     numbers = (
         frequencies * sum(size + 2 * _MOST_MARKS for size in held)
         + 16 * options
-        + (lives + frequencies + 2) * matrix
+        + (policies + frequencies + 2) * matrix
     )
-    numbers += (2 * lives + 4) * trades
+    numbers += (2 * policies + 4) * trades
     check_memory(
         8 * numbers * BLOCK,
         f"A backtest with {options:,} options",

@@ -8,17 +8,17 @@ import pandas as pd
 import torch
 
 from osmhedge.contracts import dates
-from osmhedge.hedging.desk import Desk, Outcome
 from osmhedge.hedging.explanation.attribution import Attribution
 from osmhedge.hedging.explanation.realised import findings, realised
-from osmhedge.hedging.instruments import expiries
-from osmhedge.hedging.learned import Train
-from osmhedge.hedging.open_trades import gross_premium, premiums, warnings_of
+from osmhedge.hedging.instruments.choice import expiries
+from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.result import premium_scale
-from osmhedge.hedging.schedule import Schedule
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.strategies import Hedges
-from osmhedge.hedging.timeline import DAY, Timeline, timeline_of
+from osmhedge.hedging.simulation.hedger import Hedger, Outcome
+from osmhedge.hedging.simulation.open_trades import gross_premium, premiums, warnings_of
+from osmhedge.hedging.simulation.schedule import Schedule
+from osmhedge.hedging.simulation.timeline import DAY, Timeline, timeline_of
+from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.stock import Stock
 
@@ -78,8 +78,8 @@ def replay(
     anytime = settings.exercise == "any_date"
     schedule = Schedule.of(pricer, times, [closes[:: settings.replay_every]], anytime, marked, closes)
     states = torch.tensor(timeline.closes.to_numpy()[close_of, None], device=pricer.device)
-    desk = Desk(pricer, settings, hedges, schedule)
-    outcome = desk.run(states, observe=(attribution := Attribution(desk)))
+    hedger = Hedger(pricer, settings, hedges, schedule)
+    outcome = hedger.run(states, observe=(attribution := Attribution(hedger)))
     outcome.require_finite()
 
     gross = gross_premium(pricer, premiums(pricer, times[0], states[0]))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.contracts import dates
-from osmhedge.hedging.instruments import expiries
+from osmhedge.hedging.instruments.choice import expiries
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.worlds.inputs import Closes, as_world
 from osmhedge.hedging.worlds.paths import Draws, gapped, walk_of

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts import dates
-from osmhedge.hedging.instruments import instruments_for
-from osmhedge.hedging.learned import Train
-from osmhedge.hedging.open_trades import warnings_of
+from osmhedge.hedging.instruments.choice import instruments_for
+from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.settings import COST_AWARE, HedgeSettings, instrument_name
-from osmhedge.hedging.solve import Holdings, Situation, cash_units
-from osmhedge.hedging.strategies import Hedges
+from osmhedge.hedging.simulation.open_trades import warnings_of
+from osmhedge.hedging.simulation.timeline import DAY
 from osmhedge.hedging.tickets.holdings import match, terms_name
 from osmhedge.hedging.tickets.ladder import Ladder
 from osmhedge.hedging.tickets.period_risk import period_risk
 from osmhedge.hedging.tickets.sizing import GUARDED, Sizing
 from osmhedge.hedging.tickets.today import BookToday
-from osmhedge.hedging.timeline import DAY
+from osmhedge.hedging.weights.solve import Holdings, Situation, cash_units
+from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.pricing.pricer import Pricer

@@ -8,7 +8,7 @@ from torch import Tensor
 from osmhedge.inputs.market import Asset, Market
 from osmhedge.markets.chart import Chart, chain_rule, square_root
 from osmhedge.markets.model import MarketModel
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 
 
 class BlackScholes(MarketModel):

@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 
 Points = Float[Tensor, "*path coordinate"]
 

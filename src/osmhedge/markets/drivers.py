@@ -41,7 +41,7 @@ class Driver(ABC):
         """
 
 
-class Linear(Driver):
+class Discounting(Driver):
     """f = -r y."""
 
     linear = True
@@ -94,5 +94,5 @@ def driver_of(market: Market, function: DriverFunction | None = None, quantity: 
     if function is not None:
         return General(market, function)
     if market.borrow_rate in (None, market.rate):
-        return Linear(market)
+        return Discounting(market)
     return Funding(market, side=-1.0 if quantity > 0 else 1.0)

@@ -8,8 +8,8 @@ from torch import Tensor
 from osmhedge.inputs.market import HestonAsset, Market
 from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.model import MarketModel
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 
 _SCATTER_STEPS = 8
 

@@ -10,8 +10,8 @@ from torch.nn.functional import linear
 
 from osmhedge.markets.chart import Chart
 from osmhedge.markets.model import MarketModel
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import OwnStates
-from osmhedge.quote import Quote
 
 Inputs = Float[Tensor, "path coordinate"]
 
@@ -33,7 +33,7 @@ class Perceptron:
             values.append(linear(values[-1], *layer).tanh())
         return values
 
-    def jet(
+    def with_jacobian(
         self, points: Inputs
     ) -> tuple[Float[Tensor, "path output"], Float[Tensor, "path output coordinate"]]:
         """The outputs and their Jacobian, by one reverse sweep for all outputs."""
@@ -117,7 +117,7 @@ class DenseSurface:
         if "bend" in self.networks:
             bend = self.networks["bend"].to(points)(points)
             return Quote(level, slope(points), bend.unflatten(1, (len(own), len(own))))
-        gradient, jacobian = slope.jet(points)
+        gradient, jacobian = slope.with_jacobian(points)
         return Quote(level, gradient, jacobian[:, :, own])
 
 

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from osmhedge.contracts import dates
 from osmhedge.markets.chart import Chart
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.correction import Correction
 from osmhedge.pricing.network import Network
 from osmhedge.pricing.valuation import OwnStates, Terms, Valuation
-from osmhedge.quote import Quote
 
 
 class Surface(Protocol):

@@ -9,11 +9,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.features.blocks import Block, feature_jet, feature_values
+from osmhedge.features.blocks import Block, feature_derivatives, feature_values
 from osmhedge.features.soft import BLOCKS, activations, normal
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 
 _LAYERS = ("centre", "hidden", "output")
+_NAMES = {kind: name for name, kind in BLOCKS.items()}
 
 
 class _Activation(torch.autograd.Function):
@@ -57,25 +58,25 @@ class Network:
         """The price, with derivatives in the chart's coordinates."""
         if order < 2:
             return Quote.by_autograd(self.price, points, order)
-        jet = feature_jet(self.blocks, points)
-        features = jet.values - self.centre
+        part = feature_derivatives(self.blocks, points)
+        features = part.values - self.centre
         units, slopes, densities = activations(self._inputs(features))
         weights, heights = self.hidden[:, :-1], self.output[: len(self.hidden), None]
         first = torch.addmm(self.output[len(self.hidden) : -1], slopes, heights * weights)[:, :, None]
         outer = (heights * weights)[:, :, None] * weights[:, None, :]
         second = (densities @ outer.flatten(1)).unflatten(1, outer.shape[1:])
-        gradients = jet.gradients.contiguous()
+        gradients = part.gradients.contiguous()
         half = (second @ gradients).mul_(0.5)
-        if jet.axis is None:
-            half = gradients.mT @ half.addcmul_(first, jet.cross, value=-1)
+        if part.axis is None:
+            half = gradients.mT @ half.addcmul_(first, part.cross, value=-1)
         else:
-            half = torch.baddbmm(gradients.mT @ half, jet.axis.mT, first * jet.cross, alpha=-1)
+            half = torch.baddbmm(gradients.mT @ half, part.axis.mT, first * part.cross, alpha=-1)
         gamma = half + half.mT
-        torch.diagonal(gamma, dim1=1, dim2=2).add_((first * jet.diagonal).sum(1))
+        torch.diagonal(gamma, dim1=1, dim2=2).add_((first * part.diagonal).sum(1))
         return Quote(self._combine(units, features), (first * gradients).sum(1), gamma)
 
     def tensors(self) -> dict[str, Tensor]:
-        blocks = {f"block{n}.{type(block).__name__}": block.tables() for n, block in enumerate(self.blocks)}
+        blocks = {f"block{n}.{_NAMES[type(block)]}": block.tables() for n, block in enumerate(self.blocks)}
         return {**blocks, **{name: getattr(self, name) for name in _LAYERS}}
 
     @classmethod

@@ -17,7 +17,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 
 
 @dataclass(frozen=True)

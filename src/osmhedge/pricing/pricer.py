@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from osmhedge.contracts import dates
-from osmhedge.devices import resolve_device
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.valuation import Valuation
+from osmhedge.runtime.devices import resolve_device
 
 _CHUNK_NUMBERS = 2**19
 """A chunk of states is sized so that its largest temporaries stay in the processor's cache."""

@@ -7,10 +7,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge import draws
-from osmhedge.draws import CHUNK, Shocks
 from osmhedge.markets.chart import Chart
-from osmhedge.quote import Quote, gradient
+from osmhedge.numerics import draws
+from osmhedge.numerics.draws import CHUNK, Shocks
+from osmhedge.numerics.quote import Quote, gradient
 
 ValueFunction = Callable[[Tensor], Tensor]
 Moves = Float[Tensor, "path draw coordinate"]

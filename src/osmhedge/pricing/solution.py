@@ -9,12 +9,14 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from osmhedge import draws
 from osmhedge.contracts import dates
 from osmhedge.contracts.payoffs import Payoff
-from osmhedge.draws import Shocks
 from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.model import MarketModel
+from osmhedge.numerics import draws
+from osmhedge.numerics.draws import Shocks
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing import quadrature
 from osmhedge.pricing.correction import Correction
 from osmhedge.pricing.network import Network
@@ -22,8 +24,6 @@ from osmhedge.pricing.premium import Premium
 from osmhedge.pricing.quadrature import ValueFunction
 from osmhedge.pricing.region import Region
 from osmhedge.pricing.valuation import OwnStates, Terms, Valuation, holder_exercises
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
 
 _BEFORE_A_JUMP = 0.03
 _CLEAR_OF_KINKS = 0.01

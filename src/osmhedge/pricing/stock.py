@@ -5,8 +5,8 @@ from torch import Tensor
 
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.market import Market
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import OwnStates, Valuation, terms_of
-from osmhedge.quote import Quote
 
 
 class Stock(Valuation):

@@ -12,7 +12,7 @@ from osmhedge.contracts import dates
 from osmhedge.contracts.payoffs import Payoff, PayoffFunction, payoff_of
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.market import Market
-from osmhedge.quote import Quote
+from osmhedge.numerics.quote import Quote
 
 OwnStates = Float[Tensor, "path own_factor"]
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import fft
 from torch import Tensor
 
-Jet = Float[Tensor, "3 path"]
+Derivatives = Float[Tensor, "3 path"]
 """A value and its first two derivatives in x, the log of spot over strike."""
 
 _REACH = 8.0
@@ -49,14 +49,14 @@ class BermudanPut:
         for n in reversed(range(len(dates) - 1)):
             self._slices[n] = self._reflect(n)
 
-    def continuation(self, t: float, x: Tensor) -> Jet:
+    def continuation(self, t: float, x: Tensor) -> Derivatives:
         n = min(bisect_right(self._dates, t + 1e-9), len(self._dates) - 1)
         left, following = self._dates[n] - t, self._slices[n]
-        jet = self._puts(following, left, x)
+        derivatives = self._puts(following, left, x)
         if following.rest is not None:
             table = torch.from_numpy(self._blur(following.rest, left)).to(x)
-            jet += self._interpolate(table, x - self._first_node(t))
-        return jet
+            derivatives += self._interpolate(table, x - self._first_node(t))
+        return derivatives
 
     def _first_node(self, t: float) -> float:
         return self._low - self._trend * (self._dates[-1] - t)
@@ -83,10 +83,10 @@ class BermudanPut:
             kinks.append((x[i] + share * self._spacing, abs(slope + bend * (share - 0.5)) / self._spacing))
         return tuple(sorted(kinks, key=lambda kink: -kink[1])[:2])
 
-    def _puts(self, following: _Slice, left: float, x: Tensor) -> Jet:
+    def _puts(self, following: _Slice, left: float, x: Tensor) -> Derivatives:
         """Black and Scholes's value of the puts that carry the kinks."""
         deviation = self._vol * math.sqrt(left)
-        jet = x.new_zeros(3, len(x))
+        derivatives = x.new_zeros(3, len(x))
         for place, jump in following.kinks:
             low = (x - place + self._trend * left) / deviation
             cash = jump * math.exp(-self._rate * left)
@@ -94,8 +94,10 @@ class BermudanPut:
                 jump * (x - place - self._dividend * left + torch.special.log_ndtr(-low - deviation)).exp()
             )
             density = cash / (deviation * math.sqrt(2 * math.pi)) * (-low.square() / 2).exp()
-            jet += torch.stack([cash / 2 * (low * math.sqrt(0.5)).erfc() - asset, -asset, density - asset])
-        return jet
+            derivatives += torch.stack(
+                [cash / 2 * (low * math.sqrt(0.5)).erfc() - asset, -asset, density - asset]
+            )
+        return derivatives
 
     def _blur(self, rest: NDArray[np.float64], left: float) -> NDArray[np.float64]:
         """The discounted expectation of `rest`, which below the grid is linear in the spot."""
@@ -111,7 +113,7 @@ class BermudanPut:
         blurred = fft.irfft(fft.rfft(padded, size) * fft.rfft(kernel / kernel.sum(), size), size)
         return math.exp(-self._rate * left) * blurred[2 * reach : len(padded)]
 
-    def _interpolate(self, table: Tensor, distance: Tensor) -> Jet:
+    def _interpolate(self, table: Tensor, distance: Tensor) -> Derivatives:
         """By the polynomial through the six nearest nodes."""
         position = distance / self._spacing
         inside = position.clamp(2, self._size - 4)
@@ -125,5 +127,7 @@ class BermudanPut:
             value = torch.addcmul(coefficient, value, offset)
         slope, bend = slope / self._spacing, bend / self._spacing**2
         beyond = slope * ((position - inside).clamp(max=0) * self._spacing).expm1()
-        jet = torch.stack([value + beyond, slope + beyond, torch.where(position < 2, slope + beyond, bend)])
-        return jet.masked_fill(position > self._size - 4, 0.0)
+        derivatives = torch.stack(
+            [value + beyond, slope + beyond, torch.where(position < 2, slope + beyond, bend)]
+        )
+        return derivatives.masked_fill(position > self._size - 4, 0.0)

@@ -12,11 +12,11 @@ from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.black_scholes import BlackScholes
 from osmhedge.markets.catalogue import own_market
-from osmhedge.markets.formulas_catalogue import options_of
+from osmhedge.markets.formulas.catalogue import options_of
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.valuation import Terms, Valuation, terms_of
-from osmhedge.quote import Quote
 from osmhedge.reference.bermudan_put import BermudanPut
 
 
@@ -65,15 +65,15 @@ class Digital(Valuation):
         corridor, left = self.terms.payoff, self.terms.maturity - t
         assert isinstance(corridor, Corridor)
         deviation = self._vol * math.sqrt(left)
-        jet = states.new_zeros(3, len(states))
+        derivatives = states.new_zeros(3, len(states))
         if not corridor.lower:
-            jet[0] += 1
+            derivatives[0] += 1
         for sign, bound in ((1, corridor.lower), (-1, corridor.upper)):
             if bound:
                 d = ((states[:, 0] / bound).log() + self._trend * left) / deviation
                 density = (-d.square() / 2).exp() / (deviation * math.sqrt(2 * math.pi))
-                jet += sign * torch.stack([torch.special.ndtr(d), density, -d * density / deviation])
-        value, slope, bend = jet * math.exp(-self._rate * left)
+                derivatives += sign * torch.stack([torch.special.ndtr(d), density, -d * density / deviation])
+        value, slope, bend = derivatives * math.exp(-self._rate * left)
         return _lift(value, slope, bend, states.new_ones(1), states, order)
 
 

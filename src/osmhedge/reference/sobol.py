@@ -12,8 +12,8 @@ from osmhedge.inputs.book import Trade
 from osmhedge.inputs.market import Market
 from osmhedge.markets.black_scholes import BlackScholes
 from osmhedge.markets.catalogue import own_market
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation, terms_of
-from osmhedge.quote import Quote
 
 
 class SobolValuation(Valuation):

@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from osmhedge.report import canvas
-from osmhedge.report.today import Position, Today
+from osmhedge.report.today import PricedTrade, Today
 from osmhedge.report.words import count, number
 
 _MOST_ANNOTATED = 10
@@ -46,7 +46,7 @@ def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
     return figure
 
 
-def residuals(positions: Sequence[Position]) -> Figure:
+def residuals(positions: Sequence[PricedTrade]) -> Figure:
     """By date, with the trades named whose errors matter most to the book."""
     fits = {
         j: np.array([(fit.time, fit.residual, fit.loss) for fit in position.evidence.fits])

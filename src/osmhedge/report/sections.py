@@ -11,7 +11,7 @@ from osmhedge.hedging.result import BacktestResult
 from osmhedge.hedging.risk import risk_table, trading_table
 from osmhedge.hedging.worlds.inputs import BLOCK_RETURNS, Closes
 from osmhedge.report.hedge_figures import is_relative
-from osmhedge.report.today import Position, Today
+from osmhedge.report.today import PricedTrade, Today
 from osmhedge.report.words import count, percent
 
 Row = dict[Any, Any]
@@ -134,7 +134,7 @@ def unit_greeks(today: Today) -> Iterator[Row]:
         yield {"trade": position.trade, "greeks": greeks, "omitted": len(position.factors) - len(greeks)}
 
 
-def fit_row(position: Position) -> Row | None:
+def fit_row(position: PricedTrade) -> Row | None:
     """A trade's residuals: their size, and a sketch by date as the points of a line in a 100 by 20 box."""
     if position.evidence is None or not position.evidence.fits:
         return None

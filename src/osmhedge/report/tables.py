@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.report.today import Position, Today
+from osmhedge.report.today import PricedTrade, Today
 
 
 def price_tables(pricer: Pricer) -> dict[str, pd.DataFrame]:
@@ -28,7 +28,7 @@ def price_tables(pricer: Pricer) -> dict[str, pd.DataFrame]:
     }
 
 
-def _price(position: Position) -> dict[str, object]:
+def _price(position: PricedTrade) -> dict[str, object]:
     row, evidence = {"id": position.trade.id, "price": position.price}, position.evidence
     if evidence is None:
         return row
@@ -38,7 +38,7 @@ def _price(position: Position) -> dict[str, object]:
     return row | bounds | {"network_price": evidence.network_price} | measured
 
 
-def _gammas(positions: Sequence[Position], ids: np.ndarray, names: np.ndarray) -> pd.DataFrame:
+def _gammas(positions: Sequence[PricedTrade], ids: np.ndarray, names: np.ndarray) -> pd.DataFrame:
     firsts, seconds, values = [], [], []
     for position in positions:
         rows, columns = np.triu_indices(len(position.factors))

@@ -18,7 +18,7 @@ from osmhedge.pricing.valuation import Valuation
 
 
 @dataclass(frozen=True, eq=False)
-class Position:
+class PricedTrade:
     """One trade's values per unit, over only the risk factors that it depends on."""
 
     trade: Trade
@@ -38,7 +38,7 @@ class Position:
 
 @dataclass(frozen=True, eq=False)
 class Today:
-    positions: tuple[Position, ...]
+    positions: tuple[PricedTrade, ...]
     levels: Array
     """(d,) The risk factors."""
     moves: Array
@@ -88,7 +88,7 @@ class Today:
 
 def _position(
     trade: Trade, valuation: Valuation, evidence: Evidence | None, market: Market, state: torch.Tensor
-) -> Position:
+) -> PricedTrade:
     own = list(valuation.terms.factors)
     quote, _ = valuation.value(0.0, state[:, own])
     price, delta, gamma = (part[0].cpu().numpy() for part in (quote.price, quote.delta, quote.gamma))
@@ -97,7 +97,9 @@ def _position(
     factors = _dependencies(trade, market)
     kept = [own.index(factor) for factor in factors]
     greeks = delta[kept], gamma[np.ix_(kept, kept)]
-    return Position(trade, np.array(factors), float(price), *greeks, evidence, isinstance(valuation, Stock))
+    return PricedTrade(
+        trade, np.array(factors), float(price), *greeks, evidence, isinstance(valuation, Stock)
+    )
 
 
 def _dependencies(trade: Trade, market: Market) -> list[int]:

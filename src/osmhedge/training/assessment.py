@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.payoffs import Custom
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
 from osmhedge.pricing.record import Tensors, TradeRecord
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
 from osmhedge.training.error_bars import TOLERANCES
 from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem

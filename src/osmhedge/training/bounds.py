@@ -8,12 +8,12 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from osmhedge import draws
 from osmhedge.contracts import dates
+from osmhedge.numerics import draws
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.evidence import Bounds
 from osmhedge.pricing.solution import Continuation
 from osmhedge.pricing.valuation import holder_exercises
-from osmhedge.seeds import stream
 from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
 from osmhedge.training.walk import Continuations, observation_dates

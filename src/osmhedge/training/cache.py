@@ -14,8 +14,8 @@ from pathlib import Path
 import safetensors.torch
 import torch
 
-from osmhedge import source
 from osmhedge.pricing.record import Tensors
+from osmhedge.runtime import source
 
 _PREFIX = "networks-"
 

@@ -9,11 +9,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge import draws
+from osmhedge.numerics import draws
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.region import Region, gauges
 from osmhedge.pricing.solution import Solution
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
 from osmhedge.training import states
 from osmhedge.training.problem import Problem
 from osmhedge.training.walk import Walk

@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.premium import Premium
 from osmhedge.pricing.quadrature import ValueFunction
 from osmhedge.pricing.solution import Continuation
-from osmhedge.quote import Quote
 from osmhedge.training.problem import Problem
 
 _NEAR = 0.3

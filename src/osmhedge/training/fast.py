@@ -15,11 +15,11 @@ from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
 from osmhedge.pricing.solution import Continuation, Solution
 from osmhedge.training.assessment import assess, record_of
 from osmhedge.training.bounds import price_bounds
-from osmhedge.training.date_fit import Budget, DateFit
 from osmhedge.training.error_bars import Comparison
+from osmhedge.training.network_fit import Budget, NetworkFit
 from osmhedge.training.problem import Problem
 from osmhedge.training.samples import Pairs
-from osmhedge.training.schedule import Stop, regridded, schedule
+from osmhedge.training.schedule import FitDate, regridded, schedule
 from osmhedge.training.sharpening import sharpen
 from osmhedge.training.solver import Scheme, Solver
 from osmhedge.training.walk import Walk
@@ -77,15 +77,15 @@ class FastSolver(Solver):
         (problem,) = problems
         size = len(problem.chart.origin)
         effort = 1.0 if size == 1 else 3 + size / 3
-        return [*(effort * (3 if stop.fresh else 1) for stop in schedule(regridded(problem))), 20 * effort]
+        return [*(effort * (3 if date.fresh else 1) for date in schedule(regridded(problem))), 20 * effort]
 
-    def budget(self, problem: Problem, stop: Stop) -> Budget:
+    def budget(self, problem: Problem, date: FitDate) -> Budget:
         size, maturity = len(problem.chart.origin), problem.terms.maturity
         width, points = self.width, self.points
         if size == 1:
-            nodes = max(8, self.pairs) * (64 if problem.jumps_at(stop.source) else 6 if stop.fresh else 3)
+            nodes = max(8, self.pairs) * (64 if problem.jumps_at(date.source) else 6 if date.fresh else 3)
             width = round(width * (2 + min(float(problem.chart.reach(maturity)), 4)) / 3)
-            good_enough = _EXACT_ENOUGH * (1 if stop.fresh else min(0.1, 1000 / len(problem.grid) ** 2))
+            good_enough = _EXACT_ENOUGH * (1 if date.fresh else min(0.1, 1000 / len(problem.grid) ** 2))
             return Budget(
                 width,
                 self.features,
@@ -96,17 +96,17 @@ class FastSolver(Solver):
                 good_enough,
             )
         # A payoff is cheap to value, and has the sharpest kinks.
-        least = max(16 if size == 2 else 1, self.pairs) * (4 if stop.source == maturity else 1)
-        most = least * (2 if not problem.chart.is_exact else 8 if stop.fresh else 16)
+        least = max(16 if size == 2 else 1, self.pairs) * (4 if date.source == maturity else 1)
+        most = least * (2 if not problem.chart.is_exact else 8 if date.fresh else 16)
         pairs = Pairs(least, most, _NOISE * math.sqrt(8 / self.pairs))
         if size == 2:
             width, points = 5 * width // 3, 3 * points // 4 if problem.chart.is_exact else points
-        is_long = stop.source - stop.time > 0.015 * maturity
+        is_long = date.source - date.time > 0.015 * maturity
         iterations = self.iterations * (
-            12 if stop.parent is None else 3 if stop.fresh else 2 if is_long else 1
+            12 if date.parent is None else 3 if date.fresh else 2 if is_long else 1
         )
         # The further from maturity, the more it matters how the assets may yet move.
-        features = round(self.features * (1.6 + math.sqrt(1 - stop.time / maturity)))
+        features = round(self.features * (1.6 + math.sqrt(1 - date.time / maturity)))
         if isinstance(problem.terms.payoff, Custom):
             width = max(width, 4 * self.width // 3)
         return Budget(width, self.features, features, points, pairs, iterations, 0.0)
@@ -120,20 +120,20 @@ class _FastScheme(Scheme):
     def __init__(self, solver: FastSolver, problem: Problem, device: torch.device) -> None:
         self.solver, self.given, self.problem = solver, problem, regridded(problem)
         self.like = torch.empty(0, dtype=torch.float64, device=device)
-        self.stops = schedule(self.problem)
-        self.times = [stop.time for stop in self.stops]
-        self.most_steps = solver.budget(self.problem, self.stops[0]).iterations
+        self.fit_dates = schedule(self.problem)
+        self.times = [date.time for date in self.fit_dates]
+        self.most_steps = solver.budget(self.problem, self.fit_dates[0]).iterations
         self._positions = {time: index for index, time in enumerate(self.times)}
 
-    def start(self, done: Sequence[Tensors]) -> DateFit:
-        stop, source = self.stops[len(done)], None
-        if stop.source in self._positions:
-            later = done[self._positions[stop.source]]
+    def start(self, done: Sequence[Tensors]) -> NetworkFit:
+        date, source = self.fit_dates[len(done)], None
+        if date.source in self._positions:
+            later = done[self._positions[date.source]]
             premium = Premium.from_tensor(later["premium"]) if "premium" in later else None
             source = Continuation(Network.from_tensors(later).pricer(), premium, self.problem.forward)
-        parent = {} if stop.parent is None else done[self._positions[stop.parent]]
-        budget = self.solver.budget(self.problem, stop)
-        return DateFit(self.problem, stop, source, parent, budget, self.solver.theta, self.like)
+        parent = {} if date.parent is None else done[self._positions[date.parent]]
+        budget = self.solver.budget(self.problem, date)
+        return NetworkFit(self.problem, date, source, parent, budget, self.solver.theta, self.like)
 
     @torch.no_grad()
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:

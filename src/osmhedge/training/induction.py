@@ -13,7 +13,7 @@ import torch
 from lightning_fabric.plugins.environments import LightningEnvironment
 
 from osmhedge.pricing.record import Tensors
-from osmhedge.training.errors import TrainingFailed
+from osmhedge.training.failure import TrainingFailed
 from osmhedge.training.solver import DateTask, Scheme
 
 

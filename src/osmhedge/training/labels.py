@@ -7,11 +7,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge import draws
-from osmhedge.draws import CHUNK, Shocks
+from osmhedge.numerics import draws
+from osmhedge.numerics.draws import CHUNK, Shocks
+from osmhedge.numerics.quote import Quote, gradient
 from osmhedge.pricing import quadrature
 from osmhedge.pricing.quadrature import ValueFunction
-from osmhedge.quote import Quote, gradient
 from osmhedge.training.problem import Problem
 
 

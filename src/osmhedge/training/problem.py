@@ -9,16 +9,16 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.contracts import dates
-from osmhedge.features.blocks import Block, Linear, Product
-from osmhedge.features.designed import Outlook
+from osmhedge.features.blocks import Block, GeometricMean, Linear
+from osmhedge.features.designed import Diffusion
 from osmhedge.markets.chart import Chart
 from osmhedge.markets.drivers import Driver
 from osmhedge.markets.model import MarketModel
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.quadrature import ValueFunction
 from osmhedge.pricing.solution import in_chart, reflected
 from osmhedge.pricing.valuation import Terms
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
 from osmhedge.training.states import scatter
 
 _NEGLIGIBLE = 0.02
@@ -146,9 +146,9 @@ class Problem:
         chart, payoff, reduction = self.chart, self.terms.payoff, self._payoff_directions
         identity = torch.eye(len(chart.origin), dtype=torch.float64)
         if reduction is not None and self.directions is None:
-            return [Product(reduction), Linear(reduction), Linear(identity)], []
+            return [GeometricMean(reduction), Linear(reduction), Linear(identity)], []
         own = payoff.size if reduction is None else len(reduction)
-        outlook = Outlook(
+        diffusion = Diffusion(
             self.model.start[: payoff.size],
             chart.covariance[:own, :own],
             chart.trend[:own],
@@ -156,8 +156,8 @@ class Problem:
             self.terms.maturity - t,
             detail,
         )
-        blocks = payoff.features(outlook)
+        blocks = payoff.features(diffusion)
         if len(identity) > own or (self.driver.reads_all_factors and self.directions is None and own > 1):
             # These act only through the dynamics or the driver.
             blocks.append(Linear(identity))
-        return blocks, payoff.candidates(outlook)
+        return blocks, payoff.candidates(diffusion)

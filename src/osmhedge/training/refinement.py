@@ -9,11 +9,11 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.contracts import dates
-from osmhedge.markets.drivers import Linear
+from osmhedge.markets.drivers import Discounting
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.solution import Sharpening, Solution
-from osmhedge.quote import Quote
 from osmhedge.training.problem import Problem
 from osmhedge.training.sharpening import sharpen
 from osmhedge.training.walk import Walk
@@ -51,7 +51,7 @@ def _refined(solution: Solution, evidence: Evidence, t: float, state: Tensor) ->
         time = t
     terms = replace(terms, exercise_dates=grid[1:]) if terms.american else terms
     problem = Problem(
-        terms, solution.model, Linear(solution.model.market), grid, seed=0, given_chart=solution.chart
+        terms, solution.model, Discounting(solution.model.market), grid, seed=0, given_chart=solution.chart
     )
     # Today's state has been sharpened already, with more paths.
     is_done = t <= dates.TOLERANCE and torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9)

@@ -8,9 +8,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge import draws
-from osmhedge.draws import CHUNK
-from osmhedge.features.blocks import Block, Jet, feature_jet
+from osmhedge.features.blocks import Block, Derivatives, feature_derivatives
+from osmhedge.numerics import draws
+from osmhedge.numerics.draws import CHUNK
 from osmhedge.pricing.region import gauges
 from osmhedge.training.labels import Step
 from osmhedge.training.regression import Rows
@@ -79,16 +79,18 @@ class TrainingSet:
         curved = len(self.labels) - 2 * len(self.points)
         size = max(64, 2**16 // self.points.shape[1] // sum(block.tables().shape[1] for block in blocks))
 
-        def part(start: int, jet: Jet) -> tuple[Tensor, ...]:
+        def columns(start: int, part: Derivatives) -> tuple[Tensor, ...]:
             directions, moves, count = (
                 self.directions[start:][:size],
                 self.moves[start:][:size],
                 max(curved - start, 0),
             )
-            across = jet.head(count).across(directions[:count], moves[:count])
-            return jet.values, jet.along(directions), jet.along(moves), across
+            across = part.head(count).across(directions[:count], moves[:count])
+            return part.values, part.along(directions), part.along(moves), across
 
-        parts = [part(n * size, feature_jet(blocks, x)) for n, x in enumerate(self.points.split(size))]
+        parts = [
+            columns(n * size, feature_derivatives(blocks, x)) for n, x in enumerate(self.points.split(size))
+        ]
         values, *derivatives = map(torch.cat, zip(*parts, strict=True))
         whitening = whitening or Whitening.of(values, self.weight)
         features = torch.nn.functional.pad((values - whitening.centre) @ whitening.matrix, (0, 1), value=1.0)

@@ -31,7 +31,7 @@ _MOST_AMERICAN_STEPS = 1000
 
 
 @dataclass(frozen=True)
-class Stop:
+class FitDate:
     """One date of the backward induction."""
 
     time: float
@@ -104,14 +104,14 @@ def _between(far: float, near: float, ratio: float) -> list[float]:
     return [far * (near / far) ** (k / count) for k in range(1, count)]
 
 
-def schedule(problem: Problem) -> list[Stop]:
+def schedule(problem: Problem) -> list[FitDate]:
     """Every grid date before maturity, backwards, with extra dates where gamma changes faster than that.
 
     No other date's labels rest on the extras.
     """
     grid, events, maturity = problem.grid, problem.terms.exercise_dates, problem.terms.maturity
     is_line = len(problem.chart.origin) == 1
-    stops: list[Stop] = []
+    found: list[FitDate] = []
     for later, time in pairwise(reversed(grid)):
         index = bisect_right(events, time + dates.TOLERANCE)
         kink = events[index]
@@ -121,7 +121,7 @@ def schedule(problem: Problem) -> list[Stop]:
         # In one dimension a long step is as free of noise as a short one, and errors then cannot add up.
         source = kink if is_line and problem.steps_exactly else later
         fresh = is_marked and source == spike
-        stops.append(Stop(time, source, None if later == maturity else later, kink, fresh))
+        found.append(FitDate(time, source, None if later == maturity else later, kink, fresh))
 
         period = spike - (events[index - 1] if index and not problem.terms.american else 0.0)
         far, near = spike - time, spike - later or min(_LAST * maturity, min(period, spike - time) / 6)
@@ -134,5 +134,5 @@ def schedule(problem: Problem) -> list[Stop]:
             if is_line and problem.terms.american
             else [spike - left for left in lefts if left > 100 * dates.TOLERANCE]
         )
-        stops += [Stop(extra, source, parent, kink, fresh) for parent, extra in pairwise([time, *extras])]
-    return stops
+        found += [FitDate(extra, source, parent, kink, fresh) for parent, extra in pairwise([time, *extras])]
+    return found

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from osmhedge import draws
+from osmhedge.numerics import draws
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.correction import Correction
 from osmhedge.pricing.solution import Solution
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
 from osmhedge.training.walk import Walk
 
 _REPLICATES = 16

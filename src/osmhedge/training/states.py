@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from osmhedge import draws
 from osmhedge.markets.chart import Chart
+from osmhedge.numerics import draws
 
 STRESS = 1.15
 """The largest log-return at which values should hold: a little over a factor of 3, either way."""

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from scipy.fft import dct
 from torch import Tensor
 
-from osmhedge import draws
 from osmhedge.contracts import dates
-from osmhedge.draws import CHUNK, Shocks
 from osmhedge.markets.chart import Chart
+from osmhedge.numerics import draws
+from osmhedge.numerics.draws import CHUNK, Shocks
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.solution import Continuation
 from osmhedge.pricing.valuation import holder_exercises
-from osmhedge.quote import Quote
 from osmhedge.training.problem import Problem
 
 Continuations = Callable[[float], Continuation | None]

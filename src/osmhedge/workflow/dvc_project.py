@@ -13,11 +13,11 @@ from pathlib import Path
 from osmhedge.files.market import market_dependencies
 from osmhedge.inputs.atomic import atomic_file
 from osmhedge.inputs.errors import InputError
-from osmhedge.workflow.composition import compose, read_params, to_yaml
-from osmhedge.workflow.config import Config, flattened
 from osmhedge.workflow.errors import exit_status
 from osmhedge.workflow.plan import Plan
-from osmhedge.workflow.tracking import tracking_uri
+from osmhedge.workflow.settings.composition import compose, read_params, to_yaml
+from osmhedge.workflow.settings.schema import Config, flattened
+from osmhedge.workflow.tracking.run import tracking_uri
 
 RESULTS = Path("results")
 SCENARIOS, MODEL, BACKTEST = (RESULTS / name for name in ("scenarios", "model", "backtest"))

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 
 from osmhedge.inputs.errors import InputError
-from osmhedge.training.errors import TrainingFailed
+from osmhedge.training.failure import TrainingFailed
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 

@@ -7,7 +7,7 @@ from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.errors import InputError, show
 from osmhedge.inputs.limits import MAX_ASSETS
 from osmhedge.inputs.market import ASSET_KINDS, Asset, Market
-from osmhedge.workflow.config import section
+from osmhedge.workflow.settings.schema import section
 
 
 def numbered_assets(assets: int, **values: Any) -> Market:

@@ -21,13 +21,14 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from osmhedge import __version__, source
-from osmhedge.devices import resolve_device
+from osmhedge import __version__
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import machine_memory
-from osmhedge.jobs import Job, Mapper, Result, serial
-from osmhedge.workflow.config import ParallelSettings
+from osmhedge.runtime import source
+from osmhedge.runtime.devices import resolve_device
+from osmhedge.runtime.jobs import Job, Mapper, Result, serial
 from osmhedge.workflow.errors import RunFailed
+from osmhedge.workflow.settings.schema import ParallelSettings
 
 _WORKER_BYTES = 2**31
 _FEWEST_JOBS_TO_SPAWN = 8

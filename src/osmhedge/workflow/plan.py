@@ -17,10 +17,10 @@ from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
-from osmhedge.workflow.bundle import BUNDLE
-from osmhedge.workflow.composition import compose
-from osmhedge.workflow.config import BookFile, Config, MarketFile, section
-from osmhedge.workflow.hedge_config import read_settings
+from osmhedge.workflow.settings.bundle import BUNDLE
+from osmhedge.workflow.settings.composition import compose
+from osmhedge.workflow.settings.hedge import read_settings
+from osmhedge.workflow.settings.schema import BookFile, Config, MarketFile, section
 
 _NOT_IN_NAMES = ("tracking", "cache", "parallel", "hydra", "experiment", "inputs", "book.file", "market.file")
 

@@ -12,23 +12,23 @@ import pandas as pd
 from osmhedge import api
 from osmhedge.files.output import write_table
 from osmhedge.hedging.backtest import backtest
-from osmhedge.hedging.open_trades import gross_premium
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.hedging.risk import risk_table, trading_table
 from osmhedge.hedging.scenarios import Scenarios
+from osmhedge.hedging.simulation.open_trades import gross_premium
 from osmhedge.hedging.worlds.stress import stressed
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
-from osmhedge.jobs import Job, Mapper, Result
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.storage import TrainedPricer
+from osmhedge.runtime.jobs import Job, Mapper, Result
 from osmhedge.training.cache import Cache
 from osmhedge.training.solver import Solver
-from osmhedge.workflow.composition import to_yaml
-from osmhedge.workflow.config import Config
 from osmhedge.workflow.parallel import DaskCluster, LocalProcesses, can_fork, one_thread, open_mapper
 from osmhedge.workflow.plan import Plan, build
+from osmhedge.workflow.settings.composition import to_yaml
+from osmhedge.workflow.settings.schema import Config
 
 EVALUATED = (
     *(f"{name}.csv" for name in ("prices", "deltas", "gammas", "losses", "risk", "trading")),

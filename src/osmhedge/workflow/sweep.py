@@ -24,10 +24,10 @@ from omegaconf.errors import OmegaConfBaseException
 from osmhedge.files.output import write_table
 from osmhedge.inputs.atomic import atomic_file, atomic_folder
 from osmhedge.inputs.errors import InputError, show, to_stderr
-from osmhedge.workflow.composition import hydra_session, parse, reason, resolved
-from osmhedge.workflow.config import ParallelSettings
 from osmhedge.workflow.errors import INTERRUPTED, RunFailed, exit_status
 from osmhedge.workflow.plan import File, Plan, labels, prepare, with_files
+from osmhedge.workflow.settings.composition import hydra_session, parse, reason, resolved
+from osmhedge.workflow.settings.schema import ParallelSettings
 from osmhedge.workflow.summary import lines_text, table_text
 
 if TYPE_CHECKING:
@@ -61,8 +61,8 @@ class _Task:
     """A job that succeeds leaves its outcome here. A launcher that loses one job returns nothing of any."""
 
     def __call__(self, config: DictConfig) -> None:
+        from osmhedge.workflow.commands.runs import run
         from osmhedge.workflow.parallel import follow_parent
-        from osmhedge.workflow.runs import run
 
         hydra = HydraConfig.get()
         overrides, folder = tuple(hydra.overrides.task), Path(hydra.runtime.output_dir)

@@ -9,10 +9,10 @@ import torch
 import osmhedge
 from osmhedge import Asset, InputError, Market, Trade, TrainingFailed
 from osmhedge.api import SOLVERS
-from osmhedge.training.book import Recipe
 from osmhedge.training.cache import Cache
 from osmhedge.training.dense.normalised import Normalised, random_network
 from osmhedge.training.dense.pace import Pace, measure_pace
+from osmhedge.training.recipe import Recipe
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.stages import solver_of
 

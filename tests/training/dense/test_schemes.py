@@ -9,7 +9,7 @@ import torch
 import osmhedge
 from osmhedge import Asset, Book, HestonAsset, Market, Trade
 from osmhedge.api import SOLVERS
-from osmhedge.reference.errors import relative_errors
+from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_pricer, exact_valuation
 
 SCHEMES = ("paper", "rdbdp", "chen_wan")

@@ -8,14 +8,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.hedging.account import Account
-from osmhedge.hedging.desk import Desk
-from osmhedge.hedging.open_trades import OpenTrades, States
-from osmhedge.hedging.schedule import Date
-from osmhedge.hedging.solve import Situation, cash_units
+from osmhedge.hedging.simulation.account import Account
+from osmhedge.hedging.simulation.hedger import Hedger
+from osmhedge.hedging.simulation.open_trades import OpenTrades, States
+from osmhedge.hedging.simulation.schedule import Date
+from osmhedge.hedging.weights.solve import Situation, cash_units
 from osmhedge.markets.catalogue import model_of
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.stock import Stock
-from osmhedge.quote import Quote
 
 Source = tuple[str, str]
 """A kind of PnL, and the risk factor that it belongs to, if any."""
@@ -33,7 +33,7 @@ class _Mark:
 
 
 class Attribution:
-    """Observes a run of `desk` at its first frequency, and sums each strategy's discounted PnL by source.
+    """Observes a run of `hedger` at its first frequency, and sums each strategy's discounted PnL by source.
 
     With cash deltas Δ, cash gammas Γ, and returns x of the model's drift m and covariance C over a step:
 
@@ -45,14 +45,14 @@ class Attribution:
     - `exercise`: what the trades that ended paid, beyond what their Greeks foretold.
     """
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk, self._market = desk, desk.pricer.market
+    def __init__(self, hedger: Hedger) -> None:
+        self._hedger, self._market = hedger, hedger.pricer.market
         self._model, self._assets = model_of(self._market), len(self._market.assets)
         self._spread = (
             0.0 if self._market.borrow_rate is None else self._market.borrow_rate - self._market.rate
         )
         self._before: tuple[float, States, Tensor, dict[int, _Mark], list[_Mark]] | None = None
-        self._totals: list[dict[Source, Amounts]] = [{} for _ in desk.hedges.strategies]
+        self._totals: list[dict[Source, Amounts]] = [{} for _ in hedger.hedges.strategies]
         self._closing: list[tuple[Amounts, Amounts]] = []
 
     def __call__(
@@ -62,9 +62,9 @@ class Attribution:
         if self._before is not None:
             self._attribute(date.time, states, is_open)
         trades = {j: self._trade(j, date.time, states, mask) for j, mask in enumerate(is_open) if mask.any()}
-        quotes, hedged = self._desk.hedges.options.quote(date.time, states), []
+        quotes, hedged = self._hedger.hedges.options.quote(date.time, states), []
         whole = self._total(list(trades.values()), states)
-        for strategy, account in zip(self._desk.hedges.strategies, own, strict=True):
+        for strategy, account in zip(self._hedger.hedges.strategies, own, strict=True):
             now = Situation(date.time, states, whole.quote, strategy.own(quotes))
             options = strategy.solve.exposure(account.options.to(states), now)
             shares = torch.nn.functional.pad(account.shares, (0, states.shape[1] - self._assets)) * states
@@ -107,24 +107,24 @@ class Attribution:
 
         exercise = states.new_zeros(len(states))
         for j, mark in trades.items():
-            valuation, ended = self._desk.pricer.valuations[j], was_open[j] & ~is_open[j]
+            valuation, ended = self._hedger.pricer.valuations[j], was_open[j] & ~is_open[j]
             if ended.any() and not isinstance(valuation, Stock):
                 paid = valuation.terms.payoff.quote(states[:, list(valuation.terms.factors)], 0).price
                 foretold = mark.quote.price * math.exp(self._market.rate * dt) + sum(sources(mark).values())
-                exercise += ended * (self._desk.pricer.book.trades[j].quantity * paid - foretold)
+                exercise += ended * (self._hedger.pricer.book.trades[j].quantity * paid - foretold)
         for totals, mark in zip(self._totals, hedged, strict=True):
             for source, amount in (sources(mark) | {("exercise", ""): exercise}).items():
                 totals[source] = totals.get(source, 0) + discount * amount
 
     def _trade(self, j: int, t: float, states: States, is_open: Tensor) -> _Mark:
         """One trade, on all the market's factors."""
-        valuation = self._desk.pricer.valuations[j]
+        valuation = self._hedger.pricer.valuations[j]
         factors = torch.tensor(valuation.terms.factors, device=states.device)
         quote, units = (
             valuation.continuation(t, states[:, factors]),
             cash_units(states, self._assets)[:, factors],
         )
-        size = self._desk.pricer.book.trades[j].quantity * is_open.to(states)
+        size = self._hedger.pricer.book.trades[j].quantity * is_open.to(states)
         price, delta, gamma = size * quote.price, *self._zero_greeks(states)
         delta[:, factors] = size[:, None] * quote.delta * units
         gamma[:, factors[:, None], factors] = (

@@ -8,9 +8,9 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.hedging.solve import Holdings
 from osmhedge.hedging.tickets.today import BookToday
-from osmhedge.markets.formulas import Options
+from osmhedge.hedging.weights.solve import Holdings
+from osmhedge.markets.formulas.options import Options
 
 SHOCKS = (-0.2, -0.1, -0.05, -0.01, 0.0, 0.01, 0.05, 0.1, 0.2)
 

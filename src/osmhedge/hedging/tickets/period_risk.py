@@ -6,13 +6,13 @@ from collections.abc import Mapping
 import pandas as pd
 import torch
 
-from osmhedge import seeds
 from osmhedge.contracts import dates
 from osmhedge.hedging.risk import risk_measures
-from osmhedge.hedging.solve import Holdings
 from osmhedge.hedging.tickets.today import BookToday
+from osmhedge.hedging.weights.solve import Holdings
 from osmhedge.markets.catalogue import model_of
-from osmhedge.markets.formulas import Options
+from osmhedge.markets.formulas.options import Options
+from osmhedge.numerics import seeds
 from osmhedge.pricing.stock import Stock
 
 _PATHS = 4096

@@ -10,9 +10,9 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.solve import Holdings, Situation
 from osmhedge.hedging.tickets.ladder import SHOCKS, Ladder
-from osmhedge.markets.formulas import Options
+from osmhedge.hedging.weights.solve import Holdings, Situation
+from osmhedge.markets.formulas.options import Options
 
 GUARDED = 0.1
 """The guard looks at shocks up to this size."""

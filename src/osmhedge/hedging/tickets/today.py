@@ -8,12 +8,12 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.contracts import dates
-from osmhedge.hedging.solve import cash_units
-from osmhedge.hedging.timeline import DAY
+from osmhedge.hedging.simulation.timeline import DAY
+from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.inputs.errors import listing
+from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.stock import Stock
-from osmhedge.quote import Quote
 
 
 class BookToday:

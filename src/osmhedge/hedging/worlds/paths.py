@@ -7,10 +7,10 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from osmhedge import seeds
 from osmhedge.hedging.worlds.inputs import BLOCK_RETURNS, Closes
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of
+from osmhedge.numerics import seeds
 
 BLOCK = 64
 """Each block of this many paths has its own random stream, so a path is the same however work is split."""

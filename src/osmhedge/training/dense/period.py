@@ -8,10 +8,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.contracts import dates
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.dense import Networks
 from osmhedge.pricing.valuation import holder_exercises
-from osmhedge.quote import Quote
-from osmhedge.seeds import stream
 from osmhedge.training.dense.system import Points, Prices, Slopes, System
 
 Losses = Float[Tensor, " trade"]

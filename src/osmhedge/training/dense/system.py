@@ -13,9 +13,9 @@ from torch import Tensor
 
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.chart import square_root
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import derive, stream
 from osmhedge.pricing.dense import Networks
-from osmhedge.quote import Quote
-from osmhedge.seeds import derive, stream
 from osmhedge.training.problem import Problem
 
 Points = Float[Tensor, "path factor"]
@@ -113,7 +113,7 @@ class System:
         """Continuation values and their slopes: the price network's gradient, if there is no other."""
         if "slope" in networks:
             return networks["price"](points), networks["slope"](points).unflatten(1, self.own.shape)
-        price, jacobian = networks["price"].jet(points)
+        price, jacobian = networks["price"].with_jacobian(points)
         return price, jacobian * self.own
 
     def _stretch(self, states: Tensor) -> Tensor:

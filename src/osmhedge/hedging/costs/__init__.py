@@ -1,1 +1,0 @@
-"""Hedges that weigh the risk which a trade removes against its cost."""

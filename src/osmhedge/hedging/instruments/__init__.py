@@ -1,0 +1,1 @@
+"""The options that a hedge may hold."""

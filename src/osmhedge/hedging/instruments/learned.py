@@ -1,0 +1,49 @@
+"""Hedge instruments valued by trained networks, as the paper does under Heston."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from osmhedge.hedging.weights.solve import cash_units
+from osmhedge.inputs.book import Book, Trade
+from osmhedge.inputs.instruments import Instrument
+from osmhedge.inputs.market import Market
+from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
+from osmhedge.pricing.pricer import Pricer
+
+Train = Callable[[Book], Pricer]
+"""Prices a book in the market of the book that is being hedged."""
+
+
+class LearnedOptions(Options):
+    def __init__(self, market: Market, instruments: Sequence[Instrument], train: Train) -> None:
+        super().__init__(market, instruments)
+        trades = [_as_trade(f"instrument {k + 1}", option) for k, option in enumerate(instruments)]
+        self._valuations = train(Book(trades)).valuations
+
+    def _quote(self, t: float, states: Tensor) -> OptionQuotes:
+        assets = len(self.market.assets)
+        units, greeks = cash_units(states, assets), states.new_zeros(6, len(states), len(self))
+        for k in self.live(t).nonzero()[:, 0].tolist():
+            factors = torch.tensor(self._valuations[k].terms.factors)
+            quote, unit = (
+                self._valuations[k].continuation(t, columns(states, factors)),
+                columns(units, factors),
+            )
+            delta, gamma = quote.delta * unit, quote.gamma * unit[:, :, None] * unit[:, None, :]
+            greeks[:3, :, k] = torch.stack([quote.price, delta[:, 0], gamma[:, 0, 0]])
+            if len(factors) == 2:
+                greeks[3:, :, k] = torch.stack([delta[:, 1], gamma[:, 0, 1], gamma[:, 1, 1]])
+        price, delta, gamma, second_delta, vanna, vomma = greeks
+        volatility = (vanna, vomma) if states.shape[1] > assets else (None, None)
+        return OptionQuotes(price, columns(states, self.first), delta, second_delta, gamma, *volatility)
+
+
+def _as_trade(name: str, option: Instrument) -> Trade:
+    terms: dict[str, Any] = {"payoff": "vanilla", "type": option.type, "strike": option.strike}
+    if option.other is not None:
+        terms = {"payoff": "arithmetic", "type": "call", "strike": 0.0, "weights": (1.0, -option.strike)}
+    underlyings = tuple(asset for asset in (option.asset, option.other) if asset is not None)
+    return Trade(id=name, underlyings=underlyings, maturity=option.maturity, **terms)

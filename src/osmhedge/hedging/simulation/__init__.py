@@ -1,0 +1,1 @@
+"""A book and its hedges, date by date along paths."""

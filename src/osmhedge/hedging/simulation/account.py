@@ -1,0 +1,67 @@
+"""The self-financing accounts of one hedge, on many paths."""
+
+import math
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.simulation.subset import Subset
+from osmhedge.hedging.weights.strategies import Position
+from osmhedge.inputs.market import Market
+
+Amounts = Float[Tensor, " path"]
+
+
+class Account:
+    """A bank balance, shares and options. Spots and prices are passed for the `rows` concerned only."""
+
+    def __init__(
+        self, market: Market, settings: HedgeSettings, options: int, precision: torch.dtype, like: Amounts
+    ) -> None:
+        self._rate, self._borrow_rate = market.rate, market.borrow_rate
+        self._asset_cost, self._option_cost = settings.asset_cost, settings.option_cost
+        self._dividends = like.new_tensor([asset.dividend for asset in market.assets])
+        self.bank, self.costs, self.turnover, self.largest = like.new_zeros(4, len(like))
+        self.shares = like.new_zeros(len(like), len(market.assets))
+        self.options = like.new_zeros(len(like), options, dtype=precision)
+
+    def accrue(self, dt: float, spots: Tensor) -> None:
+        """Interest and dividends for the `dt` that ends at `spots`.
+
+        A share pays S (exp(q dt) - 1) at the end, which is what its dividends reinvested would be worth. That
+        makes its discounted gain a risk-neutral martingale however long `dt` is.
+        """
+        lent = self.bank * math.exp(self._rate * dt)
+        if self._borrow_rate is not None:
+            lent = torch.where(self.bank < 0, self.bank * math.exp(self._borrow_rate * dt), lent)
+        self.bank = torch.addmv(lent, self.shares * spots, (self._dividends * dt).expm1())
+
+    def holds(self, options: Bool[Tensor, " option"]) -> Bool[Tensor, " path"]:
+        return ((self.options != 0) & options).any(1)
+
+    def collect(self, rows: Subset, expiring: Bool[Tensor, " option"], payoffs: Tensor) -> None:
+        """Options that expire pay in cash, at no cost."""
+        rows.add(self.bank, (rows.take(self.options) * payoffs * expiring).sum(1).to(self.bank))
+        self.options.masked_fill_(expiring, 0.0)
+
+    def trade(self, t: float, rows: Subset, target: Position, spots: Tensor, prices: Tensor) -> None:
+        shares = (target.shares - rows.take(self.shares)).mul_(spots)
+        options = (target.options - rows.take(self.options)).mul_(prices)
+        spent = shares.sum(1) + options.sum(1)
+        in_shares, in_options = shares.abs_().sum(1), options.abs_().sum(1)
+        cost, discount = (
+            self._asset_cost * in_shares + self._option_cost * in_options,
+            math.exp(-self._rate * t),
+        )
+        rows.add(self.bank, -spent - cost)
+        rows.add(self.costs, discount * cost)
+        rows.add(self.turnover, discount * (in_shares + in_options))
+        rows.put(self.largest, torch.maximum(rows.take(self.largest), target.largest))
+        rows.put(self.shares, target.shares)
+        rows.put(self.options, target.options)
+
+    def holdings(self, rows: Subset, spots: Tensor, prices: Tensor) -> Amounts:
+        """What the shares and the options are worth on `rows`."""
+        return (rows.take(self.shares) * spots).sum(1) + (rows.take(self.options) * prices).sum(1)

@@ -1,0 +1,199 @@
+"""Running every strategy at every frequency along some paths. The backtest and the replay both use this."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from itertools import product
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.simulation.account import Account
+from osmhedge.hedging.simulation.open_trades import OpenTrades, States, View
+from osmhedge.hedging.simulation.schedule import Date, Schedule
+from osmhedge.hedging.simulation.subset import Subset
+from osmhedge.hedging.weights.solve import Holdings, Situation
+from osmhedge.hedging.weights.strategies import Hedges, Position
+from osmhedge.inputs.errors import InputError
+from osmhedge.numerics.quote import Quote
+from osmhedge.pricing.pricer import Pricer
+
+ByAccount = Float[Tensor, "strategy frequency path"]
+Observer = Callable[[Date, States, OpenTrades, Mapping[tuple[int, int], Account]], None]
+"""Is shown the trades, and the accounts by strategy and frequency, at the end of each date."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Amounts are discounted to time 0."""
+
+    marks: Float[Tensor, "strategy frequency marked_date path"]
+    costs: ByAccount
+    turnover: ByAccount
+    largest: ByAccount
+    paid_at: Float[Tensor, "policy trade path"]
+    watched: Bool[Tensor, "watched_date 2 trade path"]
+    """Where each trade was open, and where it was outside its trained region too."""
+
+    def require_finite(self) -> None:
+        if not self.marks.isfinite().all():
+            raise InputError(
+                "The PnL is not finite on some paths: prices went too far from today's market for the "
+                "pricer, or an option lost all its gamma while hedge.damping was 0."
+            )
+
+
+@dataclass(frozen=True)
+class Hedger:
+    pricer: Pricer
+    settings: HedgeSettings
+    hedges: Hedges
+    schedule: Schedule
+
+    def run(self, walk: Iterable[States], watch: bool = True, observe: Observer | None = None) -> Outcome:
+        """Hedge along `walk`, which has the states on each of the schedule's dates."""
+        days = zip(self.schedule.dates, walk, strict=True)
+        with torch.no_grad():
+            run = _Run(self, *next(days), watch, observe)
+            for date, states in days:
+                run.advance(date, states)
+        return run.outcome()
+
+
+class _Run:
+    def __init__(
+        self, hedger: Hedger, date: Date, states: States, watch: bool, observe: Observer | None
+    ) -> None:
+        self._schedule, self._hedges, market = hedger.schedule, hedger.hedges, hedger.pricer.market
+        self._assets, self._time, self._watch = len(market.assets), date.time, watch
+        self._rate, self._observe = market.rate, observe
+        self._maturities = [trade.maturity for trade in hedger.pricer.book.trades]
+        self._lasting: dict[tuple[int, int], Quote] = {}
+        """By account, on the current date: the need that its options offset, where that is not the whole."""
+        self._policy_of, self._strategies = hedger.schedule.policy_of, hedger.hedges.strategies
+        self._book = OpenTrades(hedger.pricer, max(self._policy_of) + 1, date.time, states)
+        self._accounts = {
+            (s, f): Account(
+                market, hedger.settings, len(strategy.solve.chosen), hedger.hedges.precision, states[:, 0]
+            )
+            for (s, strategy), f in product(enumerate(self._strategies), range(len(self._policy_of)))
+        }
+        self._marks: list[Tensor] = []
+        self._watched: list[Tensor] = []
+        self._settle(date, states, {}, opening=True)
+
+    def advance(self, date: Date, states: States) -> None:
+        for account in self._accounts.values():
+            account.accrue(date.time - self._time, states[:, : self._assets])
+        self._book.accrue(date.time - self._time, states)
+        expired = self._hedges.options.live(self._time) & ~self._hedges.options.live(date.time)
+        masks = {s: expired[strategy.solve.chosen] for s, strategy in enumerate(self._strategies)}
+        self._time = date.time
+        self._settle(date, states, {s: mask.to(states.device) for s, mask in masks.items() if mask.any()})
+
+    def outcome(self) -> Outcome:
+        accounts = self._accounts.values()
+        costs, turnover, largest = (
+            self._stack([getattr(account, name) for account in accounts])
+            for name in ("costs", "turnover", "largest")
+        )
+        nothing = self._book.open.new_zeros(0, 2, *self._book.open.shape[1:])
+        watched = torch.stack(self._watched) if self._watched else nothing
+        return Outcome(torch.stack(self._marks, 2), costs, turnover, largest, self._book.paid_at, watched)
+
+    def _settle(self, date: Date, states: States, expiring: dict[int, Tensor], opening: bool = False) -> None:
+        """End the trades and options that end now, and rebalance the paths that are due."""
+        book, before = self._book, self._book.count.clone()
+        is_full = bool(date.rebalancing or date.marked or expiring)
+        if date.watched and self._watch:
+            self._watched.append(book.outside(date.time, states))
+        book.mature(date, states)
+        if not is_full:
+            book.decide(date, states)
+        rows = Subset.where((before > 0 if is_full else book.count < before).any(0))
+        situations = self._situations(date, states, rows, is_full, bool(expiring)) if rows else []
+        if opening and rows:
+            # A trade that is exercised at once pays just what it cost.
+            book.cash.zero_()
+            for policy, situation in enumerate(situations):
+                rows.add(book.cash[policy], situation.need.price)
+        for (_, f), account in self._accounts.items():
+            account.bank += book.cash[self._policy_of[f]]
+        book.cash.zero_()
+        for policy, situation in enumerate(situations):
+            due = rows.take(book.count[policy] < before[policy])
+            for s in range(len(self._strategies)) if situation.need.delta.shape[1] else ():
+                self._rebalance(date, s, policy, situation, rows, due, expiring.get(s))
+        if date.marked:
+            self._mark(date.time, situations, rows)
+        if self._observe:
+            self._observe(date, states, book, self._accounts)
+
+    def _situations(
+        self, date: Date, states: States, rows: Subset, is_full: bool, expiring: bool
+    ) -> list[Situation]:
+        """A policy in which nothing can be due gets prices only."""
+        busy = {self._policy_of[f] for f in date.rebalancing}.union(*date.deciding.values())
+        policies = range(len(self._book.open))
+        orders = [
+            self._hedges.order if policy in busy or date.maturing or expiring else 0 for policy in policies
+        ]
+        states = rows.take(states)
+        views: dict[tuple[int, int], View] = {}
+        may_trade = bool(date.deciding or date.maturing or expiring)
+        for s, f in self._accounts:
+            if orders[self._policy_of[f]] and (may_trade or f in date.rebalancing):
+                period = self._schedule.periods[f]
+                if fractions := self._strategies[s].fractions(self._maturities, date.time, period):
+                    views[s, f] = self._policy_of[f], fractions
+        distinct = list(dict.fromkeys(views.values()))
+        needs = self._book.needs(date.time, states, rows, orders, date.deciding if is_full else {}, distinct)
+        self._lasting = {key: needs[len(policies) + distinct.index(view)] for key, view in views.items()}
+        quotes = self._hedges.options.quote(date.time, states.to(self._hedges.precision))
+        return [Situation(date.time, states, need, quotes) for need in needs[: len(policies)]]
+
+    def _rebalance(
+        self,
+        date: Date,
+        s: int,
+        policy: int,
+        now: Situation,
+        rows: Subset,
+        ended: Tensor,
+        expiring: Tensor | None,
+    ) -> None:
+        """One strategy's accounts in one policy. They share a target unless it depends on the frequency."""
+        strategy, spots = self._strategies[s], now.states[:, : self._assets]
+        prices, targets = now.quotes.price[:, strategy.solve.columns], dict[int | None, Position]()
+        for f in (f for f, own in enumerate(self._policy_of) if own == policy):
+            account, is_due = self._accounts[s, f], ended
+            if expiring is not None:
+                is_due = is_due | rows.take(account.holds(expiring))
+                account.collect(rows, expiring, prices)
+            if due := Subset.all(is_due) if f in date.rebalancing else Subset.where(is_due):
+                lasting, held = self._lasting.get((s, f)), None
+                if strategy.band is not None:
+                    # Where every trade has ended there is nothing to wait for, so the target is as from cash.
+                    is_open = rows.take(self._book.count[policy] > 0)[:, None]
+                    held = Holdings(rows.take(account.shares) * is_open, rows.take(account.options) * is_open)
+                key = f if strategy.solve.uses_period or lasting or held else None
+                if key not in targets:
+                    own = replace(now, lasting=lasting, held=held)
+                    targets[key] = strategy.position(own, self._schedule.periods[f], self._assets)
+                target = targets[key]
+                target = Position(due.take(target.shares), due.take(target.options), due.take(target.largest))
+                account.trade(date.time, due.within(rows), target, due.take(spots), due.take(prices))
+
+    def _mark(self, t: float, situations: list[Situation], rows: Subset) -> None:
+        """Outside `rows` every trade has ended, and all is in the bank."""
+        marks = [account.bank.clone() for account in self._accounts.values()]
+        for mark, ((s, f), account) in zip(marks, self._accounts.items(), strict=True) if rows else ():
+            now = situations[self._policy_of[f]]
+            prices = now.quotes.price[:, self._strategies[s].solve.columns]
+            rows.add(mark, account.holdings(rows, now.states[:, : self._assets], prices) - now.need.price)
+        self._marks.append(self._stack(marks) * math.exp(-self._rate * t))
+
+    def _stack(self, amounts: list[Tensor]) -> ByAccount:
+        return torch.stack(amounts).unflatten(0, (len(self._strategies), -1))

@@ -1,0 +1,199 @@
+"""The book on many paths: which trades are still open, what they pay, and their summed Greeks."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from osmhedge.contracts import dates
+from osmhedge.hedging.simulation.schedule import Date
+from osmhedge.hedging.simulation.subset import Subset
+from osmhedge.hedging.weights.solve import cash_units
+from osmhedge.markets.formulas.options import columns
+from osmhedge.numerics.quote import Quote
+from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.stock import Stock
+from osmhedge.pricing.valuation import Valuation, holder_exercises
+
+_PIECE_NUMBERS = 2**21
+"""A trade on many assets is evaluated on a few hundred paths at a time."""
+
+States = Float[Tensor, "path factor"]
+View = tuple[int, tuple[float, ...]]
+"""A policy, and a fraction of each trade."""
+
+
+class OpenTrades:
+    """Each trade is evaluated once a date, for all policies, and only on the paths where it is open."""
+
+    def __init__(self, pricer: Pricer, policies: int, t: float, states: States) -> None:
+        """The trades that mature after `t` start open."""
+        self._valuations, self._assets = pricer.valuations, len(pricer.market.assets)
+        self._quantities = [trade.quantity for trade in pricer.book.trades]
+        self._factors = [torch.tensor(v.terms.factors, device=states.device) for v in self._valuations]
+        self._all_factors = tuple(range(states.shape[1]))
+        shape = (policies, len(self._valuations), len(states))
+        self.open = states.new_zeros(shape, dtype=torch.bool)
+        self.open[:, self._unexpired(t)] = True
+        self.count = self.open.sum(1)
+        """(policy, path) How many trades are open."""
+        self.paid_at = states.new_full(shape, -1.0)
+        """(policy, trade, path) When each trade paid, or -1."""
+        self.cash = states.new_zeros(policies, len(states))
+        """(policy, path) Payoffs that the accounts have yet to collect."""
+        self._yields = {
+            j: pricer.market.assets[v.terms.factors[0]].dividend
+            for j, v in enumerate(self._valuations)
+            if isinstance(v, Stock)
+        }
+
+    def accrue(self, dt: float, states: States) -> None:
+        """The dividends of the book's shares for the `dt` that ends at `states`, as `Account` pays them."""
+        for j, dividend in self._yields.items():
+            spot = states[:, self._valuations[j].terms.factors[0]]
+            self.cash += self._quantities[j] * math.expm1(dividend * dt) * spot * self.open[:, j]
+
+    def mature(self, date: Date, states: States) -> None:
+        everywhere = Subset.all(states)
+        for j in date.maturing:
+            paid = self._payoff(j, columns(states, self._factors[j]))
+            for policy in range(len(self.open)):
+                self._end(date.time, policy, j, everywhere, self.open[policy, j].clone(), paid)
+
+    def decide(self, date: Date, states: States) -> None:
+        """Early exercise, from prices alone. On a date when all paths need Greeks, `needs` does it."""
+        for j, policies in date.deciding.items():
+            valuation, own = self._valuations[j], columns(states, self._factors[j])
+            tempted = self.open[:, j].any(0)
+            if valuation.terms.payoff.non_negative:
+                tempted &= self._payoff(j, own) > 0
+            if rows := Subset.where(tempted):
+                own = rows.take(own)
+                self._exercise(
+                    date.time, policies, j, rows, own, valuation.continuation(date.time, own, 0).price
+                )
+
+    def needs(
+        self,
+        t: float,
+        states: States,
+        rows: Subset,
+        orders: list[int],
+        deciding: dict[int, list[int]],
+        views: Sequence[View] = (),
+    ) -> list[Quote]:
+        """Minus the open trades' value and cash Greeks in each policy, to its order, after `deciding`.
+
+        The same for each of `views` follows. `states` are those of `rows`.
+        """
+        whole = (1.0,) * len(self._valuations)
+        views = [*((policy, whole) for policy in range(len(orders))), *views]
+        orders = [orders[policy] for policy, _ in views]
+        totals = [_zeros(states, order) for order in orders]
+        for j in self._unexpired(t):
+            live = Subset.where(rows.take(self.open[:, j].any(0)))
+            size = max(64, _PIECE_NUMBERS // max(256, len(self._factors[j]) ** 2))
+            for start in range(0, len(live), size):
+                piece = Subset(live.index[start : start + size], live.total)
+                own, paths = columns(piece.take(states), self._factors[j]), piece.within(rows)
+                quote = self._valuations[j].continuation(t, own, max(orders))
+                if j in deciding:
+                    self._exercise(t, deciding[j], j, paths, own, quote.price)
+                for (policy, fractions), total in zip(views, totals, strict=True):
+                    self._add(total, j, piece, quote, fractions[j] * paths.take(self.open[policy, j]).to(own))
+        units = cash_units(states, self._assets)
+        for total, order in zip(totals, orders, strict=True):
+            if order >= 1:
+                total.delta.mul_(units)
+            if order == 2:
+                total.gamma.mul_(units[:, :, None]).mul_(units[:, None, :])
+        return totals
+
+    def outside(self, t: float, states: States) -> Bool[Tensor, "2 trade path"]:
+        """Where each trade is open in the last policy, and where it is then outside its trained region."""
+        flags = states.new_zeros((2, *self.open.shape[1:]), dtype=torch.bool)
+        flags[0] = self.open[-1]
+        for j in self._unexpired(t):
+            flags[1, j] = flags[0, j] & self._valuations[j].outside(t, columns(states, self._factors[j]))
+        return flags
+
+    def _unexpired(self, t: float) -> list[int]:
+        return [j for j, v in enumerate(self._valuations) if t < v.terms.maturity - dates.TOLERANCE]
+
+    def _payoff(self, j: int, own: Tensor) -> Tensor:
+        return self._valuations[j].terms.payoff.quote(own, 0).price
+
+    def _exercise(
+        self, t: float, policies: list[int], j: int, rows: Subset, own: Tensor, held: Tensor
+    ) -> None:
+        paid = self._payoff(j, own)
+        exercised = holder_exercises(held, paid, self._valuations[j].terms.payoff.non_negative)
+        for policy in policies:
+            self._end(t, policy, j, rows, exercised & rows.take(self.open[policy, j]), paid)
+
+    def _end(self, t: float, policy: int, j: int, rows: Subset, ending: Tensor, paid: Tensor) -> None:
+        rows.add(self.cash[policy], self._quantities[j] * paid * ending)
+        rows.add(self.count[policy], -ending.long())
+        rows.put(self.open[policy, j], rows.take(self.open[policy, j]) & ~ending)
+        rows.put(
+            self.paid_at[policy, j], rows.take(self.paid_at[policy, j]).masked_fill(ending & (paid != 0), t)
+        )
+
+    def _add(self, total: Quote, j: int, rows: Subset, quote: Quote, fraction: Tensor) -> None:
+        weight, factors = -self._quantities[j] * fraction, self._factors[j]
+        rows.add(total.price, weight * quote.price)
+        if total.delta.shape[1]:
+            self._scatter(total.delta, j, rows, factors, quote.delta, weight)
+        if total.gamma.shape[1]:
+            places = (factors[:, None] * len(self._all_factors) + factors).flatten()
+            self._scatter(total.gamma.flatten(1), j, rows, places, quote.gamma.flatten(1), weight)
+
+    def _scatter(
+        self, total: Tensor, j: int, rows: Subset, places: Tensor, values: Tensor, weight: Tensor
+    ) -> None:
+        """total[rows, places] += weight · values"""
+        if self._valuations[j].terms.factors != self._all_factors:
+            flat = (rows.index[:, None] * total.shape[1] + places).flatten()
+            total.view(-1).scatter_add_(0, flat, (values * weight[:, None]).flatten())
+        elif len(rows) == rows.total:
+            total.addcmul_(values, weight[:, None])
+        else:
+            rows.add(total, values * weight[:, None])
+
+
+def premiums(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"]) -> list[float]:
+    """Each trade's quantity times its price at `t`, where only an American may be exercised; 0 once ended."""
+
+    def price(valuation: Valuation) -> float:
+        own = state[:, list(valuation.terms.factors)]
+        quote = (
+            valuation.value(t, own, 0)[0] if valuation.terms.american else valuation.continuation(t, own, 0)
+        )
+        return float(quote.price)
+
+    return [
+        trade.quantity * price(valuation) if t < trade.maturity - dates.TOLERANCE else 0.0
+        for trade, valuation in zip(pricer.book.trades, pricer.valuations, strict=True)
+    ]
+
+
+def gross_premium(pricer: Pricer, paid: Sequence[float]) -> float:
+    """The options' `premiums` added without sign. The price of a share is no premium."""
+    return math.fsum(
+        abs(own) for own, v in zip(paid, pricer.valuations, strict=True) if not isinstance(v, Stock)
+    )
+
+
+def warnings_of(pricer: Pricer, trades: Iterable[int]) -> tuple[str, ...]:
+    """The warnings on the accuracy of the trades at these positions, each after its trade's id."""
+    ids = pricer.ids
+    return tuple(
+        f"{ids[j]}: {text}" for j in trades if pricer.evidence for text in pricer.evidence[j].warnings
+    )
+
+
+def _zeros(states: States, order: int) -> Quote:
+    paths, d = states.shape
+    return Quote.of(*(states.new_zeros(paths, *[d] * n) for n in range(order + 1)))

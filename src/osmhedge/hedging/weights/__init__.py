@@ -1,0 +1,1 @@
+"""How many shares and options each strategy holds."""

@@ -1,0 +1,1 @@
+"""European options by formula, for use as hedges."""

@@ -1,0 +1,1 @@
+"""Values with their derivatives, and random draws."""

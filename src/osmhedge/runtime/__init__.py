@@ -1,0 +1,1 @@
+"""Devices, jobs, and the version of the running code."""

@@ -1,0 +1,27 @@
+"""Digests of the package's own source, which tell one state of the code from another."""
+
+import hashlib
+from collections.abc import Collection
+from pathlib import Path
+
+PACKAGE = Path(__file__).resolve().parents[1]
+
+ABOVE_TRAINING = ("__main__", "cli", "pipeline", "workflow", "report", "files", "reference", "hedging")
+"""The layers that training may not import. Whatever is not named here counts, so new code is never missed."""
+
+
+def digest(without: Collection[str] = (), package: Path = PACKAGE) -> str:
+    """Of the names and contents of the files now on disk, but for these top-level modules and packages."""
+    total = hashlib.sha256()
+    for parts in sorted(file.relative_to(package).parts for file in package.rglob("*") if file.is_file()):
+        # A wheel has the bundle and a checkout has not. Dots begin the files of editors and file managers.
+        is_source = parts[0] != "bundle" and not any(part.startswith((".", "__pycache__")) for part in parts)
+        if is_source and parts[0].removesuffix(".py") not in without:
+            data = package.joinpath(*parts).read_bytes()
+            total.update(repr((parts, len(data))).encode() + data)
+    return total.hexdigest()
+
+
+# Taken on import: a process that outlives an upgrade goes on running the code that it has loaded.
+LOADED = digest()
+TRAINING = digest(ABOVE_TRAINING)

@@ -1,0 +1,214 @@
+"""Fitting one date's networks under the fast solver."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from osmhedge.features.blocks import feature_values
+from osmhedge.numerics import draws
+from osmhedge.numerics.seeds import stream
+from osmhedge.pricing.network import Network
+from osmhedge.pricing.record import Tensors
+from osmhedge.pricing.solution import Continuation
+from osmhedge.training import regression
+from osmhedge.training.exercise import premium_of
+from osmhedge.training.feature_fit import Features, patterns_of
+from osmhedge.training.labels import Step
+from osmhedge.training.problem import Problem
+from osmhedge.training.samples import Pairs, draw_points, training_set
+from osmhedge.training.schedule import FitDate
+
+_WORTHWHILE = 0.02
+"""A step that lowers the loss by less than this share has stalled."""
+_STEPS_BETWEEN_RENEWALS = 3
+_NUDGE = 1e-4
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The effort spent on one date."""
+
+    width: int
+    detail: int
+    features: int
+    """How many to have, where there are candidates."""
+    points: int
+    pairs: Pairs
+    iterations: int
+    good_enough: float
+    """The loss at which to stop."""
+
+
+class NetworkFit:
+    """Draws a date's points and labels once; each `step` then improves the networks on them."""
+
+    @torch.no_grad()
+    def __init__(
+        self,
+        problem: Problem,
+        date: FitDate,
+        source: Continuation | None,
+        parent: Tensors,
+        budget: Budget,
+        theta: float,
+        like: Tensor,
+    ) -> None:
+        self.problem, self.date, self.budget, self.theta, self.like = problem, date, budget, theta, like
+        self.source, self.generator = source, stream(problem.seed, date.time)
+        step = Step(
+            problem,
+            date.time,
+            date.source - date.time,
+            problem.value(date.source, source),
+            problem.jumps_at(date.source),
+            explicit=0.0 if problem.driver.linear else 1 - theta,
+        )
+        is_line = len(problem.chart.origin) == 1
+        points = draw_points(
+            step, date.kink, budget.points, self.generator, like if is_line else like.float()
+        )
+        self.data = data = training_set(step, date.kink, points, budget.pairs, self.generator)
+        self.features = Features.following(
+            *problem.features(date.time, date.kink, budget.detail), parent, like
+        )
+        self.features = self.features.extended(
+            budget.features, data.points, data.directions, data.prices, data.slopes
+        )
+        self.patterns = patterns_of(problem.chart, self.features.blocks).to(like)
+        rows, self.whitening = data.rows(self.features.blocks)
+        self.targets, self.damping, self.steps_taken, self.stalls = data.labels, 1e-4, 0, 0
+
+        hidden = self._inherit(rows, Network.from_tensors(parent).to(like)) if parent else rows.features[:0]
+        self.fit = regression.solve_output(rows, hidden, self.targets)
+        for _ in range(1 if parent else 4):
+            if self.fit.loss > budget.good_enough or not parent:
+                self._renew_units()
+
+    @torch.no_grad()
+    def step(self) -> bool:
+        if not self.problem.driver.linear:
+            self._update_implicit_part()
+        before, budget = self.fit.loss, self.budget
+        if self.steps_taken and self.steps_taken % _STEPS_BETWEEN_RENEWALS == 0:
+            self._renew_units()
+        self.steps_taken += 1
+        if len(self.patterns) and self.steps_taken % 2 == 0:
+            self._move_features()
+        elif before > budget.good_enough:
+            self.fit, self.damping, _ = regression.gauss_newton(self.fit, self.targets, self.damping)
+        self.stalls = 0 if self.fit.loss < (1 - _WORTHWHILE) * before else self.stalls + 1
+        is_line = len(self.problem.chart.origin) == 1
+        patience = 4 if self.date.parent is None or is_line else 2
+        is_done = self.fit.loss <= budget.good_enough and (self.problem.driver.linear or self.steps_taken > 1)
+        return not is_done and self.stalls < patience and self.steps_taken < budget.iterations
+
+    def result(self) -> Tensors:
+        network = self.network()
+        result = {
+            **network.tensors(),
+            **self.features.tensors(),
+            "loss": self.like.new_tensor([self.fit.loss]),
+        }
+        with torch.no_grad():
+            years = self.date.source - self.date.time
+            premium = premium_of(self.problem, years, network.price, self.source, self.data.points)
+        return result if premium is None else result | {"premium": premium.tensor()}
+
+    def network(self) -> Network:
+        """The fit, with the whitening and the labels' scale folded into its weights."""
+        hidden, whitening = self.fit.hidden, self.whitening
+        sizes = [len(hidden), hidden.shape[1] - 1, 1]
+        heights, direct, constant = (self.fit.output * self.data.scale).split(sizes)
+        return Network(
+            self.features.blocks,
+            whitening.centre,
+            torch.cat([hidden[:, :-1] @ whitening.matrix.T, hidden[:, -1:]], 1),
+            torch.cat([heights, whitening.matrix @ direct, constant]),
+        )
+
+    def _inherit(self, rows: regression.Rows, parent: Network) -> Tensor:
+        """Transfer learning: the parent's units, carried to this date and written in its features."""
+        assert self.date.parent is not None
+        chart, years = self.problem.chart, self.date.parent - self.date.time
+        # An American's boundary neither drifts nor blurs.
+        years *= not self.problem.terms.american or self.date.source == self.problem.terms.maturity
+        ahead = self.data.points + (chart.growth * years).to(self.like)
+        inputs = (feature_values(parent.blocks, ahead) - parent.centre) @ parent.hidden[
+            :, :-1
+        ].T + parent.hidden[:, -1]
+        basis = rows.features * rows.weight[:, None].square()
+        gram = basis.T @ rows.features
+        gram.diagonal().add_(1e-9)
+        hidden = torch.linalg.solve(gram, basis.T @ inputs).T
+        # Where vol varies, a unit may be sharp because it is where vol is low.
+        share = chart.is_exact * years / (self.date.kink - self.date.time)
+        variance = (1 + share * regression.sharpness(rows, hidden).square()).clamp(
+            min=1 / (1 - min(share, 0))
+        )
+        return regression.blunt(rows, hidden / variance.sqrt()[:, None])
+
+    def _move_features(self) -> None:
+        data, features, patterns = self.data, self.features, self.patterns
+        steps = (data.directions, data.moves)
+        derivatives = features.jacobian(
+            self.fit.rows, self.fit, self.whitening.matrix, data.points, steps, patterns
+        )
+
+        def rows(change: Tensor) -> regression.Rows:
+            return data.rows(features.moved(change, patterns).blocks, self.whitening)[0]
+
+        self.fit, self.damping, change = regression.gauss_newton(
+            self.fit, self.targets, self.damping, (derivatives, rows)
+        )
+        if change is not None:
+            self.features = features.moved(change, patterns)
+
+    def _renew_units(self) -> None:
+        """Offer new units where the fit is worst, and keep the best of old and new.
+
+        Gradient steps alone cannot move a unit to a kink that appears far from it.
+        """
+        rows, candidates = self.fit.rows, torch.cat([self.fit.hidden, self._new_units()])
+        kept = regression.select(rows, candidates, self.targets, self.budget.width)
+        trial = regression.solve_output(rows, kept, self.targets)
+        if trial.loss < self.fit.loss or len(self.fit.hidden) == 0:
+            self.fit = trial
+
+    def _new_units(self) -> Tensor:
+        """Each faces the way of one feature or of an old unit, turned a little, at a random sharpness."""
+        rows, count, generator = self.fit.rows, self.budget.width, self.generator
+        errors = self.fit.residual[: 2 * len(rows.features)].view(2, -1).square().sum(0)
+        chosen = draws.choose(errors, count, generator)
+        places = rows.features[chosen, :-1]
+        known = torch.cat([torch.linalg.pinv(self.whitening.matrix).T, self.fit.hidden[:, :-1]])
+        facing = known[torch.randint(len(known), (count,), generator=generator).to(known.device)]
+        noise = torch.randn(count, facing.shape[1] + 1, generator=generator).to(facing)
+        turn = noise[:, 1:] * (1.5 * noise[:, :1] - 3).exp().clamp(max=1)
+        if self.data.points.shape[1] == 1:  # There the features differ by orders of magnitude.
+            turn = 0 * turn
+        facing = torch.nn.functional.normalize(torch.nn.functional.normalize(facing) + turn)
+        units = torch.cat([facing, -(facing * places).sum(1, keepdim=True)], 1)
+        share = torch.rand(count, generator=generator).to(units)
+        if self.data.points.shape[1] == 1:
+            steepest = rows.blur / (rows.moved[chosen] * units).sum(1).abs().clamp(min=1e-12)
+            blunter = (min(rows.sharpest, 1) / 3) ** share**2
+            return regression.blunt(rows, units * (1.5 * steepest * blunter)[:, None])
+        steepest = (30 / regression.sharpness(rows, 30 * units)).clamp(1, 1e5)
+        return regression.blunt(rows, units * (1.3 * steepest ** share.sqrt())[:, None])
+
+    def _update_implicit_part(self) -> None:
+        """Add the non-linear driver's term at this date, as the current networks give it.
+
+        Its slope, f_x + f_y delta + f_z gamma, is the driver of the Malliavin BSDE. A central difference
+        gives that without forming gamma.
+        """
+        data, network = self.data, self.network()
+        up, down = (
+            self.problem.excess(self.date.time, points, network.quote(points, 1))
+            for points in (data.points + _NUDGE * data.directions, data.points - _NUDGE * data.directions)
+        )
+        terms = torch.cat([self.theta * (up + down) / 2 * data.weight, (up - down) / (2 * _NUDGE)])
+        self.targets = data.labels.clone()
+        self.targets[: len(terms)] += (self.date.source - self.date.time) * terms / data.scale
+        self.fit = regression.solve_output(self.fit.rows, self.fit.hidden, self.targets)

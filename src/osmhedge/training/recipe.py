@@ -1,0 +1,193 @@
+"""Training a book: independent jobs, each looked up in the cache, resumed or run."""
+
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from tqdm import tqdm
+
+from osmhedge.contracts import dates
+from osmhedge.contracts.payoffs import PayoffFunction
+from osmhedge.inputs.book import PAYOFFS, Book, Trade, is_stock
+from osmhedge.inputs.market import Market
+from osmhedge.markets.catalogue import model_of, own_market
+from osmhedge.markets.drivers import DriverFunction, driver_of
+from osmhedge.numerics.seeds import derive
+from osmhedge.pricing.record import TradeRecord
+from osmhedge.pricing.valuation import terms_of
+from osmhedge.runtime.jobs import Mapper
+from osmhedge.training.cache import Cache, key_of
+from osmhedge.training.problem import Problem
+from osmhedge.training.solver import Solver
+
+_ALWAYS_IN_TERMS = {"payoff", "type", "weights", "strike", "lower", "upper", "maturity", "exercise"}
+"""Other fields count only where they are set, so that a new one leaves the seeds of other trades alone."""
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to train, whatever the trade."""
+
+    market: Market
+    solver: Solver
+    steps: int
+    seed: int
+    device: torch.device
+    bounds: bool
+    payoffs: Mapping[str, PayoffFunction] | None
+    driver: DriverFunction | None
+
+    def terms(self, trade: Trade) -> str:
+        """A trade without its id and quantity, but with its side where that changes the price."""
+        underlyings = tuple(self.market.names[i] for i in trade.assets(self.market))
+        unused = {"id", "quantity", *([] if trade.scales else ["initial"])}
+        stated = trade.model_dump(exclude=unused, exclude_defaults=True)
+        fields = trade.model_dump(include={*_ALWAYS_IN_TERMS, "underlyings", *stated})
+        if driver_of(self.market, self.driver, trade.quantity).side < 0:
+            fields["side"] = "buy"
+        return repr({**fields, "underlyings": underlyings})
+
+    def stock(self, trade: Trade) -> bytes:
+        spot = self.market.assets[trade.assets(self.market)[0]].spot
+        return TradeRecord.of_stock(
+            spot, self.bounds and driver_of(self.market, self.driver).linear
+        ).to_bytes()
+
+    def problems(self, trades: Sequence[Trade]) -> list[Problem]:
+        whole_market = self.solver.whole_book or driver_of(self.market, self.driver).reads_all_factors
+        all_terms = [terms_of(trade, self.market, self.steps, self.payoffs, whole_market) for trade in trades]
+        grid = dates.time_grid(dates.merge(*(terms.exercise_dates for terms in all_terms)), self.steps)
+        return [
+            Problem(
+                terms,
+                model := model_of(own_market(self.market, terms.factors)),
+                driver_of(self.market, self.driver, trade.quantity),
+                (*(time for time in grid if time < terms.maturity - dates.TOLERANCE), terms.maturity),
+                derive(self.seed, "training", self.terms(trade)),
+                whole_market,
+                model.chart() if self.solver.whole_book else None,
+            ).examined(trade.id)
+            for trade, terms in zip(trades, all_terms, strict=True)
+        ]
+
+    def key(self, trades: Sequence[Trade]) -> str:
+        assets = range(len(self.market.assets)) if self.solver.whole_book else trades[0].assets(self.market)
+        market = own_market(self.market, assets).model_dump(exclude={"valuation_date"})
+        terms = [self.terms(trade) for trade in trades]
+        return key_of(terms, market, self.solver, self.steps, self.seed, self.device.type, self.bounds)
+
+
+@dataclass(frozen=True)
+class Job:
+    recipe: Recipe
+    trades: tuple[Trade, ...]
+    key: str
+    cache: Cache
+
+
+def train_book(
+    book: Book, recipe: Recipe, cache: Cache, scratch: Cache, mapper: Mapper, progress: bool
+) -> list[bytes]:
+    """Each trade's record. A user's functions cannot be hashed, so work with them goes to `scratch`."""
+    distinct = {recipe.terms(trade): trade for trade in reversed(book.trades)}
+    records = {
+        terms: recipe.stock(trade)
+        for terms, trade in distinct.items()
+        if is_stock(trade.payoff, recipe.payoffs)
+    }
+    trades = [distinct[terms] for terms in sorted(distinct.keys() - records.keys())]
+    groups = [tuple(trades)] if recipe.solver.whole_book and trades else [(trade,) for trade in trades]
+    waiting: list[tuple[Job, list[float]]] = []
+    for group in groups:
+        is_hashable = recipe.driver is None and all(trade.payoff in PAYOFFS for trade in group)
+        job = Job(recipe, group, recipe.key(group), cache if is_hashable else scratch)
+        if (found := job.cache.records(job.key)) is not None:
+            records.update(zip(map(recipe.terms, group), found, strict=True))
+        else:
+            waiting.append((job, recipe.solver.costs(recipe.problems(group))))
+
+    waiting.sort(key=lambda item: -sum(item[1]))
+    jobs = [job for job, _ in waiting]
+    with _progress_bar(waiting, progress and bool(jobs)):
+        for job, found in zip(jobs, mapper(run, jobs) if jobs else (), strict=True):
+            if not job.cache.is_complete(job.key):  # The worker has a disk of its own.
+                _describe(job)
+                job.cache.keep_records(job.key, found)
+            records.update(zip(map(recipe.terms, job.trades), found, strict=True))
+    return [records[recipe.terms(trade)] for trade in book.trades]
+
+
+def run(job: Job) -> list[bytes]:
+    """Train one group, from the last date that the cache holds."""
+    from osmhedge.training.induction import induce  # Lightning takes seconds to import.
+
+    if (found := job.cache.records(job.key)) is not None:
+        return found
+    recipe = job.recipe
+    _describe(job)
+    with _one_thread():
+        scheme = recipe.solver.scheme(recipe.problems(job.trades), recipe.device)
+        done = job.cache.dates(job.key)
+        names = [trade.id for trade in job.trades]
+        induce(scheme, names, done, partial(job.cache.keep_date, job.key), recipe.device)
+        records = [record.to_bytes() for record in scheme.finish(done, recipe.bounds)]
+    job.cache.keep_records(job.key, records)
+    return records
+
+
+def _describe(job: Job) -> None:
+    first, more = job.trades[0], len(job.trades) - 1
+    text = f"{first.id}: {first.payoff} {first.type or ''}".strip() + f", {first.maturity:g} years"
+    job.cache.describe(job.key, text + (f", and {more} more" if more else ""))
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Sums are rounded differently on several threads, and these matrices are too small to gain from them."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextmanager
+def _progress_bar(jobs: Sequence[tuple[Job, list[float]]], shown: bool) -> Iterator[None]:
+    """Follows the checkpoints, which is the one thing that every kind of worker reports."""
+    if not shown:
+        yield
+        return
+
+    def effort_spent() -> float:
+        return sum(
+            sum(costs if job.cache.is_complete(job.key) else costs[: job.cache.dates_done(job.key)])
+            for job, costs in jobs
+        )
+
+    count = sum(len(job.trades) for job, _ in jobs)
+    bar = tqdm(
+        desc=f"Training {count} trade{'s' if count > 1 else ''}",
+        total=sum(sum(costs) for _, costs in jobs) * (1 + 1e-9),
+        initial=effort_spent(),
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
+        smoothing=0,
+    )
+    finished = threading.Event()
+
+    def follow() -> None:
+        while not finished.wait(1 if bar.fp.isatty() else 10):
+            bar.update(max(effort_spent() - bar.n, 0))
+
+    follower = threading.Thread(target=follow, daemon=True)
+    follower.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        follower.join()
+        bar.update(max(effort_spent() - bar.n, 0))
+        bar.close()

@@ -1,6 +1,0 @@
-"""Where the configs, the example and the DVC pipeline are."""
-
-from osmhedge.source import PACKAGE
-
-BUNDLE = PACKAGE / "bundle" if (PACKAGE / "bundle").is_dir() else PACKAGE.parents[1]
-"""Holds conf/, examples/, pipeline/ and dvc.yaml: a folder of the wheel, or else the checkout itself."""

@@ -1,0 +1,1 @@
+"""The config: its schema, and its composition by Hydra."""

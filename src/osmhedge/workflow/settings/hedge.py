@@ -1,0 +1,74 @@
+"""The `hedge` section with its files read, and as a model remembers it. It does not import torch."""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from osmhedge.files.history import read_history
+from osmhedge.files.market import read_market
+from osmhedge.files.positions import read_instruments
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.inputs.errors import InputError, Notify, to_stderr
+from osmhedge.inputs.market import Market
+from osmhedge.workflow.settings.schema import section
+
+_FILE = "hedge.json"
+_NOT_FOR_TICKETS = {"paths", "exercise", "drift", "world", "stress_paths", "replay_every", "replay_start"}
+_MENU = {"instruments", "instrument_strike", "instrument_maturity"}
+
+
+def read_settings(entries: Mapping[str, Any], market: Market, notify: Notify = to_stderr) -> HedgeSettings:
+    """From the section's entries, of which `instruments` and `world` may name files."""
+    entries = dict(entries)
+    if isinstance(entries.get("instruments"), str):
+        entries["instruments"] = read_instruments(entries["instruments"], market, notify=notify)
+    if isinstance(entries.get("world"), str):
+        entries["world"] = _read_world(Path(entries["world"]), market, notify)
+    return section(HedgeSettings, "hedge", entries)
+
+
+def remember(settings: HedgeSettings, model: Path) -> None:
+    """Keep a run's settings in its model's folder, for tickets."""
+    (model / _FILE).write_text(settings.model_dump_json(indent=1, exclude=_NOT_FOR_TICKETS), encoding="utf-8")
+
+
+def remembered(model: Path) -> dict[str, Any]:
+    """The entries that the run which made `model` had changed from the defaults.
+
+    A pipeline's model does not depend on them, so there they are those of the backtest beside it.
+    """
+    own, beside = model / _FILE, model.resolve().parent / "backtest" / "backtest.json"
+    path = own if own.is_file() or model.resolve().name != "model" else beside
+    if not path.is_file():
+        return {}
+    try:
+        stored = json.loads(path.read_text(encoding="utf-8"))
+        settings = HedgeSettings(**(stored if path == own else stored["settings"]) | {"world": None})
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+        raise InputError(
+            f"{path} holds no usable hedge settings ({error}). Add hedge=default to do without them."
+        ) from None
+    return settings.model_dump(mode="json", exclude=_NOT_FOR_TICKETS, exclude_defaults=True)
+
+
+def inherited(model: Path, overrides: Sequence[str]) -> dict[str, Any]:
+    """Those of the `remembered` entries that the overrides leave standing."""
+    keys = {text.partition("=")[0].strip().lstrip("+~") for text in overrides}
+    if keys & {"hedge", "experiment"}:
+        return {}
+    given = {key.split(".")[1] for key in keys if key.startswith("hedge.")}
+    # Options are either listed or described, so the one way replaces the other.
+    given |= _MENU if "instruments" in given else {"instruments"} if given & _MENU else set()
+    return {key: value for key, value in remembered(model).items() if key not in given}
+
+
+def _read_world(path: Path, market: Market, notify: Notify) -> Any:
+    if path.suffix.casefold() in (".yaml", ".yml", ".json"):
+        return read_market(path, notify=notify)
+    with suppress(InputError):
+        return read_history(path, market.names, notify=notify)
+    # It need not have the assets that play no part. Whether it has the others is checked with the book.
+    closes = read_history(path, notify=notify)
+    return closes[[name for name in closes if name in market.names] or list(closes)]
