@@ -40,9 +40,7 @@ def main(words: list[str] | None = None) -> None:
     book, market = example_2(arguments.assets, exercise=1)
     states = model_of(market).simulate([0, 1], arguments.paths, torch.Generator().manual_seed(0))[1]
     hedges = Hedges.of(book, market, HedgeSettings(damping=0), ["delta_gamma"], None)
-    (need,) = OpenTrades(exact_pricer(book, market), 1, 1, states).needs(
-        1, states, Subset.all(states), [2], {}
-    )
+    (need,) = OpenTrades(exact_pricer(book, market), 1, 1, states).needs(1, states, Subset.all(states), [2])
     situation = Situation(1, states, need, hedges.options.quote(1, states))
     problems = systems(hedges, situation, arguments.assets)
 

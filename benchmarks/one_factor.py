@@ -10,6 +10,7 @@ import torch
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation, terms_of
+from osmhedge.reference.exact import Flat
 
 
 class CorridorValuation(Valuation):
@@ -21,8 +22,9 @@ class CorridorValuation(Valuation):
     def continuation(self, t, states, order=2):
         years, model = self.trade.maturity - t, self.model
         factor, weights = map(torch.from_numpy, np.polynomial.hermite_e.hermegauss(48))
-        deviations = model.vols * math.sqrt(years)
-        shifts = (model.market.rate - model.dividends) * years - deviations**2 / 2
+        flat = Flat.of(model.market)
+        deviations = flat.vols * math.sqrt(years)
+        shifts = (flat.rate - flat.dividends) * years - deviations**2 / 2
         shifts = shifts + math.sqrt(self.correlation) * deviations * factor[:, None]
 
         def price(spots):

@@ -8,10 +8,12 @@ import numpy as np
 import QuantLib as ql
 import torch
 
+from osmhedge.inputs.curves import Curve
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.valuation import Valuation, terms_of
+from osmhedge.reference.exact import Flat
 
 TODAY = ql.Date(1, 1, 2027)
 DAYS = ql.Actual360()
@@ -20,6 +22,17 @@ DAYS = ql.Actual360()
 def curve(rate):
     ql.Settings.instance().evaluationDate = TODAY
     return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, DAYS))
+
+
+def curve_from(term, t):
+    """The forwards of a rate or a curve from the time `t` on. Its knots must be whole days of 1/360."""
+    own = Curve.of(term)
+    if own.is_flat:
+        return curve(own.at(0))
+    ql.Settings.instance().evaluationDate = TODAY
+    times = [t, *(knot for knot in own.knots if knot > t + 1e-9), t + 50]
+    discounts = [math.exp(-own.integral(t, time)) for time in times]
+    return ql.YieldTermStructureHandle(ql.DiscountCurve([day(time - t) for time in times], discounts, DAYS))
 
 
 def day(years):
@@ -57,10 +70,11 @@ class AmericanValuation(Valuation):
     def __init__(self, trade, market, scheme="accurateScheme"):
         super().__init__(terms_of(trade, market, 1))
         model, self.trade, self.scheme = model_of(own_market(market, self.terms.factors)), trade, scheme
-        self.weights = model.vols.new_tensor(self.terms.payoff.weights)
-        exposure, self.rate = self.weights * model.vols, market.rate
+        flat = Flat.of(model.market)
+        self.weights = flat.vols.new_tensor(self.terms.payoff.weights)
+        exposure, self.rate = self.weights * flat.vols, market.rate
         self.vol = float(exposure @ model.correlation @ exposure) ** 0.5
-        trend = float(self.weights @ (market.rate - model.dividends - model.vols**2 / 2))
+        trend = float(self.weights @ (market.rate - flat.dividends - flat.vols**2 / 2))
         self.dividend = round(market.rate - self.vol**2 / 2 - trend, 12)
 
     @property
@@ -86,7 +100,7 @@ class AmericanValuation(Valuation):
 
 
 class HestonPde(Valuation):
-    """A vanilla under Heston by QuantLib's finite differences. Times must be whole days of 1/360."""
+    """Heston by QuantLib's finite differences. Times must be whole days of 1/360, and dividends cash."""
 
     def __init__(self, trade, market, nodes=(100, 200, 80)):
         super().__init__(terms_of(trade, market, 1))
@@ -111,7 +125,7 @@ class HestonPde(Valuation):
 
     def _solve(self, t):
         (asset,), (time_nodes, spot_nodes, variance_nodes) = self.market.assets, self.nodes
-        rates = curve(self.market.rate), curve(asset.dividend)
+        rates = curve_from(self.market.rate, t), curve_from(asset.dividend, t)
         parameters = asset.v0, asset.kappa, asset.theta, asset.eta, asset.rho
         process = ql.HestonProcess(*rates, ql.makeQuoteHandle(asset.spot), *parameters)
         typical, life = max(asset.v0, asset.theta), self.trade.maturity
@@ -122,10 +136,14 @@ class HestonPde(Valuation):
             ql.Predefined1dMesher((top * np.linspace(0, 1, variance_nodes) ** 3).tolist()),
         )
         inner = ql.FdmLogInnerValue(vanilla_payoff(self.trade), mesher, 0)
-        exercise = ql.BermudanExercise(
-            [day(date - t) for date in self.terms.exercise_dates if date > t + 1e-9]
+        exercise = ql.BermudanExercise([day(date - t) for date in self.terms.events if date > t + 1e-9])
+        if self.terms.american:
+            exercise = ql.AmericanExercise(TODAY, day(life - t))
+        coming = [x for x in asset.discrete_dividends if t + 1e-9 < x.ex_date < life + 1e-9]
+        dividends = [ql.FixedDividend(x.amount, day(x.ex_date - t)) for x in coming]
+        conditions = ql.FdmStepConditionComposite.vanillaComposite(
+            dividends, exercise, mesher, inner, TODAY, DAYS
         )
-        conditions = ql.FdmStepConditionComposite.vanillaComposite([], exercise, mesher, inner, TODAY, DAYS)
         problem = ql.FdmSolverDesc(
             mesher, ql.FdmBoundaryConditionSet(), conditions, inner, life - t, time_nodes, 2
         )

@@ -21,7 +21,7 @@ import numpy as np
 import psutil
 
 from osmhedge import Asset, Book, Market, Trade
-from osmhedge.files.book import write_book
+from osmhedge.files.book_writer import write_book
 from osmhedge.files.market import write_market
 from osmhedge.files.output import read_output
 from osmhedge.training.cache import Cache

@@ -1,6 +1,6 @@
 """Random trades and markets against independent references. The exit status is 1 after a silent miss.
 
-python benchmarks/validate.py [--seed N] [--trades N] [NUMBER ...]
+python benchmarks/validate.py [--seed N] [--trades N] [--family NAME] [NUMBER ...]
 """
 
 import argparse
@@ -8,6 +8,7 @@ import sys
 
 import numpy as np
 from harness import all_cores, percent, row
+from validation.cases import family_of
 from validation.measure import LIMITS, PLACES, measure
 
 
@@ -54,9 +55,14 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--trades", type=int, default=200)
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--family", default="", help="only the families whose names start with this")
     parser.add_argument("numbers", type=int, nargs="*", help="only these trades of the draw")
     options, results = parser.parse_args(), []
-    jobs = [(options.seed, number) for number in options.numbers or range(options.trades)]
+    jobs = [
+        (options.seed, number)
+        for number in options.numbers or range(options.trades)
+        if family_of(number).__name__.startswith(options.family)
+    ]
     with all_cores(options.workers or "auto") as mapper:
         for result in mapper(measure, jobs):
             results.append(result)

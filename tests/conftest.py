@@ -2,6 +2,8 @@
 
 import gc
 import os
+from contextlib import ExitStack, contextmanager
+from unittest import mock
 
 import pytest
 from jaxtyping import install_import_hook
@@ -10,7 +12,7 @@ os.environ |= {"OMP_NUM_THREADS": "1", "MLFLOW_DISABLE_TELEMETRY": "true", "DVC_
 # At the default, walking the libraries' objects takes a fifth of their import time.
 gc.set_threshold(100_000)
 
-_NUMERICAL = ("quote", "draws", "markets", "contracts", "pricing", "training", "hedging", "reference")
+_NUMERICAL = ("numerics", "markets", "contracts", "pricing", "training", "hedging", "reference")
 install_import_hook([f"osmhedge.{name}" for name in _NUMERICAL], "shape_checks.shapes_only")
 
 
@@ -21,3 +23,22 @@ def private_stores(tmp_path_factory):
         patch.setenv("OSMHEDGE_CACHE", str(home / "cache"))
         patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{home / 'mlflow.db'}")
         yield
+
+
+@pytest.fixture(scope="session")
+def registries():
+    """A block after which the products and the markets that it defined are forgotten."""
+
+    @contextmanager
+    def restored():
+        from osmhedge.contracts.product import PRODUCTS
+        from osmhedge.inputs.assets import ASSET_KINDS
+        from osmhedge.inputs.book import TRADE_KINDS
+        from osmhedge.markets.catalogue import MODELS
+
+        with ExitStack() as stack:
+            for registry in (PRODUCTS, ASSET_KINDS, TRADE_KINDS, MODELS):
+                stack.enter_context(mock.patch.dict(registry))
+            yield
+
+    return restored

@@ -18,6 +18,46 @@ MARKET = Market(rate=0.04, assets=ASSETS, correlation=CORRELATION)
 FELLER = HestonAsset(name="H", spot=10, v0=0.0625, kappa=5, theta=0.16, eta=0.9, rho=0.1)
 NOT_FELLER = HestonAsset(name="H", spot=100, v0=0.03, kappa=1.5, theta=0.05, eta=0.8, rho=-0.7, dividend=0.01)
 
+CHANGING = Market(
+    rate={"3M": 0.05, "1Y": 0.04, "3Y": 0.03},
+    correlation=CORRELATION,
+    assets=[
+        Asset(
+            name="A",
+            spot=100,
+            vol={"3M": 0.35, "1Y": 0.28},
+            dividend=0.01,
+            discrete_dividends=[
+                {"ex_date": 0.2, "amount": 1.5},
+                {"ex_date": 0.7, "amount": 2},
+                {"ex_date": 1.5, "fraction": 0.02},
+            ],
+        ),
+        Asset(
+            name="B",
+            spot=90,
+            vol=0.3,
+            discrete_dividends=[{"ex_date": 0.1 + n / 4, "amount": 0.6} for n in range(8)],
+        ),
+        Asset(
+            name="C",
+            spot=110,
+            vol={"6M": 0.3, "1Y": 0.25},
+            discrete_dividends=[{"ex_date": 0.45, "fraction": 0.03}],
+        ),
+        Asset(name="D", spot=95, vol={"6M": 0.15, "1Y": 0.25}, dividend={"6M": 0.0, "2Y": 0.03}),
+    ],
+)
+"""With curves, and with dividends of both kinds."""
+PAYING_HESTON = Market(
+    rate={"3M": 0.05, "1Y": 0.03},
+    assets=[
+        HestonAsset(
+            **dict(NOT_FELLER) | {"discrete_dividends": [{"ex_date": t, "amount": 2.5} for t in (0.25, 0.75)]}
+        )
+    ],
+)
+
 TINY = FastSolver(width=8, points=256, iterations=1, evaluations=4096)
 SMALL = FastSolver(evaluations=2**18)
 

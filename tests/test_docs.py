@@ -41,15 +41,16 @@ def readers_folder(tmp_path_factory):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, readers_folder, monkeypatch):
+def test_the_examples_run(page, readers_folder, registries, monkeypatch):
     monkeypatch.chdir(readers_folder)
     monkeypatch.setitem(api.SOLVERS, "fast", lambda: TINY)
     monkeypatch.setitem(api.train.__kwdefaults__, "steps", SMALL["steps"])
     example = osmhedge.load("out/model")
     # A fragment may take these three as given.
     names = {"osmhedge": osmhedge, "book": example.book.trades[:1], "market": example.market}
-    for code in examples(page):
-        exec(shrunk(code, page), names)
+    with registries():
+        for code in examples(page):
+            exec(shrunk(code, page), names)
     if page.name in ("python.md", "extending.md"):
         assert 5 < names["pricer"].greeks(0, [[100, 100]]).price.item() < 20
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation, terms_of
 from osmhedge.reference.exact import exact_valuation
+from osmhedge.reference.one_asset import IndexPde
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
 from validation.payoffs import OWN_PAYOFFS, on_performances
@@ -91,7 +93,8 @@ def _option(draw, market, payoff, maturity, exercise, weights=None):
     index = terms_of(Trade(**terms, type="call", strike=1), market, 1).payoff.forward()
     model, generator = model_of(market), torch.Generator().manual_seed(int(draw.integers(2**31)))
     start, ends = model.simulate([0, maturity], 512, generator, real_world=False)[..., : len(spots)]
-    levels = (index(ends) + 1).numpy()
+    # No strike is set among the paths on which dividends took a whole spot.
+    levels = (index(ends[(ends > 1e-4 * start).all(1) | (not market.ex_dates())]) + 1).numpy()
     strike = (
         np.quantile(levels, draw.uniform(0.07, 0.93)) if draw.random() < 0.7 else float(index(start)[0]) + 1
     )
@@ -147,7 +150,7 @@ def _several(draw, market, maturity, exercise):
 
 def _on_a_grid(trade, market, reference):
     """The grid covers 7.5 deviations, resolves 1/400 of the maturity, and has 200 dates for an American."""
-    reach = min(math.log(3), 2 * min(asset.vol for asset in market.assets) * math.sqrt(trade.maturity))
+    reach = min(math.log(3), 2 * float(model_of(market).chart().reach(0, trade.maturity).min()))
     precision = 3e-3 if trade.exercise == "american" else 1e-4
     return Case(trade, market, reference, None, reach, precision, nearest=max(1 / 365, trade.maturity / 400))
 
@@ -229,7 +232,80 @@ def own_payoff(draw):
     return _by_sobol(trade, market, {name: on_performances(name, market)})
 
 
-def heston(draw):
+def _changing(draw, market, maturity, cash=True, most=40, whole_days=False):
+    """The market with curves, and with dividends on a random calendar. Either may be left out."""
+    has_curves, has_dividends = [(True, True), (True, True), (True, False), (False, True)][draw.integers(4)]
+
+    def times(count):
+        found = np.sort(draw.uniform(0.02, 1.3, count)) * maturity
+        return np.unique(np.ceil(found * 360) / 360) if whole_days else found
+
+    def curve(forwards, power=1):
+        pillars = times(len(forwards))
+        totals = np.cumsum(forwards[: len(pillars)] ** power * np.diff(pillars, prepend=0))
+        return dict(zip(pillars.tolist(), ((totals / pillars) ** (1 / power)).tolist(), strict=True))
+
+    def changed(asset):
+        values = dict(asset)
+        if has_curves:
+            values["dividend"] = curve(asset.dividend / 2 + draw.uniform(-0.01, 0.01, 2))
+            if "vol" in values:
+                values["vol"] = curve(asset.vol * np.exp(draw.uniform(-0.6, 0.3, draw.integers(2, 7))), 2)
+        if has_dividends and draw.random() < 0.6 + 0.4 / len(market.assets):
+            period = min(max(float(draw.choice([0.25, 0.5, 1])), maturity / most), maturity * 1.2)
+            ex_dates = np.arange(draw.uniform(0.02, 0.8) * period, maturity, period)
+            ex_dates = np.ceil(ex_dates * 360) / 360 if whole_days else ex_dates
+            # Up to 6% a year, and up to half of the spot in all.
+            size = min(draw.uniform(0.005, 0.06) * max(period, 0.25), 0.5 / len(ex_dates))
+            own = (
+                {"amount": size * asset.spot}
+                if cash and draw.random() < 0.7 + whole_days
+                else {"fraction": size}
+            )
+            values["discrete_dividends"] = [{"ex_date": float(x), **own} for x in ex_dates]
+        return values
+
+    rate = curve(market.rate + draw.uniform(-0.02, 0.02, 4)) if has_curves else market.rate
+    return Market(**dict(market) | {"rate": rate, "assets": list(map(changed, market.assets))})
+
+
+def changing_vanilla(draw):
+    maturity = _maturity(draw)
+    market = _changing(draw, _market(draw, 1, maturity), maturity)
+    trade = _option(draw, market, "vanilla", maturity, _exercise(draw, maturity))
+    return Case(trade, market, lambda: [IndexPde(trade, market)], precision=5e-5)
+
+
+def changing_geometric(draw):
+    maturity = _maturity(draw)
+    market = _changing(draw, _market(draw, _size(draw, 2), maturity), maturity, cash=False, most=4)
+    trade = _option(draw, market, "geometric", maturity, _exercise(draw, maturity))
+    return Case(trade, market, lambda: [IndexPde(trade, market)], precision=5e-5)
+
+
+def changing_pair(draw):
+    maturity = _maturity(draw)
+    market = _market(draw, 2, maturity, correlation=float(draw.uniform(-0.7, 0.9)))
+    market = _changing(draw, market, maturity, most=6)
+    trade = _several(draw, market, maturity, _exercise(draw, maturity, american=False))
+    return _on_a_grid(trade, market, lambda: [TwoAssetValuation(trade, market, nodes=801)])
+
+
+def changing_many(draw):
+    maturity = _maturity(draw)
+    market = _changing(draw, _tame_market(draw, int(draw.integers(3, 9)), maturity), maturity, most=4)
+    is_geometric = draw.random() < 0.25
+    trade = (partial(_option, payoff="geometric") if is_geometric else _several)(
+        draw, market, maturity=maturity, exercise="european"
+    )
+    return _by_sobol(trade, market)
+
+
+def changing_heston(draw):
+    return heston(draw, with_dividends=True)
+
+
+def heston(draw, with_dividends=False):
     dates = int(draw.choice([1, 1, 4]))
     maturity = 4 * round(_log_uniform(draw, 8, 450)) / 360
     theta = _log_uniform(draw, 0.02, 0.15)
@@ -244,29 +320,39 @@ def heston(draw):
         dividend=float(draw.uniform(0, 0.04)),
     )
     market = Market(model="heston", rate=float(draw.uniform(-0.01, 0.08)), assets=[asset])
+    market = _changing(draw, market, maturity, whole_days=True) if with_dividends else market
     trade = _option(draw, market, "vanilla", maturity, dates)
-    if dates == 1:
+    if dates == 1 and not market.ex_dates():
         return Case(trade, market, lambda: [exact_valuation(trade, market)])
     reach = min(math.log(3), 4 * math.sqrt(theta * maturity))
     return Case(trade, market, lambda: [HestonPde(trade, market, (50, 200, 50))], None, reach, 2e-3, True)
 
 
 FAMILIES = {
-    vanilla: 76,
-    geometric: 40,
+    vanilla: 52,
+    geometric: 28,
     funded: 8,
-    corridor: 12,
-    two_assets: 14,
-    early_basket: 4,
-    many_assets: 30,
-    own_payoff: 8,
-    heston: 8,
+    corridor: 10,
+    two_assets: 10,
+    early_basket: 3,
+    many_assets: 22,
+    own_payoff: 6,
+    heston: 6,
+    changing_vanilla: 30,
+    changing_geometric: 8,
+    changing_pair: 6,
+    changing_many: 8,
+    changing_heston: 3,
 }
-"""How many of 200 trades each has."""
+"""How many of 200 trades each has. Those that are `changing` have curves or discrete dividends."""
+
+
+def family_of(number):
+    """Any run of consecutive numbers mixes the families."""
+    families = [family for family, count in FAMILIES.items() for _ in range(count)]
+    return families[number * 77 % len(families)]
 
 
 def case_of(seed, number):
-    """The family's name, and the case. Any run of consecutive numbers mixes the families."""
-    families = [family for family, count in FAMILIES.items() for _ in range(count)]
-    family = families[number * 77 % len(families)]
-    return family.__name__, family(np.random.default_rng([seed, number]))
+    """The family's name, and the case."""
+    return family_of(number).__name__, family_of(number)(np.random.default_rng([seed, number]))

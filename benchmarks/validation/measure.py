@@ -1,4 +1,4 @@
-"""One case's errors: today, along paths, a day before its dates, and at stressed states."""
+"""One case's errors: today, along paths, a day from its dates and ex-dates, and at stressed states."""
 
 import math
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from harness import timed_training
 
+from osmhedge.inputs.curves import Curve
 from osmhedge.markets.catalogue import model_of
 from validation.cases import case_of
 
@@ -88,7 +89,7 @@ def measure(job):
 def _questions(case, terms, generator):
     """For each place, times with states."""
     model, maturity, assets = model_of(case.market), terms.maturity, len(case.market.assets)
-    kinks = [maturity] if terms.american else terms.exercise_dates
+    kinks = [maturity] if terms.american else terms.events
     between = ((torch.arange(8) + torch.rand(8, generator=generator)) / 8 * 0.97 * maturity).tolist()
     on_dates = [date for date in kinks[:-1] if date < 0.97 * maturity][:: max(1, len(kinks) // 3)]
     near = [
@@ -96,6 +97,14 @@ def _questions(case, terms, generator):
     ][-2:]
     if case.whole_days:
         between, near = [int(t * 360) / 360 for t in between[::2]], [kinks[0] - 1 / 360]
+    # The days round the last ex-date.
+    day = 1 / 360 if case.whole_days else case.nearest
+    around = [x + shift for x in terms.ex_dates[-1:] for shift in (-day, 0.0, day)]
+    near += [
+        t
+        for t in around
+        if 0 < t < 0.97 * maturity and all(abs(t - x) >= day * 0.99 or t >= x for x in kinks)
+    ]
 
     def ordinary(t, count):
         return model.simulate([0, t], count, generator)[1] if t else model.start.repeat(count, 1)
@@ -126,7 +135,7 @@ def _questions(case, terms, generator):
 def _floors(case, terms):
     """A share of the price, delta and gamma of an at-the-money option with this payoff's slope."""
     model, assets = model_of(case.market), len(case.market.assets)
-    spots, move = model.start[:assets], (model.volatility(model.start) / model.start)[:assets].mean()
+    spots, move = model.start[:assets], (model.volatility(0.0, model.start) / model.start)[:assets].mean()
     move = min(float(move) * math.sqrt(terms.maturity), 1)
     returns = 0.3 * torch.randn(2048, assets, generator=torch.Generator().manual_seed(0))
     wide = spots * (returns + torch.linspace(-1, 1, 2048)[:, None]).exp()
@@ -141,7 +150,10 @@ def _floors(case, terms):
 def _describe(case):
     trade, market = case.trade, case.market
     style = f"{len(trade.exercise)} odd dates" if isinstance(trade.exercise, tuple) else trade.exercise
-    vol = float((model := model_of(market)).volatility(model.start)[0] / model.start[0])
+    vol = float((model := model_of(market)).volatility(0.0, model.start)[0] / model.start[0])
     terms = f"{trade.payoff} {trade.type or ''}".strip()
-    setting = f"T={trade.maturity:.3g}, vol {vol:.0%}, r={market.rate:.1%}"
+    setting = f"T={trade.maturity:.3g}, vol {vol:.0%}, r={Curve.of(market.rate).at(0):.1%}"
+    setting += ", curves" * isinstance(market.rate, tuple) + f", {len(market.ex_dates())} ex-dates" * bool(
+        market.ex_dates()
+    )
     return f"{terms}, d={len(market.assets)}, {style}, {setting}"

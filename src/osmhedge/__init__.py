@@ -7,17 +7,24 @@ __version__ = "0.1.0"
 
 # Names are imported on first use: the command line must start without torch, and `load` without Lightning.
 _HOMES = {
-    "Asset": "inputs.market",
+    "Asset": "inputs.assets",
     "Book": "inputs.book",
+    "Choice": "contracts.events",
+    "Dividend": "inputs.assets",
     "FastSolver": "training.fast",
     "Greeks": "pricing.pricer",
-    "HestonAsset": "inputs.market",
+    "HestonAsset": "inputs.assets",
     "InputError": "inputs.errors",
     "Market": "inputs.market",
+    "MarketModel": "markets.model",
+    "Outcome": "contracts.events",
     "OutsideTrainedRegion": "pricing.pricer",
+    "Party": "contracts.events",
     "Pricer": "pricing.pricer",
+    "Product": "contracts.product",
     "Trade": "inputs.book",
     "TrainingFailed": "training.failure",
+    "Underlying": "inputs.assets",
     "load": "pricing.storage",
     "train": "api",
 }

@@ -4,7 +4,8 @@ from datetime import date, timedelta
 
 import pytest
 
-from osmhedge.files.book import read_book, write_book
+from osmhedge.files.book import read_book
+from osmhedge.files.book_writer import write_book
 from osmhedge.files.positions import read_holdings, read_instruments
 from osmhedge.files.symbols import listed_option
 from osmhedge.inputs.errors import InputError

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from osmhedge.files.market import market_dependencies, read_market, write_market
-from osmhedge.inputs.market import Asset, HestonAsset, Market
+from osmhedge.inputs.assets import Asset, HestonAsset
+from osmhedge.inputs.market import Market
 
 THREE = """\
 rate: 0.04

@@ -3,8 +3,9 @@ import pytest
 
 from osmhedge.files.output import write_table
 from osmhedge.files.positions import read_holdings, read_instruments, read_spots
+from osmhedge.inputs.assets import HestonAsset
 from osmhedge.inputs.instruments import Instrument
-from osmhedge.inputs.market import HestonAsset, Market
+from osmhedge.inputs.market import Market
 
 PAIRS = "7203,2400\naaa,101.5\nBRK B,24\n"
 
@@ -45,7 +46,7 @@ def test_hestons_variance_is_a_factor(save):
     assert read_spots(save("factor,value\nA.variance,0.09\nA,11"), market) == (11, 0.09)
     notices = []
     assert read_spots(save("A\n11"), market, notify=notices.append) == (11, 0.04)
-    assert "v0" in notices[0]
+    assert "the market's, 0.04" in notices[0]
 
 
 @pytest.mark.parametrize("header", ["instrument,held\n", "Name,Quantity\n", "Instrument,Position\n", ""])

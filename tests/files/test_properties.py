@@ -7,14 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from osmhedge.files.book import read_book, write_book
+from osmhedge.files.book import read_book
+from osmhedge.files.book_writer import write_book
 from osmhedge.files.history import read_history
 from osmhedge.files.market import read_market, write_market
 from osmhedge.files.positions import read_holdings, read_instruments, read_spots
+from osmhedge.inputs.assets import Asset
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError
-from osmhedge.inputs.market import Asset, Market
+from osmhedge.inputs.market import Market
 
 EXAMPLES = int(os.environ.get("OSMHEDGE_EXAMPLES", "80"))
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=EXAMPLES)

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from osmhedge import Asset, Book, Market, Trade
-from osmhedge.contracts import dates
 from osmhedge.hedging.instruments.choice import instruments_for
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.inputs import dates
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.reference.exact import exact_pricer
@@ -49,9 +49,9 @@ def ledger(pricer, instruments, settings, count, times, path):
             ends = t > terms.maturity - 1e-9
             if not ends:
                 held = pricer.valuations[j].continuation(t, own)
-                allowed = dates.contains(terms.exercise_dates, t)
+                allowed = dates.contains(terms.events, t)
                 if settings.exercise == "rebalance_dates":
-                    allowed = dates.contains(rebalancing, t) and terms.can_exercise(t)
+                    allowed = dates.contains(rebalancing, t) and terms.has_event(t)
                 ends = allowed and payoff > max(held.price.item(), 0)
             if ends:
                 bank, alive[j], due = bank + quantities[j] * payoff, False, True

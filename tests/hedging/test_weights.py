@@ -56,7 +56,7 @@ def random_market(seed, size):
 
 
 def covariance_root(market):
-    return model_of(market).diffusion(torch.ones(len(market.assets), dtype=torch.float64))
+    return model_of(market).diffusion(0.0, torch.ones(len(market.assets), dtype=torch.float64))
 
 
 @settings(max_examples=15, deadline=None, derandomize=True)

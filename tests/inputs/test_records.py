@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from osmhedge.inputs.assets import Asset, HestonAsset
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import check_memory
-from osmhedge.inputs.market import Asset, HestonAsset, Market
+from osmhedge.inputs.market import Market
 
 ASSETS = [Asset(name=name, spot=100, vol=0.2) for name in "ABC"]
 HESTON = {"name": "A", "spot": 10, "v0": 0, "kappa": 5, "theta": 0.16, "eta": 0.9, "rho": 1}

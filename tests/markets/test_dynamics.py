@@ -4,8 +4,9 @@ import pytest
 import torch
 from samples import ASSETS, CORRELATION, FELLER, MARKET, NOT_FELLER, differences, heston, option, start
 
-from osmhedge import Market, draws
+from osmhedge import Market
 from osmhedge.markets.catalogue import model_of, own_market
+from osmhedge.numerics import draws
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_valuation

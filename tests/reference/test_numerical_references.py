@@ -1,15 +1,17 @@
 import pytest
 import QuantLib as ql
+import quantlib_oracles as oracles
 import torch
 from one_factor import CorridorValuation
 from quantlib_oracles import TODAY, black_scholes, day, vanilla_payoff
 from samples import ASSETS, MARKET, option, start
 
-from osmhedge import Market, Trade
+from osmhedge import Asset, Market, Trade
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
 from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation
+from osmhedge.reference.one_asset import IndexPde
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
 
@@ -43,4 +45,22 @@ def test_the_one_factor_corridor_agrees_with_simulation():
     paid = truth.terms.payoff(model_of(market).simulate([0, 1], 400_000, stream(1), real_world=False)[1])
     torch.testing.assert_close(
         truth.continuation(0, start(market), 0).price[0], paid.mean(), atol=2.5e-3, rtol=0
+    )
+
+
+@pytest.mark.parametrize("kind", ["call", "put"])
+def test_the_one_asset_pde_agrees_with_quantlib_on_americans_with_dividends(kind):
+    dividends = [{"ex_date": t, "amount": 3} for t in (0.25, 0.75)]
+    asset, rate = Asset(name="A", spot=100, vol=0.3, dividend=0.01, discrete_dividends=dividends), 0.05
+    trade = option(type=kind, exercise="american")
+    theirs = ql.VanillaOption(
+        oracles.vanilla_payoff(trade), ql.AmericanExercise(oracles.TODAY, oracles.day(1))
+    )
+    schedule = [ql.FixedDividend(3, oracles.day(t)) for t in (0.25, 0.75)]
+    theirs.setPricingEngine(
+        ql.FdBlackScholesVanillaEngine(oracles.black_scholes(asset, rate), schedule, 4000, 1600)
+    )
+    ours = IndexPde(trade, market := Market(rate=rate, assets=[asset])).continuation(0, start(market))
+    assert [float(x) for x in (ours.price, ours.delta, ours.gamma)] == pytest.approx(
+        [theirs.NPV(), theirs.delta(), theirs.gamma()], rel=3e-4
     )

@@ -47,7 +47,7 @@ def test_a_users_driver_sees_the_whole_market_and_its_z():
 
     def driver(t, x, y, z):
         # z along B's own shock is vol S delta, so this lowers B's dividend by 0.1 vol. A pays a coupon.
-        shock = model_of(market).diffusion(x)[:, 1]
+        shock = model_of(market).diffusion(0.0, x)[:, 1]
         return -0.04 * y + 0.1 * (z * shock).sum(1) / shock.norm(dim=1) + 0.01 * x[:, 0]
 
     trade = option(type="call", underlyings="B", strike=90)

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import MARKET, TINY, option
 
-from osmhedge.contracts import dates
+from osmhedge.inputs import dates
 from osmhedge.training.recipe import Recipe
 from osmhedge.training.schedule import regridded, schedule
 
@@ -30,6 +30,6 @@ def test_each_date_is_fitted_after_its_source_and_every_kink_has_a_network_near_
         fitted.add(stop.time)
     times = sorted(fitted)
     assert all(later - time > dates.TOLERANCE for time, later in pairwise(times))
-    assert all(dates.contains(times, date) for date in (0.0, *given.terms.exercise_dates, *problem.grid))
-    for kink in [maturity] if shares is None else given.terms.exercise_dates:
+    assert all(dates.contains(times, date) for date in (0.0, *given.terms.events, *problem.grid))
+    for kink in [maturity] if shares is None else given.terms.events:
         assert kink - max(time for time in times if time < kink) < 0.0112 * maturity

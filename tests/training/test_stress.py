@@ -44,7 +44,7 @@ def test_gamma_spikes_before_every_exercise_date(exercise):
     market = one_asset(rate=0.05, dividend=0, vol=0.2)
     pricer = train(option(maturity=5, exercise=exercise), market, steps=50)
     exact, spots = exact_pricer(pricer.book, market), np.linspace(60, 110, 2001)[:, None]
-    for date in pricer.valuations[0].terms.exercise_dates:
+    for date in pricer.valuations[0].terms.events:
         for left in (3 * DAY, DAY, DAY / 24):
             ours, theirs = (greeks.greeks(date - left, spots) for greeks in (pricer, exact))
             assert np.abs(ours.delta - theirs.delta).max() < 0.01
@@ -98,7 +98,7 @@ def test_gamma_of_a_wide_basket_an_hour_before_maturity_lies_along_its_weights()
     market, trade = Market(rate=0.04, assets=assets, correlation=0.3), option("arithmetic", "call", "all")
     gamma = train(trade, market, steps=2, solver=TINY).greeks(1 - DAY / 24, start(market)).gamma[0, 0]
     model = model_of(market)
-    deviation = 100 * float(model.vols @ model.correlation @ model.vols * DAY / 24) ** 0.5 / 30
+    deviation = 100 * float(model.covariance(0, 1).sum() * DAY / 24) ** 0.5 / 30
     np.testing.assert_allclose(gamma, 1 / (900 * deviation * np.sqrt(2 * np.pi)), rtol=0.03)
 
 

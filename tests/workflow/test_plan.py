@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from osmhedge.files.book import write_book
+from osmhedge.files.book_writer import write_book
 from osmhedge.files.market import write_market
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs import limits

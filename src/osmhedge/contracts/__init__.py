@@ -1,1 +1,1 @@
-"""Payoffs, the features that they offer to a network, and each trade's dates."""
+"""What a trade pays and when: products, payoffs, and the rule that settles an event."""

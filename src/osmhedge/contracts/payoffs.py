@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -55,7 +55,7 @@ class Payoff(ABC):
         """The payoff without its floor at 0, if its expected growth is that of the forwards."""
         return None
 
-    def along_directions(self, spots: Float[Tensor, " asset"]) -> Callable[[Tensor], Tensor] | None:
+    def along_directions(self, spots: Sequence[float]) -> "Payoff | None":
         """The payoff as a function of moves along `directions` from `spots`, if that has a cheaper form."""
         return None
 
@@ -124,9 +124,12 @@ class Geometric(Option):
     def directions(self, spots: Spots) -> Tensor | None:
         return spots.new_tensor([self.weights]) if self.size > 1 else None
 
-    def along_directions(self, spots: Tensor) -> Callable[[Tensor], Tensor]:
-        level = float(self.index(spots[None], spots.new_tensor(self.weights)))
-        return lambda moves: self.paid_on(level * moves[:, 0].exp())
+    def along_directions(self, spots: Sequence[float]) -> Payoff:
+        level = (
+            math.exp(math.fsum(w * math.log(x) for w, x in zip(self.weights, spots, strict=True)))
+            * self.scale
+        )
+        return Custom(1, lambda moves: self.paid_on(level * moves[:, 0].exp()), self.floor)
 
     def features(self, diffusion: Diffusion) -> list[Block]:
         power = diffusion.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]])
@@ -266,12 +269,16 @@ def payoff_of(trade: Trade, size: int, custom: Mapping[str, PayoffFunction] | No
             weights = tuple(weight * scale for weight, scale in zip(weights, scales, strict=True))
         return OPTIONS[trade.payoff](sign, trade.strike, weights)
     if custom is None or trade.payoff not in custom:
-        raise InputError(
-            f"Trade {trade.id!r} has the payoff {trade.payoff!r}, which is not built in. "
-            f"Supply its function: payoffs={{{trade.payoff!r}: function}}."
-        )
+        raise missing_function(trade)
     function = custom[trade.payoff]
     return Custom(size, partial(_of_scaled, function, scales) if scales else function)
+
+
+def missing_function(trade: Trade) -> InputError:
+    return InputError(
+        f"Trade {trade.id!r} has the payoff {trade.payoff!r}, which is not built in. "
+        f"Supply its function, payoffs={{{trade.payoff!r}: function}}, or import the module of its Product."
+    )
 
 
 def _scaled(spots: Tensor, scales: tuple[float, ...] | None) -> Tensor:

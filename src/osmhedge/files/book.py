@@ -3,13 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
-from datetime import date
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from osmhedge.files import levels
 from osmhedge.files.columns import Columns
-from osmhedge.files.output import write_rows
 from osmhedge.files.position_table import (
     HEADINGS,
     QUANTITY,
@@ -27,13 +25,13 @@ from osmhedge.files.table import Row, Table, read_table
 from osmhedge.files.times import is_dated
 from osmhedge.files.values import Names, Numbers, Unreadable, is_number, items
 from osmhedge.files.vocabulary import BUY, meaning
-from osmhedge.inputs.book import PAYOFFS, STOCK, Book, Trade
+from osmhedge.inputs.book import PAYOFFS, STOCK, TRADE_KINDS, Book, Trade
 from osmhedge.inputs.checks import custom_payoff_faults, trade_faults
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import MAX_TRADES
 from osmhedge.inputs.market import Market
 
-_COLUMNS = Columns(
+_HEADINGS = dict(
     id="trade_id trade deal_id position_id trade_ref",
     payoff="payoff_type",
     kind="product product_type structure instrument_type security_type sec_type asset_class asset_category "
@@ -73,50 +71,53 @@ def read_book(
     """
     if faults := list(custom_payoff_faults(custom_payoffs)):
         raise InputError(*faults)
-    table = read_table(path, _COLUMNS.find_header, f"the columns {listing(_EXPECTED)}", notify, MAX_TRADES)
+    columns = Columns(**_HEADINGS, **dict.fromkeys(_own_terms(), ""))
+    table = read_table(path, columns.find_header, f"the columns {listing(_EXPECTED)}", notify, MAX_TRADES)
     if not table.rows:
         table.fault("the book is empty; expected at least one trade under the header")
     if len(table.rows) > MAX_TRADES:
         raise InputError(f"{path}: the book has {len(table.rows):,} trades; the limit is {MAX_TRADES:,}")
     ignored = [ignore_columns] if isinstance(ignore_columns, str) else ignore_columns
-    return Book(Trade(**fields) for fields in _TradeReader(table, market, custom_payoffs, ignored).trades())
+    return Book(
+        Trade(**fields) for fields in _TradeReader(table, columns, market, custom_payoffs, ignored).trades()
+    )
 
 
-def write_book(book: Book, path: str | Path, valuation_date: date | None = None) -> None:
-    """Write a CSV file that `read_book` reads back as the same book.
-
-    A `valuation_date` is written as each trade_date, so that the trades keep their dates in a later market.
-    """
-    pinned = {} if valuation_date is None else {"trade_date": str(valuation_date)}
-    rows = [[*(_cell(name, value) for name, value in trade), *pinned.values()] for trade in book.trades]
-    write_rows([*Trade.model_fields, *pinned], rows, path)
-
-
-def _cell(name: str, value: Any) -> Any:
-    if not isinstance(value, tuple):
-        return value
-    # A lone whole number would be read as a count of dates.
-    return "|".join(map(str, value)) + ("|" if name == "exercise" and len(value) == 1 else "")
+def _own_terms() -> list[str]:
+    """The columns that only some kinds of trade have."""
+    names = (name for kind in TRADE_KINDS.values() for name in kind.own_terms())
+    return [name for name in dict.fromkeys(names) if name not in _HEADINGS]
 
 
 class _TradeReader:
     """Turns rows into the fields of trades, noting faults in the table."""
 
     def __init__(
-        self, table: Table, market: Market, custom_payoffs: Collection[str], ignored: Collection[str]
+        self,
+        table: Table,
+        columns: Columns,
+        market: Market,
+        custom_payoffs: Collection[str],
+        ignored: Collection[str],
     ) -> None:
         self.table, self.market, self.custom_payoffs = table, market, custom_payoffs
-        self.names, self.payoffs = Names(market.names), Names([*PAYOFFS, STOCK, *custom_payoffs])
+        self.names, self.payoffs = (
+            Names(market.names),
+            Names([*PAYOFFS, STOCK, *TRADE_KINDS, *custom_payoffs]),
+        )
         self.spots = {asset.name: asset.spot for asset in market.assets}
-        _COLUMNS.join_numbered(table, ("underlyings", "weights", "initial"))
-        self.positions = positions = PositionTable(table, _COLUMNS, self.names, ignored, _REMEDY)
+        columns.join_numbered(table, ("underlyings", "weights", "initial"))
+        self.positions = positions = PositionTable(table, columns, self.names, ignored, _REMEDY)
         positions.screen(_EXPECTED)
+        self.own_terms = [name for name in _own_terms() if name in positions.sources]
         self.first_rows: dict[str, int] = {}
         self.made_up_ids = Counter[str]()
         self.matured: dict[int, str] = {}
 
         amounts = ("maturity", "exercise", "quantity", "long", "short", "multiplier", "notional", "initial")
-        self.numbers = table.numbers(positions.cells(*levels.LEVELS, "strike_percent", *amounts))
+        self.numbers = table.numbers(
+            positions.cells(*levels.LEVELS, "strike_percent", *amounts, *self.own_terms)
+        )
         # A spreadsheet rewrites numbers in its own locale, but leaves a list as it was typed.
         listed = [item for cell in positions.cells("weights", "exercise", "initial") for item in items(cell)]
         self.list_numbers = Numbers(listed, self.numbers.mark)
@@ -180,7 +181,10 @@ class _TradeReader:
         if own := self.schedules.settle(row, values, start, is_a_date):
             faults += own
             unreadable.add("exercise")
-        if "exercise" not in {*values, *positions.sources} and values.get("payoff") != STOCK:
+        if "exercise" not in {*values, *positions.sources} and values.get("payoff") not in (
+            STOCK,
+            *TRADE_KINDS,
+        ):
             positions.assume(row, "there is no exercise style in {rows}, so it is European.")
         try:
             self._add_amounts(row, values, unreadable, start)
@@ -189,7 +193,9 @@ class _TradeReader:
         unreadable |= {key for key in levels.LEVELS if isinstance(values.get(key), levels.Share)}
         unreadable |= set() if self.has_options or values.get("payoff") == STOCK else {"maturity"}
 
-        fields = {key: value for key, value in values.items() if key in Trade.model_fields}
+        fields = {
+            key: value for key, value in values.items() if key in Trade.model_fields or key in self.own_terms
+        }
         valid, own = Trade.examine({**fields, **({"id": name} if name else {})}, unreadable)
         for fault in (*faults, *own, *trade_faults(valid, self.market.names, self.custom_payoffs)):
             table.fault(fault, row, name)
@@ -228,7 +234,14 @@ class _TradeReader:
             "exercise": lambda text: self.schedules.exercise(text, start),
             "notional": lambda text: {"notional": numbers.read(text)},
             **self.positions.size_readers(numbers),
+            **{name: partial(self._own_term, name) for name in self.own_terms},
         }
+
+    def _own_term(self, name: str, text: str) -> Values:
+        """A number, a list of them, or text. The trade's class says what it must be."""
+        if "|" in text and all(map(is_number, items(text))):
+            return {name: self._list(text, percent=True)}
+        return {name: self.numbers.read(text, percent=True) if is_number(text) else text}
 
     def _payoff(self, text: str) -> Values:
         found = None if self.payoffs.find(text) else meaning(text)

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
+from datetime import date
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,10 @@ import yaml
 
 from osmhedge.files.correlation import read_correlation
 from osmhedge.files.document import read_document
+from osmhedge.files.term_structures import TermReader, table_named
 from osmhedge.files.times import Dates
 from osmhedge.files.values import LARGEST_BARE_RATE, LARGEST_BARE_VOL, Numbers, Unreadable, fold, is_number
+from osmhedge.inputs.assets import ASSET_KINDS, Underlying
 from osmhedge.inputs.atomic import atomic_file
 from osmhedge.inputs.correlation import (
     ROUNDING,
@@ -22,15 +25,15 @@ from osmhedge.inputs.correlation import (
 )
 from osmhedge.inputs.errors import InputError, Notify, choices, show, to_stderr
 from osmhedge.inputs.limits import MAX_ASSETS
-from osmhedge.inputs.market import ASSET_KINDS, Market, correlation_faults, name_faults
+from osmhedge.inputs.market import Market, correlation_faults, name_faults
 from osmhedge.inputs.record import plain
 
 _KEYS = (*Market.model_fields, "repair_correlation")
 _LARGEST_BARE = {
-    **dict.fromkeys(("rate", "borrow_rate", "dividend", "drift"), LARGEST_BARE_RATE),
+    **dict.fromkeys(("rate", "borrow_rate", "dividend", "drift", "fraction"), LARGEST_BARE_RATE),
     **dict.fromkeys(("vol", "v0", "theta"), LARGEST_BARE_VOL),
 }
-_WORDS = {fold(word): word for word in (*ASSET_KINDS, "qe", "reflected_euler")}
+_SCHEMES = ("qe", "reflected_euler")
 _SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NULLS = ("", "~", "null", "Null", "NULL")
 
@@ -45,17 +48,24 @@ def read_market(path: str | Path, *, repair_correlation: bool = False, notify: N
 
 
 def market_dependencies(path: str | Path) -> list[Path]:
-    """The files that `read_market` reads: this one, and any correlation table that it names."""
+    """The files that `read_market` reads: this one, and any tables that it names."""
     reader = _MarketReader(Path(path), lambda notice: None)
-    table = reader.table_path(reader.entries.get("correlation"))
-    return [Path(path)] if table is None else [Path(path), table]
+    assets = reader.entries.get("assets")
+    assets = list(assets.values()) if isinstance(assets, dict) else assets if isinstance(assets, list) else []
+    values = [value for key, value in reader.entries.items() if key in Market._curves]
+    values += [x for own in assets if isinstance(own, dict) for key, x in own.items() if fold(key) != "name"]
+    tables = [
+        reader.table_path(reader.entries.get("correlation")),
+        *(table_named(Path(path).parent, x) for x in values),
+    ]
+    return [Path(path), *dict.fromkeys(table for table in tables if table is not None)]
 
 
 def write_market(market: Market, path: str | Path) -> None:
     """Write one YAML file that `read_market` reads back as the same market."""
-    document = _marked(market.model_dump(exclude_none=True))
-    document["assets"] = list(map(_marked, document["assets"]))
-    if market.model != "heston" and market.scheme == "qe":
+    document = _marked(market.model_dump(exclude_none=True), Market._curves)
+    document["assets"] = [_written(asset) for asset in market.assets]
+    if market.scheme == _SCHEMES[0]:
         del document["scheme"]
     if len(market.assets) == 1 and market.correlation == 0:
         del document["correlation"]
@@ -64,22 +74,34 @@ def write_market(market: Market, path: str | Path) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def _marked(values: dict[str, Any]) -> dict[str, Any]:
-    """With a % sign on the values that would be ambiguous without one."""
-    large = (key for key, most in _LARGEST_BARE.items() if abs(values.get(key, 0)) > most)
-    return values | {key: f"{Decimal(repr(values[key])).scaleb(2):f}%" for key in large}
+def _written(asset: Underlying) -> dict[str, Any]:
+    values = _marked(asset.model_dump(exclude_none=True), asset._curves)
+    if dividends := values.pop("discrete_dividends"):
+        values["discrete_dividends"] = [_marked(dividend, ()) for dividend in dividends]
+    return {key: values[key] for key in ("name", "spot", *asset.parameters) if key in values} | values
+
+
+def _marked(values: dict[str, Any], curves: Collection[str]) -> dict[str, Any]:
+    """With curves as mappings, and a % sign on the values that would be ambiguous without one."""
+
+    def marked(key: str, value: Any) -> Any:
+        if key in curves and isinstance(value, tuple):
+            return {time: marked(key, level) for time, level in value}
+        is_large = key in _LARGEST_BARE and abs(value) > _LARGEST_BARE[key]
+        return f"{Decimal(repr(value)).scaleb(2):f}%" if is_large else value
+
+    return {key: marked(key, value) for key, value in values.items()}
 
 
 def _texts(value: Any) -> Iterator[str]:
-    """The text of the market's values, and of its assets', other than names."""
+    """The text of the market's values, other than names and correlations."""
+    if isinstance(value, str):
+        yield value
+    for item in value if isinstance(value, list) else ():
+        yield from _texts(item)
     for key, item in value.items() if isinstance(value, dict) else ():
-        if isinstance(item, str) and fold(key) != "name":
-            yield item
-        elif fold(key) == "assets" and isinstance(item, list | dict):
-            for asset in item.values() if isinstance(item, dict) else item:
-                yield from _texts(
-                    asset if isinstance(asset, dict) and "assets" not in map(fold, asset) else {}
-                )
+        if fold(key) != "name" and (fold(key) != "correlation" or isinstance(item, str)):
+            yield from _texts(item)
 
 
 class _MarketReader:
@@ -91,11 +113,12 @@ class _MarketReader:
             raise InputError(f"{path}: {found}; expected YAML with the keys rate, assets and correlation")
         self.numbers = Numbers(_texts(document))
         self.entries = self._entries(document, _KEYS, "")
+        self.terms = TermReader(path.parent, self._today(), self.numbers, notify)
 
     def read(self, repair: bool) -> Market:
         entries = dict(self.entries)
         assets, correlation = entries.pop("assets", None), entries.pop("correlation", None)
-        values, unreadable = self._values(entries, "")
+        values, unreadable = self._values(entries, "", Market._curves)
         repair = values.pop("repair_correlation", False) or repair
         valid, faults = Market.examine(values, {*unreadable, "assets", "correlation"})
         self._note(faults)
@@ -104,11 +127,16 @@ class _MarketReader:
         are_named = bool(names) and None not in names and len(set(names)) == len(names)
         if correlation is not None:
             valid["correlation"] = self._correlation(correlation, names if are_named else [], repair)
-        elif len(names) > 1 and valid.get("model") != "heston":
+        elif 1 < len(names) <= ASSET_KINDS.get(valid.get("model", ""), Underlying).most:
             self._note(["correlation is missing; expected a number (0 if independent), a matrix or a path"])
         if self.faults:
             raise InputError(*self.faults)
         return Market(**valid)
+
+    def _today(self) -> date | None:
+        with suppress(Unreadable):
+            return self._value("valuation_date", self.entries.get("valuation_date"))
+        return None
 
     def table_path(self, correlation: Any) -> Path | None:
         """The table that `correlation` names, relative to the market file."""
@@ -135,13 +163,23 @@ class _MarketReader:
                 entries[key] = value
         return entries
 
-    def _values(self, entries: dict[str, Any], where: str) -> tuple[dict[str, Any], set[str]]:
-        values = {}
+    def _values(
+        self, entries: dict[str, Any], where: str, curves: Collection[str]
+    ) -> tuple[dict[str, Any], set[str]]:
+        values: dict[str, Any] = {}
+        name = entries["name"] if isinstance(entries.get("name"), str) else None
         for key, text in entries.items():
             try:
-                values[key] = self._value(key, text)
+                if key == "discrete_dividends":
+                    values[key] = self.terms.dividends(text, name or "")
+                elif key in curves and (not isinstance(text, str) or table_named(self.path.parent, text)):
+                    values[key] = self.terms.curve(key, text, _LARGEST_BARE.get(key, LARGEST_BARE_VOL), name)
+                else:
+                    values[key] = self._value(key, text)
             except Unreadable as error:
                 self._note([f"{key} is {_described(text)}; {error}"], where)
+            except InputError as error:
+                self.faults += error.faults
         return values, entries.keys() - values.keys()
 
     def _value(self, key: str, text: Any) -> Any:
@@ -150,7 +188,7 @@ class _MarketReader:
         if key == "name":
             return text
         if key in ("model", "scheme"):
-            return _WORDS.get(fold(text), text)
+            return next((word for word in (*ASSET_KINDS, *_SCHEMES) if fold(word) == fold(text)), text)
         if key == "valuation_date":
             return Dates().read_or_serial(text)
         if key == "repair_correlation":
@@ -159,7 +197,7 @@ class _MarketReader:
             return _SWITCH[text.lower()]
         if key in _LARGEST_BARE:
             return self.numbers.fraction(text, _LARGEST_BARE[key])
-        return self.numbers.read(text, percent=key in ("eta", "rho"))
+        return self.numbers.read(text, percent=key not in ("spot", "kappa"))
 
     def _assets(self, entries: Any, model: str | None) -> list[dict[str, Any]]:
         if isinstance(entries, dict) and all(isinstance(entry, dict) for entry in entries.values()):
@@ -182,13 +220,15 @@ class _MarketReader:
         written = {fold(key): value for key, value in entry.items()}
         if isinstance(written.get("name"), str):
             where += f" ({show(written['name'])})"
-        apparent = "heston" if "kappa" in written else "black_scholes"
-        if apparent == "heston" and model == "black_scholes":
-            self._note(
-                [f"it has Heston's parameters, but the model is {model}; expected `model: heston`"], where
-            )
-        kind = ASSET_KINDS["heston" if model == "heston" else apparent]
-        valid, faults = kind.examine(*self._values(self._entries(entry, kind.model_fields, where), where))
+        # Read as the model that it looks like, so that a wrong `model` is one fault and not many.
+        apparent = max(ASSET_KINDS.values(), key=lambda kind: _likeness(kind, written, model))
+        kind = ASSET_KINDS.get(model or "", apparent)
+        if apparent is not kind and model == Market.model_fields["model"].default:
+            expected = f"expected `model: {apparent.model}`"
+            self._note([f"it has {apparent.title}'s parameters, but the model is {model}; {expected}"], where)
+            kind = apparent
+        values, unreadable = self._values(self._entries(entry, kind.model_fields, where), where, kind._curves)
+        valid, faults = kind.examine(values, unreadable)
         self._note(faults, where)
         return valid
 
@@ -242,6 +282,10 @@ class _MarketReader:
         repaired = nearest_correlation(matrix)
         self.notify(f"{self.path}: {describe_repair(matrix, repaired, names)}")
         return plain(repaired)
+
+
+def _likeness(kind: type[Underlying], written: Collection[str], model: str | None) -> tuple[int, bool]:
+    return sum(fold(name) in written for name in kind.parameter_names()), kind.model == model
 
 
 def _described(value: Any) -> str:

@@ -17,7 +17,7 @@ from osmhedge.inputs.checks import unknown_assets
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.limits import MAX_INSTRUMENTS
-from osmhedge.inputs.market import HestonAsset, Market
+from osmhedge.inputs.market import Market
 
 __all__ = ["read_holdings", "read_instruments", "read_spots"]
 
@@ -40,10 +40,10 @@ def read_spots(path: str | Path, market: Market, *, notify: Notify = to_stderr) 
         table.header and find_dated_header([table.header, *(row.cells for row in table.rows[:2])]) == 0
     )
     spots = _latest_closes(table, market) if is_history else _listed_spots(table, names)
-    for asset in market.assets:
-        if isinstance(asset, HestonAsset) and (variance := market.factors[-1]) not in spots:
-            table.notice(f"there is no {variance!r}, so the variance is the market's v0, {asset.v0:g}.")
-            spots[variance] = asset.v0
+    for factor, (level, _) in market.other_factors.items():
+        if factor not in spots:
+            table.notice(f"there is no {factor!r}, so it is the market's, {level:g}.")
+            spots[factor] = level
     for factor in market.factors:
         if factor not in spots:
             table.fault(f"there is no spot for {factor!r}; expected one for each of {listing(market.names)}")

@@ -8,6 +8,7 @@ from functools import lru_cache
 from typing import Literal
 
 from osmhedge.files.values import Numbers, Unreadable, is_number
+from osmhedge.inputs.dates import tenor_years
 from osmhedge.inputs.errors import InputError, show
 
 DateOrder = Literal["dmy", "mdy"]
@@ -25,8 +26,6 @@ _NAMED_MONTH = [
         r"(?P<y>\d\d\d\d){_}*{m}{_}*{d}",
     )
 ]
-_TENOR_PART = r"(\d+(?:[.,]\d+)?) *(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|ks?)?|d(?:ays?)?) *"
-_TENOR_UNITS = {"y": (1, 1), "m": (1, 12), "w": (7, 365), "d": (1, 365)}
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
@@ -105,9 +104,8 @@ def read_time(text: str, valuation_date: date | None, numbers: Numbers, dates: D
         if valuation_date is None:
             raise Unreadable("a date needs a valuation_date in the market. Add one, or give years or a tenor")
         return (day - valuation_date).days / 365
-    if len(text) < 60 and re.fullmatch(f"(?:{_TENOR_PART})+", text.casefold()):
-        parts = ((count, _TENOR_UNITS[unit[0]]) for count, unit in re.findall(_TENOR_PART, text.casefold()))
-        return sum(float(count.replace(",", ".")) * times / per for count, (times, per) in parts)
+    if (years := tenor_years(text)) is not None:
+        return years
     if not is_number(text):
         raise Unreadable("expected years (0.5), a tenor (6M), or a date that exists (2027-07-05)")
     return numbers.read(text)

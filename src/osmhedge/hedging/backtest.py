@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from osmhedge.contracts import dates
 from osmhedge.hedging.instruments.choice import expiries
 from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.result import QUANTILES, Array, BacktestResult
@@ -23,6 +22,7 @@ from osmhedge.hedging.simulation.open_trades import gross_premium, premiums
 from osmhedge.hedging.simulation.schedule import Schedule, missing_date
 from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.hedging.worlds.paths import BLOCK
+from osmhedge.inputs import dates
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import check_memory
 from osmhedge.markets.catalogue import model_of

@@ -2,25 +2,26 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 
-from osmhedge.contracts import dates
 from osmhedge.hedging.explanation.attribution import Attribution
 from osmhedge.hedging.explanation.realised import findings, realised
 from osmhedge.hedging.instruments.choice import expiries
 from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.result import premium_scale
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.simulation.hedger import Hedger, Outcome
-from osmhedge.hedging.simulation.open_trades import gross_premium, premiums, warnings_of
-from osmhedge.hedging.simulation.schedule import Schedule
+from osmhedge.hedging.simulation.hedger import Hedged, Hedger
+from osmhedge.hedging.simulation.open_trades import OpenTrades, gross_premium, premiums, warnings_of
+from osmhedge.hedging.simulation.schedule import Date, Schedule, dividend_dates
 from osmhedge.hedging.simulation.timeline import DAY, Timeline, timeline_of
 from osmhedge.hedging.weights.strategies import Hedges
+from osmhedge.inputs import dates
+from osmhedge.markets.carry import Carry
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.stock import Stock
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Replay:
     outside: pd.DataFrame
     """Dates by trade ids: whether the trade was open and outside its trained region."""
     exercises: pd.DataFrame
-    """`id, date, early, amount`, for each trade that paid. The amount is what we received, not discounted."""
+    """`id, date, early, amount`, for each payment of a trade. It is what we received, not discounted."""
     gross_premium: float
     finished: bool
     """Whether the history reached the last maturity."""
@@ -78,8 +79,18 @@ def replay(
     anytime = settings.exercise == "any_date"
     schedule = Schedule.of(pricer, times, [closes[:: settings.replay_every]], anytime, marked, closes)
     states = torch.tensor(timeline.closes.to_numpy()[close_of, None], device=pricer.device)
+    carry = Carry(market)
+    for n, (time, close) in enumerate(zip(times, close_of, strict=True)):
+        for ex_date in dates.within(carry.ex_dates, closes[close], time):  # It had no close of its own.
+            states[n] = carry.dropped(ex_date, states[n])
     hedger = Hedger(pricer, settings, hedges, schedule)
-    outcome = hedger.run(states, observe=(attribution := Attribution(hedger)))
+    attribution, payments = Attribution(hedger), list[tuple[float, int, float]]()
+
+    def observe(date: Date, states: torch.Tensor, trades: OpenTrades, accounts: Any) -> None:
+        attribution(date, states, trades, accounts)
+        payments.extend((date.time, j, float(paid)) for j, paid in trades.flows.items() if paid)
+
+    outcome = hedger.run(states, observe=observe)
     outcome.require_finite()
 
     gross = gross_premium(pricer, premiums(pricer, times[0], states[0]))
@@ -95,14 +106,14 @@ def replay(
         notes.append(
             f"On {count:,} of {len(days):,} dates a trade was outside its trained region: distrust them."
         )
-    moves = realised(market, timeline.closes, [name for name in market.names if name in needed])
+    moves = realised(market, timeline.closes, closes, [name for name in market.names if name in needed])
     hedged = (j for j, trade in enumerate(book.trades) if trade.maturity > times[0] + dates.TOLERANCE)
     return Replay(
         pnl=marks.stack().rename("pnl").reset_index(),
         summary=_summary(names, outcome, gross),
         states=timeline.closes,
         outside=outside,
-        exercises=_exercises(pricer, outcome, timeline),
+        exercises=_exercises(pricer, payments, timeline),
         gross_premium=gross,
         finished=finished,
         notes=tuple(notes),
@@ -126,17 +137,17 @@ def _sources(
 
 
 def _times(pricer: Pricer, settings: HedgeSettings, timeline: Timeline) -> tuple[float, ...]:
-    """The closes, and the contract dates that the history covers."""
+    """The closes, and the events and ex-dates that the history covers."""
     terms = [valuation.terms for valuation in pricer.valuations]
-    contract = [
-        t for term in terms for t in term.exercise_dates[0 if settings.exercise == "any_date" else -1 :]
-    ]
+    anytime = settings.exercise == "any_date"
+    contract = [t for own in terms for t in (own.events if anytime else own.product.binding_events())]
     contract += expiries(pricer.book, pricer.market, settings)
     end = timeline.end + DAY - 2 * dates.TOLERANCE
-    return dates.merge(timeline.times.tolist(), (t for t in contract if timeline.times[0] < t < end))
+    times = dates.merge(timeline.times.tolist(), (t for t in contract if timeline.times[0] < t < end))
+    return dates.merge(times, dividend_dates(pricer.market, times[0], times[-1]))
 
 
-def _summary(names: list[str], outcome: Outcome, gross: float) -> pd.DataFrame:
+def _summary(names: list[str], outcome: Hedged, gross: float) -> pd.DataFrame:
     pnl = outcome.marks[:, :, -1]
     amounts = {
         "pnl": pnl,
@@ -150,13 +161,11 @@ def _summary(names: list[str], outcome: Outcome, gross: float) -> pd.DataFrame:
     )
 
 
-def _exercises(pricer: Pricer, outcome: Outcome, timeline: Timeline) -> pd.DataFrame:
+def _exercises(pricer: Pricer, payments: list[tuple[float, int, float]], timeline: Timeline) -> pd.DataFrame:
     rows = []
-    paid_at = outcome.paid_at[0, :, 0].tolist()
-    for trade, valuation, time in zip(pricer.book.trades, pricer.valuations, paid_at, strict=True):
-        if time >= 0 and not isinstance(valuation, Stock):
-            close = timeline.closes.iloc[np.searchsorted(timeline.times, time + dates.TOLERANCE, "right") - 1]
-            own = torch.tensor(close.to_numpy()[None, list(valuation.terms.factors)])
-            amount = trade.quantity * float(valuation.terms.payoff.quote(own, 0).price)
-            rows.append((trade.id, close.name, time < trade.maturity - dates.TOLERANCE, amount))
+    for time, j, amount in sorted(payments, key=lambda payment: payment[1]):
+        trade = pricer.book.trades[j]
+        if not pricer.valuations[j].terms.product.shares:
+            day = timeline.closes.index[np.searchsorted(timeline.times, time + dates.TOLERANCE, "right") - 1]
+            rows.append((trade.id, day, time < trade.maturity - dates.TOLERANCE, amount))
     return pd.DataFrame(rows, columns=["id", "date", "early", "amount"])

@@ -10,11 +10,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
+from osmhedge.contracts.exercisable import product_of
 from osmhedge.hedging.instruments.choice import expiries
 from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.simulation.schedule import dividend_dates
 from osmhedge.hedging.worlds.inputs import Closes, as_world
-from osmhedge.hedging.worlds.paths import Draws, gapped, walk_of
+from osmhedge.hedging.worlds.paths import Draws, gapped, simulated, walk_of, with_drops
+from osmhedge.inputs import dates
 from osmhedge.inputs.atomic import atomic_folder
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError
@@ -43,13 +45,15 @@ class Scenarios:
     def of(
         cls, book: Book, market: Market, settings: HedgeSettings, steps: int = 100, seed: int = 0
     ) -> "Scenarios":
-        """Paths on the rebalancing dates and the contracts' dates. `steps` is the pricer's `grid.steps`."""
+        """Paths on the rebalancing dates, events and ex-dates. `steps` is the pricer's `grid.steps`."""
         settings.check(book, market)
         anytime = settings.exercise == "any_date"
+        products = [product_of(trade, market, steps) for trade in book.trades]
         times = dates.merge(
             [0.0],
             *(dates.evenly(book.horizon, count) for count in settings.rebalances),
-            *(dates.exercise_dates(trade, steps) if anytime else [trade.maturity] for trade in book.trades),
+            *(product.events() if anytime else product.binding_events() for product in products),
+            dividend_dates(market, 0.0, book.horizon),
             expiries(book, market, settings),
         )
         return cls(market, times, settings.paths, seed, settings.drift == "real_world", world=settings.world)
@@ -99,5 +103,8 @@ class Scenarios:
 
     def _draw(self, start: int, stop: int, device: torch.device | str) -> Iterator[Tensor]:
         draws = Draws(self.seed, start, stop, device)
+        if self.world is None and not self.gap:
+            return simulated(self.market, self.times, self.real_world, draws)
         walk = walk_of(self.market, self.world, self.times, self.real_world, draws)
-        return gapped(walk, self.gap, len(self.market.assets), self.times, draws) if self.gap else walk
+        walk = gapped(walk, self.gap, len(self.market.assets), self.times, draws) if self.gap else walk
+        return with_drops(walk, self.market, self.times)

@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from osmhedge.contracts import dates
 from osmhedge.hedging.instruments.choice import instruments_for
 from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.settings import COST_AWARE, HedgeSettings, instrument_name
@@ -22,6 +21,7 @@ from osmhedge.hedging.tickets.sizing import GUARDED, Sizing
 from osmhedge.hedging.tickets.today import BookToday
 from osmhedge.hedging.weights.solve import Holdings, Situation, cash_units
 from osmhedge.hedging.weights.strategies import Hedges
+from osmhedge.inputs import dates
 from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.pricing.pricer import Pricer
@@ -41,7 +41,7 @@ class Ticket:
 
     The price and the payoff are per unit, and the errors relative, or NaN where they were not measured.
     The status is `live`; `exercise`, if its holder should do so now; `expires`, if it matures now and pays
-    nothing; `exercised`, if it was said to be; or `matured`.
+    nothing; `ends`, if its terms end it now; `exercised`, if it was said to be; or `matured`.
     """
     deltas: pd.DataFrame
     """`factor, delta`"""
@@ -229,6 +229,7 @@ def _state_faults(pricer: Pricer, t: float, states: Sequence[float]) -> Iterator
 
 def _exercise_faults(pricer: Pricer, t: float, exercised: set[str]) -> Iterator[str]:
     trades = {trade.id: trade for trade in pricer.book.trades}
+    terms = {name: valuation.terms for name, valuation in zip(pricer.ids, pricer.valuations, strict=True)}
     for name in sorted(exercised):
         if name not in trades:
             yield (
@@ -236,8 +237,8 @@ def _exercise_faults(pricer: Pricer, t: float, exercised: set[str]) -> Iterator[
                 f"matured; {choices(name, trades)}"
             )
         # A list of dates may have lost those that have passed, and an American has no first date.
-        elif (style := trades[name].exercise) == "european" or isinstance(style, int):
-            first = dates.exercise_dates(trades[name], 1)[0]
+        elif not (terms[name].american or isinstance(trades[name].exercise, tuple)):
+            first = terms[name].events[0]
             # A date given as a day may fall up to a day before a contract's time in years.
             if first > t + DAY:
                 yield f"{name!r} cannot have been exercised by t={t:g}; its first date is t={first:g}"

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, Literal
+from inspect import get_annotations
+from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, SerializeAsAny
 
-from osmhedge.inputs.errors import listing, show
+from osmhedge.inputs import dates
+from osmhedge.inputs.errors import InputError, listing, show
 from osmhedge.inputs.limits import MAX_DATES, MAX_MATURITY, MAX_TRADES
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.record import Maturity, Name, Number, Positive, Record, plain
@@ -19,7 +21,9 @@ STOCK = "stock"
 Names = tuple[str, ...] | str
 Weights = tuple[float, ...] | None
 
-_SAME_TIME = 1e-9
+TRADE_KINDS: dict[str, type["Trade"]] = {}
+"""The trades that have terms of their own, by their payoff."""
+OPTION_TERMS = ("type", "weights", "strike", "lower", "upper", "exercise", "initial")
 
 
 def _type_suits_payoff(payoff: str, type: str | None) -> Iterator[str]:
@@ -108,9 +112,9 @@ def _exercise_is_countable(exercise: str | int | tuple[float, ...]) -> Iterator[
 
 def exercise_time_fault(time: float, maturity: float) -> str | None:
     """Why the holder cannot exercise at `time`, if so."""
-    if time <= _SAME_TIME:
+    if time <= dates.TOLERANCE:
         return "is today or earlier; expected a time after today"
-    if time > maturity + _SAME_TIME:
+    if time > maturity + dates.TOLERANCE:
         return f"is after the maturity; expected at most {maturity:.6g} years"
     return None
 
@@ -126,7 +130,10 @@ class Trade(Record):
 
     A trade on several assets that has `initial` fixings is on the performances 100 · S / initial.
     Shares with no maturity are held for the whole life of the book that they join.
+    A subclass names its `kind`, which is its payoff, and declares the terms that its product reads.
     """
+
+    kind: ClassVar[str | None] = None
 
     id: Name
     payoff: Name = Field(description=f"{', '.join(PAYOFFS)}, {STOCK}, or the name of a function of your own")
@@ -158,6 +165,59 @@ class Trade(Record):
         _exercise_is_in_life,
     )
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        if "kind" in vars(cls) and cls.kind is not None:
+            if cls.kind.casefold() in (*PAYOFFS, STOCK):
+                raise InputError(f"The kind {cls.kind!r} is built in; expected another for {cls.__name__}")
+            TRADE_KINDS[cls.kind] = cls
+
+    def __new__(cls, /, **values: Any) -> Self:
+        return super().__new__(cls._for(values))
+
+    @classmethod
+    def _for(cls, values: Mapping[str, Any]) -> Any:
+        """The class that has the terms of this payoff."""
+        return TRADE_KINDS.get(str(values.get("payoff")), cls) if cls is Trade else cls
+
+    @classmethod
+    def own_terms(cls) -> list[str]:
+        """The fields that a subclass declares."""
+        subclasses = cls.__mro__[: cls.__mro__.index(Trade)]
+        return [name for name in cls.model_fields if any(name in get_annotations(x) for x in subclasses)]
+
+    @classmethod
+    def examine(
+        cls, values: Mapping[str, Any], unreadable: Collection[str] = ()
+    ) -> tuple[dict[str, Any], list[str]]:
+        if (own := cls._for(values)) is not cls:
+            return own.examine(values, unreadable)
+        valid, faults = super().examine(values, unreadable)
+        if cls.kind is not None:
+            faults += [
+                f"{name} is {show(valid[name])}; expected it empty for a {cls.kind}"
+                for name in OPTION_TERMS
+                if name not in cls.own_terms()
+                and name in valid
+                and valid[name] != cls.model_fields[name].default
+            ]
+        return valid, faults
+
+    def exercise_dates(self, steps: int) -> tuple[float, ...]:
+        """Always the maturity, and never time 0. An American has `steps` of them."""
+        match self.exercise:
+            case "european":
+                return (self.maturity,)
+            case "american":
+                return dates.evenly(self.maturity, steps)
+            case int(count):
+                return dates.evenly(self.maturity, count)
+            case times:
+                early = (
+                    float(x) for x in times if dates.TOLERANCE < float(x) < self.maturity - dates.TOLERANCE
+                )
+                return (*dates.merge(early), self.maturity)
+
     def assets(self, market: Market) -> tuple[int, ...]:
         """The underlyings' positions in the market, in this trade's order."""
         names = market.names
@@ -172,6 +232,8 @@ class Trade(Record):
 
     @classmethod
     def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if cls.kind is not None:
+            values["payoff"] = cls.kind
         underlyings, exercise = values.get("underlyings"), values.get("exercise")
         if isinstance(underlyings, str) and underlyings != "all":
             values["underlyings"] = underlyings.split("|")
@@ -194,10 +256,23 @@ def _ids_are_distinct(trades: Sequence[Trade]) -> Iterator[str]:
             yield f"the id {name!r} is repeated; expected a different id for each trade"
 
 
+def _as_trades(entries: Sequence[Any]) -> list[Any]:
+    """Mappings as the kinds of trade that their payoffs name."""
+    trades, faults = [], list[str]()
+    for entry in entries:
+        try:
+            trades.append(Trade(**entry) if isinstance(entry, Mapping) else entry)
+        except InputError as error:
+            faults += error.faults
+    if faults:
+        raise InputError(*faults)
+    return trades
+
+
 class Book(Record):
     """Trades with distinct ids."""
 
-    trades: tuple[Trade, ...] = Field(description="a list of trades")
+    trades: tuple[SerializeAsAny[Trade], ...] = Field(description="a list of trades")
 
     _rules = (_ids_are_distinct,)
 
@@ -206,7 +281,7 @@ class Book(Record):
 
     @classmethod
     def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        trades = super()._convert(name, value, earlier)
+        trades = super()._convert(name, _as_trades(value) if isinstance(value, tuple) else value, earlier)
         is_open_ended = [(trade.payoff, trade.maturity) == (STOCK, MAX_MATURITY) for trade in trades]
         pairs = list(zip(trades, is_open_ended, strict=True))
         life = {"maturity": max((trade.maturity for trade, is_open in pairs if not is_open), default=1.0)}

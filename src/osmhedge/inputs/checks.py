@@ -6,6 +6,7 @@ from typing import Any
 from osmhedge.inputs.book import (
     PAYOFFS,
     STOCK,
+    TRADE_KINDS,
     Book,
     initial_matches_underlyings,
     is_stock,
@@ -43,7 +44,7 @@ def trade_faults(
         yield from apply(rules, {**fields, "underlyings": tuple(names)})
     else:
         yield from unknown_assets("underlyings", underlyings, names)
-    if payoff is None or payoff in PAYOFFS:
+    if payoff is None or payoff in PAYOFFS or payoff in TRADE_KINDS:
         return
     kind = f"the function {payoff!r}"
     if is_stock(payoff, custom_payoffs):
@@ -53,7 +54,7 @@ def trade_faults(
         if fields.get("exercise", "european") != "european":
             yield f"exercise is {show(fields['exercise'])}; expected it empty for a stock"
     elif payoff not in custom_payoffs:
-        yield f"payoff is {show(payoff)}; {choices(payoff, [*PAYOFFS, STOCK, *custom_payoffs])}"
+        yield f"payoff is {show(payoff)}; {choices(payoff, [*PAYOFFS, STOCK, *TRADE_KINDS, *custom_payoffs])}"
         return
     for name in ("type", "weights", "strike", "lower", "upper"):
         if fields.get(name) is not None:

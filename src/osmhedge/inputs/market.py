@@ -1,66 +1,30 @@
 """A market's parameters."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, SerializeAsAny
 
+from osmhedge.inputs import dates
+from osmhedge.inputs.assets import A_RATE, ASSET_KINDS, RateCurve, Underlying, assets_of
 from osmhedge.inputs.correlation import ROUNDING, entry_faults, smallest_eigenvalue
-from osmhedge.inputs.errors import InputError, listing, show
-from osmhedge.inputs.limits import MAX_ASSETS, MAX_VOL
-from osmhedge.inputs.record import Name, Number, Positive, Record, plain
+from osmhedge.inputs.curves import Curve, Term, as_term, rate_faults
+from osmhedge.inputs.errors import InputError, choices, listing, show
+from osmhedge.inputs.limits import MAX_ASSETS
+from osmhedge.inputs.record import Number, Record, plain
 
 Matrix = tuple[tuple[float, ...], ...]
-
-_A_RATE = "a yearly rate above -1 and below 1, such as 0.04 for 4%"
-_A_VARIANCE = f"{MAX_VOL**2:g}, such as 0.04 for a vol of 20%"
-Rate = Annotated[float, Field(gt=-1, lt=1, description=_A_RATE)]
-
-
-def _name_is_usable(name: str) -> Iterator[str]:
-    if "|" in name or name == "all":
-        yield f"name is {name!r}; expected a name without '|' and other than 'all', which books reserve"
-
-
-class Asset(Record):
-    """A Black-Scholes asset. `drift` is the real-world drift of its price; None means rate - dividend."""
-
-    name: Name
-    spot: Positive
-    vol: float = Field(gt=0, le=MAX_VOL, description=f"above 0 and up to {MAX_VOL:g}, such as 0.25 for 25%")
-    dividend: Rate = 0.0
-    drift: Rate | None = Field(default=None, description=_A_RATE)
-
-    _rules = (_name_is_usable,)
-
-
-class HestonAsset(Record):
-    """An asset whose variance follows dv = kappa (theta - v) dt + eta sqrt(v) dW, corr(dS, dv) = rho."""
-
-    name: Name
-    spot: Positive
-    v0: float = Field(ge=0, le=MAX_VOL**2, description=f"a variance from 0 to {_A_VARIANCE}")
-    kappa: float = Field(gt=0, le=1000, description="a speed of mean reversion above 0, up to 1000")
-    theta: float = Field(gt=0, le=MAX_VOL**2, description=f"a variance above 0, up to {_A_VARIANCE}")
-    eta: float = Field(ge=0, le=10, description="a vol of variance from 0 to 10")
-    rho: float = Field(ge=-1, le=1, description="a correlation from -1 to 1")
-    dividend: Rate = 0.0
-    drift: Rate | None = Field(default=None, description=_A_RATE)
-
-    _rules = (_name_is_usable,)
-
-
-ASSET_KINDS: dict[str, type[Asset] | type[HestonAsset]] = {"black_scholes": Asset, "heston": HestonAsset}
 
 
 def name_faults(model: str, names: Sequence[str]) -> Iterator[str]:
     """Faults in the number of a market's assets, and repeated names."""
     if not 1 <= len(names) <= MAX_ASSETS:
         yield f"assets has {len(names):,} entries; expected 1 to {MAX_ASSETS} assets"
-    elif model == "heston" and len(names) > 1:
-        yield f"assets has {len(names)} entries; expected exactly one asset under the heston model"
+    elif model in ASSET_KINDS and len(names) > (most := ASSET_KINDS[model].most):
+        expected = "exactly one asset" if most == 1 else f"at most {most} assets"
+        yield f"assets has {len(names)} entries; expected {expected} under the {model} model"
     for name, count in Counter(names).items():
         if count > 1:
             yield f"the asset name {name!r} is repeated; expected each asset once"
@@ -88,51 +52,92 @@ def correlation_faults(correlation: float | Matrix, names: Sequence[str]) -> Ite
         )
 
 
-def _assets_are_distinct(model: str, assets: Sequence[Asset]) -> Iterator[str]:
+def _assets_are_distinct(model: str, assets: Sequence[Underlying]) -> Iterator[str]:
     return name_faults(model, [asset.name for asset in assets])
 
 
-def _correlation_is_valid(correlation: float | Matrix, assets: Sequence[Asset]) -> Iterator[str]:
+def _correlation_is_valid(correlation: float | Matrix, assets: Sequence[Underlying]) -> Iterator[str]:
     return correlation_faults(correlation, [asset.name for asset in assets])
 
 
-def _borrowing_costs_more(rate: float, borrow_rate: float | None) -> Iterator[str]:
-    if borrow_rate is not None and borrow_rate < rate:
-        yield f"borrow_rate is {show(borrow_rate)}; expected at least the rate, {show(rate)}"
+def _rates_are_sound(rate: Term, borrow_rate: Term | None) -> Iterator[str]:
+    yield from rate_faults("rate", rate)
+    if borrow_rate is None:
+        return
+    yield from rate_faults("borrow_rate", borrow_rate)
+    lending, borrowing = Curve.of(rate), Curve.of(borrow_rate)
+    spread = borrowing - lending
+    for knot in [knot for knot in spread.knots if spread.at(knot) < -1e-12][:1]:
+        when = "" if spread.is_flat else f"as a forward after {knot:.4g} years, "
+        borrowed, lent = show(borrowing.at(knot)), show(lending.at(knot))
+        yield f"{when}borrow_rate is {borrowed}; expected at least the rate, {lent}"
 
 
 class Market(Record):
     """Assets, their correlation and the interest rates."""
 
-    model: Literal["black_scholes", "heston"] = Field(
-        default="black_scholes", description="black_scholes or heston"
-    )
-    rate: Rate
-    borrow_rate: Rate | None = Field(default=None, description=_A_RATE)
+    model: str = Field(default="black_scholes", description="black_scholes or heston")
     valuation_date: date | None = Field(default=None, description="a date, such as 2027-01-04")
-    assets: tuple[Asset, ...] | tuple[HestonAsset, ...] = Field(description="a list of assets")
+    rate: RateCurve
+    borrow_rate: RateCurve | None = Field(default=None, description=f"{A_RATE}, or a curve of them")
+    assets: tuple[SerializeAsAny[Underlying], ...] = Field(description="a list of assets")
     correlation: Number | tuple[tuple[Number, ...], ...] = Field(
         default=0.0, description="one number, or a matrix of numbers, from -1 to 1"
     )
     scheme: Literal["qe", "reflected_euler"] = Field(default="qe", description="qe or reflected_euler")
     """How Heston's variance is stepped."""
 
-    _rules = (_borrowing_costs_more, _assets_are_distinct, _correlation_is_valid)
+    _rules = (_rates_are_sound, _assets_are_distinct, _correlation_is_valid)
+    _curves = ("rate", "borrow_rate")
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(asset.name for asset in self.assets)
 
     @property
+    def title(self) -> str:
+        return ASSET_KINDS[self.model].title
+
+    @property
+    def other_factors(self) -> dict[str, tuple[float, float]]:
+        """The risk factors that are not traded: today's level of each, and a standard rise in it."""
+        return {f"{a.name}.{name}": own for a in self.assets for name, own in a.other_factors.items()}
+
+    @property
     def factors(self) -> tuple[str, ...]:
-        """The risk factors: the spots in order, then any variance."""
-        variances = (f"{asset.name}.variance" for asset in self.assets if isinstance(asset, HestonAsset))
-        return (*self.names, *variances)
+        """The risk factors: the spots in order, then any that are not traded."""
+        return (*self.names, *self.other_factors)
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """Today's, of the risk factors."""
+        return (*(asset.spot for asset in self.assets), *(level for level, _ in self.other_factors.values()))
 
     @property
     def drifts(self) -> tuple[float, ...]:
-        """Each price's real-world drift."""
-        return tuple(self.rate - a.dividend if a.drift is None else a.drift for a in self.assets)
+        """Each price's real-world drift today."""
+        rate = Curve.of(self.rate).at(0)
+        return tuple(rate - Curve.of(a.dividend).at(0) if a.drift is None else a.drift for a in self.assets)
+
+    @property
+    def spread(self) -> Curve:
+        """What borrowing costs above the rate."""
+        return Curve.of(self.rate if self.borrow_rate is None else self.borrow_rate) - Curve.of(self.rate)
+
+    @property
+    def has_spread(self) -> bool:
+        return any(self.spread.forwards)
+
+    @property
+    def changes_with_time(self) -> bool:
+        """Whether there is a discrete dividend, or a curve that is not flat."""
+        terms = [getattr(record, name) for record in (self, *self.assets) for name in record._curves]
+        return bool(self.ex_dates()) or any(not Curve.of(term or 0.0).is_flat for term in terms)
+
+    def ex_dates(self, assets: Iterable[int] | None = None) -> tuple[float, ...]:
+        """Those of all assets, or of the assets at these positions."""
+        chosen = self.assets if assets is None else [self.assets[i] for i in assets]
+        return dates.merge(x.ex_date for a in chosen for x in a.discrete_dividends if x.amount or x.fraction)
 
     @property
     def correlation_matrix(self) -> Matrix:
@@ -145,33 +150,22 @@ class Market(Record):
     def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
         if "assets" in values:
             values["assets"] = assets = plain(values["assets"], depth=1)
-            if isinstance(assets, tuple) and any(isinstance(asset, HestonAsset) for asset in assets):
-                values.setdefault("model", "heston")
+            for asset in assets if isinstance(assets, tuple) else ():
+                if isinstance(asset, Underlying):
+                    values.setdefault("model", asset.model)
         return values
 
     @classmethod
     def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
         if name == "assets" and isinstance(value, tuple) and "model" in earlier:
-            return _assets_of(earlier["model"], value)
+            return assets_of(earlier["model"], value, earlier.get("valuation_date"))
+        if name == "model" and not (isinstance(value, str) and value in ASSET_KINDS):
+            raise InputError(f"model is {show(value)}; {choices(value, ASSET_KINDS)}")
+        if name in cls._curves:
+            value = as_term(name, value, earlier.get("valuation_date"))
         if name == "correlation" and hasattr(value, "columns") and "assets" in earlier:
             value = _by_name(value, [asset.name for asset in earlier["assets"]])
         return super()._convert(name, value, earlier)
-
-
-def _assets_of(model: str, entries: Sequence[Any]) -> tuple[Any, ...]:
-    kind = ASSET_KINDS[model]
-    assets, faults = [], list[str]()
-    for entry in entries:
-        try:
-            asset = kind.model_validate(dict(entry)) if isinstance(entry, Mapping) else entry
-            if not isinstance(asset, kind):
-                raise InputError(f"assets holds {show(entry)}; expected {kind.__name__} under {model}")
-            assets.append(asset)
-        except InputError as error:
-            faults += error.faults
-    if faults:
-        raise InputError(*faults)
-    return tuple(assets)
 
 
 def _by_name(frame: Any, names: list[str]) -> Any:

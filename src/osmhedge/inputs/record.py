@@ -7,7 +7,9 @@ from inspect import signature
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, TypeAdapter, ValidationError
+from pydantic.fields import FieldInfo
 
+from osmhedge.inputs.curves import as_term
 from osmhedge.inputs.errors import InputError, choices, show
 from osmhedge.inputs.limits import MAX_MAGNITUDE, MAX_MATURITY, MAX_NAME_LENGTH, MIN_MATURITY
 
@@ -45,6 +47,8 @@ class Record(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", **_CONFIG)
     _rules: ClassVar[tuple[Rule, ...]] = ()
+    _curves: ClassVar[tuple[str, ...]] = ()
+    """The fields that may be term structures."""
 
     def __init__(self, /, **values: Any) -> None:
         valid, faults = self.examine(values)
@@ -69,7 +73,7 @@ class Record(BaseModel):
             try:
                 valid[name] = cls._convert(name, values[name], valid) if name in values else field.default
                 if name not in values and field.is_required():
-                    raise InputError(f"{name} is missing; expected {field.description}")
+                    raise InputError(f"{name} is missing; expected {_expected(field)}")
             except InputError as error:
                 valid.pop(name, None)
                 faults += error.faults
@@ -93,14 +97,14 @@ class Record(BaseModel):
     @classmethod
     def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
         """One field's value in its type, given the valid fields before it."""
-        value = plain(value)
-        refusal = f"{name} is {{}}; expected {cls.model_fields[name].description}"
-        if isinstance(value, bool):
-            raise InputError(refusal.format(value))
+        field = cls.model_fields[name]
+        value = plain(as_term(name, value) if name in cls._curves else value)
         try:
+            if isinstance(value, bool) and field.annotation is not bool:
+                raise InputError(_refusal(cls, name, value))
             return _adapter(cls, name).validate_python(value)
         except ValidationError as error:
-            raise InputError(*(_inner_faults(error) or [refusal.format(show(value))])) from None
+            raise InputError(*(_inner_faults(error) or [_refusal(cls, name, value)])) from None
 
 
 def apply(rules: Iterable[Rule], fields: Mapping[str, Any]) -> list[str]:
@@ -116,6 +120,21 @@ def plain(value: Any, depth: int = 2) -> Any:
     if depth and isinstance(value, Sequence | Iterator) and not isinstance(value, str | bytes):
         return tuple(item if type(item) is float else plain(item, depth - 1) for item in value)
     return value
+
+
+def _refusal(record: type[Record], name: str, value: Any) -> str:
+    """Of a curve, it names the first point at fault."""
+    for pillar in value if name in record._curves and isinstance(value, tuple) else ():
+        try:
+            _adapter(record, name).validate_python((pillar,))
+        except ValidationError:
+            if isinstance(pillar, tuple) and len(pillar) == 2 and isinstance(pillar[0], float):
+                return f"at {pillar[0]:.4g} years, {_refusal(record, name, pillar[1])}"
+    return f"{name} is {show(value)}; expected {_expected(record.model_fields[name])}"
+
+
+def _expected(field: FieldInfo) -> str:
+    return field.description or f"a valid {getattr(field.annotation, '__name__', 'value')}"
 
 
 @cache

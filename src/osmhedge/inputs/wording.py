@@ -28,6 +28,13 @@ def terms(trade: Trade, market: Market) -> str:
     on = ", ".join(names) if is_named else f"{len(names):,} assets"
     if trade.payoff == STOCK:
         return f"shares of {on}"
+    if trade.kind is not None:
+        own = (
+            f"{name} {_shown(getattr(trade, name))}"
+            for name in trade.own_terms()
+            if getattr(trade, name) is not None
+        )
+        return ", ".join([f"{trade.kind} on {on}", *own, _maturity(trade.maturity, market)])
     kind = _KINDS[trade.payoff].format(trade.type) if trade.payoff in OPTION_PAYOFFS else trade.payoff
     if trade.payoff == "arithmetic" and min(trade.weights or (0,)) < 0:
         kind = f"spread {trade.type}"
@@ -55,6 +62,14 @@ def _maturity(years: float, market: Market) -> str:
     if market.valuation_date is None or abs(365 * years - days) > 1e-6:
         return f"{years:.3g}Y"
     return f"to {market.valuation_date + timedelta(days)}"
+
+
+def _shown(value: object) -> str:
+    if isinstance(value, tuple):
+        return "|".join(map(_shown, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return _exact(value) if isinstance(value, int | float) else str(value)
 
 
 def _exact(value: float) -> str:

@@ -1,104 +1,64 @@
-"""Correlated geometric Brownian motions."""
+"""Correlated geometric Brownian motions, whose vols may change with time."""
 
 import math
+from collections.abc import Sequence
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.inputs.market import Asset, Market
-from osmhedge.markets.chart import Chart, chain_rule, square_root
+from osmhedge.inputs.assets import Asset
+from osmhedge.inputs.curves import Curve
+from osmhedge.inputs.instruments import Instrument
+from osmhedge.inputs.market import Market
+from osmhedge.markets.carry import Curves
+from osmhedge.markets.chart import Chart, square_root
+from osmhedge.markets.formulas.margrabe import MargrabeOptions
+from osmhedge.markets.formulas.options import Options
+from osmhedge.markets.log_returns import LogReturns
 from osmhedge.markets.model import MarketModel
-from osmhedge.numerics.quote import Quote
+
+_LEAST_VARIANCE = 1e-5
+"""A forward variance is at least this share of the asset's largest, so that every step blurs a kink."""
 
 
 class BlackScholes(MarketModel):
     """dS = S (drift dt + vol dW), stepped exactly."""
 
+    asset = Asset
+    longest_step = math.inf
+    is_steady = True
+
     def __init__(self, market: Market) -> None:
         super().__init__(market)
-        rows = [(a.spot, a.vol, a.dividend) for a in market.assets if isinstance(a, Asset)]
-        self.spots, self.vols, self.dividends = torch.tensor(rows, dtype=torch.float64).unbind(1)
-        self._correlation = torch.tensor(market.correlation_matrix, dtype=torch.float64)
-        self._root = self.vols[:, None] * square_root(self._correlation)
-        self._real_growth = torch.tensor(market.drifts, dtype=torch.float64)
+        self.variances = Curves([Curve.of(asset.parameters["vol"], power=2) for asset in market.assets])
+        forwards = self.variances.forwards
+        forwards.clamp_(min=_LEAST_VARIANCE * forwards.amax(0))
+        self.reduces = not self.carry.amounts.any()
 
-    @property
-    def start(self) -> Tensor:
-        return self.spots
+    def covariance(self, start: float, end: float) -> Float[Tensor, "asset asset"]:
+        """Of a year's log-returns, on average over the period."""
+        vols = self.variances.forwards.sqrt()
+        return (vols.T * self.variances.shares(start, end)) @ vols * self.correlation
 
-    @property
-    def correlation(self) -> Tensor:
-        return self._correlation
+    def volatility(self, t: float, states: Tensor) -> Tensor:
+        return states * self.variances.mean(t, t).sqrt().to(states)
 
-    def shocks(self, dt: float) -> int:
-        return len(self.spots)
-
-    def step(self, states: Tensor, dt: float, shock: Tensor, real_world: bool = False) -> Tensor:
-        trend = (self._growth(real_world) - self.vols**2 / 2) * dt
-        return states * torch.exp(trend.to(states) + shock @ (math.sqrt(dt) * self._root.T).to(states))
-
-    def drift(self, states: Tensor, real_world: bool = False) -> Tensor:
-        return states * self._growth(real_world).to(states)
-
-    def diffusion(self, states: Tensor) -> Tensor:
-        return states[..., None] * self._root.to(states)
-
-    def volatility(self, states: Tensor) -> Tensor:
-        return states * self.vols.to(states)
+    def move(self, states: Tensor, start: float, end: float, shock: Tensor, real_world: bool) -> Tensor:
+        variances = self.variances.mean(start, end) * (end - start)
+        trend = self.carry.growth(start, end, real_world) * (end - start) - variances / 2
+        root = variances.sqrt()[:, None] * self._root(start, end)
+        return states * torch.exp(trend.to(states) + shock @ root.T.to(states))
 
     def chart(self, directions: Tensor | None = None) -> Chart:
-        trends = [self._growth(real_world) - self.vols**2 / 2 for real_world in (False, True)]
-        return LogReturns(self.spots, self._root, trends[0], trends[1] - trends[0], directions)
+        return LogReturns(self.carry, self.variances, self.covariance, directions)
 
-    def _growth(self, real_world: bool) -> Tensor:
-        return self._real_growth if real_world else self.market.rate - self.dividends
+    def options(self, instruments: Sequence[Instrument]) -> Options:
+        return MargrabeOptions(self.market, instruments, self.carry, self.covariance)
 
-
-class LogReturns(Chart):
-    """u = A log(S / S₀), a Brownian motion with drift. A is `directions`, or the identity."""
-
-    is_exact = True
-
-    def __init__(
-        self, spots: Tensor, root: Tensor, trend: Tensor, premium: Tensor, directions: Tensor | None
-    ) -> None:
-        self._spots, self._directions = spots, directions
-        if directions is not None:
-            self._inverse = torch.linalg.pinv(directions)
-            root, trend, premium = directions @ root, directions @ trend, directions @ premium
-        self.covariance, self.trend, self._premium = root @ root.T, trend, premium
-        self.origin, self.growth = torch.zeros_like(trend), trend + self.covariance.diagonal() / 2
-        self.leverage = torch.ones_like(trend) if directions is None else directions.abs().sum(1)
-        self._root = square_root(self.covariance)
-
-    def points(self, states: Tensor) -> Tensor:
-        returns = (states / self._spots.to(states)).log()
-        return returns if self._directions is None else returns @ self._directions.T.to(states)
-
-    def states(self, points: Tensor) -> Tensor:
-        returns = points if self._directions is None else points @ self._inverse.T.to(points)
-        return self._spots.to(points) * returns.exp()
-
-    def lift(self, quote: Quote, states: Tensor) -> Quote:
-        if quote.delta.shape[1] == 0:
-            return quote
-        if self._directions is None:
-            return chain_rule(quote, 1 / states, -1 / states**2)
-        slopes = self._directions.to(states) / states[:, None, :]
-        delta = (quote.delta[:, :, None] * slopes).sum(1)
-        if quote.gamma.shape[1] == 0:
-            return Quote.of(quote.price, delta)
-        bent = quote.gamma @ slopes
-        # A batched product with one inner term is several times slower than the plain outer product.
-        gamma = slopes.mT * bent if slopes.shape[1] == 1 else slopes.mT @ bent
-        torch.diagonal(gamma, dim1=1, dim2=2).sub_(delta / states)
-        return Quote(quote.price, delta, gamma)
-
-    def shocks(self, dt: float) -> int:
-        return len(self.origin)
-
-    def step(self, points: Tensor, dt: float, shock: Tensor) -> Tensor:
-        return points + (self.trend * dt).to(points) + shock @ (math.sqrt(dt) * self._root.T).to(points)
-
-    def scatter(self, t: float, start: Tensor, shock: Tensor, realism: Tensor) -> Tensor:
-        return self.step(start, t, shock) + realism * (self._premium * t).to(start)
+    def _root(self, start: float, end: float) -> Tensor:
+        """Vols that change apart lower the correlation of a period's returns."""
+        if len(self.variances.knots) == 1 or int(self.variances.shares(start, end).count_nonzero()) == 1:
+            return self.correlation_root
+        vols = self.variances.mean(start, end).sqrt()
+        return square_root(self.covariance(start, end) / vols / vols[:, None])

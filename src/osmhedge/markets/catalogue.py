@@ -1,16 +1,18 @@
-"""The dynamics behind each `model` of a market file."""
+"""The dynamics behind each `model` of a market."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
+from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
-from osmhedge.markets.black_scholes import BlackScholes
-from osmhedge.markets.heston import Heston
-from osmhedge.markets.model import MarketModel
+from osmhedge.markets import black_scholes, heston
+from osmhedge.markets.model import MODELS, MarketModel
 
-MODELS: dict[str, Callable[[Market], MarketModel]] = {"black_scholes": BlackScholes, "heston": Heston}
+BUILT_IN = (black_scholes.BlackScholes, heston.Heston)
 
 
 def model_of(market: Market) -> MarketModel:
+    if market.model not in MODELS:
+        raise InputError(f"The model {market.model!r} has no dynamics; import the module of its MarketModel.")
     return MODELS[market.model](market)
 
 

@@ -2,15 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.inputs import dates
+from osmhedge.inputs.curves import Curve
+from osmhedge.markets.carry import LEAST_SPOT, Carry
 from osmhedge.numerics.quote import Quote
 
 Points = Float[Tensor, "*path coordinate"]
+ByCoordinate = Float[Tensor, " coordinate"]
+
+_REMEMBERED = 32
 
 
 def square_root(covariance: Tensor) -> Tensor:
@@ -20,24 +28,54 @@ def square_root(covariance: Tensor) -> Tensor:
     return (vectors * values.sqrt()).flip(1)
 
 
+@dataclass(frozen=True)
+class Moves:
+    """How a chart's coordinates typically move in a period, risk-neutrally. Rates are yearly."""
+
+    years: float
+    covariance: Float[Tensor, "coordinate coordinate"]
+    growth: ByCoordinate
+    """The drift that takes the spots to their forwards, and leaves any other factor alone."""
+    trend: ByCoordinate
+    """The mean drift. Neither has the drops on ex-dates."""
+
+    @cached_property
+    def vols(self) -> ByCoordinate:
+        """With a floor, as a combination of perfectly correlated assets may not move at all."""
+        return self.covariance.diagonal().clamp(min=1e-8).sqrt()
+
+    @property
+    def deviations(self) -> ByCoordinate:
+        return self.vols * math.sqrt(self.years)
+
+    @cached_property
+    def correlation_root(self) -> Float[Tensor, "coordinate coordinate"]:
+        return square_root(self.covariance / self.vols / self.vols[:, None])
+
+    @cached_property
+    def root(self) -> Float[Tensor, "coordinate coordinate"]:
+        """Of the whole period's covariance."""
+        return math.sqrt(self.years) * square_root(self.covariance)
+
+
 class Chart(ABC):
     """Coordinates in which the risk-neutral dynamics are simple: log-returns, then any other factors.
 
     Stored networks are functions of these coordinates, so their definition is part of the model format.
     """
 
-    origin: Float[Tensor, " coordinate"]
+    origin: ByCoordinate
     """Today's state."""
-    covariance: Float[Tensor, "coordinate coordinate"]
-    """The typical covariance of a year's moves."""
-    trend: Float[Tensor, " coordinate"]
-    """The typical risk-neutral drift."""
-    growth: Float[Tensor, " coordinate"]
-    """The drift that takes the spots to their forwards, and leaves any other factor alone."""
     leverage: Float[Tensor, " log_return"]
     """For the leading coordinates, which are log-returns: their largest move if each spot's is at most 1."""
     is_exact: bool
-    """Whether a step of any length has the right distribution, from one shock for each coordinate."""
+    """Whether a step between `breaks` has the right distribution, from one shock for each coordinate."""
+    clock = Curve.of(1.0)
+    """Its integral is the time in which variance accrues evenly."""
+
+    def __init__(self, carry: Carry) -> None:
+        self.carry = carry
+        self._known: dict[tuple[float, float], Moves] = {}
 
     @abstractmethod
     def points(self, states: Tensor) -> Points:
@@ -52,12 +90,12 @@ class Chart(ABC):
         """Turn derivatives in the coordinates into derivatives in the risk factors."""
 
     @abstractmethod
-    def shocks(self, dt: float) -> int:
-        """How many standard normal draws a step of length `dt` takes."""
+    def shocks(self, start: float, end: float) -> int:
+        """How many standard normal draws a step takes."""
 
     @abstractmethod
-    def step(self, points: Points, dt: float, shock: Tensor) -> Points:
-        """A differentiable risk-neutral step. `points` and `shock` broadcast."""
+    def step(self, points: Points, start: float, end: float, shock: Tensor) -> Points:
+        """A differentiable risk-neutral step, without any `drop` at `end`. `points` and `shock` broadcast."""
 
     @abstractmethod
     def scatter(self, t: float, start: Points, shock: Points, realism: Tensor) -> Points:
@@ -66,22 +104,67 @@ class Chart(ABC):
         `realism` blends the risk-neutral drift (0) with the real-world one (1).
         """
 
-    def reach(self, years: float) -> Float[Tensor, " coordinate"]:
-        """How far each coordinate typically moves in that time."""
-        return self.vols * math.sqrt(years)
+    @abstractmethod
+    def _over(self, start: float, end: float) -> Moves: ...
 
-    def spread(self, maturity: float) -> Float[Tensor, " coordinate"]:
+    @property
+    def is_line(self) -> bool:
+        """Whether a step is one Gaussian move of one coordinate, so that quadrature can take it."""
+        return self.is_exact and len(self.origin) == 1
+
+    def over(self, start: float, end: float) -> Moves:
+        if (start, end) not in self._known:
+            if len(self._known) >= _REMEMBERED:
+                self._known.clear()
+            self._known[start, end] = self._over(start, end)
+        return self._known[start, end]
+
+    def of_returns(self, returns: Float[Tensor, " asset"]) -> ByCoordinate:
+        """The move of the coordinates when the log-spots move, and nothing else."""
+        return torch.nn.functional.pad(returns, (0, len(self.origin) - len(returns)))
+
+    def breaks(self, maturity: float) -> Sequence[float]:
+        """The dates that no step should pass."""
+        return dates.within(self.carry.ex_dates, 0.0, maturity)
+
+    def drop(self, t: float, points: Points) -> Points:
+        """The points at `t`, from those on its eve."""
+        if not dates.contains(self.carry.ex_dates, t):
+            return points
+        return self.points(self.carry.dropped(t, self.states(points)))
+
+    def log_growth(self, start: float, end: float) -> ByCoordinate:
+        """The move along the forwards, but for cash dividends."""
+        growth, rows = self.over(start, end).growth * (end - start), self.carry.rows(start, end)
+        return growth + self.of_returns(self.carry.log_kept(rows)) if rows else growth
+
+    def carried(self, points: Points, start: float, end: float) -> tuple[Points, Points | None]:
+        """Along the forwards, in either direction; and each coordinate's slope, if that is not 1."""
+        first, last, sign = min(start, end), max(start, end), 1 if end > start else -1
+        growth = self.log_growth(first, last).to(points)
+        cash = self.carry.cash(first, last).sum(0)
+        if not cash.any():
+            return points + sign * growth, None
+        before = points if sign > 0 else points - growth
+        left = 1 - sign * self.of_returns(cash / self.carry.spots).to(points) * (-before).exp()
+        is_left = left > LEAST_SPOT
+        left = left.clamp(min=LEAST_SPOT)
+        return points + sign * growth + left.log(), is_left / left
+
+    def forward_drift(self, start: float, end: float) -> ByCoordinate:
+        """The yearly `growth` with the drops before `end`, at today's spots."""
+        last = end - 2 * dates.TOLERANCE
+        if not self.carry.rows(start, last):
+            return self.over(start, end).growth
+        return (self.carried(self.origin, start, last)[0] - self.origin).clamp(min=-3) / (end - start)
+
+    def reach(self, start: float, end: float) -> ByCoordinate:
+        """How far each coordinate typically moves."""
+        return self.over(start, end).deviations
+
+    def spread(self, maturity: float) -> ByCoordinate:
         """The scale of the moves that today's state may make before the networks should be trained again."""
-        return self.reach(maturity).clamp(0.15, 0.6)
-
-    @cached_property
-    def vols(self) -> Float[Tensor, " coordinate"]:
-        """With a floor, as a combination of perfectly correlated assets may not move at all."""
-        return self.covariance.diagonal().clamp(min=1e-8).sqrt()
-
-    @cached_property
-    def correlation_root(self) -> Float[Tensor, "coordinate coordinate"]:
-        return square_root(self.covariance / self.vols / self.vols[:, None])
+        return self.reach(0.0, maturity).clamp(0.15, 0.6)
 
 
 def chain_rule(quote: Quote, slope: Tensor, bend: Tensor) -> Quote:

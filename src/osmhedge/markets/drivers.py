@@ -3,15 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of
+from osmhedge.markets.model import MarketModel
+from osmhedge.numerics.quote import Quote
 
 DriverFunction = Callable[[float, Tensor, Tensor, Tensor], Tensor]
 """A user's own f(t, x, y, z): x and z are (paths, factors), y and the result are (paths,)."""
+Period = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -27,17 +31,17 @@ class Driver(ABC):
     reads_all_factors = False
     """Whether f may make a trade depend on assets that are not its underlyings."""
 
-    def rate_on(self, cash: float) -> float | None:
-        """The interest rate that f implies where Σ S delta - y is `cash`, if it implies one."""
-        return self.market.rate if self.linear else None
+    def spread_on(self, cash: float, period: Period) -> float | None:
+        """The interest above the rate that f implies where Σ S delta - y is `cash`, if it implies any one."""
+        return 0.0 if self.linear else None
 
     @abstractmethod
     def excess(
-        self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
+        self, t: float, period: Period, states: Tensor, quote: Quote, factors: tuple[int, ...]
     ) -> Tensor:
-        """f + r y. Discounting at the rate r is done exactly, apart from this.
+        """f + r y at `t`, with the rates of `period`. Discounting at r is done exactly, apart from this.
 
-        `factors` says which of the market's risk factors the columns of `states` and `delta` are.
+        `factors` says which of the market's risk factors the columns of `states` and of the delta are.
         """
 
 
@@ -47,9 +51,9 @@ class Discounting(Driver):
     linear = True
 
     def excess(
-        self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
+        self, t: float, period: Period, states: Tensor, quote: Quote, factors: tuple[int, ...]
     ) -> Tensor:
-        return torch.zeros_like(price)
+        return torch.zeros_like(quote.price)
 
 
 class Funding(Driver):
@@ -58,18 +62,15 @@ class Funding(Driver):
     A buyer's hedge is the opposite of a seller's, so there the last term is -(R - r)(y - Σ S delta)⁺.
     """
 
-    def rate_on(self, cash: float) -> float | None:
-        return self.market.borrow_rate if self.side * cash > 0 else self.market.rate
+    def spread_on(self, cash: float, period: Period) -> float | None:
+        return self.market.spread.mean(*period) if self.side * cash > 0 else 0.0
 
     def excess(
-        self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
+        self, t: float, period: Period, states: Tensor, quote: Quote, factors: tuple[int, ...]
     ) -> Tensor:
-        assert self.market.borrow_rate is not None
         traded = sum(factor < len(self.market.assets) for factor in factors)
-        invested = (states * delta)[:, :traded].sum(1)
-        return (
-            (self.market.borrow_rate - self.market.rate) * self.side * (self.side * (invested - price)).relu()
-        )
+        shortfall = (states * quote.delta)[:, :traded].sum(1) - quote.price
+        return self.market.spread.mean(*period) * self.side * (self.side * shortfall).relu()
 
 
 @dataclass(frozen=True)
@@ -80,19 +81,23 @@ class General(Driver):
 
     reads_all_factors = True
 
+    @cached_property
+    def _model(self) -> MarketModel:
+        return model_of(self.market)
+
     def excess(
-        self, t: float, states: Tensor, price: Tensor, delta: Tensor, factors: tuple[int, ...]
+        self, t: float, period: Period, states: Tensor, quote: Quote, factors: tuple[int, ...]
     ) -> Tensor:
         order = [factors.index(factor) for factor in range(len(factors))]
-        states, delta = states[:, order], delta[:, order]
-        z = (delta[:, None, :] @ model_of(self.market).diffusion(states))[:, 0]
-        return self.function(t, states, price, z) + self.market.rate * price
+        states, delta = states[:, order], quote.delta[:, order]
+        z = (delta[:, None, :] @ self._model.diffusion(t, states))[:, 0]
+        return self.function(t, states, quote.price, z) + self._model.carry.rate.mean(*period) * quote.price
 
 
 def driver_of(market: Market, function: DriverFunction | None = None, quantity: float = -1.0) -> Driver:
     """The driver of a trade of this `quantity`."""
     if function is not None:
         return General(market, function)
-    if market.borrow_rate in (None, market.rate):
+    if not market.has_spread:
         return Discounting(market)
     return Funding(market, side=-1.0 if quantity > 0 else 1.0)

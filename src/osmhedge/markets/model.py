@@ -1,60 +1,118 @@
 """What the solver and the backtest need from a market."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, ClassVar
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.inputs import dates
+from osmhedge.inputs.assets import Underlying
+from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
-from osmhedge.markets.chart import Chart
+from osmhedge.markets.carry import Carry
+from osmhedge.markets.chart import Chart, square_root
+from osmhedge.markets.formulas.options import Options
+from osmhedge.markets.stepped import SteppedChart
 
 States = Float[Tensor, "*path factor"]
+
+MODELS: dict[str, type["MarketModel"]] = {}
+"""By the `model` of a market."""
 
 
 class MarketModel(ABC):
     """The dynamics of a market's risk factors: the spots, then any factors that are not traded.
 
-    Methods answer on the device, and in the precision, of the states that they are given.
+    A subclass names the `asset` whose parameters it reads, and gives the `volatility`. Interest and dividends
+    are the same under every model. Methods answer on the device, and in the precision, of their states.
     """
 
+    asset: ClassVar[type[Underlying]]
+    longest_step = 0.01
+    """Of one `move`, in years."""
+    reduces = False
+    """Whether any combination of the log-spots moves on its own, and so can have a chart."""
+    is_steady = False
+    """Whether the dynamics are known to be the same at all times, but for curves and dividends."""
+
     def __init__(self, market: Market) -> None:
-        self.market = market
+        self.market, self.carry = market, Carry(market)
+        self.start: Float[Tensor, " factor"] = torch.tensor(market.levels, dtype=torch.float64)
+        """Today's state, on the CPU."""
 
-    @property
-    @abstractmethod
-    def start(self) -> Float[Tensor, " factor"]:
-        """Today's state, in float64 on the CPU."""
-
-    @abstractmethod
-    def shocks(self, dt: float) -> int:
-        """How many independent standard normal draws a step of length `dt` takes."""
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "asset" in vars(cls):
+            MODELS[cls.asset.model] = cls
 
     @abstractmethod
-    def step(self, states: States, dt: float, shock: Tensor, real_world: bool = False) -> States:
-        """The states `dt` later. `shock` has `shocks(dt)` columns."""
+    def volatility(self, t: float, states: States) -> States:
+        """Each factor's absolute volatility: the row norms of σ(t, x) in dX = μ dt + σ dW."""
 
-    @abstractmethod
-    def drift(self, states: States, real_world: bool = False) -> States:
-        """μ(x) in dX = μ dt + σ dW."""
-
-    @abstractmethod
-    def diffusion(self, states: States) -> Float[Tensor, "*path factor factor"]:
-        """σ(x) in dX = μ dt + σ dW. It may be singular."""
-
-    @abstractmethod
-    def volatility(self, states: States) -> States:
-        """Each factor's absolute volatility: the row norms of σ(x)."""
-
-    @property
-    @abstractmethod
+    @cached_property
     def correlation(self) -> Float[Tensor, "factor factor"]:
-        """The correlation of the factors' moves, in float64 on the CPU."""
+        """Of the factors' moves, in float64 on the CPU."""
+        return torch.tensor(self.market.correlation_matrix, dtype=torch.float64)
 
-    @abstractmethod
+    @cached_property
+    def correlation_root(self) -> Float[Tensor, "factor factor"]:
+        return square_root(self.correlation)
+
+    def parameter(self, name: str, like: Tensor) -> Float[Tensor, " asset"]:
+        return like.new_tensor([getattr(asset, name) for asset in self.market.assets])
+
+    def drift(self, t: float, states: States, real_world: bool = False) -> States:
+        """μ(t, x)"""
+        return states * self.carry.growth(t, t, real_world).to(states)
+
+    def diffusion(self, t: float, states: States) -> Float[Tensor, "*path factor factor"]:
+        """σ(t, x). It may be singular."""
+        return self.volatility(t, states)[..., None] * self.correlation_root.to(states)
+
+    def move(self, states: States, start: float, end: float, shock: Tensor, real_world: bool) -> States:
+        """One step with no drop, on a standard normal `shock` for each factor. This one is log-Euler."""
+        deviations = self.volatility((start + end) / 2, states) / states * math.sqrt(end - start)
+        trend = (self.carry.growth(start, end, real_world) * (end - start)).to(states) - deviations**2 / 2
+        return states * (trend + deviations * (shock @ self.correlation_root.T.to(states))).exp()
+
     def chart(self, directions: Tensor | None = None) -> Chart:
-        """Coordinates for learning: the log-returns, or only these combinations of them."""
+        """Coordinates for learning: the log-returns or, if the model `reduces`, these sums of them."""
+        return SteppedChart(self)
+
+    def options(self, instruments: Sequence[Instrument]) -> Options | None:
+        """European options by formula. Where there is none, hedge options are trained."""
+        return None
+
+    def discount(self, start: float, end: float) -> float:
+        return self.carry.discount(start, end)
+
+    def shocks(self, start: float, end: float) -> int:
+        """How many independent standard normal draws a step takes."""
+        return len(self.start) * sum(count for *_, count in self._legs(start, end))
+
+    def step(
+        self, states: States, start: float, end: float, shock: Tensor, real_world: bool = False
+    ) -> States:
+        """The states at `end`, from those at `start`."""
+        return self.carry.dropped(end, self.step_to_eve(states, start, end, shock, real_world))
+
+    def step_to_eve(
+        self, states: States, start: float, end: float, shock: Tensor, real_world: bool = False
+    ) -> States:
+        """`step`, without any drop at `end`. A multiple of `shocks` makes its moves that much shorter."""
+        finer = shock.shape[-1] // self.shocks(start, end)
+        parts = iter(shock.split(len(self.start), -1))
+        for n, (first, last, count) in enumerate(self._legs(start, end)):
+            states = self.carry.dropped(first, states) if n else states
+            for before, after in pairwise([0.0, *dates.evenly(last - first, finer * count)]):
+                states = self.move(states, first + before, first + after, next(parts), real_world)
+        return states
 
     def simulate(
         self,
@@ -67,8 +125,15 @@ class MarketModel(ABC):
         """Paths from today's state, observed at `times`, which start at 0."""
         states = torch.empty(len(times), paths, len(self.start), dtype=torch.float64, device=device)
         states[0] = self.start.to(device)
-        for n in range(1, len(times)):
-            dt = times[n] - times[n - 1]
-            shock = torch.randn(paths, self.shocks(dt), generator=generator)
-            states[n] = self.step(states[n - 1], dt, shock.to(states), real_world)
+        for n, (start, end) in enumerate(pairwise(times)):
+            shock = torch.randn(paths, self.shocks(start, end), generator=generator)
+            states[n + 1] = self.step(states[n], start, end, shock.to(states), real_world)
         return states
+
+    def _legs(self, start: float, end: float) -> list[tuple[float, float, int]]:
+        """The periods between ex-dates, each with its number of moves."""
+        inner = dates.within(self.carry.ex_dates, start, end - 2 * dates.TOLERANCE)
+        return [
+            (first, last, max(1, math.ceil((last - first) / self.longest_step - 1e-6)))
+            for first, last in pairwise([start, *inner, end])
+        ]

@@ -29,6 +29,10 @@ class Quote:
         )
 
     @classmethod
+    def zeros(cls, states: Tensor, order: int) -> "Quote":
+        return cls.of(*(states.new_zeros(len(states), *[states.shape[1]] * n) for n in range(order + 1)))
+
+    @classmethod
     def by_autograd(cls, function: Callable[[Tensor], Tensor], states: Tensor, order: int) -> "Quote":
         """Differentiate a function that maps each row of `states` to one number."""
         if order == 0:
@@ -49,6 +53,10 @@ class Quote:
             torch.where(condition[:, None], self.delta, other.delta),
             torch.where(condition[:, None, None], self.gamma, other.gamma),
         )
+
+    def put(self, rows: Bool[Tensor, " path"], other: "Quote") -> None:
+        """Overwrite these rows."""
+        self.price[rows], self.delta[rows], self.gamma[rows] = other.price, other.delta, other.gamma
 
     def lerp(self, other: "Quote", weight: float) -> "Quote":
         return Quote(

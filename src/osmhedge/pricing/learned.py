@@ -8,7 +8,7 @@ from typing import Protocol
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
+from osmhedge.inputs import dates
 from osmhedge.markets.chart import Chart
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.correction import Correction
@@ -67,7 +67,7 @@ class LearnedValuation(Valuation):
         quote = self.surfaces[index].quote(states, order)
         if t > earlier + dates.TOLERANCE:
             # Before an exercise date the holder still has its choice, so approach the value with it.
-            is_choice = dates.contains(self.terms.exercise_dates, later)
+            is_choice = dates.contains(self.terms.events, later)
             ahead = (
                 self.value(later, states, order)[0] if is_choice else self.continuation(later, states, order)
             )

@@ -1,6 +1,6 @@
 """One date's price, delta and gamma networks, which share their weights."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -100,3 +100,17 @@ class Network:
     def _combine(self, units: Tensor, features: Tensor) -> Tensor:
         count = len(self.hidden)
         return units @ self.output[:count] + features @ self.output[count:-1] + self.output[-1]
+
+
+def joined(by_status: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
+    """One date's tensors, from those of each status."""
+    return {f"{n}/{name}" if n else name: x for n, own in enumerate(by_status) for name, x in own.items()}
+
+
+def of_status(tensors: Mapping[str, Tensor], status: int) -> Mapping[str, Tensor]:
+    prefix = f"{status}/"
+    return (
+        {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
+        if status
+        else tensors
+    )

@@ -1,7 +1,7 @@
 """The trained result: every trade's price and Greeks at any time and state."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +9,10 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from osmhedge.contracts import dates
+from osmhedge.contracts.product import Status
+from osmhedge.inputs import dates
 from osmhedge.inputs.book import Book
-from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.errors import InputError, choices, show
 from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
 from osmhedge.pricing.evidence import Evidence
@@ -65,10 +66,11 @@ class Pricer:
     def factors(self) -> tuple[str, ...]:
         return self.market.factors
 
-    def greeks(self, t: float, states: ArrayLike) -> Greeks:
+    def greeks(self, t: float, states: ArrayLike, status: Mapping[str, Status] | None = None) -> Greeks:
         """Prices, deltas, gammas and exercise decisions at time `t`, in years, for states (P, d).
 
         Where the holder exercises they are the payoff's, and after a trade's maturity they are zero.
+        `status` gives some trades, by id, another status than the book's.
         """
         t, grid = self._time(t), self._states(states)
         shape = (len(grid), len(self.valuations))
@@ -78,7 +80,7 @@ class Pricer:
         result = Greeks(
             np.zeros(shape), np.zeros((*shape, d)), np.zeros((*shape, d, d)), np.zeros(shape, bool)
         )
-        for j, valuation, rows, own in self._pieces(t, grid):
+        for j, valuation, rows, own in self._pieces(t, grid, status):
             quote, exercise = valuation.value(t, own)
             self._require_finite(j, quote.price, quote.delta, quote.gamma)
             factors = np.array(valuation.terms.factors)
@@ -88,20 +90,24 @@ class Pricer:
             result.exercise[rows, j] = exercise.cpu().numpy()
         return result
 
-    def charm(self, t: float, states: ArrayLike) -> NDArray[np.float64]:
-        """∂delta/∂t per year, (P, J, d), by differences in time that never span an exercise date."""
+    def charm(
+        self, t: float, states: ArrayLike, status: Mapping[str, Status] | None = None
+    ) -> NDArray[np.float64]:
+        """∂delta/∂t per year, (P, J, d), by differences in time that never span an event or an ex-date."""
         t, grid = self._time(t), self._states(states)
         result = np.zeros((len(grid), len(self.valuations), len(self.factors)))
-        for j, valuation, rows, own in self._pieces(t, grid):
+        for j, valuation, rows, own in self._pieces(t, grid, status):
             charm = valuation.charm(t, own)
             self._require_finite(j, charm)
             result[rows, j][:, list(valuation.terms.factors)] = charm.cpu().numpy()
         return result
 
-    def _pieces(self, t: float, states: Tensor) -> Iterator[tuple[int, Valuation, slice, Tensor]]:
+    def _pieces(
+        self, t: float, states: Tensor, status: Mapping[str, Status] | None
+    ) -> Iterator[tuple[int, Valuation, slice, Tensor]]:
         """Each live trade with chunks of its own states; then one warning for all that lay outside."""
         strays: dict[str, int] = {}
-        for j, (name, valuation) in enumerate(zip(self.ids, self.valuations, strict=True)):
+        for j, (name, valuation) in enumerate(zip(self.ids, self._in_status(status), strict=True)):
             if t > valuation.terms.maturity + dates.TOLERANCE:
                 continue
             factors = list(valuation.terms.factors)
@@ -121,6 +127,22 @@ class Pricer:
                 OutsideTrainedRegion,
                 stacklevel=3,
             )
+
+    def _in_status(self, status: Mapping[str, Status] | None) -> Sequence[Valuation]:
+        if status is None:
+            return self.valuations
+        if not isinstance(status, Mapping) or not all(isinstance(own, Mapping) for own in status.values()):
+            raise InputError(
+                f"status is {show(status)}; expected a status for each id, as in {{id: {{name: value}}}}."
+            )
+        if unknown := [name for name in status if name not in self.ids]:
+            raise InputError(
+                f"status has the unknown trade {show(unknown[0])}; {choices(unknown[0], self.ids)}"
+            )
+        return [
+            own.in_status(own.terms.product.position_of(status[name])) if name in status else own
+            for name, own in zip(self.ids, self.valuations, strict=True)
+        ]
 
     def _time(self, t: float) -> float:
         horizon = self.book.horizon

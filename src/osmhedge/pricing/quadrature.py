@@ -1,6 +1,5 @@
 """The expectation of a function after one step, with its first two derivatives, from fixed draws."""
 
-import math
 from collections.abc import Callable
 
 import torch
@@ -15,34 +14,68 @@ from osmhedge.numerics.quote import Quote, gradient
 ValueFunction = Callable[[Tensor], Tensor]
 Moves = Float[Tensor, "path draw coordinate"]
 
+_BUMP = 0.25
+"""Of a factor that is not traded, as a share of its level."""
 
-def line_shocks(chart: Chart, dt: float, count: int, like: Tensor) -> Shocks:
+
+def line_shocks(chart: Chart, period: tuple[float, float], count: int, like: Tensor) -> Shocks:
     """For a chart of one coordinate. The error at a kink falls with the square of `count`."""
-    return draws.evenly_spaced(count, float(chart.vols[0]) * math.sqrt(dt), like)
+    return draws.evenly_spaced(count, float(chart.over(*period).deviations[0]), like)
 
 
 def expected(
-    chart: Chart, value: ValueFunction, points: Tensor, dt: float, shocks: Shocks, by_values: bool
+    chart: Chart,
+    value: ValueFunction,
+    points: Tensor,
+    period: tuple[float, float],
+    shocks: Shocks,
+    by_values: bool,
 ) -> Quote:
     """With `by_values`, derivatives come from likelihood ratios, which see jumps; else from gradients."""
-    weights = shocks.weights[0] / shocks.weights.shape[1]
-    parts = []
-    for part in points.split(max(1, CHUNK // len(weights))):
-        with torch.inference_mode(False), torch.set_grad_enabled(not by_values):
-            start = part[:, None, :].repeat(1, len(weights), 1).requires_grad_(not by_values)
-            following = chart.step(start, dt, shocks.values.clone())
-            values = value(following.flatten(0, 1)).unflatten(0, following.shape[:2])
-            gradients = None if by_values else gradient(values, start)
-        moves, values = following.detach().double(), values.detach().double()
-        moves, odds = moves - (weights.double() @ moves)[:, None], weights.double()
-        parts.append(
-            _from_values(values, moves, odds)
-            if gradients is None
-            else Quote(values @ odds, *_from_gradients(gradients.double(), moves, odds, len(chart.leverage)))
-        )
+    parts = points.split(max(1, CHUNK // shocks.weights.shape[1]))
+    found = [_expected(chart, value, part, period, shocks, by_values) for part in parts]
     return Quote(
-        *(torch.cat([getattr(part, name) for part in parts]) for name in ("price", "delta", "gamma"))
+        *(torch.cat([getattr(part, name) for part in found]) for name in ("price", "delta", "gamma"))
     )
+
+
+def _expected(
+    chart: Chart,
+    value: ValueFunction,
+    points: Tensor,
+    period: tuple[float, float],
+    shocks: Shocks,
+    by_values: bool,
+) -> Quote:
+    weights, returns = shocks.weights[0].double() / shocks.weights.shape[1], len(chart.leverage)
+
+    def outcomes(points: Tensor) -> tuple[Tensor, ...]:
+        """Where the draws lead, the values there, and any gradients: there, and their mean at the start."""
+        with torch.inference_mode(False), torch.set_grad_enabled(not by_values):
+            start = points.clone().requires_grad_(not by_values)
+            following = chart.step(start[:, None, :], period[0], period[1], shocks.values.clone())
+            values = value(following.flatten(0, 1)).unflatten(0, following.shape[:2])
+            found = [following, values]
+            if not by_values:
+                found.append(gradient(values, following))
+                found += torch.autograd.grad(following, start, found[-1] * weights[:, None].to(start))
+        return tuple(x.detach().double() for x in found)
+
+    following, values, *slopes = outcomes(points)
+    moves = following - (weights @ following)[:, None]
+    if by_values:
+        return _from_values(values, moves, weights)
+    gamma = _from_gradients(slopes[0], moves, weights, returns)
+    for other in range(returns, points.shape[1]):
+        # Such a factor sets the size of the step too, which the moves do not show.
+        states = chart.states(points)
+        bump = torch.nn.functional.one_hot(torch.tensor(other), states.shape[1]).to(states)
+        up = chart.points(states + bump * (_BUMP * states + 1e-6))
+        down = chart.points(states - bump * _BUMP * states)
+        gamma[:, other] = gamma[:, :, other] = (outcomes(up)[3] - outcomes(down)[3]) / (up - down)[
+            :, other, None
+        ]
+    return Quote(values @ weights, slopes[1], gamma)
 
 
 def _from_values(values: Tensor, moves: Moves, weights: Tensor) -> Quote:
@@ -58,7 +91,7 @@ def _from_values(values: Tensor, moves: Moves, weights: Tensor) -> Quote:
     return Quote(price, delta, scores.mT @ (scores * rest[:, :, None]))
 
 
-def _from_gradients(gradients: Moves, moves: Moves, weights: Tensor, returns: int) -> tuple[Tensor, Tensor]:
+def _from_gradients(gradients: Moves, moves: Moves, weights: Tensor, returns: int) -> Tensor:
     """Gamma is the symmetric matrix that best turns the moves into the changes of the deltas.
 
     At a kink those change along one direction only, and moves across it would add nothing but noise.
@@ -73,4 +106,4 @@ def _from_gradients(gradients: Moves, moves: Moves, weights: Tensor, returns: in
     variances, axes = torch.linalg.eigh(moves.mT @ weighted)
     cross = axes.mT @ (deltas.mT @ weighted) @ axes
     sums = variances[:, :, None] + variances[:, None, :] + 1e-7 * variances[:, -1:, None] + 1e-300
-    return slope, axes @ ((cross + cross.mT) / sums) @ axes.mT + torch.diag_embed(slope * is_return)
+    return axes @ ((cross + cross.mT) / sums) @ axes.mT + torch.diag_embed(slope * is_return)

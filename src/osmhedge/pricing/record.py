@@ -11,7 +11,7 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from osmhedge.contracts.payoffs import Custom, PayoffFunction
+from osmhedge.contracts.payoffs import Custom, PayoffFunction, missing_function
 from osmhedge.inputs.book import STOCK, Trade
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
@@ -46,7 +46,7 @@ class TradeRecord:
     times: tuple[float, ...]
     by_date: tuple[Tensors, ...]
     shared: Tensors
-    exercise_dates: tuple[float, ...]
+    events: tuple[float, ...]
     whole_market: bool
     """Whether the networks read every risk factor, and not only the trade's own."""
     non_negative: bool
@@ -61,12 +61,12 @@ class TradeRecord:
         self, trade: Trade, market: Market, payoffs: Mapping[str, PayoffFunction] | None
     ) -> Valuation:
         if self.kind == STOCK:
-            return Stock(trade, market)
-        terms = replace(
-            terms_of(trade, market, 1, payoffs, self.whole_market), exercise_dates=self.exercise_dates
-        )
+            return Stock(terms_of(trade, market, 1))
+        terms = replace(terms_of(trade, market, 1, payoffs, self.whole_market), events=self.events)
+        if terms.product.shares:  # It was trained, so a function of the user's own had taken the name.
+            raise missing_function(trade)
         if isinstance(terms.payoff, Custom):
-            terms = replace(terms, payoff=replace(terms.payoff, non_negative=self.non_negative))
+            terms = terms.with_payoff(replace(terms.payoff, non_negative=self.non_negative))
             self._check_function(trade, terms)
         model = model_of(own_market(market, terms.factors))
         if self.kind == SOLUTION:
@@ -88,7 +88,7 @@ class TradeRecord:
         description = {
             "kind": self.kind,
             "times": self.times,
-            "exercise_dates": self.exercise_dates,
+            "exercise_dates": self.events,
             "whole_market": self.whole_market,
             "non_negative": self.non_negative,
             "evidence": asdict(self.evidence),

@@ -1,15 +1,18 @@
-"""One trade's value at any time and state."""
+"""One trade's value at any time, state and status."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
-from osmhedge.contracts.payoffs import Payoff, PayoffFunction, payoff_of
+from osmhedge.contracts.events import Outcome, Settlement, Statuses, settle
+from osmhedge.contracts.exercisable import product_of
+from osmhedge.contracts.payoffs import Payoff, PayoffFunction
+from osmhedge.contracts.product import Product, statuses_like
+from osmhedge.inputs import dates
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.market import Market
 from osmhedge.numerics.quote import Quote
@@ -17,82 +20,133 @@ from osmhedge.numerics.quote import Quote
 OwnStates = Float[Tensor, "path own_factor"]
 
 
-def holder_exercises(continuation: Tensor, payoff: Tensor, non_negative: bool) -> Tensor:
-    """Where the payoff is worth as much as the continuation value, or more."""
-    # Without the second test, a slightly negative network output would exercise a worthless option.
-    return (payoff >= continuation) & (payoff > 0) if non_negative else payoff >= continuation
-
-
 @dataclass(frozen=True)
 class Terms:
     """What a valuation needs of its trade. The id and the quantity are the book's business."""
 
-    payoff: Payoff
+    product: Product
     factors: tuple[int, ...]
     """The market's risk factors that the value depends on: the underlyings, then any that are not traded."""
-    exercise_dates: tuple[float, ...]
-    """For an American, the dates on which a backtest lets the holder decide."""
-    american: bool
+    events: tuple[float, ...]
+    """For an American, the even dates on which a backtest lets the holder decide."""
+    ex_dates: tuple[float, ...]
+    """Of the assets among the factors, up to maturity."""
+    status: int = 0
+    """Today's."""
+
+    @property
+    def payoff(self) -> Payoff:
+        return self.product.payoff
+
+    @property
+    def american(self) -> bool:
+        return self.product.any_time
 
     @property
     def maturity(self) -> float:
-        return self.exercise_dates[-1]
+        return self.events[-1]
 
-    def can_exercise(self, t: float) -> bool:
-        if self.american:
-            return 0 <= t <= self.maturity + dates.TOLERANCE
-        return dates.contains(self.exercise_dates, t)
+    @property
+    def kinks(self) -> tuple[float, ...]:
+        """The dates on which the value may have a kink."""
+        return dates.merge(self.ex_dates, [self.maturity]) if self.american else self.events
+
+    @property
+    def decisions(self) -> tuple[float, ...]:
+        """The events, and for an American both sides of each drop."""
+        return dates.merge(self.events, dates.with_eves(self.ex_dates)) if self.american else self.events
+
+    def has_event(self, t: float) -> bool:
+        return 0 <= t <= self.maturity + dates.TOLERANCE if self.american else dates.contains(self.events, t)
+
+    def with_payoff(self, payoff: Payoff) -> "Terms":
+        return replace(self, product=self.product.with_payoff(payoff))
 
 
 class Valuation(ABC):
-    """Per-unit values of one trade. States hold the columns `terms.factors` only, in float64."""
+    """Per-unit values of one trade in `terms.status`. States are float64, with `terms.factors` only."""
 
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
 
     @abstractmethod
     def continuation(self, t: float, states: OwnStates, order: int = 2) -> Quote:
-        """The value to a holder who does not exercise at `t`, for 0 <= t < maturity."""
+        """The value of a trade that goes on after any event at `t`, for 0 <= t < maturity."""
+
+    def in_status(self, status: int) -> "Valuation":
+        if status != self.terms.status:
+            raise NotImplementedError
+        return self
+
+    def held(self, t: float, states: OwnStates, status: Statuses, order: int = 2) -> Quote:
+        """`continuation`, where each state has a status of its own."""
+        if len(self.terms.product.statuses()) == 1:
+            return self.continuation(t, states, order)
+        quote = Quote.zeros(states, order)
+        for own in status.unique().tolist():
+            quote.put(status == own, self.in_status(own).continuation(t, states[status == own], order))
+        return quote
 
     def floored(self, quote: Quote) -> Quote:
         """Zero, with Greeks to match, where a trade that never pays less would be worth less."""
-        return quote.masked(quote.price <= 0) if self.terms.payoff.non_negative else quote
+        return quote.masked(quote.price <= 0) if self.terms.product.non_negative else quote
 
     def outside(self, t: float, states: OwnStates) -> Bool[Tensor, " path"]:
         """Which states lie where the values are extrapolated."""
         return torch.zeros(len(states), dtype=torch.bool, device=states.device)
 
     def value(self, t: float, states: OwnStates, order: int = 2) -> tuple[Quote, Bool[Tensor, " path"]]:
-        """The value at any time up to maturity, and where the holder exercises."""
-        payoff = self.terms.payoff
-        if t >= self.terms.maturity - dates.TOLERANCE:
-            paid = payoff.quote(states, order)
-            return paid, paid.price != 0
-        held = self.continuation(t, states, order)
-        if not self.terms.can_exercise(t):
+        """The value at any time up to maturity, before any event then; and where the trade ends, paying."""
+        if not self.terms.has_event(t):
+            held = self.continuation(t, states, order)
             return held, torch.zeros_like(held.price, dtype=torch.bool)
-        paid = payoff.quote(states, order)
-        exercise = holder_exercises(held.price, paid.price, payoff.non_negative)
-        return paid.where(exercise, held), exercise
+        product, status = self.terms.product, statuses_like(states, self.terms.status)
+        if t >= self.terms.maturity - dates.TOLERANCE:
+            paid = product.paid(t, states, status, None, order)
+            return paid, paid.price != 0
+        outcome = product.outcome(t, states, status)
+        held = self._undecided(t, states, outcome.following(status), order)
+        settled = settle(outcome, held.price)
+        ends = settled.ends
+        if outcome.cash is None and not ends.any():
+            return held, ends
+        return product.paid(t, states, status, settled.chosen, order) + held.masked(ends), ends
+
+    def settled(self, t: float, states: OwnStates, status: Statuses) -> Settlement:
+        """The event at `t`. Going on is valued only where a choice depends on it."""
+        outcome, held = self.terms.product.outcome(t, states, status), torch.zeros_like(states[:, 0])
+        if (allowed := outcome.open_to_choice()) is not None and allowed.any():
+            held[allowed] = self._undecided(t, states[allowed], outcome.following(status)[allowed], 0).price
+        return settle(outcome, held)
+
+    def at_maturity(self, states: OwnStates) -> Float[Tensor, " path"]:
+        """What the trade would pay if it matured at these states."""
+        status = statuses_like(states, self.terms.status)
+        return self.terms.product.paid(self.terms.maturity, states, status, None, 0).price
 
     def charm(self, t: float, states: OwnStates) -> Float[Tensor, "path own_factor"]:
-        """∂delta/∂t of the value at `t`. It is zero where the holder exercises."""
-        if t >= self.terms.maturity - dates.TOLERANCE:
+        """∂delta/∂t of the value at `t`. It is zero where the trade ends."""
+        terms = self.terms
+        if t >= terms.maturity - dates.TOLERANCE:
             return torch.zeros_like(states)
-        exercise_dates = () if self.terms.american else self.terms.exercise_dates
-        since = max((date for date in exercise_dates if date <= t + dates.TOLERANCE), default=0.0)
-        until = min(
-            (date for date in exercise_dates if date > t + dates.TOLERANCE), default=self.terms.maturity
-        )
-        step = min(0.04 * self.terms.maturity, (until - t) / 4)
+        breaks, status = dates.merge(terms.kinks, terms.ex_dates), statuses_like(states, terms.status)
+        since = max((date for date in breaks if date <= t + dates.TOLERANCE), default=0.0)
+        until = min(date for date in breaks if date > t + dates.TOLERANCE)
+        step = min(0.04 * terms.maturity, (until - t) / 4)
         before = min(step, max(t - since, 0.0))
+        outcome = terms.product.outcome(t, states, status) if terms.has_event(t) else Outcome()
         # A parabola through three dates: centred where there is room, else looking forward.
         offsets = (-before, 0.0, step) if before > step / 2 else (0.0, step, 2 * step)
         charm = torch.zeros_like(states)
         for offset in offsets:
             a, b = (other for other in offsets if other != offset)
-            charm -= (a + b) / ((offset - a) * (offset - b)) * self.continuation(t + offset, states, 1).delta
+            delta = self.held(t + offset, states, outcome.following(status), 1).delta
+            charm -= (a + b) / ((offset - a) * (offset - b)) * delta
         return charm.masked_fill(self.value(t, states, 0)[1][:, None], 0.0)
+
+    def _undecided(self, t: float, states: OwnStates, status: Statuses, order: int) -> Quote:
+        """What a choice is weighed against."""
+        return self.held(t, states, status, order)
 
 
 def terms_of(
@@ -102,12 +156,13 @@ def terms_of(
     payoffs: Mapping[str, PayoffFunction] | None = None,
     whole_market: bool = False,
 ) -> Terms:
-    """A validated trade's terms. `steps` sets an American's exercise dates."""
-    assets = trade.assets(market)
+    """A validated trade's terms. `steps` sets an American's events."""
+    assets, product = trade.assets(market), product_of(trade, market, steps, payoffs)
     first_other = 0 if whole_market else len(market.assets)
     return Terms(
-        payoff_of(trade, len(assets), payoffs),
+        product,
         (*assets, *(factor for factor in range(first_other, len(market.factors)) if factor not in assets)),
-        dates.exercise_dates(trade, steps),
-        trade.exercise == "american",
+        (*product.events()[:-1], trade.maturity),
+        tuple(dates.within(market.ex_dates(None if whole_market else assets), 0.0, trade.maturity)),
+        product.position_of(product.today()),
     )

@@ -1,6 +1,7 @@
 """Pricers without networks, for trades that have a closed form or reduce exactly to one asset."""
 
 import math
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -11,13 +12,27 @@ from osmhedge.inputs.errors import InputError, listing
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.black_scholes import BlackScholes
-from osmhedge.markets.catalogue import own_market
-from osmhedge.markets.formulas.catalogue import options_of
+from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.valuation import Terms, Valuation, terms_of
 from osmhedge.reference.bermudan_put import BermudanPut
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The parameters of a Black-Scholes market that does not change with time."""
+
+    rate: float
+    vols: Tensor
+    dividends: Tensor
+
+    @classmethod
+    def of(cls, market: Market) -> "Flat":
+        assert not market.changes_with_time
+        model = BlackScholes(market)
+        return cls(model.carry.rate.at(0), model.variances.forwards[0].sqrt(), model.carry.yields.forwards[0])
 
 
 class GeometricOption(Valuation):
@@ -30,16 +45,16 @@ class GeometricOption(Valuation):
         self._weights = torch.tensor(terms.payoff.weights, dtype=torch.float64)
         scale = terms.payoff.scale if isinstance(terms.payoff, Geometric) else 1.0
         self._log_strike = math.log(self._strike / scale)
-        model = BlackScholes(market)
+        model = Flat.of(market)
         # The hedge of a sold call or a bought put always borrows, and the others always lend.
         borrows = self._is_call != is_bought
-        rate = market.borrow_rate if borrows and market.borrow_rate is not None else market.rate
+        rate = model.rate + borrows * market.spread.at(0)
         vol = _basket_vol(terms, market)
         dividend = rate - vol**2 / 2 - float(self._weights @ (rate - model.dividends - model.vols**2 / 2))
-        start = float(self._weights @ model.spots.log()) - self._log_strike
+        start = float(self._weights @ self._weights.new_tensor(market.levels).log()) - self._log_strike
         # With G as the numeraire a call is a put on strike / G, with the rate and the dividend exchanged.
         rates, start = ((dividend, rate), -start) if self._is_call else ((rate, dividend), start)
-        self._put = BermudanPut(vol, *rates, terms.exercise_dates, start)
+        self._put = BermudanPut(vol, *rates, terms.events, start)
 
     def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
         weights = self._weights.to(states)
@@ -49,7 +64,7 @@ class GeometricOption(Valuation):
             slope, bend = value - slope, value - 2 * slope + bend
         else:
             value, slope, bend = self._put.continuation(t, x) * self._strike
-        return _lift(value, slope, bend, weights, states, order)
+        return lifted(value, slope, bend, weights, states, order)
 
 
 class Digital(Valuation):
@@ -57,9 +72,9 @@ class Digital(Valuation):
 
     def __init__(self, terms: Terms, market: Market) -> None:
         super().__init__(terms)
-        model = BlackScholes(market)
-        self._rate, self._vol = market.rate, float(model.vols)
-        self._trend = market.rate - float(model.dividends) - self._vol**2 / 2
+        model = Flat.of(market)
+        self._rate, self._vol = model.rate, float(model.vols)
+        self._trend = model.rate - float(model.dividends) - self._vol**2 / 2
 
     def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
         corridor, left = self.terms.payoff, self.terms.maturity - t
@@ -74,11 +89,11 @@ class Digital(Valuation):
                 density = (-d.square() / 2).exp() / (deviation * math.sqrt(2 * math.pi))
                 derivatives += sign * torch.stack([torch.special.ndtr(d), density, -d * density / deviation])
         value, slope, bend = derivatives * math.exp(-self._rate * left)
-        return _lift(value, slope, bend, states.new_ones(1), states, order)
+        return lifted(value, slope, bend, states.new_ones(1), states, order)
 
 
 class Formula(Valuation):
-    """A European option on two risk factors: an exchange option, or a vanilla under Heston."""
+    """A European on up to two factors: an exchange option, or a vanilla as the hedge options are valued."""
 
     def __init__(self, terms: Terms, market: Market) -> None:
         super().__init__(terms)
@@ -92,10 +107,16 @@ class Formula(Valuation):
             strike=ratio,
             maturity=terms.maturity,
         )
-        self._units, self._options = abs(payoff.weights[0]), options_of(market, [option])
+        options = model_of(market).options([option])
+        assert options is not None
+        self._units, self._options = abs(payoff.weights[0]), options
 
     def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
         quotes = self._options.quote(t, states)
+        if quotes.vanna is None and states.shape[1] == 1:
+            return Quote(
+                quotes.price[:, 0], quotes.delta / states, (quotes.gamma / states**2)[:, None]
+            ).up_to(order)
         spots = torch.ones_like(states)
         spots[:, : self.terms.payoff.size] = states[:, : self.terms.payoff.size]
         delta = torch.cat([quotes.delta, quotes.second_delta], 1) / spots
@@ -112,7 +133,7 @@ def has_exact(trade: Trade, market: Market) -> bool:
 def exact_valuation(trade: Trade, market: Market, steps: int = 100) -> Valuation:
     """`steps` sets an American's exercise dates, so its value is a little below the continuous contract's."""
     if trade.payoff == STOCK:
-        return Stock(trade, market)
+        return Stock(terms_of(trade, market, steps))
     kind = _kind(trade, market)
     if kind is None:
         raise _no_solution([trade.id])
@@ -131,13 +152,14 @@ def _kind(trade: Trade, market: Market) -> type[GeometricOption | Digital | Form
     if trade.payoff not in ("vanilla", "geometric", "arithmetic", "corridor"):
         return None
     terms = terms_of(trade, market, steps=2)
-    european, linear = len(terms.exercise_dates) == 1, market.borrow_rate in (None, market.rate)
-    if market.model != "black_scholes":
-        return Formula if trade.payoff == "vanilla" and european and linear else None
+    european, linear = len(terms.events) == 1, not market.has_spread
+    own = own_market(market, terms.factors)
+    if type(model_of(own)) is not BlackScholes or own.changes_with_time:
+        has_formula = trade.payoff == "vanilla" and model_of(own).options([]) is not None
+        return Formula if has_formula and european and linear else None
     if trade.payoff == "arithmetic":
         is_exchange = trade.strike == 0 and terms.payoff.size == 2 and math.prod(trade.weights or ()) < 0
         return Formula if is_exchange and european and linear else None
-    own = own_market(market, terms.factors)
     if trade.payoff == "corridor":
         return Digital if terms.payoff.size == 1 and european and linear else None
     return (
@@ -147,12 +169,11 @@ def _kind(trade: Trade, market: Market) -> type[GeometricOption | Digital | Form
 
 def _basket_vol(terms: Terms, market: Market) -> float:
     assert isinstance(terms.payoff, Option)
-    model = BlackScholes(market)
-    exposure = model.vols * model.vols.new_tensor(terms.payoff.weights)
-    return float((exposure @ model.correlation @ exposure).clamp(min=0).sqrt())
+    weights = torch.tensor(terms.payoff.weights, dtype=torch.float64)
+    return float((weights @ BlackScholes(market).covariance(0.0, 1.0) @ weights).clamp(min=0).sqrt())
 
 
-def _lift(value: Tensor, slope: Tensor, bend: Tensor, weights: Tensor, spots: Tensor, order: int) -> Quote:
+def lifted(value: Tensor, slope: Tensor, bend: Tensor, weights: Tensor, spots: Tensor, order: int) -> Quote:
     """Turn derivatives in Σ w log S into derivatives in the spots."""
     if order == 0:
         return Quote.of(value)
@@ -169,5 +190,5 @@ def _no_solution(ids: list[str]) -> InputError:
     return InputError(
         f"There is no exact solution for {listing(ids)}. Under Black-Scholes there is one for vanillas, "
         "geometric baskets, and European exchange options and one-asset corridors (with a borrow_rate, "
-        "for vanillas only); under Heston, for European vanillas."
+        "for vanillas only); under Heston, or with curves or discrete dividends, for European vanillas."
     )

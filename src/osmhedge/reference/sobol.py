@@ -2,22 +2,28 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 
 import torch
 from scipy.stats import qmc
 from torch import Tensor
 
 from osmhedge.contracts.payoffs import PayoffFunction
+from osmhedge.inputs import dates
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.market import Market
 from osmhedge.markets.black_scholes import BlackScholes
 from osmhedge.markets.catalogue import own_market
+from osmhedge.markets.chart import square_root
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation, terms_of
 
 
 class SobolValuation(Valuation):
-    """Pathwise deltas, and gammas as their likelihood-ratio derivative. The correlation must be regular."""
+    """Pathwise deltas, and gammas as their likelihood-ratio derivative. The correlation must be regular.
+
+    Before a cash dividend, gammas are differences of the deltas.
+    """
 
     def __init__(
         self,
@@ -30,16 +36,23 @@ class SobolValuation(Valuation):
         super().__init__(terms_of(trade, market, 1, payoffs))
         self._model = BlackScholes(own_market(market, self.terms.factors))
         size = len(self.terms.factors)
+        self._draws, self._seed = draws, seed
         half = torch.from_numpy(qmc.MultivariateNormalQMC([0.0] * size, seed=seed).random(draws // 2))
         self._shocks = torch.cat([half, -half])
 
     def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
-        years, ones = self.terms.maturity - t, torch.ones_like(states[0])
-        growth = self._model.step(ones, years, self._shocks).float()
-        scores = (self._shocks @ torch.linalg.inv(math.sqrt(years) * self._model.diffusion(ones))).float()
+        maturity, carry = self.terms.maturity, self._model.carry
         distinct, copies = states.unique(dim=0, return_inverse=True)
-        rows = [self._at(state, growth, scores) for state in distinct]
-        discount = math.exp(-self._model.market.rate * years)
+        if carry.cash(t, maturity).any():
+            paths = self._through_drops(t)
+            rows = [self._before_cash(t, state, *paths) for state in distinct]
+        else:
+            covariance = self._model.covariance(t, maturity) * (maturity - t)
+            root = square_root(covariance)
+            growth = (carry.log_growth(t, maturity) - covariance.diagonal() / 2 + self._shocks @ root.T).exp()
+            scores = self._shocks @ torch.linalg.inv(root)
+            rows = [self._at(state, growth.float(), scores.float()) for state in distinct]
+        discount = carry.discount(t, maturity)
         price, delta, gamma = (discount * torch.stack(parts)[copies] for parts in zip(*rows, strict=True))
         return Quote.of(*(price, delta, gamma)[: order + 1])
 
@@ -51,3 +64,38 @@ class SobolValuation(Valuation):
         second = ((slopes - first.float()).T @ scores).double() / len(scores)
         gamma = ((second + second.T) / 2 - torch.diag(first)) / state / state[:, None]
         return paid.price.mean(dtype=torch.float64), first / state, gamma
+
+    def _through_drops(self, t: float) -> tuple[Tensor, Tensor]:
+        """G and C on each path, where the spots at maturity are G · spots - C. Each leg is exact."""
+        model, maturity, size = self._model, self.terms.maturity, len(self.terms.factors)
+        legs = list(pairwise([t, *dates.merge(dates.within(model.carry.ex_dates, t, maturity), [maturity])]))
+        normal = qmc.MultivariateNormalQMC([0.0] * size * len(legs), seed=self._seed)
+        half = torch.from_numpy(normal.random(self._draws // 2)).unflatten(1, (len(legs), size))
+        # Turned so that the first dimensions, which are spread best, drive the whole move.
+        lengths = torch.tensor([end - start for start, end in legs], dtype=torch.float64).sqrt()
+        turn = torch.linalg.qr(torch.cat([lengths[:, None], torch.eye(len(legs))[:, 1:]], 1)).Q
+        shocks = turn @ torch.cat([half, -half])
+        growth, cash = torch.ones_like(shocks[:, 0]), torch.zeros_like(shocks[:, 0])
+        for (start, end), shock in zip(legs, shocks.unbind(1), strict=True):
+            rows = model.carry.rows(start, end)
+            factor = (
+                model.move(torch.ones_like(growth), start, end, shock, False)
+                * model.carry.log_kept(rows).exp()
+            )
+            growth, cash = growth * factor, cash * factor + model.carry.amounts[rows.start : rows.stop].sum(0)
+        return growth.float(), cash.float()
+
+    def _before_cash(
+        self, t: float, state: Tensor, growth: Tensor, cash: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        def means(state: Tensor) -> tuple[Tensor, Tensor]:
+            spots = state.float() * growth - cash
+            paid = self.terms.payoff.quote(spots.clamp(min=1e-6), 1)
+            slopes = paid.delta * growth * (spots > 0)
+            return paid.price.mean(dtype=torch.float64), slopes.mean(0, dtype=torch.float64)
+
+        # A twentieth of the move that each asset makes apart from the others.
+        own = torch.linalg.inv(self._model.covariance(t, self.terms.maturity)).diagonal().rsqrt()
+        bumps = torch.diag(0.05 * state * (own * math.sqrt(self.terms.maturity - t)).clamp(max=1))
+        gamma = torch.stack([(means(state + x)[1] - means(state - x)[1]) / (2 * x.sum()) for x in bumps])
+        return *means(state), (gamma + gamma.T) / 2

@@ -9,7 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from osmhedge import __version__
 from osmhedge.inputs.atomic import atomic_file
 from osmhedge.inputs.wording import terms
-from osmhedge.report import words
+from osmhedge.report import market, words
 
 _TEMPLATES = Environment(
     loader=PackageLoader("osmhedge.report"),
@@ -23,6 +23,7 @@ _TEMPLATES.globals.update(
     sources=words.SOURCES,
     stresses=words.STRESSES,
     terms=terms,
+    inputs=market,
 )
 
 

@@ -84,7 +84,7 @@ class Hedging:
             return f"blocks of {BLOCK_RETURNS} returns of the history from {world.first} to {world.last}"
         if world is None:
             return None
-        return f"another market, under {'Heston' if world.model == 'heston' else 'Black-Scholes'}"
+        return f"another market, under {world.title}"
 
     def stresses(self) -> list[Row]:
         """For each strategy at the highest frequency, its ES and standard error, unstressed and by stress."""

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 from osmhedge.hedging.result import Array
 from osmhedge.inputs.book import OPTION_PAYOFFS, Trade
 from osmhedge.inputs.errors import InputError
-from osmhedge.inputs.market import HestonAsset, Market
+from osmhedge.inputs.market import Market
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.valuation import Valuation
 
 
@@ -51,10 +50,9 @@ class Today:
     @classmethod
     def of(cls, pricer: Pricer) -> "Today":
         market = pricer.market
-        spots = np.array([asset.spot for asset in market.assets])
-        variances = np.array([asset.v0 for asset in market.assets if isinstance(asset, HestonAsset)])
-        levels = np.concatenate([spots, variances])
-        moves = np.concatenate([spots / 100, (np.sqrt(variances) + 0.01) ** 2 - variances])
+        levels = np.array(market.levels)
+        rises = [rise for _, rise in market.other_factors.values()]
+        moves = np.concatenate([levels[: len(market.assets)] / 100, rises])
         state = torch.tensor(levels[None], device=pricer.device)
         evidence = pricer.evidence or (None,) * len(pricer.valuations)
         positions = tuple(
@@ -98,7 +96,7 @@ def _position(
     kept = [own.index(factor) for factor in factors]
     greeks = delta[kept], gamma[np.ix_(kept, kept)]
     return PricedTrade(
-        trade, np.array(factors), float(price), *greeks, evidence, isinstance(valuation, Stock)
+        trade, np.array(factors), float(price), *greeks, evidence, bool(valuation.terms.product.shares)
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -10,12 +11,12 @@ from torch import Tensor
 from osmhedge.contracts.payoffs import Custom
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
+from osmhedge.pricing.charted import Continuations
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
 from osmhedge.pricing.record import Tensors, TradeRecord
 from osmhedge.training.error_bars import TOLERANCES
 from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
-from osmhedge.training.walk import Continuations
 
 _WIDEST = 0.01
 """The share of the price that its interval may span without a warning."""
@@ -36,8 +37,7 @@ def assess(
         for time, later in pairwise(problem.grid)
     )
     today, origin = continuation(0.0), problem.chart.origin.to(like.device)[None]
-    assert today is not None
-    price = float(today(origin).maximum(problem.payoff(origin)) if problem.terms.american else today(origin))
+    price = float(problem.product.value(0.0, today, problem.terms.status)(origin))
     scale, warnings = max(abs(price), float(problem.floors[0])), []
     if bounds is not None:
         low, high = bounds.interval
@@ -73,13 +73,16 @@ def _residual(
     chart, generator = problem.chart, stream(problem.seed, "residual", time)
     shock = torch.randn(48, len(chart.origin), generator=generator).to(like)
     points = chart.scatter(time, chart.origin.to(like).expand_as(shock), shock, torch.ones_like(shock[:, :1]))
-    step = Step(problem, time, later - time, problem.value(later, continuation(later)))
-    held = continuation(time)
+    held, gaps = continuation(time), []
     assert held is not None
-    gap = step.expectation(points, 64, generator) - held.waiting(points)
-    if not problem.driver.linear:
-        gap += step.dt * problem.excess(time, points, Quote.by_autograd(held, points, 1))
-    return float(gap.square().mean().sqrt())
+    for status in range(len(held.by_status)):
+        step = Step(problem, time, later, problem.product.value(later, continuation(later), status))
+        gap = step.expectation(points, 64, generator) - held.waiting(points, status)
+        if not problem.driver.linear:
+            quote = Quote.by_autograd(partial(held, status=status), points, 1)
+            gap += step.dt * problem.excess(time, step.period, points, quote)
+        gaps.append(gap)
+    return float(torch.cat(gaps).square().mean().sqrt())
 
 
 def record_of(
@@ -92,7 +95,13 @@ def record_of(
         shared |= {"sample_spots": problem.probe[:64], "sample_payoffs": payoff(problem.probe[:64])}
     times = tuple(sorted(by_time))
     by_date = tuple(by_time[time] for time in times)
-    exercise_dates = problem.terms.exercise_dates
     return TradeRecord(
-        kind, times, by_date, shared, exercise_dates, problem.whole_market, payoff.non_negative, evidence
+        kind,
+        times,
+        by_date,
+        shared,
+        problem.terms.events,
+        problem.whole_market,
+        payoff.non_negative,
+        evidence,
     )

@@ -8,104 +8,133 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from osmhedge.contracts import dates
+from osmhedge.contracts.events import Party, Settlement
+from osmhedge.contracts.product import statuses_like
+from osmhedge.inputs import dates
 from osmhedge.numerics import draws
 from osmhedge.numerics.seeds import stream
+from osmhedge.pricing.charted import Continuation, Continuations
 from osmhedge.pricing.evidence import Bounds
-from osmhedge.pricing.solution import Continuation
-from osmhedge.pricing.valuation import holder_exercises
 from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
-from osmhedge.training.walk import Continuations, observation_dates
+from osmhedge.training.walk import observation_dates
 
 _TO_THE_LIMIT = 3.0
 """What halving a step changes, times this, exceeds what is left if errors fall with the step's root."""
 
 
+class _Hindsight:
+    """On each path, the best that `party` could do, against the other party's learned policy."""
+
+    def __init__(self, party: Party, like: Tensor) -> None:
+        self._party, self.open = party, torch.ones_like(like, dtype=torch.bool)
+        self._best = torch.full_like(like, -torch.inf)
+
+    @property
+    def amounts(self) -> Tensor:
+        return self._party * self._best
+
+    def see(self, settled: Settlement, gains: Tensor, discount: float) -> None:
+        """`gains` have the event's cash, but not the amount of its choice."""
+        outcome, choice = settled.outcome, settled.outcome.choice
+        if outcome.ends is not None:
+            self._offer(outcome.ends, gains)
+            self.open &= ~outcome.ends
+        if choice is not None:
+            is_own, allowed = choice.party is self._party, outcome.open_to_choice()
+            assert allowed is not None and settled.chosen is not None
+            self._offer(allowed if is_own else settled.chosen, gains + discount * choice.amount.double())
+            self.open &= ~settled.chosen | is_own
+
+    def _offer(self, where: Tensor, amounts: Tensor) -> None:
+        self._best = torch.where(self.open & where, self._best.maximum(self._party * amounts), self._best)
+
+
 def price_bounds(problem: Problem, continuation: Continuations, evaluations: int, like: Tensor) -> Bounds:
     """Both bounds from one martingale M, whose increments are V(n+1, X(n+1)) - Eₙ V(n+1, ·).
 
-    The lower bound is the mean of payoff - M where the learned policy stops. The upper bound is the mean of
-    the largest payoff - M over the exercise dates. Each holds however poor the networks are. An American's
-    premium counts as cash, paid to a holder who waits. Both are then moved out by what time steps hide.
+    Each is the mean of the cash paid less M. For the upper the holder chooses with hindsight, and for the
+    lower the issuer does; the other follows the learned policy. Both hold however poor the networks are. An
+    American's premium counts as cash, paid to a holder who waits. Both then move out by what time steps hide.
     """
-    chart, times, terms = problem.chart, observation_dates(problem), problem.terms
+    chart, product, times = problem.chart, problem.product, observation_dates(problem)
     generator = stream(problem.seed, "bounds")
     paths = 64 if len(times) == 2 else 1024 if len(times) <= 40 else 256 if len(chart.origin) == 1 else 512
     pairs = draws.power_of_two(evaluations / (2 * paths * (len(times) - 1)), 16, 2**15)
     points = chart.origin.to(like).expand(paths, -1)
+    status = statuses_like(points, problem.terms.status)
     gains, exercise_gap, step_gap = torch.zeros(3, paths, dtype=torch.float64, device=like.device)
-    lower, upper = torch.zeros_like(gains), torch.full_like(gains, -torch.inf)
-    alive = torch.ones_like(gains, dtype=torch.bool)
+    lower, upper = _Hindsight(Party.ISSUER, gains), _Hindsight(Party.HOLDER, gains)
     for n, (time, later) in enumerate(pairwise([*times, math.inf])):
-        held, discount = continuation(time), problem.discount(time)
-        if dates.contains(terms.exercise_dates, time) or terms.american:
-            paid, non_negative = problem.payoff(points), terms.payoff.non_negative
-            hedged = paid.double() * discount + gains
-            stops = alive if held is None else alive & holder_exercises(held(points), paid, non_negative)
-            # No optimal policy stops early for nothing, so those dates may be left out of the maximum.
-            counts = (paid > 0) | (held is None or not non_negative)
-            upper = torch.where(counts, torch.maximum(upper, hedged), upper)
-            if (
-                terms.american
-                and n % 2 == 0
-                and held is not None
-                and (ahead := continuation(later)) is not None
-            ):
-                exercise_gap += (
-                    alive * discount * _of_one_date(problem, times[n : n + 3], held, ahead, points, generator)
-                )
-            lower, alive = torch.where(stops, hedged, lower), alive & ~stops
-        if held is None and later == math.inf:
+        held, discount = continuation(time), problem.model.discount(0.0, time)
+        points, outcome = product.arrival(time, points, status)
+        settled, status = product.settled(points, status, outcome, held), outcome.following(status)
+        if n:
+            gains -= discount * settled.value.double()
+        if outcome.cash is not None:
+            gains += discount * outcome.cash.double()
+        if problem.terms.american and n % 2 == 0 and held is not None:
+            lost = _of_one_date(problem, times[n : n + 3], held, continuation(later), points, generator)
+            exercise_gap += lower.open * discount * lost
+        lower.see(settled, gains, discount)
+        upper.see(settled, gains, discount)
+        if held is None:
             break
-        step = Step(problem, time, later - time, problem.value(later, continuation(later)))
-        if held is not None and held.premium is not None:
+        if held.premium is not None:
             gains += discount * held.added(points, held.waiting(points))
-        if not chart.is_exact:
-            step_gap += alive * discount * _of_half_steps(step, points, generator)
-        gains += discount * step.expectation(points, pairs, generator).double()
-        points = chart.step(
-            points, step.dt, torch.randn(paths, chart.shocks(step.dt), generator=generator).to(like)
-        )
-        gains -= problem.discount(later) * step.value(points).double()
-    rounding = _rounding_error(problem)
-    lower_se, upper_se = (math.hypot(float(x.std()) / math.sqrt(paths), rounding) for x in (lower, upper))
+        weights = discount * (lower.open & upper.open)
+        for own in status.unique().tolist():
+            rows, step = (
+                status == own,
+                Step(problem, time, later, product.value(later, continuation(later), own)),
+            )
+            if not chart.is_exact:
+                step_gap[rows] += weights[rows] * _of_half_steps(step, points[rows], generator)
+            gains[rows] += discount * step.expectation(points[rows], pairs, generator).double()
+        shock = torch.randn(paths, chart.shocks(time, later), generator=generator)
+        points = chart.step(points, time, later, shock.to(like))
     hidden = sum(
-        _TO_THE_LIMIT * abs(float(x.mean())) + 2 * float(x.std()) / math.sqrt(paths)
-        for x in (exercise_gap, step_gap)
+        _TO_THE_LIMIT * abs(float(x.mean())) + 2 * _standard_error(x) for x in (exercise_gap, step_gap)
     )
-    return Bounds(float(lower.mean()) - hidden, lower_se, float(upper.mean()) + hidden, upper_se, hidden)
+    rounding = _rounding_error(problem)
+    low, high = lower.amounts, upper.amounts
+    low_se, high_se = (math.hypot(_standard_error(x), rounding) for x in (low, high))
+    return Bounds(float(low.mean()) - hidden, low_se, float(high.mean()) + hidden, high_se, hidden)
+
+
+def _standard_error(amounts: Tensor) -> float:
+    return float(amounts.std()) / math.sqrt(len(amounts))
 
 
 def _of_one_date(
     problem: Problem,
     times: Sequence[float],
     held: Continuation,
-    ahead: Continuation,
+    ahead: Continuation | None,
     points: Tensor,
     generator: torch.Generator,
 ) -> Tensor:
-    """What an American's value would lose if the second of three dates were left out."""
+    """What an American's value would lose if the second of three dates were left out. A kink never is."""
+    if ahead is None or dates.contains(problem.terms.kinks, times[1]):
+        return torch.zeros_like(points[:, 0])
     time, later, last = times
-    value = problem.value(later, ahead)
-    right = Step(problem, time, later - time, lambda points: value(points) - ahead.waiting(points))
-    waiting, paid = held.waiting(points), problem.payoff(points)
+    value = problem.product.value(later, ahead)
+    right = Step(problem, time, later, lambda points: value(points) - ahead.waiting(points))
+    waiting, paid = held.waiting(points), problem.product.payoff(points)
     without = waiting - right.expectation(points, 16, generator)
     coarse = replace(held, premium=held.premium and held.premium.stretched((last - time) / (later - time)))
-    return paid.maximum(waiting + held.added(points, waiting)) - paid.maximum(
-        without + coarse.added(points, without)
-    )
+    fine_value, coarse_value = waiting + held.added(points, waiting), without + coarse.added(points, without)
+    return paid.maximum(fine_value) - paid.maximum(coarse_value)
 
 
 def _of_half_steps(step: Step, points: Tensor, generator: torch.Generator) -> Tensor:
     """What the step's expectation gains if the market takes twice as many sub-steps, on the same noise."""
-    size = len(step.problem.chart.origin)
-    fine = draws.antithetic(len(points), 8, 2 * step.problem.chart.shocks(step.dt), generator, points)
+    chart = step.problem.chart
+    fine = draws.antithetic(len(points), 8, 2 * chart.shocks(step.time, step.end), generator, points)
     whole, within = fine.values.chunk(2, 2)
-    halves = torch.stack([(whole + sign * within).unflatten(2, (-1, size)) for sign in (1, -1)], 3).flatten(2)
-    return step.mean(points, replace(fine, values=halves / math.sqrt(2))) - step.mean(
-        points, replace(fine, values=whole)
-    )
+    halves = [(whole + sign * within).unflatten(2, (-1, len(chart.origin))) for sign in (1, -1)]
+    finer = step.mean(points, replace(fine, values=torch.stack(halves, 3).flatten(2) / math.sqrt(2)))
+    return finer - step.mean(points, replace(fine, values=whole))
 
 
 def _rounding_error(problem: Problem) -> float:

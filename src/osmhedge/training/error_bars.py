@@ -98,11 +98,17 @@ class Comparison:
         for share in (1 / 4, 1, 4)[: 1 if self._is_token else 3]:
             found = self._squares(_DATES, 12, share, lambda points: points)
             tolerances = found[0].new_tensor(TOLERANCES)
-            if (self._relative(*found, 2) < 0.8 * tolerances).all() or (
-                self._relative(*found, -1) > tolerances
-            ).any():
+            is_clearly_good = (self._relative(*found, 2) < 0.8 * tolerances).all()
+            if is_clearly_good or (self._relative(*found, -1) > tolerances).any():
                 break
         return found
+
+    def _status(self, turn: int) -> int:
+        """Today's on every other date, and else any."""
+        terms = self.problem.terms
+        if len(terms.product.statuses()) == 1 or turn % 2 == 0:
+            return terms.status
+        return int(torch.randint(len(terms.product.statuses()), (1,), generator=self._generator))
 
     def _shares(self, points: Tensor, least: float) -> Tensor:
         return least + (1 - least) * torch.rand(len(points), 1, generator=self._generator).to(points)
@@ -126,15 +132,14 @@ class Comparison:
     ) -> tuple[Squares, Squares]:
         """Squared errors and values at `count` states on each date, with this share of the evaluations."""
         problem, parts, dates = self.problem, [], dates // (4 if self._is_token else 1)
-        count *= 4 if len(problem.chart.origin) == 1 and len(problem.terms.exercise_dates) <= 16 else 1
+        count *= 4 if len(problem.chart.origin) == 1 and len(problem.terms.events) <= 16 else 1
         for k in range(dates):
             t = problem.terms.maturity * (k + 0.5) / dates
             if problem.terms.american:  # Between its dates, the step that it waits for is undefined.
                 t = max(time for time in problem.grid if time <= t)
             points = stress(states.ordinary(problem.chart, t, count, self._generator, self.like.double()))
-            parts.append(
-                self._compare(Walk(problem, self.solution.at, t), points, share * self.evaluations / dates)
-            )
+            walk = Walk(problem, self.solution.at, t, self._status(k))
+            parts.append(self._compare(walk, points, share * self.evaluations / dates))
         squares, sizes = map(torch.cat, zip(*parts, strict=True))
         return squares, sizes
 
@@ -144,19 +149,20 @@ class Comparison:
         The product of two independent estimates of an error is free of their noise.
         """
         problem, chart, t = self.problem, self.problem.chart, walk.time
+        solution = self.solution.in_status(walk.status)
         middle, assets = chart.states(points), len(problem.model.market.assets)
         direction = 2 * torch.rand(middle.shape, generator=self._generator).round().to(middle) - 1
         direction[:, assets:] = 0
         tiny = 1e-6 * middle[:, :assets].amin(1, keepdim=True)
         along = (chart.points(middle + tiny * direction) - points) / tiny
-        bumps = walk.bumps(along, self.solution.waiting(t, points, 2).gamma).minimum(
+        bumps = walk.bumps(along, solution.waiting(t, points, 2).gamma).minimum(
             0.3 * middle[:, :assets].amin(1)
         )[:, None]
         # Gradients at two neighbours give all three. Without gradients it takes the middle too.
         moved = [middle + bumps * direction, middle - bumps * direction, *[middle] * (not walk.is_smooth)]
         copies, around = len(moved), torch.cat(moved)
         points, order = chart.points(around), int(walk.is_smooth)
-        held = self.solution.waiting(t, points, 2)
+        held = solution.waiting(t, points, 2)
 
         def parts(quote: Quote) -> list[Tensor]:
             up, down, *level = quote.price[:, None].chunk(copies)
@@ -176,5 +182,5 @@ class Comparison:
         first, second = (parts(simulated()) for _ in range(2))
         squares = torch.stack([(a * b).sum(1) for a, b in zip(first, second, strict=True)], 1)
         sizes = torch.stack([part.square().sum(1) for part in parts(held.up_to(order))], 1)
-        is_held = ~self.solution.value(t, middle, 0)[1][:, None]
+        is_held = ~(solution.value(t, middle, 0)[1] | solution.is_near_ruin(t, middle))[:, None]
         return squares * is_held, sizes * is_held

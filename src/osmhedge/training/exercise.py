@@ -6,10 +6,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from osmhedge.inputs import dates
+from osmhedge.markets.drivers import Period
 from osmhedge.numerics.quote import Quote
+from osmhedge.pricing.charted import Continuation
 from osmhedge.pricing.premium import Premium
 from osmhedge.pricing.quadrature import ValueFunction
-from osmhedge.pricing.solution import Continuation
 from osmhedge.training.problem import Problem
 
 _NEAR = 0.3
@@ -19,18 +21,21 @@ _STEEPNESS = math.sqrt(2 / math.pi)
 
 
 def premium_of(
-    problem: Problem, years: float, waiting: ValueFunction, later: Continuation | None, points: Tensor
+    problem: Problem, period: Period, waiting: ValueFunction, later: Continuation | None, points: Tensor
 ) -> Premium | None:
     """None where the cost of holding the payoff is not known. Its drift is measured at `points`."""
-    option, forward, chart = problem.terms.payoff.forward(), problem.forward, problem.chart
+    option, forward, chart = problem.terms.payoff.forward(), problem.product.forward, problem.chart
     if not problem.terms.american or option is None or forward is None:
         return None
-    rate = problem.driver.rate_on(option.sign * option.strike)
-    if rate is None or (rate != problem.model.market.rate and problem.directions is not None):
+    spread = problem.driver.spread_on(option.sign * option.strike, period)
+    if spread is None or (spread and problem.directions is not None):
         return None
-    growth = chart.growth.clone()
-    growth[: len(chart.leverage)] += rate - problem.model.market.rate
-    premium = Premium(years, rate * years, 0.0, (growth * years).to(points))
+    moves = chart.over(*period)
+    years, growth = moves.years, moves.growth.clone()
+    growth[: len(chart.leverage)] += spread
+    premium = Premium(
+        years, (chart.carry.rate.mean(*period) + spread) * years, 0.0, (growth * years).to(points)
+    )
 
     def distance(waiting: ValueFunction, premium: Premium, points: Tensor) -> Tensor:
         """From the boundary, in deviations of a year's move."""
@@ -43,7 +48,7 @@ def premium_of(
         return premium
     # One deviation of the step, straight into the exercise region.
     paid = Quote.by_autograd(forward, points, 1)
-    inward = paid.delta @ chart.covariance.to(points) * years
+    inward = paid.delta @ moves.covariance.to(points) * years
     deviation = (inward * paid.delta).sum(1).sqrt().clamp(min=1e-30)
     inner, outer = (points + sign * inward / deviation[:, None] for sign in (1, -1))
     bend = (forward(inner) + forward(outer)) / 2 - paid.price
@@ -52,7 +57,7 @@ def premium_of(
     drift -= (premium.carry(forward, inner) - premium.carry(forward, outer)) / (
         2 * premium.carry(forward, points)
     )
-    if later is not None and later.premium is not None:
+    if later is not None and later.premium is not None and not dates.contains(problem.terms.kinks, period[1]):
         moved = distance(later.waiting, later.premium, points) - distance(waiting, premium, points)
         drift += moved / math.sqrt(years)
     return replace(premium, drift=float(torch.nan_to_num(drift).median().clamp(-1, 1)))

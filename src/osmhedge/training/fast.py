@@ -9,10 +9,9 @@ import torch
 from osmhedge.contracts.payoffs import Custom
 from osmhedge.inputs.errors import InputError
 from osmhedge.pricing.evidence import Bounds
-from osmhedge.pricing.network import Network
-from osmhedge.pricing.premium import Premium
+from osmhedge.pricing.network import Network, joined
 from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
-from osmhedge.pricing.solution import Continuation, Solution
+from osmhedge.pricing.solution import Solution
 from osmhedge.training.assessment import assess, record_of
 from osmhedge.training.bounds import price_bounds
 from osmhedge.training.error_bars import Comparison
@@ -84,7 +83,7 @@ class FastSolver(Solver):
         width, points = self.width, self.points
         if size == 1:
             nodes = max(8, self.pairs) * (64 if problem.jumps_at(date.source) else 6 if date.fresh else 3)
-            width = round(width * (2 + min(float(problem.chart.reach(maturity)), 4)) / 3)
+            width = round(width * (2 + min(float(problem.chart.reach(0.0, maturity)), 4)) / 3)
             good_enough = _EXACT_ENOUGH * (1 if date.fresh else min(0.1, 1000 / len(problem.grid) ** 2))
             return Budget(
                 width,
@@ -123,15 +122,15 @@ class _FastScheme(Scheme):
         self.fit_dates = schedule(self.problem)
         self.times = [date.time for date in self.fit_dates]
         self.most_steps = solver.budget(self.problem, self.fit_dates[0]).iterations
-        self._positions = {time: index for index, time in enumerate(self.times)}
+        self._positions = {(date.time, date.status): index for index, date in enumerate(self.fit_dates)}
+        self._statuses = range(len(problem.terms.product.statuses()))
 
     def start(self, done: Sequence[Tensors]) -> NetworkFit:
         date, source = self.fit_dates[len(done)], None
-        if date.source in self._positions:
-            later = done[self._positions[date.source]]
-            premium = Premium.from_tensor(later["premium"]) if "premium" in later else None
-            source = Continuation(Network.from_tensors(later).pricer(), premium, self.problem.forward)
-        parent = {} if date.parent is None else done[self._positions[date.parent]]
+        if (date.source, 0) in self._positions:
+            later = [done[self._positions[date.source, status]] for status in self._statuses]
+            source = self.problem.product.continuation([Network.from_tensors(x) for x in later], later[0])
+        parent = {} if date.parent is None else done[self._positions[date.parent, date.status]]
         budget = self.solver.budget(self.problem, date)
         return NetworkFit(self.problem, date, source, parent, budget, self.solver.theta, self.like)
 
@@ -139,17 +138,13 @@ class _FastScheme(Scheme):
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
         problem, evaluations = self.problem, self.solver.evaluations
         # In one dimension few draws suffice, and rounding would be the larger error.
-        like, evaluations = (
-            (self.like, evaluations // 4)
-            if len(problem.chart.origin) == 1
-            else (self.like.float(), evaluations)
-        )
-        results = dict(sorted(zip(self.times, done, strict=True), key=lambda item: item[0]))
-        by_time = {
-            time: Network.from_tensors(result).tensors()
-            | {name: result[name] for name in result.keys() & {"premium"}}
-            for time, result in results.items()
+        is_line = len(problem.chart.origin) == 1
+        like, evaluations = (self.like, evaluations // 4) if is_line else (self.like.float(), evaluations)
+        results = {
+            time: [done[self._positions[time, status]] for status in self._statuses]
+            for time in sorted(set(self.times))
         }
+        by_time = {time: joined([_stored(result) for result in own]) for time, own in results.items()}
         solution = Solution(
             self.given.terms,
             problem.model,
@@ -159,13 +154,10 @@ class _FastScheme(Scheme):
             problem.jumps,
             problem.driver.linear,
         )
-        found = (
-            price_bounds(problem, solution.at, evaluations, like)
-            if bounds and problem.driver.linear
-            else None
-        )
+        has_bounds = bounds and problem.driver.linear
+        found = price_bounds(problem, solution.at, evaluations, like) if has_bounds else None
         comparison = Comparison(solution, problem, evaluations, like)
-        losses = {time: float(result["loss"]) for time, result in results.items()}
+        losses = {time: max(float(result["loss"]) for result in own) for time, own in results.items()}
         evidence = assess(problem, solution.at, losses, found, _REMEDY, like, comparison.errors)
         solution = replace(
             self._sharpened(solution, found, evaluations // 4, like), region=comparison.region()
@@ -177,14 +169,11 @@ class _FastScheme(Scheme):
     ) -> Solution:
         """The bounds rest on paths to maturity, so they have the last word on today's price."""
         origin = self.problem.chart.origin.to(self.like)
-        walk = Walk(self.problem, solution.at, 0.0)
+        walk = Walk(self.problem, solution.at, 0.0, solution.terms.status)
         correction = sharpen(solution, walk, origin, evaluations, like).correction
         if bounds is not None:
-            price = (
-                solution.sharpened_today(correction)
-                .continuation(0.0, self.problem.model.start.to(self.like)[None], 0)
-                .price[0]
-            )
+            start = self.problem.model.start.to(self.like)[None]
+            price = solution.sharpened_today(correction).continuation(0.0, start, 0).price[0]
             below = bounds.lower + bounds.discretisation - float(price), bounds.lower_se
             above = float(price) - bounds.upper + bounds.discretisation, bounds.upper_se
             # Each draws the price in only as far as its distance exceeds its own noise.
@@ -193,3 +182,10 @@ class _FastScheme(Scheme):
             )
             correction = replace(correction, price=correction.price + up - down)
         return solution.sharpened_today(correction)
+
+
+def _stored(result: Tensors) -> Tensors:
+    """What a model keeps of a fit."""
+    return Network.from_tensors(result).tensors() | {
+        name: result[name] for name in result.keys() & {"premium"}
+    }

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from osmhedge.features.blocks import Block, feature_values
 from osmhedge.features.soft import activations
-from osmhedge.markets.chart import Chart
+from osmhedge.markets.chart import Moves
 from osmhedge.pricing.record import Tensors
 from osmhedge.training.regression import Fit, Rows
 
@@ -149,14 +149,14 @@ class Features:
         return torch.cat(parts, 1)
 
 
-def patterns_of(chart: Chart, blocks: Sequence[Block]) -> Float[Tensor, "pattern asset"]:
+def patterns_of(moves: Moves, blocks: Sequence[Block]) -> Float[Tensor, "pattern asset"]:
     """The ways in which offsets may vary over the assets. Assets that are alike keep the same ones."""
     tables = [block.tables().flatten(0, 1).cpu() for block in blocks if block.learned]
     if not tables:
-        return chart.origin.new_zeros(0, 0)
+        return moves.trend.new_zeros(0, 0)
     count = tables[0].shape[1]
-    shared = chart.covariance[:count, :count].sum(1) / chart.vols[:count]
-    traits = torch.cat([torch.stack([chart.vols[:count], chart.trend[:count], shared]), *tables])
+    shared = moves.covariance[:count, :count].sum(1) / moves.vols[:count]
+    traits = torch.cat([torch.stack([moves.vols[:count], moves.trend[:count], shared]), *tables])
     # Rows that single out an asset say nothing of its kind.
     traits = traits[(traits != 0).sum(1) > 1]
     traits = traits[traits.std(1) > 1e-6 * traits.abs().mean(1)]

@@ -1,12 +1,13 @@
 """One-step Malliavin labels: what price, delta and gamma at one date must average to."""
 
-import math
 from dataclasses import dataclass, fields
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.markets.chart import Moves
+from osmhedge.markets.drivers import Period
 from osmhedge.numerics import draws
 from osmhedge.numerics.draws import CHUNK, Shocks
 from osmhedge.numerics.quote import Quote, gradient
@@ -32,23 +33,39 @@ class Step:
 
     problem: Problem
     time: float
-    dt: float
+    end: float
     value: ValueFunction
     jumps: bool = False
     """Whether that value is discontinuous."""
     explicit: float = 0.0
     """1 - ϑ_y: the weight of the later date's driver in the price label."""
 
+    @property
+    def period(self) -> Period:
+        return self.time, self.end
+
+    @property
+    def dt(self) -> float:
+        return self.end - self.time
+
+    @property
+    def moves(self) -> Moves:
+        return self.problem.chart.over(self.time, self.end)
+
+    @property
+    def discount(self) -> float:
+        return self.problem.model.discount(self.time, self.end)
+
     def shocks(self, count: int, pairs: int, generator: torch.Generator, like: Tensor) -> Shocks:
-        return draws.antithetic(count, pairs, self.problem.chart.shocks(self.dt), generator, like)
+        return draws.antithetic(count, pairs, self.problem.chart.shocks(self.time, self.end), generator, like)
 
     def following(self, points: Tensor, shocks: Tensor) -> Float[Tensor, "path draw coordinate"]:
-        return self.problem.chart.step(points[:, None, :], self.dt, shocks)
+        return self.problem.chart.step(points[:, None, :], self.time, self.end, shocks)
 
     def outcomes(self, following: Tensor) -> Float[Tensor, "path draw"]:
         """The discounted later values."""
         values = self.value(following.flatten(0, 1)).unflatten(0, following.shape[:2])
-        return values * self.problem.discount(self.dt)
+        return values * self.discount
 
     def mean(self, points: Tensor, shocks: Shocks) -> Float[Tensor, " path"]:
         return (self.outcomes(self.following(points, shocks.values)) * shocks.weights).mean(1)
@@ -59,7 +76,7 @@ class Step:
 
     def labels(self, points: Tensor, directions: Tensor, pairs: int, generator: torch.Generator) -> Labels:
         """Labels from `pairs` antithetic steps out of each point, in the points' precision."""
-        if points.shape[1] == 1 and not self.explicit:
+        if self.problem.chart.is_line and not self.explicit:
             return self._on_a_line(points.double(), directions.double(), pairs)
         size = max(1, CHUNK // (2 * pairs))
         parts = [
@@ -70,12 +87,9 @@ class Step:
 
     def _on_a_line(self, points: Tensor, directions: Tensor, pairs: int) -> Labels:
         chart = self.problem.chart
-        shocks = quadrature.line_shocks(chart, self.dt, 2 * pairs, points)
-        quote = quadrature.expected(chart, self.value, points, self.dt, shocks, by_values=True)
-        quote, move = (
-            quote.scaled(self.problem.discount(self.dt)),
-            min(float(chart.vols) * math.sqrt(self.dt), 1),
-        )
+        shocks = quadrature.line_shocks(chart, self.period, 2 * pairs, points)
+        quote = quadrature.expected(chart, self.value, points, self.period, shocks, by_values=True)
+        quote, move = quote.scaled(self.discount), min(float(self.moves.deviations), 1)
         slope, curvature = (
             quote.delta[:, 0] * directions[:, 0],
             quote.gamma[:, 0, 0] * directions[:, 0] * move,
@@ -99,7 +113,7 @@ class Step:
         # Γ δ is the half-difference of the gradients. The pairs combine into one move along `directions`.
         pairs = weights.shape[1] // 2
         moves = following[:, :pairs] - following[:, pairs:]
-        lean = _dot(moves, directions / self.problem.chart.vols.to(points) ** 2)
+        lean = _dot(moves, directions / self.moves.vols.to(points) ** 2)
         mix = lean * weights[:, :pairs]
         mix = mix / (2 * (mix * lean).sum(1, keepdim=True)).sqrt().clamp(min=1e-30)
         move = (mix[:, None, :] @ moves)[:, 0]
@@ -109,15 +123,14 @@ class Step:
         return Labels(price, (pulled * directions).sum(1), curvature, move)
 
     def _later_excess(self, following: Tensor, outcomes: Tensor, gradients: Tensor) -> Tensor:
-        discount = self.problem.discount(self.dt)
+        discount = self.discount
         quote = Quote.of(outcomes.flatten() / discount, gradients.flatten(0, 1) / discount)
-        return discount * self.problem.excess(self.time + self.dt, following.flatten(0, 1), quote).view_as(
-            outcomes
-        )
+        excess = self.problem.excess(self.end, self.period, following.flatten(0, 1), quote)
+        return discount * excess.view_as(outcomes)
 
     def _difference(self, points: Tensor, directions: Tensor, shocks: Shocks) -> Tensor:
         """The slope across a jump, which pathwise gradients miss, by a difference under common shocks."""
-        deviations = self.problem.chart.vols.to(points) * math.sqrt(self.dt)
+        deviations = self.moves.deviations.to(points)
         # In standard deviations of the step. Where the draws are no lattice, noise outweighs the bias.
         half_width = 0.1 if points.shape[1] <= 2 else 0.3
         bump = half_width / (directions / deviations).square().mean(1).sqrt()

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from osmhedge.features.blocks import feature_values
+from osmhedge.inputs import dates
 from osmhedge.numerics import draws
 from osmhedge.numerics.seeds import stream
+from osmhedge.pricing.charted import Continuation
 from osmhedge.pricing.network import Network
 from osmhedge.pricing.record import Tensors
-from osmhedge.pricing.solution import Continuation
 from osmhedge.training import regression
 from osmhedge.training.exercise import premium_of
 from osmhedge.training.feature_fit import Features, patterns_of
@@ -23,6 +24,8 @@ _WORTHWHILE = 0.02
 """A step that lowers the loss by less than this share has stalled."""
 _STEPS_BETWEEN_RENEWALS = 3
 _NUDGE = 1e-4
+_LINE_STEEPNESS, _STEEPNESS = 1.5, 1.3
+"""The sharpest new unit, over a kink blurred until the next event. Too blunt a unit would never find it."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +62,8 @@ class NetworkFit:
         step = Step(
             problem,
             date.time,
-            date.source - date.time,
-            problem.value(date.source, source),
+            date.source,
+            problem.product.value(date.source, source, date.status),
             problem.jumps_at(date.source),
             explicit=0.0 if problem.driver.linear else 1 - theta,
         )
@@ -75,7 +78,9 @@ class NetworkFit:
         self.features = self.features.extended(
             budget.features, data.points, data.directions, data.prices, data.slopes
         )
-        self.patterns = patterns_of(problem.chart, self.features.blocks).to(like)
+        self.patterns = patterns_of(problem.chart.over(0.0, problem.terms.maturity), self.features.blocks).to(
+            like
+        )
         rows, self.whitening = data.rows(self.features.blocks)
         self.targets, self.damping, self.steps_taken, self.stalls = data.labels, 1e-4, 0, 0
 
@@ -111,8 +116,8 @@ class NetworkFit:
             "loss": self.like.new_tensor([self.fit.loss]),
         }
         with torch.no_grad():
-            years = self.date.source - self.date.time
-            premium = premium_of(self.problem, years, network.price, self.source, self.data.points)
+            period = self.date.time, self.date.source
+            premium = premium_of(self.problem, period, network.price, self.source, self.data.points)
         return result if premium is None else result | {"premium": premium.tensor()}
 
     def network(self) -> Network:
@@ -130,19 +135,20 @@ class NetworkFit:
     def _inherit(self, rows: regression.Rows, parent: Network) -> Tensor:
         """Transfer learning: the parent's units, carried to this date and written in its features."""
         assert self.date.parent is not None
-        chart, years = self.problem.chart, self.date.parent - self.date.time
+        chart, terms, time = self.problem.chart, self.problem.terms, self.date.time
         # An American's boundary neither drifts nor blurs.
-        years *= not self.problem.terms.american or self.date.source == self.problem.terms.maturity
-        ahead = self.data.points + (chart.growth * years).to(self.like)
-        inputs = (feature_values(parent.blocks, ahead) - parent.centre) @ parent.hidden[
-            :, :-1
-        ].T + parent.hidden[:, -1]
+        then = (
+            time if terms.american and not dates.contains(terms.kinks, self.date.source) else self.date.parent
+        )
+        ahead = chart.carried(self.data.points, time, then)[0] if then != time else self.data.points
+        features = feature_values(parent.blocks, ahead) - parent.centre
+        inputs = features @ parent.hidden[:, :-1].T + parent.hidden[:, -1]
         basis = rows.features * rows.weight[:, None].square()
         gram = basis.T @ rows.features
         gram.diagonal().add_(1e-9)
         hidden = torch.linalg.solve(gram, basis.T @ inputs).T
         # Where vol varies, a unit may be sharp because it is where vol is low.
-        share = chart.is_exact * years / (self.date.kink - self.date.time)
+        share = chart.is_exact * chart.clock.integral(time, then) / chart.clock.integral(time, self.date.kink)
         variance = (1 + share * regression.sharpness(rows, hidden).square()).clamp(
             min=1 / (1 - min(share, 0))
         )
@@ -193,9 +199,9 @@ class NetworkFit:
         if self.data.points.shape[1] == 1:
             steepest = rows.blur / (rows.moved[chosen] * units).sum(1).abs().clamp(min=1e-12)
             blunter = (min(rows.sharpest, 1) / 3) ** share**2
-            return regression.blunt(rows, units * (1.5 * steepest * blunter)[:, None])
+            return regression.blunt(rows, units * (_LINE_STEEPNESS * steepest * blunter)[:, None])
         steepest = (30 / regression.sharpness(rows, 30 * units)).clamp(1, 1e5)
-        return regression.blunt(rows, units * (1.3 * steepest ** share.sqrt())[:, None])
+        return regression.blunt(rows, units * (_STEEPNESS * steepest ** share.sqrt())[:, None])
 
     def _update_implicit_part(self) -> None:
         """Add the non-linear driver's term at this date, as the current networks give it.
@@ -205,7 +211,9 @@ class NetworkFit:
         """
         data, network = self.data, self.network()
         up, down = (
-            self.problem.excess(self.date.time, points, network.quote(points, 1))
+            self.problem.excess(
+                self.date.time, (self.date.time, self.date.source), points, network.quote(points, 1)
+            )
             for points in (data.points + _NUDGE * data.directions, data.points - _NUDGE * data.directions)
         )
         terms = torch.cat([self.theta * (up + down) / 2 * data.weight, (up - down) / (2 * _NUDGE)])

@@ -1,6 +1,6 @@
 """One trade's BSDE, in the coordinates in which it is learned."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,16 +8,15 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
-from osmhedge.features.blocks import Block, GeometricMean, Linear
+from osmhedge.features.blocks import Block, GeometricMean, Linear, Sum
 from osmhedge.features.designed import Diffusion
+from osmhedge.inputs import dates
 from osmhedge.markets.chart import Chart
-from osmhedge.markets.drivers import Driver
+from osmhedge.markets.drivers import Driver, Period
 from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
-from osmhedge.pricing.quadrature import ValueFunction
-from osmhedge.pricing.solution import in_chart, reflected
+from osmhedge.pricing.charted import ChartedProduct
 from osmhedge.pricing.valuation import Terms
 from osmhedge.training.states import scatter
 
@@ -61,6 +60,8 @@ class Problem:
     def directions(self) -> Tensor | None:
         """The combinations of log-spots that the value depends on, if they are fewer than the assets."""
         own, size, assets = self._payoff_directions, self.terms.payoff.size, len(self.model.market.assets)
+        if not self.model.reduces:
+            return None
         if self.given_chart or not self.driver.reads_all_factors or (own is None and size == assets):
             return own
         padded = torch.nn.functional.pad(torch.eye(size).double() if own is None else own, (0, assets - size))
@@ -75,7 +76,7 @@ class Problem:
             noise = noise * paid.abs().mean() * (2 * torch.randn(len(points), 1, generator=generator)).exp()
             quote = Quote.of(noise[:, 0], noise[:, 1:])
             first, second = (
-                self.driver.excess(t, x, quote.price, chart.lift(quote, x).delta, self.terms.factors)
+                self.driver.excess(t, (t, t), x, chart.lift(quote, x), self.terms.factors)
                 for x in (states, chart.states(points))
             )
             if not ((first - second).abs() <= 1e-9 * noise.abs().sum(1)).all():
@@ -97,27 +98,35 @@ class Problem:
 
     def jumps_at(self, t: float) -> bool:
         """Whether the value at a grid date is discontinuous."""
-        return self.jumps and dates.contains(self.terms.exercise_dates, t)
+        return self.jumps and dates.contains(self.terms.events, t)
 
     def examined(self, name: str) -> "Problem":
         """This problem, once the payoff of the trade `name` has been checked where it will be used."""
         payoff = self.terms.payoff.examined(name, lambda: self.probe)
-        return replace(self, terms=replace(self.terms, payoff=payoff))
+        return replace(self, terms=self.terms.with_payoff(payoff))
 
     @cached_property
-    def payoff(self) -> ValueFunction:
-        return in_chart(self.terms.payoff, self.model, self.chart)
+    def product(self) -> ChartedProduct:
+        return ChartedProduct(self.terms, self.chart)
 
     @cached_property
-    def forward(self) -> ValueFunction | None:
-        forward = self.terms.payoff.forward()
-        return None if forward is None else in_chart(forward, self.model, self.chart)
+    def breaks(self) -> Sequence[float]:
+        return self.chart.breaks(self.terms.maturity)
+
+    def gains_before(self, ex_date: float) -> bool:
+        """Whether exercising just before a drop can pay more than just after it."""
+        before, payoff = self._probe_states, self.terms.payoff
+        return bool(
+            (payoff(self.probe) > payoff(self.model.carry.dropped(ex_date, before)[:, : payoff.size])).any()
+        )
 
     @cached_property
     def floors(self) -> Float[Tensor, " 3"]:
         """The least price, delta and gamma that errors are judged against: noise in nothing is no fault."""
         paid, spots = self.terms.payoff.quote(self.probe, 1), self.model.start[: self.terms.payoff.size]
-        move = float(self.chart.reach(self.terms.maturity)[: len(self.chart.leverage)].mean().clamp(max=1))
+        move = float(
+            self.chart.reach(0.0, self.terms.maturity)[: len(self.chart.leverage)].mean().clamp(max=1)
+        )
         if len(slopes := paid.delta[paid.delta.any(1)]):
             delta, price = slopes.norm(dim=1).median(), (slopes * spots).norm(dim=1).median() * move
         else:
@@ -126,34 +135,24 @@ class Problem:
         at_the_money = 0.4 * torch.stack([price, delta, delta / (move * spots.mean())])
         return _NEGLIGIBLE * at_the_money.clamp(min=1e-30)
 
-    def discount(self, dt: float) -> float:
-        return math.exp(-self.model.market.rate * dt)
-
-    def value(self, t: float, continuation: ValueFunction | None) -> ValueFunction:
-        """The value at a grid date before the holder decides. At maturity there is no continuation."""
-        if continuation is not None and not dates.contains(self.terms.exercise_dates, t):
-            return continuation
-        return reflected(continuation, self.payoff, self.terms.payoff.non_negative)
-
-    def excess(self, t: float, points: Tensor, quote: Quote) -> Tensor:
+    def excess(self, t: float, period: Period, points: Tensor, quote: Quote) -> Tensor:
         """The driver's part beyond discounting, for a quote in the chart's coordinates."""
         states = self.chart.states(points)
-        delta = self.chart.lift(quote, states).delta
-        return self.driver.excess(t, states, quote.price, delta, self.terms.factors)
+        return self.driver.excess(t, period, states, self.chart.lift(quote, states), self.terms.factors)
 
     def features(self, t: float, kink: float, detail: int) -> tuple[list[Block], list[Block]]:
         """The features at time `t` that the network must have, and the candidates for more."""
         chart, payoff, reduction = self.chart, self.terms.payoff, self._payoff_directions
-        identity = torch.eye(len(chart.origin), dtype=torch.float64)
+        identity, maturity = torch.eye(len(chart.origin), dtype=torch.float64), self.terms.maturity
         if reduction is not None and self.directions is None:
-            return [GeometricMean(reduction), Linear(reduction), Linear(identity)], []
-        own = payoff.size if reduction is None else len(reduction)
+            return [GeometricMean(reduction), Linear(reduction), *self._beside(reduction, t, detail)], []
+        own, moves = payoff.size if reduction is None else len(reduction), chart.over(t, maturity)
         diffusion = Diffusion(
             self.model.start[: payoff.size],
-            chart.covariance[:own, :own],
-            chart.trend[:own],
-            kink - t,
-            self.terms.maturity - t,
+            moves.covariance[:own, :own],
+            (moves.trend + (chart.forward_drift(t, maturity) - moves.growth))[:own],
+            moves.years * (chart.clock.integral(t, kink) / chart.clock.integral(t, maturity)),
+            moves.years,
             detail,
         )
         blocks = payoff.features(diffusion)
@@ -161,3 +160,14 @@ class Problem:
             # These act only through the dynamics or the driver.
             blocks.append(Linear(identity))
         return blocks, payoff.candidates(diffusion)
+
+    def _beside(self, reduction: Tensor, t: float, detail: int) -> list[Block]:
+        """For a value that the driver or the market makes depend on more than the payoff's directions."""
+        size, carry = len(self.chart.origin), self.model.carry
+        if self.driver.reads_all_factors or size <= detail:
+            return [Linear(torch.eye(size, dtype=torch.float64))]
+        # A cash dividend takes more of a low spot. To second order that is a basket less a log-return.
+        taken = carry.cash(t, self.terms.maturity).sum(0) / carry.spots
+        weights = reduction * (taken if taken.any() else 1.0)
+        weights = weights / weights.abs().sum(1, keepdim=True).clamp(min=1e-300)
+        return [Linear(weights), Sum(weights)]

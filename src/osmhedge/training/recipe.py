@@ -9,12 +9,13 @@ from functools import partial
 import torch
 from tqdm import tqdm
 
-from osmhedge.contracts import dates
 from osmhedge.contracts.payoffs import PayoffFunction
+from osmhedge.inputs import dates
 from osmhedge.inputs.book import PAYOFFS, Book, Trade, is_stock
 from osmhedge.inputs.market import Market
-from osmhedge.markets.catalogue import model_of, own_market
+from osmhedge.markets.catalogue import BUILT_IN, model_of, own_market
 from osmhedge.markets.drivers import DriverFunction, driver_of
+from osmhedge.markets.model import MODELS
 from osmhedge.numerics.seeds import derive
 from osmhedge.pricing.record import TradeRecord
 from osmhedge.pricing.valuation import terms_of
@@ -59,7 +60,7 @@ class Recipe:
     def problems(self, trades: Sequence[Trade]) -> list[Problem]:
         whole_market = self.solver.whole_book or driver_of(self.market, self.driver).reads_all_factors
         all_terms = [terms_of(trade, self.market, self.steps, self.payoffs, whole_market) for trade in trades]
-        grid = dates.time_grid(dates.merge(*(terms.exercise_dates for terms in all_terms)), self.steps)
+        grid = dates.time_grid(dates.merge(*(terms.events for terms in all_terms)), self.steps)
         return [
             Problem(
                 terms,
@@ -91,7 +92,7 @@ class Job:
 def train_book(
     book: Book, recipe: Recipe, cache: Cache, scratch: Cache, mapper: Mapper, progress: bool
 ) -> list[bytes]:
-    """Each trade's record. A user's functions cannot be hashed, so work with them goes to `scratch`."""
+    """Each trade's record. A user's code cannot be hashed, so work with it goes to `scratch`."""
     distinct = {recipe.terms(trade): trade for trade in reversed(book.trades)}
     records = {
         terms: recipe.stock(trade)
@@ -100,9 +101,10 @@ def train_book(
     }
     trades = [distinct[terms] for terms in sorted(distinct.keys() - records.keys())]
     groups = [tuple(trades)] if recipe.solver.whole_book and trades else [(trade,) for trade in trades]
+    is_built_in = recipe.driver is None and MODELS.get(recipe.market.model) in BUILT_IN
     waiting: list[tuple[Job, list[float]]] = []
     for group in groups:
-        is_hashable = recipe.driver is None and all(trade.payoff in PAYOFFS for trade in group)
+        is_hashable = is_built_in and all(trade.payoff in PAYOFFS for trade in group)
         job = Job(recipe, group, recipe.key(group), cache if is_hashable else scratch)
         if (found := job.cache.records(job.key)) is not None:
             records.update(zip(map(recipe.terms, group), found, strict=True))

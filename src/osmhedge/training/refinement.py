@@ -8,7 +8,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
+from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Discounting
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.evidence import Evidence
@@ -30,11 +30,10 @@ def refined(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"], trades: 
     valuations, evidence = list(pricer.valuations), list(pricer.evidence)
     for j in trades if evidence else ():
         solution = valuations[j]
-        if (
-            isinstance(solution, Solution)
-            and solution.linear
-            and t < solution.terms.maturity - dates.TOLERANCE
-        ):
+        if not isinstance(solution, Solution) or not solution.linear:
+            continue
+        is_eve = dates.within(solution.terms.ex_dates, t, t + dates.EVE)
+        if t < solution.terms.maturity - dates.TOLERANCE and not is_eve:
             own = state[:, list(solution.terms.factors)]
             valuations[j], evidence[j] = _refined(solution, evidence[j], t, own)
     return Pricer(pricer.book, pricer.market, valuations, evidence, str(pricer.device))
@@ -45,29 +44,27 @@ def _refined(solution: Solution, evidence: Evidence, t: float, state: Tensor) ->
     terms, chart = solution.terms, solution.chart
     grid = (*(fit.time for fit in evidence.fits), terms.maturity)
     time = max(date for date in grid if date <= t + dates.TOLERANCE) if terms.american else t
-    if (
-        terms.american and time == grid[-2]
-    ):  # In its last step the value changes too fast for an earlier date's error.
+    # In its last step before a kink the value changes too fast for an earlier date's error.
+    if dates.contains(terms.kinks, grid[grid.index(time) + 1] if time in grid else t):
         time = t
-    terms = replace(terms, exercise_dates=grid[1:]) if terms.american else terms
+    terms = replace(terms, events=grid[1:]) if terms.american else terms
     problem = Problem(
         terms, solution.model, Discounting(solution.model.market), grid, seed=0, given_chart=solution.chart
     )
     # Today's state has been sharpened already, with more paths.
     is_done = t <= dates.TOLERANCE and torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9)
     point, like = chart.points(state)[0], state if len(chart.origin) == 1 else state.float()
-    found = sharpen(solution.sharpened(None), Walk(problem, solution.at, time), point, _EVALUATIONS, like)
+    found = sharpen(
+        solution.sharpened(None), Walk(problem, solution.at, time, terms.status), point, _EVALUATIONS, like
+    )
     if not is_done:
         solution = solution.sharpened(Sharpening(found.correction, point, terms.maturity, math.inf))
 
     quote, (_, least_delta, least_gamma) = solution.continuation(t, state), problem.floors.tolist()
     assets = len(solution.model.market.assets)
     delta = chart.lift(found.doubt.up_to(1), state).delta[0, :assets].norm()
-    gamma = (
-        chart.lift(Quote(found.doubt.price, 0 * found.doubt.delta, found.doubt.gamma), state)
-        .gamma[0, :assets, :assets]
-        .norm()
-    )
+    bend = Quote(found.doubt.price, 0 * found.doubt.delta, found.doubt.gamma)
+    gamma = chart.lift(bend, state).gamma[0, :assets, :assets].norm()
     return solution, replace(
         evidence,
         delta_error=2 * float(delta / quote.delta[0, :assets].norm().clamp(min=least_delta)),

@@ -106,15 +106,17 @@ def draw_points(step: Step, kink: float, count: int, generator: torch.Generator,
     problem, chart = step.problem, step.problem.chart
     plain = round(count * (1 - _FOCUS))
     pool = scatter(chart, step.time, problem.terms.maturity, plain + 3 * (count - plain), generator, like)
-    deviations = (chart.vols * math.sqrt(kink - step.time)).to(like)
+    moves = chart.over(step.time, kink)
+    deviations = moves.deviations.to(like)
     # Each round keeps points in proportion to the bend round them, and scatters them for a closer look.
     widest = 0.1 if len(deviations) == 1 else 0.0
     rounds = max(0, math.ceil(math.log(max(widest / float(deviations.max()), 1e-9), _ZOOM)))
-    found, ahead = pool[plain:], (chart.trend * step.dt).to(like)
+    drift = step.moves.trend + (chart.forward_drift(step.time, step.end) - step.moves.growth)
+    found, ahead = pool[plain:], (drift * step.dt).to(like)
 
     def shocks(scale: float) -> Tensor:
         normal = torch.randn(found.shape, generator=generator).to(like)
-        return scale * deviations * (normal @ chart.correlation_root.T.to(like))
+        return scale * deviations * (normal @ moves.correlation_root.T.to(like))
 
     for scale in (_ZOOM**n for n in range(rounds, 0, -1)):
         odds = _bends(step, found + ahead, shocks(scale)).nan_to_num(0, 0, 0).double().cpu()
@@ -148,11 +150,11 @@ def training_set(
     step: Step, kink: float, points: Tensor, pairs: Pairs, generator: torch.Generator
 ) -> TrainingSet:
     """Labels are drawn in the points' precision."""
-    problem, size = step.problem, points.shape[1]
+    problem, chart, size = step.problem, step.problem.chart, points.shape[1]
     directions = _directions(step, points, generator)
     # Far in the money a price is huge, and its error matters no more. Derivatives grow with the spots.
     # Weights must not depend on the labels' noise, which would bias the fit.
-    ahead = step.value(points + (problem.chart.growth * step.dt).to(points)).double()
+    ahead = step.value(points + (chart.forward_drift(step.time, step.end) * step.dt).to(points)).double()
     steepness = 1 / (_level(step, points.double()) / 1.5).clamp(min=1)
     weight = (1 + (ahead / _typical(step, points, generator)).square()).rsqrt().minimum(steepness)
     if size > 1:  # There the units cannot fit everything, and ordinary states come first.
@@ -183,7 +185,7 @@ def training_set(
     curvature = labels.curvature.double()[: len(points) // share]
     emphasis = torch.full_like(curvature, stress)
     if size == 1:  # The rows are of gamma in the spot itself, which divides by it twice.
-        curvature, emphasis = curvature - slope * move[:, 0], emphasis * _collapse(points)[:, 0]
+        curvature, emphasis = curvature - slope * move[:, 0], emphasis * _collapse(step, points)[:, 0]
     prices, derivatives = (
         price * weight,
         torch.cat([slope * steepness, curvature * emphasis * steepness[: len(curvature)]]),
@@ -191,7 +193,7 @@ def training_set(
     scale = float(derivatives.square().mean().sqrt() + 1e-3 * prices.abs().mean()) + 1e-30
     if not math.isfinite(scale):
         raise FloatingPointError("labels are not finite")
-    years = kink - step.time
+    left = chart.clock.integral
     return TrainingSet(
         points.double(),
         weight,
@@ -201,8 +203,8 @@ def training_set(
         price,
         torch.cat([prices, derivatives]) / scale,
         scale,
-        min(math.sqrt(step.dt), 1 / float(problem.chart.vols.max())) / math.sqrt(years),
-        math.sqrt(years / (problem.terms.maturity - step.time)),
+        min(float(step.moves.deviations.max()), 1) / float(chart.over(step.time, kink).deviations.max()),
+        math.sqrt(left(step.time, kink) / left(step.time, problem.terms.maturity)),
         # In one dimension the labels are almost free of noise. After a jump they are noisiest.
         1e-15 if size == 1 else 1e-5 if problem.jumps else 1e-8,
     )
@@ -220,7 +222,7 @@ def _usualness(step: Step, points: Tensor, generator: torch.Generator) -> Tensor
 
 def _typical(step: Step, like: Tensor, generator: torch.Generator) -> float:
     """The size of the later value on ordinary paths."""
-    values = step.value(ordinary(step.problem.chart, step.time + step.dt, 1024, generator, like))
+    values = step.value(ordinary(step.problem.chart, step.end, 1024, generator, like))
     return max(_LARGE * float(values.square().mean().sqrt()), float(step.problem.floors[0]))
 
 
@@ -230,15 +232,20 @@ def _directions(step: Step, points: Tensor, generator: torch.Generator) -> Tenso
     One direction a point keeps the regression's size independent of the dimension. Part of it moves each
     asset alone, so that every delta is learned however close the correlation is to 1.
     """
-    chart = step.problem.chart
+    chart, maturity = step.problem.chart, step.problem.terms.maturity
     alone, together = torch.randn(2, *points.shape, generator=generator).to(points)
-    mixed = alone.sign() + 0.999 * together @ chart.correlation_root.T.to(points)
-    length = chart.reach(step.problem.terms.maturity - step.time).clamp(max=1).to(points)
+    mixed = alone.sign() + 0.999 * together @ chart.over(step.time, maturity).correlation_root.T.to(points)
+    length = chart.reach(step.time, maturity).clamp(max=1).to(points)
     if points.shape[1] == 1:
-        length = length * _collapse(points)
+        length = length * _collapse(step, points)
     return length * mixed / mixed.square().mean(1, keepdim=True).sqrt().clamp(min=1e-20)
 
 
-def _collapse(points: Tensor) -> Tensor:
-    """Greeks divide by the spot, so where it has collapsed its log-slope must be known more closely."""
-    return (-points).exp().clamp(1, 100)
+def _collapse(step: Step, points: Tensor) -> Tensor:
+    """Greeks divide by the spot, so where it has collapsed its log-slope must be known more closely.
+
+    Not so where a cash dividend takes most of it: that is outside the trained region.
+    """
+    carry = step.problem.chart.carry
+    cash = float((carry.largest_cash(step.time, step.problem.terms.maturity) / carry.spots).max())
+    return (points.exp() + 2 * cash).reciprocal().clamp(1, 100)

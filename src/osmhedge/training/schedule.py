@@ -1,14 +1,17 @@
 """The dates at which one trade's networks are fitted, in the order of fitting.
 
-A kink blurs with the square root of the time left to it, so that is the scale on which dates are spaced.
+A kink blurs with the square root of the variance left to it, so that is the scale on which dates are spaced.
+Times left are on the chart's clock, which under flat vols is the calendar.
 """
 
 import math
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
-from osmhedge.contracts import dates
+from osmhedge.inputs import dates
+from osmhedge.markets.chart import Chart
 from osmhedge.training.problem import Problem
 
 _ROOT_SPACING = 0.04
@@ -19,20 +22,18 @@ _LAST = 1 / 400
 """The share of the maturity before a kink that has no network of its own."""
 _LAST_ON_SEVERAL = 1 / 100
 """The same before maturity, where on several assets a step from the payoff is cheap and the more accurate."""
-_LONGEST = {
-    "variance": 0.25,
-    "american variance": 0.04,
-    "american interest": 0.01,
-    "american drift": 0.25,
-    "last american delta": 0.004,
-}
-"""The most that one step may bring: drift in deviations of the step, and the others in plain numbers."""
+_MOST_VARIANCE = 0.25
+"""Between two networks."""
+_AMERICAN_VARIANCE, _AMERICAN_INTEREST, _AMERICAN_DRIFT = 0.04, 0.01, 0.25
+"""The most that an American's step may bring. The drift is in deviations of the step."""
+_AMERICAN_LAST_DELTA = 0.004
+"""The most that the premium of the last step may change delta."""
 _MOST_AMERICAN_STEPS = 1000
 
 
 @dataclass(frozen=True)
 class FitDate:
-    """One date of the backward induction."""
+    """One network of the backward induction."""
 
     time: float
     source: float
@@ -40,62 +41,92 @@ class FitDate:
     parent: float | None
     """The date whose weights are the starting point."""
     kink: float
-    """The next exercise date."""
+    """The next event."""
     fresh: bool
     """Whether the labels have a marked kink."""
+    status: int = 0
 
 
 def regridded(problem: Problem) -> Problem:
     """The problem on the dates that it needs: more for some Americans, and fewer where steps are exact."""
-    if problem.terms.american:
+    terms = problem.terms
+    if terms.american:
         grid = _american_grid(problem)
-        return replace(problem, terms=replace(problem.terms, exercise_dates=grid[1:]), grid=grid)
+        return replace(problem, terms=replace(terms, events=grid[1:]), grid=grid)
+    grid = _through(problem.grid, dates.merge(terms.events, problem.breaks))
     if not problem.steps_exactly:
-        return problem
-    maturity, kinks = problem.terms.maturity, problem.terms.exercise_dates
-    spacing = math.sqrt(maturity) * _ROOT_SPACING * min(1.0, 100 / (len(problem.grid) - 1))
-    kept, longest = [maturity], _LONGEST["variance"] / float(problem.chart.vols.max()) ** 2
-    for time, earlier in pairwise(reversed(problem.grid[:-1])):
-        kink = kinks[bisect_right(kinks, earlier + dates.TOLERANCE)]
-        far, near = math.sqrt(kink - earlier), math.sqrt(max(kink - kept[-1], 0))
-        if kink < kept[-1] or far - near > spacing or near < _FINE * far or kept[-1] - earlier > longest:
+        return replace(problem, grid=grid)
+    chart, left = problem.chart, problem.chart.clock.integral
+    spacing = math.sqrt(left(0.0, terms.maturity)) * _ROOT_SPACING * min(1.0, 100 / (len(problem.grid) - 1))
+    kept = [terms.maturity]
+    for time, earlier in pairwise(reversed(grid[:-1])):
+        kink = _after(terms.events, earlier)
+        far, near = math.sqrt(left(earlier, kink)), math.sqrt(max(left(kept[-1], kink), 0))
+        is_needed = kink < kept[-1] or dates.contains(problem.breaks, time)
+        is_wide = far - near > spacing or near < _FINE * far
+        if (
+            is_needed
+            or is_wide
+            or float(chart.over(earlier, kept[-1]).deviations.max()) ** 2 > _MOST_VARIANCE
+        ):
             kept.append(time)
     return replace(problem, grid=(0.0, *reversed(kept)))
 
 
+def _through(grid: Sequence[float], needed: Sequence[float]) -> tuple[float, ...]:
+    """`grid` with the `needed` dates, and without those of its own that crowd a new one."""
+    new = [time for time in needed if not dates.contains(grid, time)]
+    rooms = (0.3 * (later - time) for time, later in pairwise(grid))
+    clear = (x for x, room in zip(grid[1:], rooms, strict=True) if not dates.within(new, x - room, x + room))
+    return dates.merge([0.0], needed, clear)
+
+
 def _american_grid(problem: Problem) -> tuple[float, ...]:
-    """Even steps, in a multiple of `grid.steps` so that a backtest's dates have networks."""
-    chart, market, steps = problem.chart, problem.model.market, len(problem.terms.exercise_dates)
-    count = len(chart.leverage)
-    vols, growth = chart.vols[:count], chart.growth[:count]
-    interest = max(abs(market.rate), float((market.rate - growth).abs().max()))
-    yearly = max(
-        float(vols.max()) ** 2 / _LONGEST["american variance"],
-        interest / _LONGEST["american interest"],
-        float((chart.trend[:count] / vols).abs().max() / _LONGEST["american drift"]) ** 2,
-    )
-    # On several assets the networks' own error is the larger.
-    wanted = min(yearly * problem.terms.maturity, _MOST_AMERICAN_STEPS) / (1 if len(chart.origin) == 1 else 4)
-    maturity = problem.terms.maturity
-    grid = (0.0, *dates.evenly(maturity, steps * max(1, math.ceil(wanted / steps - 0.2))))
+    """Even steps, each divided as the market then needs, so that a backtest's dates have networks."""
+    chart, terms, grid = problem.chart, problem.terms, [0.0]
+    for time, later in pairwise([0.0, *terms.events]):
+        # On several assets the networks' own error is the larger.
+        yearly = min(_american_steps(chart, time, later), _MOST_AMERICAN_STEPS / terms.maturity)
+        wanted = yearly * (later - time) / (1 if len(chart.origin) == 1 else 4)
+        grid += [time + x for x in dates.evenly(later - time, max(1, math.ceil(wanted - 0.2)))[:-1]] + [later]
+    step, vol = grid[-1] - grid[-2], float(chart.over(grid[-2], grid[-1]).vols[0])
+    interest = _interest(chart, grid[-2], grid[-1])
+    spaced = _through(grid, dates.merge(terms.kinks, problem.breaks))
     if len(chart.origin) > 1:
-        return grid
+        return spaced
     # The boundary moves fast before maturity, so steps shrink until the premium hardly changes delta.
     last = min(
-        grid[1] / 6,
-        _LAST * maturity,
-        max(_LONGEST["last american delta"] * float(vols) / (interest + 1e-9), 1e-3) ** 2,
+        step / 6, _LAST * terms.maturity, max(_AMERICAN_LAST_DELTA * vol / (interest + 1e-9), 1e-3) ** 2
     )
-    lefts = [last if later == maturity else maturity - later for later in grid[1:]]
-    return dates.merge(
-        grid,
-        (
-            maturity - x
-            for time, near in zip(grid, lefts, strict=False)
-            for x in _between(maturity - time, near, _FINE)
-        ),
-        [maturity - last],
+    spaced = dates.merge(spaced, [terms.maturity - last])
+    kinks = [time for time in terms.kinks if time == terms.maturity or problem.gains_before(time)]
+    left, extras = chart.clock.integral, list[float]()
+    for time, later in pairwise(spaced):
+        if not dates.contains(kinks, later):
+            kink = _after(kinks, time)
+            extras += _before(chart, kink, _between(left(time, kink), left(later, kink), _FINE))
+    return dates.merge(spaced, extras)
+
+
+def _american_steps(chart: Chart, start: float, end: float) -> float:
+    """How many a year."""
+    moves, count = chart.over(start, end), len(chart.leverage)
+    return max(
+        float(moves.vols[:count].max()) ** 2 / _AMERICAN_VARIANCE,
+        _interest(chart, start, end) / _AMERICAN_INTEREST,
+        float((moves.trend / moves.vols)[:count].abs().max() / _AMERICAN_DRIFT) ** 2,
     )
+
+
+def _interest(chart: Chart, start: float, end: float) -> float:
+    """The largest of the rate and the yields."""
+    rate, growth = chart.carry.rate.mean(start, end), chart.over(start, end).growth[: len(chart.leverage)]
+    return max(abs(rate), float((rate - growth).abs().max()))
+
+
+def _after(times: Sequence[float], t: float) -> float:
+    index = bisect_right(times, t + dates.TOLERANCE)
+    return times[index] if index < len(times) else math.inf
 
 
 def _between(far: float, near: float, ratio: float) -> list[float]:
@@ -104,35 +135,43 @@ def _between(far: float, near: float, ratio: float) -> list[float]:
     return [far * (near / far) ** (k / count) for k in range(1, count)]
 
 
+def _before(chart: Chart, kink: float, lefts: Sequence[float]) -> list[float]:
+    """The dates at which these times are left."""
+    times = (chart.clock.reaches(chart.clock.integral(0.0, kink) - left) for left in lefts)
+    return [time for time in times if kink - time > 100 * dates.TOLERANCE]
+
+
 def schedule(problem: Problem) -> list[FitDate]:
     """Every grid date before maturity, backwards, with extra dates where gamma changes faster than that.
 
-    No other date's labels rest on the extras.
+    No other date's labels rest on the extras. Each date has a network for each status.
     """
-    grid, events, maturity = problem.grid, problem.terms.exercise_dates, problem.terms.maturity
-    is_line = len(problem.chart.origin) == 1
+    terms, chart, maturity = problem.terms, problem.chart, problem.terms.maturity
+    kinks, is_line = terms.kinks, len(chart.origin) == 1
     found: list[FitDate] = []
-    for later, time in pairwise(reversed(grid)):
-        index = bisect_right(events, time + dates.TOLERANCE)
-        kink = events[index]
-        spike = maturity if problem.terms.american else kink
-        following = events[index + 1] if spike < maturity else math.inf
-        is_marked = dates.is_marked(spike, following, maturity)
-        # In one dimension a long step is as free of noise as a short one, and errors then cannot add up.
-        source = kink if is_line and problem.steps_exactly else later
-        fresh = is_marked and source == spike
-        found.append(FitDate(time, source, None if later == maturity else later, kink, fresh))
+    for later, time in pairwise(reversed(problem.grid)):
+        event, kink = _after(terms.events, time), _after(kinks, time)
+        is_marked = dates.is_marked(kink, _after(kinks, kink), maturity) or (terms.american and is_line)
+        # In one dimension a long step is as free of noise as a short one, and errors then add up less.
+        is_long = is_line and problem.steps_exactly
+        source = min(event, _after(problem.breaks, time)) if is_long else later
+        fresh = is_marked and (source == kink or (is_long and not terms.american))
+        found.append(FitDate(time, source, None if later == maturity else later, event, fresh))
+        if not terms.american or (
+            not is_line and is_marked and (kink == maturity or problem.gains_before(kink))
+        ):
+            extras = _extras(problem, time, later, kink, is_marked)
+            found += [
+                FitDate(extra, source, parent, event, fresh) for parent, extra in pairwise([time, *extras])
+            ]
+    return [replace(date, status=n) for date in found for n in range(len(terms.product.statuses()))]
 
-        period = spike - (events[index - 1] if index and not problem.terms.american else 0.0)
-        far, near = spike - time, spike - later or min(_LAST * maturity, min(period, spike - time) / 6)
-        if later == maturity and not is_line and problem.chart.is_exact and not problem.jumps:
-            near = min(far, _LAST_ON_SEVERAL * maturity)
-        ratio = _ROUGH if len(grid) < 6 and not is_line else _FINE if is_line and is_marked else _COARSE
-        lefts = [*_between(far, near, ratio), *[near] * (later == spike and near < 0.9 * far)]
-        extras = (
-            []
-            if is_line and problem.terms.american
-            else [spike - left for left in lefts if left > 100 * dates.TOLERANCE]
-        )
-        found += [FitDate(extra, source, parent, kink, fresh) for parent, extra in pairwise([time, *extras])]
-    return found
+
+def _extras(problem: Problem, time: float, later: float, kink: float, is_marked: bool) -> list[float]:
+    chart, maturity, left = problem.chart, problem.terms.maturity, problem.chart.clock.integral
+    is_line, life, far = len(chart.origin) == 1, left(0.0, maturity), left(time, kink)
+    near = left(later, kink) if later < kink else min(_LAST * life, far / 6)
+    if later == maturity and not is_line and chart.is_exact and not problem.jumps:
+        near = min(far, _LAST_ON_SEVERAL * life)
+    ratio = _ROUGH if len(problem.grid) < 6 and not is_line else _FINE if is_line and is_marked else _COARSE
+    return _before(chart, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)])

@@ -64,7 +64,7 @@ def sharpen(solution: Solution, walk: Walk, point: Tensor, evaluations: int, lik
         _significant, (prices[:, 0], deltas, (gammas + gammas.mT) / 2)
     )
     gamma_doubt = gamma_doubt.hypot(_BLURRED * gamma)
-    reach = problem.chart.reach(walk.years).to(point) * math.sqrt(size)
+    reach = walk.reach.to(point) * math.sqrt(size)
     return Sharpened(
         Correction(price, delta, gamma + torch.diag(delta * is_return), reach),
         Quote(price_doubt[None], delta_doubt[None], gamma_doubt[None]),

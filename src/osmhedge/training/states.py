@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from osmhedge.markets.carry import LEAST_SPOT
 from osmhedge.markets.chart import Chart
 from osmhedge.numerics import draws
 
@@ -12,6 +13,8 @@ STRESS = 1.15
 """The largest log-return at which values should hold: a little over a factor of 3, either way."""
 _MARGIN = 1.15
 """Training reaches this much further, as a fit is worst at its edge."""
+_RUINED_ONE_IN = (10, 40)
+"""In one dimension, and in more."""
 
 
 def ordinary(chart: Chart, t: float, count: int, generator: torch.Generator, like: Tensor) -> Tensor:
@@ -36,7 +39,9 @@ def scatter(
         :, :, None
     ].unbind(1)
     # Half of the starting points move as the market does, and half with each asset on its own.
-    offset = torch.where(together < 0.5, offset @ chart.correlation_root.T.to(like), offset)
+    offset = torch.where(
+        together < 0.5, offset @ chart.over(0.0, maturity).correlation_root.T.to(like), offset
+    )
     spread = chart.spread(maturity).to(like)
     start = chart.origin.to(like) + reach**2 * spread * offset
     points = chart.scatter(
@@ -51,7 +56,25 @@ def scatter(
     stressed = all_apart(chart, stressed, far * apart * (kind >= 0.8), generator)
     # Paths go on from a stressed state, so some keep the move that time has brought.
     stressed = stressed + (memory < 0.3) * (points - at_level(chart, points, 0 * level))
-    return torch.where(crisis < (0.35 if size == 1 else 0.15), stressed, points)
+    return _with_ruin(chart, maturity, torch.where(crisis < (0.35 if size == 1 else 0.15), stressed, points))
+
+
+def _with_ruin(chart: Chart, maturity: float, points: Tensor) -> Tensor:
+    """The points, with a few spread evenly down to a spot of zero, if cash dividends can take one there.
+
+    Labels would otherwise rest on an extrapolation, which an exercise date then takes for a gain.
+    """
+    carry = chart.carry
+    cash = carry.cash(0.0, maturity).sum(0) / carry.spots
+    lowest = (-_MARGIN * STRESS - 3 * chart.reach(0.0, maturity)[: len(cash)]).exp() if cash.any() else cash
+    at_risk = (cash > lowest / 2).nonzero()[:, 0].to(points.device)
+    if not len(at_risk):
+        return points
+    rows = torch.arange(0, len(points), _RUINED_ONE_IN[points.shape[1] > 1], device=points.device)
+    spots = ((rows + 0.5) / len(points) * 1.1 - 0.1).to(points) * (2 * cash).clamp(0.1, 0.4).max()
+    return points.index_put(
+        (rows, at_risk[torch.arange(len(rows)) % len(at_risk)]), spots.clamp(min=LEAST_SPOT).log()
+    )
 
 
 def at_level(chart: Chart, points: Tensor, level: Tensor) -> Tensor:

@@ -1,47 +1,46 @@
 """Values by simulation: from a state to a later date, with the networks behind it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import torch
 from jaxtyping import Float
 from scipy.fft import dct
 from torch import Tensor
 
-from osmhedge.contracts import dates
+from osmhedge.contracts.events import settle
+from osmhedge.contracts.product import statuses_like
+from osmhedge.inputs import dates
 from osmhedge.markets.chart import Chart
 from osmhedge.numerics import draws
 from osmhedge.numerics.draws import CHUNK, Shocks
 from osmhedge.numerics.quote import Quote
-from osmhedge.pricing.solution import Continuation
-from osmhedge.pricing.valuation import holder_exercises
+from osmhedge.pricing.charted import Continuations
 from osmhedge.training.problem import Problem
-
-Continuations = Callable[[float], Continuation | None]
-"""The continuation value at each grid date, and None at maturity."""
 
 _MOST_LEGS = 8
 _WINDOW = 0.1
-"""A walk passes exercise dates for up to this share of the maturity."""
+"""A walk passes events for up to this share of the maturity."""
 
 
-def _longest(chart: Chart) -> float:
-    """In a longer step rare draws carry the mean, and errors are understated. A line's reach further."""
-    return (9.0 if len(chart.origin) == 1 else 1.0) / float(chart.vols.max()) ** 2
+def _is_too_long(chart: Chart, start: float, end: float) -> bool:
+    """In such a step rare draws carry the mean, and errors are understated. A line's reach further."""
+    return float(chart.over(start, end).deviations.max()) > (3.0 if len(chart.origin) == 1 else 1.0)
 
 
 def observation_dates(problem: Problem, t: float = 0.0) -> tuple[float, ...]:
-    """`t` and the later exercise dates, with the grid's dates between where a step cannot be that long."""
-    later = [time for time in problem.grid if time > t + dates.TOLERANCE]
-    longest = _longest(problem.chart) if problem.steps_exactly else 0.0
-    times = [t]
-    for time, following in pairwise([*later, math.inf]):
-        if dates.contains(problem.terms.exercise_dates, time) or following - times[-1] > longest:
-            times.append(time)
-    return tuple(times)
+    """`t` and the later events, with the grid's dates between where a step cannot be that long."""
+    return (t, *_later_observations(problem, t))
+
+
+def _later_observations(problem: Problem, t: float) -> Iterator[float]:
+    for time, following in pairwise([*dates.within(problem.grid, t, math.inf), math.inf]):
+        is_needed = problem.terms.has_event(time) or dates.contains(problem.breaks, time)
+        if is_needed or not problem.steps_exactly or _is_too_long(problem.chart, t, following):
+            yield (t := time)
 
 
 @dataclass(frozen=True)
@@ -51,25 +50,22 @@ class Walk:
     problem: Problem
     continuation: Continuations
     time: float
+    status: int
 
     @cached_property
     def times(self) -> tuple[float, ...]:
         """After one short step, a simulation would only echo the next date's network."""
         problem, maturity = self.problem, self.problem.terms.maturity
-        start, *later = observation_dates(problem, self.time)[: _MOST_LEGS + 1]
-        end = start + min(_WINDOW * maturity, _longest(problem.chart))
+        start, (first, *later) = self.time, islice(_later_observations(problem, self.time), _MOST_LEGS)
         # Beyond a marked kink the networks are smooth, and their errors are measured on their own dates.
-        events = pairwise([*problem.terms.exercise_dates, math.inf])
-        kink = next(
-            x
-            for x, following in events
-            if x > start + dates.TOLERANCE and dates.is_marked(x, following, maturity)
-        )
-        return (start, later[0], *(time for time in later[1:] if time <= min(end, kink + dates.TOLERANCE)))
+        events = pairwise([*dates.within(problem.terms.events, start, math.inf), math.inf])
+        kink = next(x for x, following in events if dates.is_marked(x, following, maturity))
+        end = min(start + _WINDOW * maturity, kink + dates.TOLERANCE)
+        return (start, first, *(x for x in later if x <= end and not _is_too_long(problem.chart, start, x)))
 
     @property
-    def years(self) -> float:
-        return self.times[-1] - self.time
+    def reach(self) -> Float[Tensor, " coordinate"]:
+        return self.problem.chart.reach(self.time, self.times[-1])
 
     @property
     def is_smooth(self) -> bool:
@@ -82,7 +78,7 @@ class Walk:
         terms = self.problem.terms
         valued = {
             self.times[-1],
-            *(x for x in self.times[1:] if not self.is_smooth or dates.contains(terms.exercise_dates, x)),
+            *(x for x in self.times[1:] if not self.is_smooth or terms.has_event(x)),
         }
         networks = len(valued - {terms.maturity})
         return max(networks, sum(self._sizes) / len(self.problem.chart.origin) / 8)
@@ -116,31 +112,33 @@ class Walk:
 
     @cached_property
     def _sizes(self) -> list[int]:
-        return [self.problem.chart.shocks(later - time) for time, later in pairwise(self.times)]
+        return [self.problem.chart.shocks(time, later) for time, later in pairwise(self.times)]
 
     def _sum(self, start: Tensor, network: Quote, shocks: Shocks) -> Float[Tensor, " path"]:
         problem, points = self.problem, start[:, None, :]
         total = start.new_zeros(len(start) * shocks.weights.shape[1])
         alive, noise = torch.ones_like(total), torch.zeros_like(start)
-        for (time, later), shock in zip(
-            pairwise(self.times), shocks.values.split(self._sizes, 2), strict=True
-        ):
-            points, before = problem.chart.step(points, later - time, shock), points
+        status, product = statuses_like(total, self.status), problem.product
+        for period, shock in zip(pairwise(self.times), shocks.values.split(self._sizes, 2), strict=True):
+            time, later = period
+            points = problem.chart.step(points, time, later, shock)
             if problem.chart.is_exact and len(self.times) > 2:
-                moves = (points - before).detach() - (problem.chart.trend * (later - time)).to(start)
+                moves = shock @ problem.chart.over(time, later).root.T.to(start)
                 noise += ((alive.view(len(start), -1) * shocks.weights)[:, None, :] @ moves)[:, 0]
             flat, held = points.flatten(0, 1), self.continuation(later)
-            value, alive = problem.value(later, held), alive * problem.discount(later - time)
+            value, alive = product.value(later, held, status), alive * problem.model.discount(time, later)
             if not problem.driver.linear:
-                excess = problem.excess(later, flat, Quote.by_autograd(value, flat, 1))
+                excess = problem.excess(later, period, flat, Quote.by_autograd(value, flat, 1))
                 total = total + alive * (later - time) * excess
             if later == self.times[-1] or held is None:
                 total = total + alive * value(flat)
-            elif dates.contains(problem.terms.exercise_dates, later):
-                waiting, paid = held.waiting(flat), problem.payoff(flat)
-                premium = held.added(flat, waiting)
-                stops = holder_exercises(waiting + premium, paid, problem.terms.payoff.non_negative)
-                total, alive = total + alive * torch.where(stops, paid, premium), alive * ~stops
+                break
+            flat, outcome = product.arrival(later, flat, status)
+            points, status = flat.view_as(points), outcome.following(status)
+            waiting = torch.zeros_like(total) if outcome.choice is None else held.waiting(flat, status)
+            premium = held.added(flat, waiting)
+            settled = settle(outcome, waiting + premium)
+            total, alive = total + alive * settled.with_going_on(premium), alive * ~settled.ends
         # Where some paths stop, mirror images no longer cancel. A delta hedge, which gains nothing, does.
         hedge = (
             network.delta.to(start)
@@ -154,9 +152,9 @@ class Walk:
         It is a share of the walk's deviation in the way that delta then changes. That suits a spread of two
         assets that move as one, which a bump by either's own vol would overshoot.
         """
-        chart = self.problem.chart
+        moves = self.problem.chart.over(self.time, self.times[-1])
         normal = torch.nn.functional.normalize((gamma @ directions[:, :, None])[:, :, 0], eps=1e-300)
-        deviation = ((normal @ chart.covariance.to(normal) * normal).sum(1).clamp(min=0) * self.years).sqrt()
-        own = (chart.reach(self.years).clamp(max=0.5).to(normal) / directions.abs()).amin(1)
+        deviation = ((normal @ moves.covariance.to(normal) * normal).sum(1).clamp(min=0) * moves.years).sqrt()
+        own = (self.reach.clamp(max=0.5).to(normal) / directions.abs()).amin(1)
         across = (deviation / (normal * directions).sum(1).abs()).nan_to_num(math.inf)
         return (0.4 if self.is_smooth else 0.6) * across.clamp(0.02 * own, own)

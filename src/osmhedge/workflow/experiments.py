@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from osmhedge.inputs.assets import ASSET_KINDS, Asset
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.errors import InputError, show
 from osmhedge.inputs.limits import MAX_ASSETS
-from osmhedge.inputs.market import ASSET_KINDS, Asset, Market
+from osmhedge.inputs.market import Market
 from osmhedge.workflow.settings.schema import section
 
 

@@ -1,6 +1,5 @@
 """Each step's PnL, split by the Greeks that the book and its hedge had at the start of the step."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -15,7 +14,6 @@ from osmhedge.hedging.simulation.schedule import Date
 from osmhedge.hedging.weights.solve import Situation, cash_units
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.quote import Quote
-from osmhedge.pricing.stock import Stock
 
 Source = tuple[str, str]
 """A kind of PnL, and the risk factor that it belongs to, if any."""
@@ -29,7 +27,7 @@ class _Mark:
     quote: Quote
     """Its value and cash Greeks."""
     funding: Amounts
-    """What it earns a year, beyond the rate, because of the borrowing spread."""
+    """What it earns beyond the rate, for each unit of the borrowing spread."""
 
 
 class Attribution:
@@ -42,16 +40,16 @@ class Attribution:
     - `delta`: Σ Δᵢ xᵢ over assets. `vega`: Δᵢ (xᵢ - mᵢ) for a factor that is not traded.
     - `carry`: -Σ Δᵢ mᵢ over assets, and the borrowing spread. That is all that is left of interest and
       dividends once the theta that pays for them is taken off.
-    - `exercise`: what the trades that ended paid, beyond what their Greeks foretold.
+    - `exercise`: what an event made of a trade, beyond what its Greeks foretold.
+
+    A drop on an ex-date is no return.
     """
 
     def __init__(self, hedger: Hedger) -> None:
         self._hedger, self._market = hedger, hedger.pricer.market
         self._model, self._assets = model_of(self._market), len(self._market.assets)
-        self._spread = (
-            0.0 if self._market.borrow_rate is None else self._market.borrow_rate - self._market.rate
-        )
-        self._before: tuple[float, States, Tensor, dict[int, _Mark], list[_Mark]] | None = None
+        self._spread = self._market.spread
+        self._before: tuple[float, States, Tensor, list[Tensor], dict[int, _Mark], list[_Mark]] | None = None
         self._totals: list[dict[Source, Amounts]] = [{} for _ in hedger.hedges.strategies]
         self._closing: list[tuple[Amounts, Amounts]] = []
 
@@ -59,9 +57,9 @@ class Attribution:
         self, date: Date, states: States, book: OpenTrades, accounts: Mapping[tuple[int, int], Account]
     ) -> None:
         is_open, own = book.open[0].clone(), [accounts[s, 0] for s in range(len(self._totals))]
+        trades = {j: self._trade(j, date.time, states, book) for j, mask in enumerate(is_open) if mask.any()}
         if self._before is not None:
-            self._attribute(date.time, states, is_open)
-        trades = {j: self._trade(j, date.time, states, mask) for j, mask in enumerate(is_open) if mask.any()}
+            self._attribute(date.time, states, book, trades)
         quotes, hedged = self._hedger.hedges.options.quote(date.time, states), []
         whole = self._total(list(trades.values()), states)
         for strategy, account in zip(self._hedger.hedges.strategies, own, strict=True):
@@ -69,10 +67,10 @@ class Attribution:
             options = strategy.solve.exposure(account.options.to(states), now)
             shares = torch.nn.functional.pad(account.shares, (0, states.shape[1] - self._assets)) * states
             hedge = Quote(options.price + shares.sum(1) + account.bank, options.delta + shares, options.gamma)
-            funding = whole.funding + self._spread * account.bank.clamp(max=0)
+            funding = whole.funding + account.bank.clamp(max=0)
             hedged.append(_Mark(whole.quote + hedge, funding))
-        self._before = date.time, states, is_open, trades, hedged
-        discount = math.exp(-self._market.rate * date.time)
+        self._before = date.time, states, is_open, [own.clone() for own in book.status], trades, hedged
+        discount = self._model.discount(0.0, date.time)
         self._closing = [
             (discount * m.quote.price, a.costs.clone()) for m, a in zip(hedged, own, strict=True)
         ]
@@ -85,13 +83,16 @@ class Attribution:
             found.append(known | {("remainder", ""): pnl - sum(known.values())})
         return found
 
-    def _attribute(self, t: float, states: States, is_open: Tensor) -> None:
+    def _attribute(self, t: float, states: States, book: OpenTrades, now: Mapping[int, _Mark]) -> None:
         assert self._before is not None
-        before, start, was_open, trades, hedged = self._before
-        dt, discount = t - before, math.exp(-self._market.rate * t)
+        before, start, was_open, statuses, trades, hedged = self._before
+        dt, discount = t - before, self._model.discount(0.0, t)
         units = cash_units(start, self._assets)
-        root = self._model.diffusion(start) / units[:, :, None]
-        move, drift = (states - start) / units, self._model.drift(start) / units * dt
+        root = self._model.diffusion(before, start) / units[:, :, None]
+        move, drift = (
+            (states - self._model.carry.dropped(t, start)) / units,
+            self._model.drift(before, start) / units * dt,
+        )
         surprise = move[:, :, None] * move[:, None] - root @ root.mT * dt
 
         def sources(mark: _Mark) -> dict[Source, Amounts]:
@@ -102,36 +103,37 @@ class Attribution:
             parts["delta", ""] = (delta * move)[:, : self._assets].sum(1)
             for i, name in list(enumerate(self._market.factors))[self._assets :]:
                 parts["vega", name] = (delta * (move - drift))[:, i]
-            parts["carry", ""] = mark.funding * dt - (delta * drift)[:, : self._assets].sum(1)
+            parts["carry", ""] = mark.funding * self._spread.integral(before, t) - (delta * drift)[
+                :, : self._assets
+            ].sum(1)
             return parts
 
         exercise = states.new_zeros(len(states))
-        for j, mark in trades.items():
-            valuation, ended = self._hedger.pricer.valuations[j], was_open[j] & ~is_open[j]
-            if ended.any() and not isinstance(valuation, Stock):
-                paid = valuation.terms.payoff.quote(states[:, list(valuation.terms.factors)], 0).price
-                foretold = mark.quote.price * math.exp(self._market.rate * dt) + sum(sources(mark).values())
-                exercise += ended * (self._hedger.pricer.book.trades[j].quantity * paid - foretold)
+        for j, paid in book.flows.items():
+            if j in trades and not self._hedger.pricer.valuations[j].terms.product.shares:
+                is_changed = (was_open[j] & ~book.open[0, j]) | (paid != 0) | (statuses[j] != book.status[j])
+                foretold = trades[j].quote.price / self._model.discount(before, t) + sum(
+                    sources(trades[j]).values()
+                )
+                exercise += is_changed * (paid + (now[j].quote.price if j in now else 0.0) - foretold)
         for totals, mark in zip(self._totals, hedged, strict=True):
             for source, amount in (sources(mark) | {("exercise", ""): exercise}).items():
                 totals[source] = totals.get(source, 0) + discount * amount
 
-    def _trade(self, j: int, t: float, states: States, is_open: Tensor) -> _Mark:
+    def _trade(self, j: int, t: float, states: States, book: OpenTrades) -> _Mark:
         """One trade, on all the market's factors."""
         valuation = self._hedger.pricer.valuations[j]
         factors = torch.tensor(valuation.terms.factors, device=states.device)
-        quote, units = (
-            valuation.continuation(t, states[:, factors]),
-            cash_units(states, self._assets)[:, factors],
-        )
-        size = self._hedger.pricer.book.trades[j].quantity * is_open.to(states)
+        quote = valuation.held(t, states[:, factors], book.status[j])
+        units = cash_units(states, self._assets)[:, factors]
+        size = self._hedger.pricer.book.trades[j].quantity * book.open[0, j].to(states)
         price, delta, gamma = size * quote.price, *self._zero_greeks(states)
         delta[:, factors] = size[:, None] * quote.delta * units
         gamma[:, factors[:, None], factors] = (
             size[:, None, None] * quote.gamma * units[:, :, None] * units[:, None]
         )
         # The trade's price already pays for what its own hedge would borrow.
-        funding = self._spread * (price - delta[:, : self._assets].sum(1)).relu()
+        funding = (price - delta[:, : self._assets].sum(1)).relu()
         return _Mark(Quote(price, delta, gamma), funding)
 
     def _total(self, marks: list[_Mark], states: States) -> _Mark:

@@ -1,6 +1,7 @@
 """The vols and correlations that a history had, beside the model's."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from itertools import combinations
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from osmhedge.inputs import dates
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of
 
@@ -17,15 +19,24 @@ _SURE = 3.0
 """Standard errors."""
 
 
-def realised(market: Market, closes: pd.DataFrame, assets: Sequence[str]) -> pd.DataFrame:
+def realised(
+    market: Market, closes: pd.DataFrame, times: Sequence[float], assets: Sequence[str]
+) -> pd.DataFrame:
     """`measure, asset, other, model, realised`: a `vol` for each of `assets`, a `correlation` for each pair.
 
-    Returns are not centred, as a hedge's PnL depends on their squares. `closes` has every risk factor.
+    Returns are not centred, as a hedge's PnL depends on their squares. `closes` has every risk factor, at
+    `times`. The drops on ex-dates are left out.
     """
     model, states = model_of(market), torch.tensor(closes.to_numpy())
     place = [market.names.index(name) for name in assets]
-    expected = (model.volatility(states) / states)[:, place].square().mean(0).sqrt().tolist()
-    returns = np.diff(np.log(closes[list(assets)].to_numpy()), axis=0)
+    squares = [
+        (model.volatility(t, state) / state)[place].square() for t, state in zip(times, states, strict=True)
+    ]
+    expected, before = torch.stack(squares).mean(0).sqrt().tolist(), states[:-1].clone()
+    for ex_date in dates.within(model.carry.ex_dates, times[0], times[-1]):
+        row = bisect_left(times, ex_date - dates.TOLERANCE) - 1
+        before[row] = model.carry.dropped(ex_date, before[row])
+    returns = (states[1:] / before)[:, place].log().numpy()
     years = (closes.index[-1] - closes.index[0]).days / 365
     with np.errstate(invalid="ignore", divide="ignore"):
         covariance = returns.T @ returns / years

@@ -1,4 +1,4 @@
-"""Hedge instruments valued by trained networks, as the paper does under Heston."""
+"""Hedge instruments valued by trained networks, on request or where the market has no formula."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.inputs.book import Book, Trade
+from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
@@ -18,13 +19,19 @@ Train = Callable[[Book], Pricer]
 
 
 class LearnedOptions(Options):
-    def __init__(self, market: Market, instruments: Sequence[Instrument], train: Train) -> None:
+    def __init__(self, market: Market, instruments: Sequence[Instrument], train: Train | None) -> None:
         super().__init__(market, instruments)
         trades = [_as_trade(f"instrument {k + 1}", option) for k, option in enumerate(instruments)]
-        self._valuations = train(Book(trades)).valuations
+        if trades and train is None:
+            raise InputError(
+                "hedge.instrument_pricing is osm, or the market has no formula for options, so `train` must "
+                "be given, to price them."
+            )
+        self._valuations = train(Book(trades)).valuations if trades and train else ()
 
     def _quote(self, t: float, states: Tensor) -> OptionQuotes:
-        assets = len(self.market.assets)
+        assets, wanted = len(self.market.assets), states.dtype
+        states = states.double()
         units, greeks = cash_units(states, assets), states.new_zeros(6, len(states), len(self))
         for k in self.live(t).nonzero()[:, 0].tolist():
             factors = torch.tensor(self._valuations[k].terms.factors)
@@ -36,9 +43,11 @@ class LearnedOptions(Options):
             greeks[:3, :, k] = torch.stack([quote.price, delta[:, 0], gamma[:, 0, 0]])
             if len(factors) == 2:
                 greeks[3:, :, k] = torch.stack([delta[:, 1], gamma[:, 0, 1], gamma[:, 1, 1]])
-        price, delta, gamma, second_delta, vanna, vomma = greeks
+        price, delta, gamma, second_delta, vanna, vomma = greeks.to(wanted)
         volatility = (vanna, vomma) if states.shape[1] > assets else (None, None)
-        return OptionQuotes(price, columns(states, self.first), delta, second_delta, gamma, *volatility)
+        return OptionQuotes(
+            price, columns(states, self.first).to(wanted), delta, second_delta, gamma, *volatility
+        )
 
 
 def _as_trade(name: str, option: Instrument) -> Trade:

@@ -9,7 +9,8 @@ from torch import Tensor
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.strategies import Position
-from osmhedge.inputs.market import Market
+from osmhedge.inputs.curves import Curve
+from osmhedge.markets.carry import Carry
 
 Amounts = Float[Tensor, " path"]
 
@@ -18,25 +19,26 @@ class Account:
     """A bank balance, shares and options. Spots and prices are passed for the `rows` concerned only."""
 
     def __init__(
-        self, market: Market, settings: HedgeSettings, options: int, precision: torch.dtype, like: Amounts
+        self,
+        carry: Carry,
+        spread: Curve,
+        settings: HedgeSettings,
+        options: int,
+        precision: torch.dtype,
+        like: Amounts,
     ) -> None:
-        self._rate, self._borrow_rate = market.rate, market.borrow_rate
+        self._carry, self._spread = carry, spread
         self._asset_cost, self._option_cost = settings.asset_cost, settings.option_cost
-        self._dividends = like.new_tensor([asset.dividend for asset in market.assets])
         self.bank, self.costs, self.turnover, self.largest = like.new_zeros(4, len(like))
-        self.shares = like.new_zeros(len(like), len(market.assets))
+        self.shares = like.new_zeros(len(like), len(carry.spots))
         self.options = like.new_zeros(len(like), options, dtype=precision)
 
-    def accrue(self, dt: float, spots: Tensor) -> None:
-        """Interest and dividends for the `dt` that ends at `spots`.
-
-        A share pays S (exp(q dt) - 1) at the end, which is what its dividends reinvested would be worth. That
-        makes its discounted gain a risk-neutral martingale however long `dt` is.
-        """
-        lent = self.bank * math.exp(self._rate * dt)
-        if self._borrow_rate is not None:
-            lent = torch.where(self.bank < 0, self.bank * math.exp(self._borrow_rate * dt), lent)
-        self.bank = torch.addmv(lent, self.shares * spots, (self._dividends * dt).expm1())
+    def accrue(self, start: float, end: float, income: Float[Tensor, "path asset"]) -> None:
+        """A period's interest, and the `income` of each share."""
+        lent = self.bank / self._carry.discount(start, end)
+        if spread := self._spread.integral(start, end):
+            lent = torch.where(self.bank < 0, lent * math.exp(spread), lent)
+        self.bank = lent + (self.shares * income).sum(1)
 
     def holds(self, options: Bool[Tensor, " option"]) -> Bool[Tensor, " path"]:
         return ((self.options != 0) & options).any(1)
@@ -53,7 +55,7 @@ class Account:
         in_shares, in_options = shares.abs_().sum(1), options.abs_().sum(1)
         cost, discount = (
             self._asset_cost * in_shares + self._option_cost * in_options,
-            math.exp(-self._rate * t),
+            self._carry.discount(0.0, t),
         )
         rows.add(self.bank, -spent - cost)
         rows.add(self.costs, discount * cost)

@@ -1,6 +1,5 @@
 """Running every strategy at every frequency along some paths. The backtest and the replay both use this."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import product
@@ -17,6 +16,7 @@ from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.solve import Holdings, Situation
 from osmhedge.hedging.weights.strategies import Hedges, Position
 from osmhedge.inputs.errors import InputError
+from osmhedge.markets.carry import Carry
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.pricer import Pricer
 
@@ -26,7 +26,7 @@ Observer = Callable[[Date, States, OpenTrades, Mapping[tuple[int, int], Account]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Hedged:
     """Amounts are discounted to time 0."""
 
     marks: Float[Tensor, "strategy frequency marked_date path"]
@@ -52,7 +52,7 @@ class Hedger:
     hedges: Hedges
     schedule: Schedule
 
-    def run(self, walk: Iterable[States], watch: bool = True, observe: Observer | None = None) -> Outcome:
+    def run(self, walk: Iterable[States], watch: bool = True, observe: Observer | None = None) -> Hedged:
         """Hedge along `walk`, which has the states on each of the schedule's dates."""
         days = zip(self.schedule.dates, walk, strict=True)
         with torch.no_grad():
@@ -68,7 +68,7 @@ class _Run:
     ) -> None:
         self._schedule, self._hedges, market = hedger.schedule, hedger.hedges, hedger.pricer.market
         self._assets, self._time, self._watch = len(market.assets), date.time, watch
-        self._rate, self._observe = market.rate, observe
+        self._carry, self._states, self._observe = Carry(market), states, observe
         self._maturities = [trade.maturity for trade in hedger.pricer.book.trades]
         self._lasting: dict[tuple[int, int], Quote] = {}
         """By account, on the current date: the need that its options offset, where that is not the whole."""
@@ -76,7 +76,12 @@ class _Run:
         self._book = OpenTrades(hedger.pricer, max(self._policy_of) + 1, date.time, states)
         self._accounts = {
             (s, f): Account(
-                market, hedger.settings, len(strategy.solve.chosen), hedger.hedges.precision, states[:, 0]
+                self._carry,
+                market.spread,
+                hedger.settings,
+                len(strategy.solve.chosen),
+                hedger.hedges.precision,
+                states[:, 0],
             )
             for (s, strategy), f in product(enumerate(self._strategies), range(len(self._policy_of)))
         }
@@ -85,15 +90,16 @@ class _Run:
         self._settle(date, states, {}, opening=True)
 
     def advance(self, date: Date, states: States) -> None:
+        income = self._carry.income(self._time, date.time, self._states, states)
         for account in self._accounts.values():
-            account.accrue(date.time - self._time, states[:, : self._assets])
-        self._book.accrue(date.time - self._time, states)
+            account.accrue(self._time, date.time, income)
+        self._book.accrue(income)
         expired = self._hedges.options.live(self._time) & ~self._hedges.options.live(date.time)
         masks = {s: expired[strategy.solve.chosen] for s, strategy in enumerate(self._strategies)}
-        self._time = date.time
+        self._time, self._states = date.time, states
         self._settle(date, states, {s: mask.to(states.device) for s, mask in masks.items() if mask.any()})
 
-    def outcome(self) -> Outcome:
+    def outcome(self) -> Hedged:
         accounts = self._accounts.values()
         costs, turnover, largest = (
             self._stack([getattr(account, name) for account in accounts])
@@ -101,19 +107,17 @@ class _Run:
         )
         nothing = self._book.open.new_zeros(0, 2, *self._book.open.shape[1:])
         watched = torch.stack(self._watched) if self._watched else nothing
-        return Outcome(torch.stack(self._marks, 2), costs, turnover, largest, self._book.paid_at, watched)
+        return Hedged(torch.stack(self._marks, 2), costs, turnover, largest, self._book.paid_at, watched)
 
     def _settle(self, date: Date, states: States, expiring: dict[int, Tensor], opening: bool = False) -> None:
-        """End the trades and options that end now, and rebalance the paths that are due."""
+        """Settle the trades' events and the options that expire, and rebalance the paths that are due."""
         book, before = self._book, self._book.count.clone()
         is_full = bool(date.rebalancing or date.marked or expiring)
         if date.watched and self._watch:
             self._watched.append(book.outside(date.time, states))
-        book.mature(date, states)
-        if not is_full:
-            book.decide(date, states)
+        book.settle(date, states)
         rows = Subset.where((before > 0 if is_full else book.count < before).any(0))
-        situations = self._situations(date, states, rows, is_full, bool(expiring)) if rows else []
+        situations = self._situations(date, states, rows, bool(expiring)) if rows else []
         if opening and rows:
             # A trade that is exercised at once pays just what it cost.
             book.cash.zero_()
@@ -131,25 +135,23 @@ class _Run:
         if self._observe:
             self._observe(date, states, book, self._accounts)
 
-    def _situations(
-        self, date: Date, states: States, rows: Subset, is_full: bool, expiring: bool
-    ) -> list[Situation]:
+    def _situations(self, date: Date, states: States, rows: Subset, expiring: bool) -> list[Situation]:
         """A policy in which nothing can be due gets prices only."""
-        busy = {self._policy_of[f] for f in date.rebalancing}.union(*date.deciding.values())
+        busy = {self._policy_of[f] for f in date.rebalancing}.union(*date.events.values())
         policies = range(len(self._book.open))
         orders = [
-            self._hedges.order if policy in busy or date.maturing or expiring else 0 for policy in policies
+            self._hedges.order if policy in busy or date.binding or expiring else 0 for policy in policies
         ]
         states = rows.take(states)
         views: dict[tuple[int, int], View] = {}
-        may_trade = bool(date.deciding or date.maturing or expiring)
+        may_trade = bool(date.events or expiring)
         for s, f in self._accounts:
             if orders[self._policy_of[f]] and (may_trade or f in date.rebalancing):
                 period = self._schedule.periods[f]
                 if fractions := self._strategies[s].fractions(self._maturities, date.time, period):
                     views[s, f] = self._policy_of[f], fractions
         distinct = list(dict.fromkeys(views.values()))
-        needs = self._book.needs(date.time, states, rows, orders, date.deciding if is_full else {}, distinct)
+        needs = self._book.needs(date.time, states, rows, orders, distinct)
         self._lasting = {key: needs[len(policies) + distinct.index(view)] for key, view in views.items()}
         quotes = self._hedges.options.quote(date.time, states.to(self._hedges.precision))
         return [Situation(date.time, states, need, quotes) for need in needs[: len(policies)]]
@@ -193,7 +195,7 @@ class _Run:
             now = situations[self._policy_of[f]]
             prices = now.quotes.price[:, self._strategies[s].solve.columns]
             rows.add(mark, account.holdings(rows, now.states[:, : self._assets], prices) - now.need.price)
-        self._marks.append(self._stack(marks) * math.exp(-self._rate * t))
+        self._marks.append(self._stack(marks) * self._carry.discount(0.0, t))
 
     def _stack(self, amounts: list[Tensor]) -> ByAccount:
         return torch.stack(amounts).unflatten(0, (len(self._strategies), -1))

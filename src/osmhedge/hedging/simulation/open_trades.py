@@ -1,21 +1,22 @@
-"""The book on many paths: which trades are still open, what they pay, and their summed Greeks."""
+"""The book on many paths: each trade's status, what it pays, and the open trades' summed Greeks."""
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
+from osmhedge.contracts.events import Settlement, settle
 from osmhedge.hedging.simulation.schedule import Date
 from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.solve import cash_units
+from osmhedge.inputs import dates
 from osmhedge.markets.formulas.options import columns
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.stock import Stock
-from osmhedge.pricing.valuation import Valuation, holder_exercises
+from osmhedge.pricing.valuation import Valuation
 
 _PIECE_NUMBERS = 2**21
 """A trade on many assets is evaluated on a few hundred paths at a time."""
@@ -40,40 +41,37 @@ class OpenTrades:
         self.count = self.open.sum(1)
         """(policy, path) How many trades are open."""
         self.paid_at = states.new_full(shape, -1.0)
-        """(policy, trade, path) When each trade paid, or -1."""
+        """(policy, trade, path) When each trade ended with a payment, or -1."""
         self.cash = states.new_zeros(policies, len(states))
-        """(policy, path) Payoffs that the accounts have yet to collect."""
-        self._yields = {
-            j: pricer.market.assets[v.terms.factors[0]].dividend
-            for j, v in enumerate(self._valuations)
-            if isinstance(v, Stock)
-        }
+        """(policy, path) Payments that the accounts have yet to collect."""
+        self.status = [states.new_full(shape[2:], v.terms.status, dtype=torch.long) for v in self._valuations]
+        """By trade, on each path. A choice can only end a trade, so all policies share it."""
+        self.flows: dict[int, Tensor] = {}
+        """By trade, what the latest date's event paid the book on each path, in the first policy."""
 
-    def accrue(self, dt: float, states: States) -> None:
-        """The dividends of the book's shares for the `dt` that ends at `states`, as `Account` pays them."""
-        for j, dividend in self._yields.items():
-            spot = states[:, self._valuations[j].terms.factors[0]]
-            self.cash += self._quantities[j] * math.expm1(dividend * dt) * spot * self.open[:, j]
-
-    def mature(self, date: Date, states: States) -> None:
-        everywhere = Subset.all(states)
-        for j in date.maturing:
-            paid = self._payoff(j, columns(states, self._factors[j]))
-            for policy in range(len(self.open)):
-                self._end(date.time, policy, j, everywhere, self.open[policy, j].clone(), paid)
-
-    def decide(self, date: Date, states: States) -> None:
-        """Early exercise, from prices alone. On a date when all paths need Greeks, `needs` does it."""
-        for j, policies in date.deciding.items():
-            valuation, own = self._valuations[j], columns(states, self._factors[j])
-            tempted = self.open[:, j].any(0)
-            if valuation.terms.payoff.non_negative:
-                tempted &= self._payoff(j, own) > 0
-            if rows := Subset.where(tempted):
-                own = rows.take(own)
-                self._exercise(
-                    date.time, policies, j, rows, own, valuation.continuation(date.time, own, 0).price
+    def accrue(self, income: Float[Tensor, "path asset"]) -> None:
+        """The dividends of the book's shares."""
+        for j, valuation in enumerate(self._valuations):
+            if shares := valuation.terms.product.shares:
+                self.cash += (
+                    self._quantities[j] * shares * income[:, valuation.terms.factors[0]] * self.open[:, j]
                 )
+
+    def settle(self, date: Date, states: States) -> None:
+        self.flows = {}
+        for j, choosing in date.events.items():
+            if not (rows := Subset.where(self.open[:, j].any(0))):
+                continue
+            status = rows.take(self.status[j])
+            chosen = self._valuations[j].settled(
+                date.time, columns(rows.take(states), self._factors[j]), status
+            )
+            unchosen = settle(replace(chosen.outcome, choice=None), chosen.held)
+            self.flows[j] = torch.zeros_like(self.cash[0])
+            for policy in range(len(self.open)):
+                self._book(date.time, policy, j, rows, chosen if policy in choosing else unchosen)
+            if chosen.outcome.status is not None:
+                rows.put(self.status[j], chosen.outcome.status.long())
 
     def needs(
         self,
@@ -81,26 +79,23 @@ class OpenTrades:
         states: States,
         rows: Subset,
         orders: list[int],
-        deciding: dict[int, list[int]],
         views: Sequence[View] = (),
     ) -> list[Quote]:
-        """Minus the open trades' value and cash Greeks in each policy, to its order, after `deciding`.
+        """Minus the open trades' value and cash Greeks in each policy, to its order.
 
         The same for each of `views` follows. `states` are those of `rows`.
         """
         whole = (1.0,) * len(self._valuations)
         views = [*((policy, whole) for policy in range(len(orders))), *views]
         orders = [orders[policy] for policy, _ in views]
-        totals = [_zeros(states, order) for order in orders]
+        totals = [Quote.zeros(states, order) for order in orders]
         for j in self._unexpired(t):
             live = Subset.where(rows.take(self.open[:, j].any(0)))
             size = max(64, _PIECE_NUMBERS // max(256, len(self._factors[j]) ** 2))
             for start in range(0, len(live), size):
                 piece = Subset(live.index[start : start + size], live.total)
                 own, paths = columns(piece.take(states), self._factors[j]), piece.within(rows)
-                quote = self._valuations[j].continuation(t, own, max(orders))
-                if j in deciding:
-                    self._exercise(t, deciding[j], j, paths, own, quote.price)
+                quote = self._valuations[j].held(t, own, paths.take(self.status[j]), max(orders))
                 for (policy, fractions), total in zip(views, totals, strict=True):
                     self._add(total, j, piece, quote, fractions[j] * paths.take(self.open[policy, j]).to(own))
         units = cash_units(states, self._assets)
@@ -122,24 +117,17 @@ class OpenTrades:
     def _unexpired(self, t: float) -> list[int]:
         return [j for j, v in enumerate(self._valuations) if t < v.terms.maturity - dates.TOLERANCE]
 
-    def _payoff(self, j: int, own: Tensor) -> Tensor:
-        return self._valuations[j].terms.payoff.quote(own, 0).price
-
-    def _exercise(
-        self, t: float, policies: list[int], j: int, rows: Subset, own: Tensor, held: Tensor
-    ) -> None:
-        paid = self._payoff(j, own)
-        exercised = holder_exercises(held, paid, self._valuations[j].terms.payoff.non_negative)
-        for policy in policies:
-            self._end(t, policy, j, rows, exercised & rows.take(self.open[policy, j]), paid)
-
-    def _end(self, t: float, policy: int, j: int, rows: Subset, ending: Tensor, paid: Tensor) -> None:
-        rows.add(self.cash[policy], self._quantities[j] * paid * ending)
+    def _book(self, t: float, policy: int, j: int, rows: Subset, settled: Settlement) -> None:
+        is_open = rows.take(self.open[policy, j])
+        paid, ending = settled.cash * is_open, settled.ends & is_open
+        rows.add(self.cash[policy], self._quantities[j] * paid)
+        if policy == 0:
+            rows.put(self.flows[j], self._quantities[j] * paid)
         rows.add(self.count[policy], -ending.long())
-        rows.put(self.open[policy, j], rows.take(self.open[policy, j]) & ~ending)
         rows.put(
             self.paid_at[policy, j], rows.take(self.paid_at[policy, j]).masked_fill(ending & (paid != 0), t)
         )
+        rows.put(self.open[policy, j], is_open & ~ending)
 
     def _add(self, total: Quote, j: int, rows: Subset, quote: Quote, fraction: Tensor) -> None:
         weight, factors = -self._quantities[j] * fraction, self._factors[j]
@@ -182,7 +170,7 @@ def premiums(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"]) -> list
 def gross_premium(pricer: Pricer, paid: Sequence[float]) -> float:
     """The options' `premiums` added without sign. The price of a share is no premium."""
     return math.fsum(
-        abs(own) for own, v in zip(paid, pricer.valuations, strict=True) if not isinstance(v, Stock)
+        abs(own) for own, v in zip(paid, pricer.valuations, strict=True) if not v.terms.product.shares
     )
 
 
@@ -192,8 +180,3 @@ def warnings_of(pricer: Pricer, trades: Iterable[int]) -> tuple[str, ...]:
     return tuple(
         f"{ids[j]}: {text}" for j in trades if pricer.evidence for text in pricer.evidence[j].warnings
     )
-
-
-def _zeros(states: States, order: int) -> Quote:
-    paths, d = states.shape
-    return Quote.of(*(states.new_zeros(paths, *[d] * n) for n in range(order + 1)))

@@ -4,8 +4,9 @@ from bisect import bisect_left
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from osmhedge.contracts import dates
+from osmhedge.inputs import dates
 from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.market import Market
 from osmhedge.pricing.pricer import Pricer
 
 
@@ -14,10 +15,10 @@ class Date:
     time: float
     rebalancing: list[int] = field(default_factory=list)
     """The frequencies that rebalance."""
-    maturing: list[int] = field(default_factory=list)
-    """The trades that reach maturity."""
-    deciding: dict[int, list[int]] = field(default_factory=dict)
-    """For each trade that may be exercised early, the policies in which it may."""
+    events: dict[int, list[int]] = field(default_factory=dict)
+    """For each trade that has an event, the policies in which its choice may be made."""
+    binding: bool = False
+    """Whether something may happen in every policy, chosen or not."""
     marked: bool = False
     """Whether the PnL so far is recorded."""
     watched: bool = False
@@ -46,25 +47,23 @@ class Schedule:
     ) -> "Schedule":
         """The hedge opens at `times[0]`, with any exercise of Americans. `rebalancings` are by frequency."""
         terms = [valuation.terms for valuation in pricer.valuations]
-        shared = any_date or all(len(t.exercise_dates) == 1 and not t.american for t in terms)
+        shared = any_date or all(len(t.events) == 1 and not t.american for t in terms)
         policy_of = tuple(0 if shared else f for f in range(len(rebalancings)))
         calendar = _Calendar(times)
         for f, rebalancing in enumerate(rebalancings):
             for date in calendar.on([times[0], *calendar.later(rebalancing)]):
                 date.rebalancing.append(f)
         for j, term in enumerate(terms):
-            for date in calendar.on(calendar.later([term.maturity])):
-                date.maturing.append(j)
+            for date in calendar.on(calendar.later(term.product.binding_events())):
+                date.events[j], date.binding = [], True
             for policy in sorted(set(policy_of)):
-                allowed = term.exercise_dates if any_date else filter(term.can_exercise, rebalancings[policy])
+                allowed = term.decisions if any_date else filter(term.has_event, rebalancings[policy])
+                at_once = [times[0]] * (term.american and times[0] < term.maturity - dates.TOLERANCE)
                 early = [time for time in allowed if time < term.maturity - dates.TOLERANCE]
-                at_once = [times[0]] * (
-                    term.american
-                    and times[0] < term.maturity - dates.TOLERANCE
-                    and term.can_exercise(times[0])
-                )
                 for date in calendar.on([*at_once, *calendar.later(early)]):
-                    date.deciding.setdefault(j, []).append(policy)
+                    date.events.setdefault(j, []).append(policy)
+        # Dividends are paid on the spots of their eves, so those must be among the times.
+        calendar.on(dividend_dates(pricer.market, times[0], times[-1]))
         for date in calendar.on(marked):
             date.marked = True
         for date in calendar.on(watched):
@@ -86,6 +85,11 @@ class _Calendar:
             if not dates.contains(self._times, time):
                 raise missing_date(time)
         return [self.dates[bisect_left(self._times, time - dates.TOLERANCE)] for time in times]
+
+
+def dividend_dates(market: Market, start: float, end: float) -> list[float]:
+    """The ex-dates of a period, with their eves."""
+    return dates.with_eves(dates.within(market.ex_dates(), start + dates.EVE, end))
 
 
 def missing_date(time: float) -> InputError:

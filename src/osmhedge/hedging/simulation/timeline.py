@@ -5,12 +5,13 @@ from datetime import date
 
 import numpy as np
 import pandas as pd
+import torch
 from numpy.typing import NDArray
 
-from osmhedge.contracts import dates
+from osmhedge.inputs import dates
 from osmhedge.inputs.errors import InputError, Notify, listing
 from osmhedge.inputs.market import Market
-from osmhedge.markets.catalogue import model_of
+from osmhedge.markets.carry import Carry
 
 DAY = 1 / 365
 _STALE_DAYS = 7
@@ -62,7 +63,20 @@ def timeline_of(
         )
     times = days[first:last].clip(min=0) * DAY
     states = _states(filled.iloc[first:last], market, rebase, times[0] == 0, notify)
+    if rebase and dates.within(market.ex_dates(), 0.0, times[-1]):
+        states = _with_drops(states, times, market)
+        notify("The model's discrete dividends were taken off the history's prices on their ex-dates.")
     return Timeline(states, times, float(days[-1] * DAY))
+
+
+def _with_drops(closes: pd.DataFrame, times: NDArray[np.float64], market: Market) -> pd.DataFrame:
+    """A history from other dates knows nothing of the model's ex-dates."""
+    carry, states, assets = Carry(market), torch.tensor(closes.to_numpy()), len(market.assets)
+    for ex_date in dates.within(carry.ex_dates, 0.0, times[-1]):
+        first = int(np.searchsorted(times, ex_date - dates.TOLERANCE))
+        before = states[max(first - 1, 0)]
+        states[first:, :assets] *= (carry.dropped(ex_date, before) / before)[:assets]
+    return pd.DataFrame(states.numpy(), closes.index, closes.columns)
 
 
 def _usable(history: pd.DataFrame, market: Market, needed: set[str]) -> pd.DataFrame:
@@ -118,7 +132,7 @@ def _states(
     closes: pd.DataFrame, market: Market, rebase: bool, is_today: bool, notify: Notify
 ) -> pd.DataFrame:
     """Every risk factor. Those that the history lacks, or that play no part, stay at today's value."""
-    today = pd.Series(model_of(market).start.numpy(), index=market.factors)
+    today = pd.Series(market.levels, index=market.factors)
     assets = [name for name in market.names if name in closes]
     ratios = closes[assets].iloc[0] / today[assets]
     if rebase:

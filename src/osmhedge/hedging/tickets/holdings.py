@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
-from osmhedge.contracts import dates
 from osmhedge.hedging.settings import instrument_name
+from osmhedge.inputs import dates
 from osmhedge.inputs.errors import InputError, choices, show
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market

@@ -1,19 +1,22 @@
 """The book on a ticket's date: each trade's status, and the Greeks of those that stay in the hedge."""
 
+import math
 from collections.abc import Collection, Iterator, Sequence
+from datetime import timedelta
 
 import pandas as pd
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
+from osmhedge.contracts.product import statuses_like
 from osmhedge.hedging.simulation.timeline import DAY
 from osmhedge.hedging.weights.solve import cash_units
+from osmhedge.inputs import dates
 from osmhedge.inputs.errors import listing
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.stock import Stock
+from osmhedge.pricing.valuation import Terms
 
 
 class BookToday:
@@ -22,18 +25,15 @@ class BookToday:
     ) -> None:
         self.pricer, self.time, self.state = pricer, t, state
         self._quotes: dict[int, Quote] = {}
+        self.status = {j: valuation.terms.status for j, valuation in enumerate(pricer.valuations)}
+        """Of each trade, after today's event."""
+        self._before_drop: list[int] = []
         rows = []
         for j, (trade, valuation) in enumerate(zip(pricer.book.trades, pricer.valuations, strict=True)):
             status, price, payoff = "exercised" if trade.id in exercised else "matured", 0.0, 0.0
             if trade.id not in exercised and t <= trade.maturity + dates.TOLERANCE:
                 own = state[:, list(valuation.terms.factors)]
-                quote, exercise = valuation.value(t, own)
-                price, payoff = float(quote.price), float(valuation.terms.payoff.quote(own, 0).price)
-                goes_on = t < trade.maturity - dates.TOLERANCE or isinstance(valuation, Stock)
-                status = "exercise" if exercise else "live" if goes_on else "expires"
-                # Whether a sold option is exercised is for its holder to say.
-                if goes_on and not (exercise and trade.quantity > 0):
-                    self._quotes[j] = quote
+                (status, price), payoff = self._decide(j, own), float(valuation.at_maturity(own))
             evidence = pricer.evidence[j] if pricer.evidence and j in self._quotes else None
             errors = (evidence.delta_error, evidence.gamma_error) if evidence else (None, None)
             value = trade.quantity * price + 0.0
@@ -52,6 +52,42 @@ class BookToday:
         self.table = pd.DataFrame(rows, columns=columns).astype({"delta_error": float, "gamma_error": float})
         self.hedged = tuple(self._quotes)
         """The positions of the trades that stay in the hedge."""
+
+    def _decide(self, j: int, own: Tensor) -> tuple[str, float]:
+        """A trade's status and price. It keeps the Greeks of one that stays in the hedge."""
+        trade, valuation, t = self.pricer.book.trades[j], self.pricer.valuations[j], self.time
+        terms, (quote, ends) = valuation.terms, valuation.value(t, own)
+        if t >= terms.maturity - dates.TOLERANCE and not terms.product.shares:
+            return "exercise" if ends else "expires", float(quote.price)
+        if not ends and (eve := self._last_chance(terms)) is not None and valuation.value(eve, own, 0)[1]:
+            t, (quote, ends) = eve, valuation.value(eve, own)
+            self._before_drop.append(j)
+        if not terms.has_event(t) or terms.product.shares:
+            self._quotes[j] = quote
+            return "live", float(quote.price)
+        outcome = terms.product.outcome(t, own, status := statuses_like(own, terms.status))
+        self.status[j] = int(outcome.following(status))
+        if not ends:
+            self._quotes[j] = valuation.in_status(self.status[j]).continuation(t, own)
+            return "live", float(quote.price)
+        if outcome.choice is None or (outcome.ends is not None and outcome.ends):
+            return "ends", float(quote.price)
+        # Whether the other side ends the trade is for it to say.
+        if outcome.choice.party * trade.quantity <= 0:
+            self._quotes[j] = quote
+        return "exercise", float(quote.price)
+
+    def _last_chance(self, terms: Terms) -> float | None:
+        """The eve of an ex-date, if this is an American's last trading day before it."""
+        today, days = self.pricer.market.valuation_date, 1
+        if today is not None:
+            days = {4: 3, 5: 2}.get((today + timedelta(math.floor(self.time / DAY + 1e-6))).weekday(), 1)
+        coming = dates.within(terms.ex_dates, self.time + dates.EVE, self.time + days * DAY)
+        return coming[0] - dates.EVE if terms.american and coming else None
+
+    def held_value(self, j: int) -> float:
+        """Of the position in a trade that stays in the hedge, without what it pays today."""
+        return self.pricer.book.trades[j].quantity * float(self._quotes[j].price)
 
     def need(self, fractions: Sequence[float] | None = None) -> Quote:
         """Minus their value and cash Greeks, with each trade counted at its fraction."""
@@ -79,22 +115,26 @@ class BookToday:
 
     def notes(self) -> Iterator[str]:
         t, due = self.time, self.table[self.table["status"] == "exercise"]
-        if ours := due["id"][due["quantity"] > 0].tolist():
+        is_early = due.index.map(lambda j: t < self.pricer.book.trades[j].maturity - dates.TOLERANCE).astype(
+            bool
+        )
+        if ours := due["id"][~due["hedged"] & ((due["quantity"] > 0) | is_early)].tolist():
             yield f"Exercise {listing(ours)} now. The hedge assumes that you do."
         if theirs := due["id"][due["hedged"]].tolist():
             yield (
                 f"The holder should exercise {listing(theirs)} now. Until you name a sold trade as "
                 "exercised, it stays in the hedge, with the Greeks of its payoff."
             )
-        if paying := due["id"][(due["quantity"] < 0) & ~due["hedged"]].tolist():
+        if paying := due["id"][~due["hedged"] & (due["quantity"] < 0) & ~is_early].tolist():
             yield f"You pay out on {listing(paying)} now, at maturity."
+        if ending := self.table["id"][self.table["status"] == "ends"].tolist():
+            yield f"The terms of {listing(ending)} end it now."
+        if last := [self.pricer.ids[j] for j in self._before_drop]:
+            yield f"Today is the last day to exercise {listing(last)} before a dividend, and that pays."
         later: dict[float, list[str]] = {}
         for j in self.hedged:
-            valuation = self.pricer.valuations[j]
-            terms = valuation.terms
-            for time in (
-                () if isinstance(valuation, Stock) else terms.exercise_dates[-1 if terms.american else 0 :]
-            ):
+            terms = self.pricer.valuations[j].terms
+            for time in () if terms.product.shares else terms.events[-1 if terms.american else 0 :]:
                 if t + dates.TOLERANCE < time < t + DAY - dates.TOLERANCE:
                     later.setdefault(time, []).append(self.pricer.ids[j])
         for time, ids in sorted(later.items()):

@@ -29,11 +29,15 @@ class Band:
     """Whether to narrow the band, because the delta is past its edge by the time that anybody looks."""
 
     def half_width(
-        self, states: Float[Tensor, "path factor"], gamma: Float[Tensor, "path factor factor"], period: float
+        self,
+        t: float,
+        states: Float[Tensor, "path factor"],
+        gamma: Float[Tensor, "path factor factor"],
+        period: float,
     ) -> Float[Tensor, "path asset"]:
         """`gamma` is the cash gamma of the book and the hedge's options together."""
         assets = len(self.model.market.assets)
-        vols = self.model.volatility(states) / cash_units(states, assets)
+        vols = self.model.volatility(t, states) / cash_units(states, assets)
         loadings = gamma[:, :assets] * vols[:, None]
         wander = ((loadings @ self.model.correlation.to(states)) * loadings).sum(2).clamp_(min=0)
         width = (1.5 * self.cost / self.aversion * wander / vols[:, :assets].square()) ** (1 / 3)

@@ -59,7 +59,11 @@ class Ridge(Solve):
 
     def _solve(self, situation: Situation, period: float, usable: Tensor) -> Values:
         states = situation.states
-        moves = self._model.volatility(states) / cash_units(states, self._assets) * math.sqrt(period)
+        moves = (
+            self._model.volatility(situation.time, states)
+            / cash_units(states, self._assets)
+            * math.sqrt(period)
+        )
         matrix, target = self._system(situation, moves)
         squares = torch.nn.functional.pad(moves[:, : self._assets].square(), (0, 1))
         floor = self._floor(situation) * (columns(squares, self.first) + columns(squares, self.second))

@@ -65,7 +65,8 @@ class Solve(ABC):
         self._options, self._damping = options, damping
         self._model, assets = model_of(options.market), len(options.market.assets)
         # The extra row and column are those of a vanilla's second asset, cash.
-        typical = self._model.chart().covariance[:assets, :assets]
+        longest = float(options.maturity.max()) if len(options) else 1.0
+        typical = self._model.chart().over(0.0, longest).covariance[:assets, :assets]
         self._covariance = covariance = torch.nn.functional.pad(typical, (0, 1, 0, 1))
         i, j = self.first, self.second
         self._variance = (covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]).clamp(min=1e-18)

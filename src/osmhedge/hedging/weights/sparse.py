@@ -68,7 +68,11 @@ class SparseWithVega(Sparse):
 
     def moments(self, situation: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
         states, quotes, need = situation.states, situation.quotes, situation.need
-        root = self._model.diffusion(states) / cash_units(states, 1)[:, :, None] * math.sqrt(period)
+        root = (
+            self._model.diffusion(situation.time, states)
+            / cash_units(states, 1)[:, :, None]
+            * math.sqrt(period)
+        )
         own, cross, other = quotes.second_order()
         gammas = torch.stack([own, cross, cross, other], 2).unflatten(2, (2, 2))
         loadings = _loadings(root, quotes.second_delta, gammas)

@@ -22,12 +22,12 @@ def stake(pricer: Pricer) -> float:
     total = states.new_zeros(_PATHS)
     trades = sorted(zip(pricer.book.trades, pricer.valuations, strict=True), key=lambda t: t[0].maturity)
     for maturity, group in groupby(trades, key=lambda t: t[0].maturity):
-        shock = torch.randn(_PATHS, model.shocks(maturity - before), generator=stream)
-        states, before = model.step(states, maturity - before, shock.to(states)), maturity
+        shock = torch.randn(_PATHS, model.shocks(before, maturity), generator=stream)
+        states, before = model.step(states, before, maturity, shock.to(states)), maturity
         for trade, valuation in group:
             own = states[:, list(valuation.terms.factors)]
-            paid = trade.quantity * valuation.terms.payoff.quote(own, 0).price
-            spots = own[:, : valuation.terms.payoff.size]
+            paid = trade.quantity * valuation.at_maturity(own)
+            spots = own[:, : valuation.terms.product.size]
             linear = torch.nn.functional.pad(spots / spots.mean(0), (0, 1), value=1.0)
             total += paid - linear @ torch.linalg.lstsq(linear, paid[:, None], driver="gelsd").solution[:, 0]
     return float(total.std())

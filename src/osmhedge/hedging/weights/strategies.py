@@ -8,7 +8,6 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
 from osmhedge.hedging.instruments.choice import curved_assets, instruments_for, linked_pairs, twins
 from osmhedge.hedging.instruments.learned import LearnedOptions, Train
 from osmhedge.hedging.settings import (
@@ -27,12 +26,11 @@ from osmhedge.hedging.weights.solve import NoOptions, Situation, Solve, select
 from osmhedge.hedging.weights.sparse import sparse_solve
 from osmhedge.hedging.weights.stake import stake
 from osmhedge.hedging.weights.triangular import Triangular
+from osmhedge.inputs import dates
 from osmhedge.inputs.book import Book
-from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of
-from osmhedge.markets.formulas.catalogue import options_of
 from osmhedge.markets.formulas.options import OptionQuotes, Options, Values
 from osmhedge.pricing.pricer import Pricer
 
@@ -103,7 +101,7 @@ class Strategy:
         shares = cash / spots
         if self.band is not None:
             gamma = now.need.gamma - self.solve.exposure(weights, now).gamma
-            width = self.band.half_width(now.states, gamma, period) / spots
+            width = self.band.half_width(now.time, now.states, gamma, period) / spots
             held = torch.zeros_like(spots) if now.held is None else now.held.shares
             shares = held.clamp(shares - width, shares + width)
         if self.settings.share_limit is not None:
@@ -147,13 +145,8 @@ class Hedges:
         choices = {name: menu.choice(name) for name in names}
         used = sorted(menu.held.union(*choices.values()), key=menu.rank)
         instruments, column = [menu.instruments[k] for k in used], {k: n for n, k in enumerate(used)}
-        if settings.instrument_pricing == "formula" or not instruments:
-            options = options_of(market, instruments)
-        elif train is None:
-            raise InputError(
-                "hedge.instrument_pricing is osm, so `train` must be given, to price the options."
-            )
-        else:
+        options = model_of(market).options(instruments) if settings.instrument_pricing == "formula" else None
+        if options is None:
             options = LearnedOptions(market, instruments, train)
         strategies = (
             Strategy(

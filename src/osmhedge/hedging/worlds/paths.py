@@ -1,14 +1,16 @@
 """Paths of a model's risk factors, from the model itself or from another world."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from osmhedge.hedging.worlds.inputs import BLOCK_RETURNS, Closes
+from osmhedge.inputs import dates
 from osmhedge.inputs.market import Market
+from osmhedge.markets.carry import Carry
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics import seeds
 
@@ -38,36 +40,53 @@ class Draws:
 def walk_of(
     market: Market, world: Market | Closes | None, times: Sequence[float], real_world: bool, draws: Draws
 ) -> Iterator[Tensor]:
-    """The states of `market`'s factors at each of `times`, from today's.
+    """The states of `market`'s factors at each of `times`, from today's, without any drops on ex-dates.
 
     A world lends its returns, and its variance if the market has one. Factors that it lacks stay as they are
     today. Unless `real_world`, its spots grow as the market's do under the risk-neutral drift.
     """
     if world is None:
-        yield from _simulated(market, times, real_world, draws)
+        yield from simulated(_without_drops(market), times, real_world, draws)
         return
-    today = model_of(market).start.to(draws.device).repeat(draws.paths, 1)
-    growth = {asset.name: market.rate - asset.dividend for asset in market.assets}
+    model = model_of(market)
+    today = model.start.to(draws.device).repeat(draws.paths, 1)
     if isinstance(world, Closes):
         names, spots = world.names, [1.0] * len(world.names)
-        neutral = None if real_world else [growth.get(name, 0.0) for name in names]
-        walk = _resampled(world, times, neutral, draws)
+        walk = _resampled(world, times, real_world, draws)
     else:
         names, spots = world.factors, [asset.spot for asset in world.assets]
-        if not real_world:
-            assets = (a.model_copy(update={"drift": growth.get(a.name, 0.0)}) for a in world.assets)
-            world = world.model_copy(update={"assets": tuple(assets)})
-        walk = _simulated(world, times, True, draws)
+        still = {} if real_world else {"drift": 0.0}
+        walk = simulated(_without_drops(world, **still), times, True, draws)
     ours = [i for i, name in enumerate(market.factors) if name in names]
     theirs = [names.index(market.factors[i]) for i in ours]
     pairs = zip(ours, theirs, strict=True)
     scale = today.new_tensor([market.assets[i].spot / spots[k] if k < len(spots) else 1 for i, k in pairs])
     next(walk)
     yield today
-    for followed in walk:
+    lent = torch.tensor([name in names for name in market.names])
+    for t, followed in zip(times[1:], walk, strict=True):
         states = today.clone()
         states[:, ours] = followed[:, theirs] * scale
+        if not real_world:
+            states[:, : len(lent)] *= (model.carry.growth(0.0, t) * t * lent).exp().to(states)
         yield states
+
+
+def with_drops(walk: Iterable[Tensor], market: Market, times: Sequence[float]) -> Iterator[Tensor]:
+    """The same returns, with the market's drops on its ex-dates, which are among `times`."""
+    carry, assets, scale = Carry(market), len(market.assets), None
+    for t, states in zip(times, walk, strict=True):
+        states = states if scale is None else states * scale
+        if dates.contains(carry.ex_dates, t):
+            ratio = torch.ones_like(states)
+            ratio[:, :assets] = carry.dropped(t, states)[:, :assets] / states[:, :assets]
+            states, scale = states * ratio, ratio if scale is None else scale * ratio
+        yield states
+
+
+def _without_drops(market: Market, **changes: float) -> Market:
+    assets = (asset.model_copy(update={"discrete_dividends": (), **changes}) for asset in market.assets)
+    return market.model_copy(update={"assets": tuple(assets)})
 
 
 def gapped(
@@ -79,26 +98,24 @@ def gapped(
         yield torch.cat([states[:, :assets] * (1 + gap * (when < t).to(states)), states[:, assets:]], 1)
 
 
-def _simulated(market: Market, times: Sequence[float], real_world: bool, draws: Draws) -> Iterator[Tensor]:
+def simulated(market: Market, times: Sequence[float], real_world: bool, draws: Draws) -> Iterator[Tensor]:
     model, normals = model_of(market), draws.source("backtest", torch.randn)
     states = model.start.to(draws.device).repeat(draws.paths, 1)
     yield states
     for before, after in pairwise(times):
-        states = model.step(states, after - before, normals(model.shocks(after - before)), real_world)
+        states = model.step(states, before, after, normals(model.shocks(before, after)), real_world)
         yield states
 
 
-def _resampled(
-    history: Closes, times: Sequence[float], growth: list[float] | None, draws: Draws
-) -> Iterator[Tensor]:
+def _resampled(history: Closes, times: Sequence[float], real_world: bool, draws: Draws) -> Iterator[Tensor]:
     """Prices from 1, by the circular block bootstrap of all the assets' returns together.
 
     Closes come at the history's mean spacing, from a random phase, and nothing random happens between them.
-    So a step of any length has the history's variance on average. `growth` replaces the history's own.
+    So a step of any length has the history's variance on average. Unless `real_world`, prices do not grow.
     """
     returns = torch.tensor(history.prices, dtype=torch.float64).log().diff(dim=0).to(draws.device)
     excess = returns.exp().mean(0).log()
-    trend = excess / history.period if growth is None else returns.new_tensor(growth)
+    trend = excess / history.period * real_world
     returns = returns - excess
     uniforms = draws.source("history", torch.rand)
     phase = uniforms(1)[:, 0]

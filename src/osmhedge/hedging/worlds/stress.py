@@ -9,7 +9,7 @@ from osmhedge.hedging.risk import risk_measures
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.errors import InputError
-from osmhedge.inputs.market import Asset, HestonAsset, Market
+from osmhedge.inputs.market import Market
 
 VOL_FACTOR = 1.5
 GAP = -0.1
@@ -42,14 +42,9 @@ def stressed(result: BacktestResult, scenarios: Scenarios, backtest: Backtest) -
 
 
 def _stresses(market: Market) -> Iterator[tuple[str, Market | None, float]]:
-    yield "vols", market.model_copy(update={"assets": tuple(map(_more_volatile, market.assets))}), 0.0
+    assets = tuple(asset.more_volatile(VOL_FACTOR) for asset in market.assets)
+    yield "vols", market.model_copy(update={"assets": assets}), 0.0
     if len(market.assets) > 1:
         halfway = tuple(tuple((1 + entry) / 2 for entry in row) for row in market.correlation_matrix)
         yield "correlations", market.model_copy(update={"correlation": halfway}), 0.0
     yield "gap", None, GAP
-
-
-def _more_volatile(asset: Asset | HestonAsset) -> Asset | HestonAsset:
-    powers = {"vol": 1, "eta": 1, "v0": 2, "theta": 2}
-    scaled = {name: value * VOL_FACTOR ** powers[name] for name, value in asset if name in powers}
-    return asset.model_copy(update=scaled)

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.inputs.assets import HestonAsset
 from osmhedge.inputs.instruments import Instrument
-from osmhedge.inputs.market import HestonAsset, Market
-from osmhedge.markets.formulas.options import OptionQuotes, Options
+from osmhedge.inputs.market import Market
+from osmhedge.markets.carry import Carry
+from osmhedge.markets.formulas.cash_vanillas import CashVanillas, VarianceBasis
+from osmhedge.markets.formulas.options import Greeks, OptionQuotes, Options
 
 _REACH = 9.0
 """How many kurtosis-adjusted standard deviations a return can be."""
@@ -17,18 +20,25 @@ _NEGLIGIBLE = math.log(1e-7)
 _MOST_TERMS = 4096
 _CHUNK_NUMBERS = 2**17
 
-Greeks = Float[Tensor, "6 path option"]
-"""Price, cash delta, vega, cash gamma, cash vanna and vomma."""
-
 
 class CosineOptions(Options):
     """A low variance needs many terms and a high one a wide range, so each band of variance has a series."""
 
-    def __init__(self, market: Market, instruments: Sequence[Instrument]) -> None:
+    def __init__(
+        self, market: Market, instruments: Sequence[Instrument], carry: Carry, asset: HestonAsset
+    ) -> None:
         super().__init__(market, instruments)
-        (asset,) = market.assets
-        assert isinstance(asset, HestonAsset)
-        self._asset = asset
+        self._asset, self._carry = asset, carry
+        typical = (asset.v0 + asset.theta) / 2
+        likely = 4 * typical + 4 * asset.eta**2 * min(
+            1 / asset.kappa, float(self.maturity.max()) if len(self) else 0
+        )
+        self._with_cash = CashVanillas.of(
+            self,
+            carry,
+            self._over,
+            partial(VarianceBasis.of, typical, likely),
+        )
         lowest = asset.theta / 27
         count = math.ceil(math.log(1000 / lowest, 3))
         self._edges = [0.0, *(lowest * 3**band for band in range(count + 1))]
@@ -37,23 +47,29 @@ class CosineOptions(Options):
         greeks = states.new_zeros(6, len(states), len(self))
         bands = torch.bucketize(states[:, 1].contiguous(), states.new_tensor(self._edges[1:-1]))
         members = [(band, (bands == band).nonzero()[:, 0]) for band in range(len(self._edges) - 1)]
-        for maturity in self.maturity[self.live(t)].unique().tolist():
+        by_series = self.live(t)
+        for group in self._with_cash:
+            if group.applies(t):
+                greeks[:, :, group.columns.to(states.device)] = group.greeks(t, states)
+                by_series[group.columns] = False
+        for maturity in self.maturity[by_series].unique().tolist():
             chosen = (self.maturity == maturity).nonzero()[:, 0]
             for band, rows in members:
                 if len(rows):
-                    values = self._series(maturity - t, chosen, band, states[rows])
+                    values = self._series(t, maturity, chosen, band, states[rows])
                     greeks[:, rows[:, None], chosen.to(states.device)] = values
         price, delta, vega, gamma, vanna, vomma = greeks
         return OptionQuotes(price, states[:, :1].expand_as(price), delta, vega, gamma, vanna, vomma)
 
-    def _series(self, left: float, chosen: Tensor, band: int, states: Tensor) -> Greeks:
+    def _series(self, t: float, maturity: float, chosen: Tensor, band: int, states: Tensor) -> Greeks:
         """Puts by the series, whose payoff is bounded, and calls from them by parity."""
+        left, discount = maturity - t, self._carry.discount(t, maturity)
         reach = _REACH * self._deviation(left, self._edges[band + 1])
-        strikes = self.strike[chosen] * math.exp(-self.market.rate * left)
+        strikes = self.strike[chosen] * discount
         u, constant, slope, weights = self._terms(left, strikes, 2 * reach, self._edges[band])
         exponents = torch.stack([constant.real, slope.real, constant.imag, slope.imag, u]).to(states)
         real, imaginary = weights.real.to(states), weights.imag.to(states)
-        forward = states[:, :1] * math.exp(-self._asset.dividend * left)
+        forward = states[:, :1] * (discount * float(self._carry.log_growth(t, maturity).exp()))
         sums = []
         for part in torch.cat([forward.log(), states[:, 1:]], 1).split(max(1, _CHUNK_NUMBERS // len(u))):
             level, variance = part.split(1, dim=1)
@@ -95,19 +111,21 @@ class CosineOptions(Options):
         )
         return u, constant, slope, (factors[:, :, None] * price[:, None, :]).flatten(1)
 
-    def _exponents(self, left: float, u: Tensor) -> tuple[Tensor, Tensor]:
-        """A and B in E exp(i u log(S_T / forward)) = exp(A + B v), in a form that suits a small eta too."""
+    def _over(self, asset: int, start: float, end: float, u: Tensor, decays: Tensor) -> tuple[Tensor, Tensor]:
+        return self._exponents(end - start, u, decays)
+
+    def _exponents(self, left: float, u: Tensor, decay: Tensor | float = 0.0) -> tuple[Tensor, Tensor]:
+        """A and B in E exp(i u log(S_T / forward) - decay v_T) = exp(A + B v). It suits a small eta too."""
         kappa, theta, eta, rho = self._asset.kappa, self._asset.theta, self._asset.eta, self._asset.rho
         square, beta = u * (u + 1j), kappa - 1j * rho * eta * u
         root = (beta**2 + eta**2 * square).sqrt()
         limit = -square / (beta + root)
-        ratio = eta**2 * limit / (beta + root)
         elapsed = -torch.expm1(-root * left)
         # log(1 + eta² z) / eta², which is z at eta = 0.
-        z = limit / (beta + root) * elapsed / (1 - ratio)
+        z = (limit + decay) * elapsed / (2 * root)
         logarithm = torch.log1p(eta**2 * z) / eta**2 if eta > 1e-8 else z
         constant = kappa * theta * (limit * left - 2 * logarithm)
-        return constant, limit * elapsed / (1 - ratio * (1 - elapsed))
+        return constant, (limit * (elapsed + eta**2 * z) - decay * (1 - elapsed)) / (1 + eta**2 * z)
 
     def _deviation(self, left: float, variance: float) -> float:
         """√(c₂ + √c₄) + |c₁| / reach, with the log-return's cumulants c taken by differences."""

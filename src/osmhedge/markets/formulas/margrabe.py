@@ -1,14 +1,16 @@
 """Margrabe's formula, which with cash as the second asset is Black and Scholes's."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
-from osmhedge.markets.black_scholes import BlackScholes
+from osmhedge.markets.carry import Carry
+from osmhedge.markets.formulas.cash_exchanges import CashExchanges
+from osmhedge.markets.formulas.cash_vanillas import CashVanillas
 from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
 
 
@@ -18,21 +20,50 @@ class MargrabeOptions(Options):
     Cash is an asset x of price 1, with no volatility, whose dividend is the rate.
     """
 
-    def __init__(self, market: Market, instruments: Sequence[Instrument]) -> None:
+    def __init__(
+        self,
+        market: Market,
+        instruments: Sequence[Instrument],
+        carry: Carry,
+        covariance: Callable[[float, float], Tensor],
+    ) -> None:
+        """`covariance` is a year's, on average from a start to an end."""
         super().__init__(market, instruments)
-        model, i, j = BlackScholes(market), self.first, self.second
-        dividends = torch.nn.functional.pad(model.dividends, (0, 1), value=market.rate)
-        covariance = torch.nn.functional.pad(
-            model.vols[:, None] * model.correlation * model.vols, (0, 1, 0, 1)
+        self._carry, self._covariance = carry, covariance
+        self._at_maturity = self.strike.new_empty(3, len(self))
+        for maturity in self.maturity.unique().tolist():
+            chosen = self.maturity == maturity
+            self._at_maturity[:, chosen] = self._totals(maturity, self.first[chosen], self.second[chosen])
+        self._with_cash: tuple[CashVanillas | CashExchanges, ...] = (
+            *CashVanillas.of(self, carry, self._exponents),
+            *CashExchanges.of(self, carry, covariance),
         )
-        self._dividends = dividends[i], dividends[j]
-        self._variance = (covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]).clamp(min=0)
+
+    def _totals(self, t: float, i: Tensor, j: Tensor) -> Tensor:
+        """From time 0: what each side pays away, as a logarithm, and the variance of their ratio."""
+        interest = self._carry.rate.integral(0.0, t)
+        paid = interest - torch.nn.functional.pad(self._carry.log_growth(0.0, t), (0, 1))
+        covariance = torch.nn.functional.pad(self._covariance(0.0, t) * t, (0, 1, 0, 1))
+        return torch.stack([paid[i], paid[j], covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]])
+
+    def _exponents(
+        self, asset: int, start: float, end: float, u: Tensor, decays: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        constant = -float(self._covariance(start, end)[asset, asset]) * (end - start) / 2 * u * (u + 1j)
+        return constant, torch.zeros_like(constant)
 
     def _quote(self, t: float, states: Tensor) -> OptionQuotes:
-        left = (self.maturity - t).clamp(min=0)
-        deviation = (self._variance * left).sqrt()
+        quotes = self._without_cash(t, states)
+        for group in self._with_cash:
+            if group.applies(t):
+                quotes.put(group.columns, group.greeks(t, states))
+        return quotes
+
+    def _without_cash(self, t: float, states: Tensor) -> OptionQuotes:
+        left = (self._at_maturity - self._totals(t, self.first, self.second)) * self.live(t)
+        deviation = left[2].clamp(min=0).sqrt()
         random, deviation = deviation > 1e-9, deviation.clamp(min=1e-9)
-        first, second = (-self._dividends[0] * left).exp(), self.strike * (-self._dividends[1] * left).exp()
+        first, second = (-left[0]).exp(), self.strike * (-left[1]).exp()
         # With z = ω d / √2, Φ(ω d) is (1 + erf(z)) / 2 and φ(d) is exp(-z²) / √(2π).
         slope = self.sign * math.sqrt(0.5) / deviation
         shift = slope * ((first / second).log() + deviation**2 / 2)

@@ -8,12 +8,13 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+from osmhedge.inputs import dates
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 
 Values = Float[Tensor, "path option"]
-
-_SAME_TIME = 1e-9
+Greeks = Float[Tensor, "6 path option"]
+"""Price, cash delta, second delta, cash gamma, cash vanna and vomma."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,13 @@ class OptionQuotes:
     """S ∂²/∂S∂x, where x is not traded."""
     vomma: Values | None = None
     """∂²/∂x², where x is not traded."""
+
+    def put(self, columns: Tensor, greeks: Greeks) -> None:
+        """Overwrite some options' quotes."""
+        parts = (self.price, self.delta, self.second_delta, self.gamma, self.vanna, self.vomma)
+        for part, own in zip(parts, greeks, strict=True):
+            if part is not None:
+                part[:, columns.to(part.device)] = own.to(part)
 
     def second_order(self) -> tuple[Values, Values, Values]:
         """The entries SS, Sx and xx of the cash gamma matrix."""
@@ -66,7 +74,7 @@ class Options(ABC):
         return len(self.first)
 
     def live(self, t: float) -> Bool[Tensor, " option"]:
-        return self.maturity > t + _SAME_TIME
+        return self.maturity > t + dates.TOLERANCE
 
     def quote(self, t: float, states: Float[Tensor, "path factor"]) -> OptionQuotes:
         """An option that has expired is worth its payoff, and has no Greeks."""

@@ -6,9 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from osmhedge.pricing.charted import Continuation
 from osmhedge.pricing.dense import networks_of, tensors_of
 from osmhedge.pricing.record import Tensors, TradeRecord
-from osmhedge.pricing.solution import Continuation
 from osmhedge.training.assessment import assess, record_of
 from osmhedge.training.bounds import price_bounds
 from osmhedge.training.dense.system import own_factors
@@ -34,7 +34,7 @@ def export(
         if time not in by_time:
             return None
         network = networks_of(by_time[time])["price"].to(like)
-        return Continuation(lambda points: network.to(points)(points)[:, 0])
+        return Continuation([lambda points: network.to(points)(points)[:, 0]])
 
     bounds = None
     if evaluations is not None and problem.driver.linear:

@@ -1,18 +1,19 @@
 """One step of the book's grid: its draws, the values at its end, and the loss of the price equation."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts import dates
-from osmhedge.numerics.quote import Quote
+from osmhedge.contracts.events import Settlement, settle
+from osmhedge.contracts.product import statuses_like
+from osmhedge.inputs import dates
+from osmhedge.numerics.quote import Quote, gradient
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.dense import Networks
-from osmhedge.pricing.valuation import holder_exercises
 from osmhedge.training.dense.system import Points, Prices, Slopes, System
+from osmhedge.training.problem import Problem
 
 Losses = Float[Tensor, " trade"]
 
@@ -33,8 +34,7 @@ class Period:
         self.dt = self.end - self.time
         self.generator = stream(system.seed, index)
         problems = system.problems
-        self._periods_left = [len(problem.grid) - 1 - index for problem in problems]
-        self.live = system.like.new_tensor(self._periods_left) > 0
+        self.live = system.like.new_tensor([len(problem.grid) - 1 for problem in problems]) > index
         jumping = [problem.jumps_at(self.end) for problem in problems]
         self.jumps = system.like.new_tensor(jumping).bool()[:, None] if any(jumping) else None
         """Which trades' values are discontinuous at the end, if any are."""
@@ -52,14 +52,20 @@ class Period:
             price = torch.zeros_like(slope[:, :, 0])
         else:
             price, slope = system.evaluate(self._later, points)
-        for j, (problem, left) in enumerate(zip(system.problems, self._periods_left, strict=True)):
-            if dates.contains(problem.terms.exercise_dates, self.end):
-                paid = Quote.by_autograd(partial(system.payoff, problem), points, 1)
-                non_negative = problem.terms.payoff.non_negative
-                exercise = holder_exercises(price[:, j], paid.price, non_negative) | (left == 1)
-                price[:, j] = torch.where(exercise, paid.price, price[:, j])
-                slope[:, j] = torch.where(exercise[:, None], paid.delta, slope[:, j])
+        for j, problem in enumerate(system.problems):
+            if dates.contains(problem.terms.events, self.end):
+                with torch.enable_grad():
+                    own = points.detach().requires_grad_()
+                    settled = self._settled(problem, price[:, j].clone(), own)
+                    cash, ends = settled.cash, settled.ends
+                    paid = Quote.of(cash.detach(), gradient(cash, own))
+                price[:, j] = paid.price + price[:, j] * ~ends
+                slope[:, j] = paid.delta + slope[:, j] * ~ends[:, None]
         return price, slope
+
+    def _settled(self, problem: Problem, held: Tensor, points: Points) -> Settlement:
+        states = self.system.own_states(problem, points)
+        return settle(problem.terms.product.outcome(self.end, states, statuses_like(states, 0)), held)
 
 
 def price_loss(period: Period, networks: Networks, batch: Batch) -> Losses:

@@ -8,6 +8,7 @@ from typing import ClassVar
 import torch
 from tqdm import tqdm
 
+from osmhedge.inputs.errors import InputError, listing
 from osmhedge.inputs.limits import check_memory
 from osmhedge.pricing.dense import Networks, networks_of
 from osmhedge.pricing.record import Tensors, TradeRecord
@@ -32,6 +33,7 @@ class DenseSolver(Settings, Solver):
         return DenseScheme(self, problems, device)
 
     def costs(self, problems: Sequence[Problem]) -> list[float]:
+        _check_supported(problems)
         self._check_memory(problems)
         return [float(iterations) for iterations, _ in self.budgets(problems)]
 
@@ -56,6 +58,19 @@ class DenseSolver(Settings, Solver):
             4 * (4 * activations + 2 * weights),
             f"One set of networks for {trades:,} trades, {size} risk factors and {dates:,} dates",
             "Use solver=fast, or lower solver.batch, solver.width or grid.steps.",
+        )
+
+
+def _check_supported(problems: Sequence[Problem]) -> None:
+    model, remedy = problems[0].model, "Use solver=fast or solver=accurate."
+    if model.market.changes_with_time or not model.is_steady:
+        what = "curves or discrete dividends" if model.is_steady else f"the model {model.market.model!r}"
+        raise InputError(
+            f"The baselines take a market that does not change with time, and not {what}. {remedy}"
+        )
+    if ids := [x.terms.product.trade.id for x in problems if len(x.terms.product.statuses()) > 1]:
+        raise InputError(
+            f"The baselines take no trade that remembers its past, as {listing(ids)} does. {remedy}"
         )
 
 

@@ -27,7 +27,7 @@ SAMPLE = 8192
 
 
 class System:
-    """Factors are in the market's order, whatever the order of each trade's own."""
+    """Factors are in the market's order, whatever the order of each trade's own. The market is steady."""
 
     def __init__(self, problems: Sequence[Problem], spread: float, device: torch.device) -> None:
         self.problems, self.like = problems, torch.empty(0, dtype=torch.float32, device=device)
@@ -39,7 +39,8 @@ class System:
         self.size = len(self._chart.origin)
         self.correlation = self._model.correlation.to(self.like)
         self._root = square_root(self._model.correlation).to(self.like)
-        self._spread = (spread * math.sqrt(self.grid[-1] / 2) * self._chart.vols).to(self.like)
+        self._vols = self._chart.over(0.0, self.grid[-1]).vols
+        self._spread = (spread * math.sqrt(self.grid[-1] / 2) * self._vols).to(self.like)
 
         own = [[factor in own_factors(problem) for factor in range(self.size)] for problem in problems]
         self.own = self.like.new_tensor(own)
@@ -49,7 +50,7 @@ class System:
 
     def units(self, network: str) -> Tensor:
         """The typical size of each output of a network, and 0 for a derivative that is known to vanish."""
-        lengths = self._chart.vols.to(self.like) * (self.maturities * self.own.sum(1)).sqrt()[:, None]
+        lengths = self._vols.to(self.like) * (self.maturities * self.own.sum(1)).sqrt()[:, None]
         per_move = self.own / lengths
         slope = self.scales[:, None] * per_move
         return {"price": self.scales, "slope": slope, "bend": slope[:, :, None] * per_move[:, None]}[network]
@@ -72,7 +73,10 @@ class System:
     def euler_step(self, points: Points, dt: float, increments: Points) -> Points:
         """A real-world Euler step of the risk factors, reflected at zero."""
         states = self._chart.states(points)
-        change = self._model.drift(states, real_world=True) * dt + self._model.volatility(states) * increments
+        change = (
+            self._model.drift(0.0, states, real_world=True) * dt
+            + self._model.volatility(0.0, states) * increments
+        )
         return self._chart.points(torch.maximum((states + change).abs(), 1e-6 * states))
 
     def stretch(self, points: Points) -> Points:
@@ -82,7 +86,7 @@ class System:
     def vols(self, points: Points) -> Points:
         """The coordinates' volatilities."""
         states = self._chart.states(points)
-        return self._stretch(states) * self._model.volatility(states)
+        return self._stretch(states) * self._model.volatility(0.0, states)
 
     def driver(
         self, t: float, points: Float[Tensor, "path #trade factor"], price: Prices, slope: Slopes
@@ -93,8 +97,8 @@ class System:
         """
         states = self._chart.states(points)
         delta = slope * self._stretch(states.flatten(0, 1)).view_as(states)
-        premium = self._model.drift(states, real_world=True) - self._model.drift(states)
-        linear = -self._driver.market.rate * price - (delta * premium).sum(2)
+        premium = self._model.drift(0.0, states, real_world=True) - self._model.drift(0.0, states)
+        linear = -self._model.carry.rate.at(t) * price - (delta * premium).sum(2)
         if self._driver.linear:
             return linear
         # A buyer's value is minus that of a seller of the opposite payoff.
@@ -102,12 +106,11 @@ class System:
         spots, prices, deltas = (
             x.flatten(0, 1) for x in (states.expand_as(delta), sides * price, sides[:, None] * delta)
         )
-        excess = self._driver.excess(t, spots, prices, deltas, tuple(range(self.size)))
+        excess = self._driver.excess(t, (t, t), spots, Quote.of(prices, deltas), tuple(range(self.size)))
         return linear + sides * excess.view_as(price)
 
-    def payoff(self, problem: Problem, points: Points) -> Float[Tensor, " path"]:
-        payoff = problem.terms.payoff
-        return payoff(self._chart.states(points)[:, list(problem.terms.factors[: payoff.size])])
+    def own_states(self, problem: Problem, points: Points) -> Tensor:
+        return self._chart.states(points)[:, list(problem.terms.factors)]
 
     def evaluate(self, networks: Networks, points: Points) -> tuple[Prices, Slopes]:
         """Continuation values and their slopes: the price network's gradient, if there is no other."""
@@ -122,7 +125,14 @@ class System:
     def _scale(self, problem: Problem) -> Tensor:
         """The size of a trade's payoff. Losses are in these units, so that every trade counts alike."""
         points = self.scatter(problem.terms.maturity, SAMPLE, stream(problem.seed, "scale"))
-        size = self.payoff(problem, points).double().square().mean().sqrt().to(self.like)
+        size = (
+            problem.terms.payoff.quote(self.own_states(problem, points), 0)
+            .price.double()
+            .square()
+            .mean()
+            .sqrt()
+            .to(self.like)
+        )
         return torch.where(size > 0, size, 1.0)
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import yaml
 
-from osmhedge.files.book import read_book, write_book
+from osmhedge.files.book import read_book
+from osmhedge.files.book_writer import write_book
 from osmhedge.files.market import read_market, write_market
 from osmhedge.inputs.atomic import atomic_folder
 from osmhedge.inputs.errors import InputError, listing

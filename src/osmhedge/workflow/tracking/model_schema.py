@@ -1,12 +1,17 @@
 """The tables that the MLflow model takes and gives."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
 
-import numpy as np
 import pandas as pd
 from mlflow.models import ModelSignature
 from mlflow.types.schema import Array, ColSpec, DataType, Schema
 
+from osmhedge.contracts.exercisable import product_of
+from osmhedge.contracts.product import Product
+from osmhedge.inputs.book import Book
+from osmhedge.inputs.market import Market
 from osmhedge.pricing.pricer import Pricer
 
 
@@ -18,8 +23,24 @@ def time_column(factors: Sequence[str]) -> str:
     return name
 
 
-def signature(factors: Sequence[str]) -> ModelSignature:
-    number = DataType.double
+def status_columns(products: Iterable[Product]) -> dict[str, tuple[str, str, Any]]:
+    """The optional inputs `id.name`, each with its trade, its part of the status, and today's value."""
+    return {
+        f"{x.trade.id}.{name}": (x.trade.id, name, value)
+        for x in products
+        for name, value in x.today().items()
+    }
+
+
+def signature(book: Book, market: Market) -> ModelSignature:
+    number, factors = DataType.double, market.factors
+    kinds = {bool: DataType.boolean, int: DataType.long, float: number}
+    statuses = status_columns(product_of(trade, market, 1) for trade in book.trades)
+    inputs = [ColSpec(number, name) for name in (time_column(factors), *factors)]
+    inputs += [
+        ColSpec(kinds.get(type(x), DataType.string), name, required=False)
+        for name, (*_, x) in statuses.items()
+    ]
     outputs = {
         "row": DataType.long,
         "id": DataType.string,
@@ -29,19 +50,22 @@ def signature(factors: Sequence[str]) -> ModelSignature:
         "gamma": Array(Array(number)),
     }
     return ModelSignature(
-        Schema([ColSpec(number, name) for name in (time_column(factors), *factors)]),
+        Schema([*inputs]),
         Schema([ColSpec(kind, name) for name, kind in outputs.items()]),  # type: ignore[arg-type]
     )
 
 
 def predict(pricer: Pricer, states: pd.DataFrame) -> pd.DataFrame:
     """One row for each row of `states` and each trade. Deltas and gammas follow the order of the factors."""
-    times = states[time_column(pricer.factors)].to_numpy()
     spots = states[list(pricer.factors)].to_numpy()
+    known = status_columns(valuation.terms.product for valuation in pricer.valuations)
+    given = [name for name in known if name in states]
     records = []
-    for time in np.unique(times):
-        rows = np.flatnonzero(times == time)
-        g = pricer.greeks(time, spots[rows])
+    for rows in states.groupby([time_column(pricer.factors), *given], dropna=False).indices.values():
+        first, status = states.iloc[rows[:1]].to_dict("records")[0], defaultdict[str, dict[str, Any]](dict)
+        for name in (name for name in given if not pd.isna(first[name])):
+            status[known[name][0]][known[name][1]] = first[name]
+        g = pricer.greeks(first[time_column(pricer.factors)], spots[rows], status)
         records += [
             (row, name, g.price[p, j], g.exercise[p, j], g.delta[p, j].tolist(), g.gamma[p, j].tolist())
             for p, row in enumerate(rows)

@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 from filelock import FileLock
 
 from osmhedge import __version__
-from osmhedge.files.book import write_book
+from osmhedge.files.book_writer import write_book
 from osmhedge.files.market import write_market
 from osmhedge.inputs.errors import to_stderr
 from osmhedge.workflow.plan import Plan
@@ -165,7 +165,7 @@ def _log_model(mlflow: Any, plan: Plan, model: Path) -> None:
         name="pricer",
         python_model=str(Path(__file__).with_name("pyfunc_model.py")),
         artifacts={"model": str(model)},
-        signature=model_schema.signature(plan.market.factors),
+        signature=model_schema.signature(plan.book, plan.market),
         # The source travels with the model, which then needs no installation of osmhedge.
         code_paths=[str(PACKAGE)],
         pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in _MODEL_NEEDS],
@@ -177,6 +177,7 @@ def _params(plan: Plan) -> dict[str, Any]:
     params = flattened(plan.config.shareable())
     params["solver"] = str(params["solver._target_"]).rpartition(".")[2]
     params |= {"trades": len(plan.book.trades), "assets": len(plan.market.assets)}
+    params |= {"model": plan.market.model, "rate": plan.market.rate, "ex_dates": len(plan.market.ex_dates())}
     return {key: value for key, value in params.items() if not key.endswith("._target_")}
 
 

@@ -1,0 +1,81 @@
+"""The products that are built in: an option that pays once, and a share."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+from torch import Tensor
+
+from osmhedge.contracts.events import Choice, Flags, Outcome, Party, Statuses
+from osmhedge.contracts.payoffs import Arithmetic, Payoff, PayoffFunction, Spots, payoff_of
+from osmhedge.contracts.product import PRODUCTS, Product
+from osmhedge.inputs import dates
+from osmhedge.inputs.book import Trade, is_stock
+from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.market import Market
+from osmhedge.numerics.quote import Quote
+
+
+class Exercisable(Product):
+    """It pays its payoff at maturity, or on an earlier date that its holder chooses."""
+
+    def __init__(
+        self, trade: Trade, spots: Sequence[float], steps: int, payoffs: Mapping[str, PayoffFunction] | None
+    ) -> None:
+        super().__init__(trade, spots)
+        self._events, self._payoffs = trade.exercise_dates(steps), payoffs
+        self.any_time = trade.exercise == "american"
+
+    def events(self) -> Sequence[float]:
+        return self._events
+
+    def binding_events(self) -> Sequence[float]:
+        return self._events[-1:]
+
+    @cached_property
+    def payoff(self) -> Payoff:
+        return payoff_of(self.trade, self.size, self._payoffs)
+
+    @property
+    def non_negative(self) -> bool:
+        return self.payoff.non_negative
+
+    def on(self, t: float, spots: Spots, status: Statuses) -> Outcome:
+        paid = self.payoff(spots)
+        if t >= self.trade.maturity - dates.TOLERANCE:
+            return Outcome(cash=paid)
+        # Without this, a slightly negative network output would exercise a worthless option.
+        return Outcome(choice=Choice(Party.HOLDER, paid, paid > 0 if self.non_negative else None))
+
+    def paid(self, t: float, states: Tensor, status: Statuses, chosen: Flags | None, order: int) -> Quote:
+        quote = self.payoff.quote(states, order)
+        return quote if chosen is None else quote.masked(~chosen)
+
+    def along_directions(self) -> Product | None:
+        payoff = self.payoff.along_directions(self.spots)
+        return None if payoff is None else self.with_payoff(payoff)
+
+
+class Share(Exercisable):
+    """It is sold at its maturity."""
+
+    shares = 1.0
+
+    @cached_property
+    def payoff(self) -> Payoff:
+        return Arithmetic(1.0, 0.0, (1.0,))
+
+
+def product_of(
+    trade: Trade, market: Market, steps: int, payoffs: Mapping[str, PayoffFunction] | None = None
+) -> Product:
+    """`steps` sets the dates on which a backtest lets an American's holder decide."""
+    spots = [market.assets[i].spot for i in trade.assets(market)]
+    if trade.kind is None:
+        return (Share if is_stock(trade.payoff, payoffs) else Exercisable)(trade, spots, steps, payoffs)
+    if trade.kind not in PRODUCTS:
+        raise InputError(
+            f"Trade {trade.id!r} is a {trade.kind}, which has no rules; import the module of its Product."
+        )
+    product = PRODUCTS[trade.kind](trade, spots)
+    product.check()
+    return product

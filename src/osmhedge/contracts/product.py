@@ -1,0 +1,189 @@
+"""A trade's rules: its dates, its statuses, and what happens on each date. It knows no model."""
+
+from abc import ABC, abstractmethod
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from osmhedge.contracts.events import Flags, Outcome, Statuses, settle
+from osmhedge.contracts.payoffs import Custom, Payoff, PayoffFunction, Spots
+from osmhedge.inputs import dates
+from osmhedge.inputs.book import Trade
+from osmhedge.inputs.errors import InputError, listing, show
+from osmhedge.inputs.limits import MAX_DATES, MAX_STATUSES
+from osmhedge.numerics.quote import Quote
+
+Status = Mapping[str, Any]
+"""What a trade remembers of its past, such as {"knocked_in": True}."""
+
+PRODUCTS: dict[str, type["Product"]] = {}
+"""By the `kind` of a trade."""
+
+
+class Product(ABC):
+    """A subclass names the `terms` that it reads, a subclass of Trade, and gives `events` and `on`.
+
+    `spots` are the underlyings' today, and `trade` has the terms.
+    """
+
+    terms: ClassVar[type[Trade]]
+    any_time = False
+    """Whether the holder's choice is open at every moment, and not only on the events."""
+    shares = 0.0
+    """Of its first underlying, which a unit owns and collects the dividends of."""
+
+    def __init__(self, trade: Any, spots: Sequence[float]) -> None:
+        self.trade, self.spots = trade, tuple(spots)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "terms" in vars(cls) and cls.terms.kind is not None:
+            PRODUCTS[cls.terms.kind] = cls
+
+    @abstractmethod
+    def events(self) -> Sequence[float]:
+        """The times after today on which anything happens. The last is the maturity, where the trade ends."""
+
+    @abstractmethod
+    def on(self, t: float, spots: Spots, status: Statuses) -> Outcome:
+        """What happens at an event, in torch operations."""
+
+    def statuses(self) -> Sequence[Status]:
+        return ({},)
+
+    def today(self) -> Status:
+        """The trade's status now."""
+        return self.statuses()[0]
+
+    def binding_events(self) -> Sequence[float]:
+        """Those on which something may happen that nobody chose."""
+        return self.events()
+
+    def number(self, t: float) -> int:
+        """An event's position, from 0."""
+        return bisect_left(self.events(), t - dates.TOLERANCE)
+
+    def position_of(self, status: Status) -> int:
+        """Of a status. What it leaves out is as today."""
+        wanted, known = {**self.today(), **status}, [dict(own) for own in self.statuses()]
+        if wanted not in known:
+            expected = f"one of {listing(known)}" if any(known) else "none, as it remembers nothing"
+            raise InputError(
+                f"The status of trade {self.trade.id!r} is {show(dict(status))}; expected {expected}"
+            )
+        return known.index(wanted)
+
+    @property
+    def size(self) -> int:
+        return len(self.spots)
+
+    @property
+    def non_negative(self) -> bool:
+        """Whether it is known never to be worth less than nothing."""
+        return False
+
+    @cached_property
+    def payoff(self) -> Payoff:
+        """A function of the spots with the trade's kinks and jumps, from which networks take features."""
+        levels = torch.tensor([[0.5], [1.0], [2.0]]) * torch.tensor(self.spots, dtype=torch.float64)
+        weight = float(self._flows(levels).abs().mean()) or 1.0
+        return _Outline(
+            self.size, lambda spots: self._flows(spots) + weight * self._turns(spots), turns=self._turns
+        )
+
+    def with_payoff(self, payoff: Payoff) -> Self:
+        other = copy(self)
+        other.payoff = payoff
+        return other
+
+    def outcome(self, t: float, states: Tensor, status: Statuses) -> Outcome:
+        """`on`, for states that may have more factors, and with an end at maturity."""
+        found = self.on(t, states[:, : self.size], status)
+        if t < self.trade.maturity - dates.TOLERANCE:
+            return found
+        cash = found.cash if found.choice is None else settle(found, torch.zeros_like(states[:, 0])).cash
+        cash = torch.zeros_like(states[:, 0]) if cash is None else cash
+        return Outcome(cash, ends=torch.ones_like(cash, dtype=torch.bool))
+
+    def paid(self, t: float, states: Tensor, status: Statuses, chosen: Flags | None, order: int) -> Quote:
+        """The cash of an event, with its derivatives, where the choices are as `chosen`."""
+
+        def cash(states: Tensor) -> Tensor:
+            outcome = self.outcome(t, states, status)
+            total = torch.zeros_like(states[:, 0]) if outcome.cash is None else outcome.cash
+            return (
+                total if outcome.choice is None or chosen is None else total + outcome.choice.amount * chosen
+            )
+
+        return Quote.by_autograd(cash, states, order)
+
+    def along_directions(self) -> "Product | None":
+        """The same rules as functions of moves along the payoff's directions, if that is cheaper."""
+        return None
+
+    def check(self) -> None:
+        """Refuse events and statuses that cannot be priced."""
+        subject, events, maturity = (
+            f"The product of trade {self.trade.id!r}",
+            list(self.events()),
+            self.trade.maturity,
+        )
+        is_sound = 1 <= len(events) <= MAX_DATES and list(dates.merge([0.0], events))[1:] == events
+        if not is_sound or abs(events[-1] - maturity) > dates.TOLERANCE:
+            raise InputError(
+                f"{subject} has the events {listing(events)}; expected 1 to {MAX_DATES:,} rising times after "
+                f"today, the last at the maturity, {maturity:g}"
+            )
+        if not 1 <= len(self.statuses()) <= MAX_STATUSES:
+            raise InputError(
+                f"{subject} has {len(self.statuses()):,} statuses; expected 1 to {MAX_STATUSES:,}"
+            )
+        self.position_of(self.today())
+
+    def _every_outcome(self, spots: Spots) -> list[Outcome]:
+        count, found = len(self.statuses()), []
+        for t in self.events():
+            for status in range(count):
+                found.append(self.outcome(t, spots, statuses_like(spots, status)))
+                if (later := found[-1].status) is not None and not ((later >= 0) & (later < count)).all():
+                    raise InputError(f"At t={t:g} it goes to a status outside 0 to {count - 1}")
+        return found
+
+    def _flows(self, spots: Spots) -> Tensor:
+        """The sum of all cash, and the mean amount of a choice, on average over the statuses."""
+        total = torch.zeros_like(spots[:, 0])
+        for outcome in self._every_outcome(spots):
+            total = total if outcome.cash is None else total + outcome.cash
+            if outcome.choice is not None and (allowed := outcome.open_to_choice()) is not None:
+                total = total + outcome.choice.amount * allowed / len(self.events())
+        return total / len(self.statuses())
+
+    def _turns(self, spots: Spots) -> Tensor:
+        """It steps wherever the next status or the end of the trade does."""
+        outcomes = self._every_outcome(spots)
+        marks = [x.status / len(self.statuses()) for x in outcomes if x.status is not None]
+        # An irrational weight keeps the two kinds of step from cancelling.
+        marks += [x.ends * 0.5**0.5 for x in outcomes if x.ends is not None]
+        return sum(marks, torch.zeros_like(spots[:, 0])) / len(outcomes)
+
+
+@dataclass(frozen=True)
+class _Outline(Custom):
+    turns: PayoffFunction | None = field(default=None, compare=False)
+
+    def jumps(self, spots: Spots) -> bool:
+        assert self.turns is not None
+        return super().jumps(spots) or Custom(self.size, self.turns).jumps(spots)
+
+    def directions(self, spots: Spots) -> None:
+        """Flows may cancel in their sum, which would hide a direction."""
+
+
+def statuses_like(states: Tensor, status: int) -> Statuses:
+    return torch.full((1,), status, device=states.device).expand(len(states))

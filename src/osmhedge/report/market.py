@@ -1,0 +1,81 @@
+"""A market's inputs as rows of text, from what its model declares."""
+
+from datetime import timedelta
+from typing import Any
+
+from osmhedge.inputs.curves import Curve, Term
+from osmhedge.inputs.market import Market
+from osmhedge.report import words
+
+_HEADINGS = {
+    "vol": "Volatility",
+    "dividend": "Dividend yield",
+    "rate": "Rate",
+    "borrow_rate": "Borrowing rate",
+}
+"""Of the values that are shown as percentages."""
+
+
+def asset_table(market: Market) -> tuple[list[str], list[list[str]]]:
+    """The headings after the spot, and each asset's cells."""
+    names = [*market.assets[0].parameters, "dividend"]
+    is_curved = [not (Curve.of(market.rate) - Curve.of(asset.dividend)).is_flat for asset in market.assets]
+    rows = [
+        [
+            *(_cell(name, getattr(asset, name)) for name in names),
+            "rate less yield" if curved and asset.drift is None else words.percent(drift),
+        ]
+        for asset, drift, curved in zip(market.assets, market.drifts, is_curved, strict=True)
+    ]
+    return [*(_HEADINGS.get(name, name) for name in names), "Real-world drift"], rows
+
+
+def curves(market: Market) -> list[tuple[str, str, str]]:
+    """What each curve is of, whose it is, and its points."""
+    owners = [("", market), *((asset.name, asset) for asset in market.assets)]
+    return [
+        (
+            _HEADINGS.get(name, name),
+            owner,
+            ", ".join(f"{_when(t, market)}: {words.percent(x)}" for t, x in term),
+        )
+        for owner, record in owners
+        for name in record._curves
+        if isinstance(term := getattr(record, name), tuple)
+    ]
+
+
+def dividends(market: Market, horizon: float) -> list[tuple[str, str, str]]:
+    """The asset, the ex-date and the size of each that falls within `horizon`."""
+    return [
+        (
+            asset.name,
+            _when(x.ex_date, market),
+            words.exact(x.amount or 0) if x.fraction is None else words.percent(x.fraction),
+        )
+        for asset in market.assets
+        for x in asset.discrete_dividends
+        if x.ex_date <= horizon
+    ]
+
+
+def rate(term: Term) -> str:
+    return "the curve below" if isinstance(term, tuple) else f"{words.exact(100 * term)}% a year"
+
+
+def _cell(name: str, value: Any) -> str:
+    if isinstance(value, tuple):
+        return "curve"
+    if not isinstance(value, float):
+        return str(value)
+    return words.percent(value) if name in _HEADINGS else words.exact(value)
+
+
+def _when(years: float, market: Market) -> str:
+    if abs(12 * years - round(12 * years)) < 1e-9:
+        return f"{years:g}Y" if years >= 1 else f"{round(12 * years)}M"
+    days = round(365 * years)
+    is_day = market.valuation_date is not None and abs(365 * years - days) < 1e-6
+    return (
+        str(market.valuation_date + timedelta(days)) if is_day and market.valuation_date else f"{years:.4g}Y"
+    )
