@@ -1,8 +1,7 @@
-"""The fast solver, the paper's recipe and its two baselines on Example 2, each given the same time."""
+"""The fast solver, the paper's recipe and its two baselines on Example 2."""
 
 import argparse
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import torch
@@ -16,48 +15,37 @@ from osmhedge.training.dense.chen_wan import ChenWanSolver
 from osmhedge.training.dense.pace import Pace
 from osmhedge.training.dense.paper import PaperSolver
 from osmhedge.training.dense.rdbdp import RdbdpSolver
-from osmhedge.training.dense.solver import DenseSolver
 from osmhedge.training.recipe import Recipe
 
 SCHEMES = {"paper": PaperSolver, "rdbdp": RdbdpSolver, "chen_wan": ChenWanSolver}
-FIRST_DATE = 16
-"""The last date takes this many times the steps of any other, as in the paper."""
-
-
-def pace_of(solver: DenseSolver, book: Book, market: Market, steps: int) -> Pace:
-    """Measured `.seconds_per_iteration` on one core, and the `.seconds` that the whole budget would take."""
-    cpu = torch.device("cpu")
-    problems = Recipe(market, solver, steps, 0, cpu, False, None, None).problems(book.trades)
-    return solver.scheme(problems, cpu).pace()
 
 
 def paper_pace(book: Book, market: Market, steps: int = 100) -> Pace:
     """`solver=paper` at the paper's budget, extrapolated from a few seconds of its steps."""
-    return pace_of(PaperSolver(), book, market, steps)
+    solver, cpu = PaperSolver(), torch.device("cpu")
+    problems = Recipe(market, solver, steps, 0, cpu, False, None, None).problems(book.trades)
+    return solver.scheme(problems, cpu).pace()
 
 
 def contestants(
     book: Book, market: Market, arguments: argparse.Namespace
-) -> Iterator[tuple[str, str, Pricer, float]]:
-    """Each solver's name, its budget in words, its result and its seconds."""
-    steps, seconds = arguments.steps, arguments.seconds
+) -> Iterator[tuple[str, Pricer, float]]:
+    """Each solver's name, its result and its seconds."""
     train = partial(
-        timed_training, book, market, steps=steps, seed=arguments.seed, device="cpu", bounds=False
+        timed_training, book, market, steps=arguments.steps, seed=arguments.seed, device="cpu", bounds=False
     )
-    pricer, taken = train(solver=FastSolver())
-    yield "fast", "its defaults", pricer, taken
-    points = min(max(round(FastSolver.points * seconds / taken), 256), 2**20)
-    yield "fast", f"{points:,} points", *train(solver=FastSolver(points=points))
+    yield "fast", *train(solver=FastSolver())
+    (first_rate, rate), (first, later) = arguments.learning_rates, arguments.iterations
     for name, scheme in SCHEMES.items():
-        first_rate, rate = arguments.learning_rates
         solver = scheme(
-            batch=arguments.batch, first_learning_rate=first_rate, learning_rate=rate, decay=arguments.decay
+            batch=arguments.batch,
+            first_iterations=first,
+            iterations=later,
+            first_learning_rate=first_rate,
+            learning_rate=rate,
+            decay=arguments.decay,
         )
-        pace = pace_of(solver, book, market, steps)
-        affordable = (seconds - pace.dates * pace.seconds_per_date) / pace.seconds_per_iteration
-        each = max(1, round(affordable / (FIRST_DATE + pace.dates - 1)))
-        solver = replace(solver, first_iterations=FIRST_DATE * each, iterations=each)
-        yield name, f"{each:,} steps a date", *train(solver=solver)
+        yield name, *train(solver=solver)
 
 
 def variances(pricer: Pricer, arguments: argparse.Namespace) -> str:
@@ -75,31 +63,31 @@ def compare(vol: float, arguments: argparse.Namespace) -> None:
     market = market.model_copy(update={"assets": assets})
     exact = exact_pricer(book, market, arguments.steps)
     times = [book.horizon * n / arguments.steps for n in range(arguments.steps)]
-    print(f"| {vol} | exact Greeks | | | | | | {variances(exact, arguments)} |", flush=True)
-    for name, budget, pricer, seconds in contestants(book, market, arguments):
+    print(f"| {vol} | exact Greeks | | | | | {variances(exact, arguments)} |", flush=True)
+    for name, pricer, seconds in contestants(book, market, arguments):
         errors = relative_errors(pricer.valuations[0], exact.valuations[0], market, times, 1024)
         figures = " | ".join([f"{seconds:.0f}", *(f"{error:.2%}" for error in errors)])
-        print(f"| {vol} | {name} | {budget} | {figures} | {variances(pricer, arguments)} |", flush=True)
+        print(f"| {vol} | {name} | {figures} | {variances(pricer, arguments)} |", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--assets", type=int, default=10)
-    parser.add_argument("--steps", type=int, default=20, help="time steps, and rebalancing dates")
-    parser.add_argument("--exercise", type=int, default=1, help="exercise dates")
-    parser.add_argument("--vols", type=float, nargs="+", default=[0.25, 0.75])
-    parser.add_argument("--seconds", type=float, default=36, help="for each training")
+    parser.add_argument("--assets", type=int, default=5)
+    parser.add_argument("--steps", type=int, default=10, help="time steps, and rebalancing dates")
+    parser.add_argument("--exercise", type=int, default=5, help="exercise dates")
+    parser.add_argument("--vols", type=float, nargs="+", default=[0.25])
+    parser.add_argument("--iterations", type=int, nargs=2, default=[4096, 1024], metavar=("FIRST", "LATER"))
     parser.add_argument(
         "--learning-rates", type=float, nargs=2, default=[3e-3, 3e-4], metavar=("FIRST", "LATER")
     )
-    parser.add_argument("--batch", type=int, default=256)
+    parser.add_argument("--batch", type=int, default=1024)
     parser.add_argument("--decay", type=float, default=30)
     parser.add_argument("--paths", type=int, default=4096, help="of the backtest")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     print(
-        "| Vol | Solver | Budget | Seconds | Price error | Delta error | Gamma error "
-        "| Delta hedge: variance (s.e.) | Delta-gamma hedge: variance (s.e.) |\n" + "|---" * 9 + "|"
+        "| Vol | Solver | Seconds | Price error | Delta error | Gamma error "
+        "| Delta hedge: variance (s.e.) | Delta-gamma hedge: variance (s.e.) |\n" + "|---" * 8 + "|"
     )
     for vol in arguments.vols:
         compare(vol, arguments)

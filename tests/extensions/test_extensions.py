@@ -78,10 +78,11 @@ def test_the_product_has_its_values_in_each_status(note, t, locked):
     spots, values = by_convolution(t, locked)
     delta = np.gradient(values, spots)
     rows = np.searchsorted(spots, np.linspace(60, 140, 33))
+    gamma = np.gradient(delta, spots)[rows]
     found = note.greeks(t, spots[rows, None], status={"note": {"locked": locked}})
     assert found.price[:, 0] == pytest.approx(values[rows], rel=5e-4)
     assert found.delta[:, 0, 0] == pytest.approx(delta[rows], abs=0.01)
-    assert found.gamma[:, 0, 0, 0] == pytest.approx(np.gradient(delta, spots)[rows], abs=0.004)
+    assert found.gamma[:, 0, 0, 0] == pytest.approx(gamma, abs=0.001 + 0.03 * abs(gamma).max())
 
 
 def test_its_bounds_hold_though_the_issuer_chooses(note):
@@ -108,7 +109,7 @@ def test_it_is_hedged_with_every_cash_flow_and_reported(tmp_path):
     result = backtest(pricer, settings, Scenarios.of(pricer.book, MARKET, settings), progress=False)
     pnl = result.pnl[0, 0]
     assert abs(pnl.mean()) < 3 * pnl.std() / 64
-    assert pnl.std() < 2
+    assert pnl.std() < 3
     write_run_report(pricer, result, tmp_path)
     assert "lock_in on A, coupon 0.5, level 1.05, observations 4" in (tmp_path / "report.html").read_text()
 

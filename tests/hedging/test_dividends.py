@@ -62,7 +62,7 @@ def test_every_strategy_has_a_mean_pnl_of_zero(mixed, tmp_path):
     assert_no_mean(result)
     assert result.pnl[2].std() < 0.7 * result.pnl[0].std()
     early = result.exercises.query("early and id == 'call'")
-    assert early["time"].tolist() == pytest.approx([0.7 - 1e-8], abs=1e-10)
+    assert early["time"].tolist() == pytest.approx([0.2 - 1e-8, 0.7 - 1e-8], abs=1e-10)
     write_run_report(mixed, result, tmp_path)
     page = (tmp_path / "report.html").read_text()
     assert "3M: 5.00%, 1Y: 4.00%, 3Y: 3.00%" in page

@@ -32,7 +32,7 @@ def blocks():
     chart = model_of(MARKET).chart()
     diffusion = Diffusion(start(MARKET)[0], chart.over(0, 1).covariance, chart.over(0, 1).trend, 0.2, 1.0, 5)
     payoff = surveyed(lambda s: s.clamp(max=110).mean(1) + 5 * (s.amin(1) > 80))
-    found = [*payoff.candidates(diffusion), BLOCKS["GeometricMean"](torch.tensor([[0.5, -1, 0, 2]]).double())]
+    found = [*payoff.candidates(diffusion), BLOCKS["Product"](torch.tensor([[0.5, -1, 0, 2]]).double())]
     assert {type(block) for block in found} == set(BLOCKS.values())
     return found
 

@@ -102,7 +102,7 @@ def test_only_the_parent_answers_the_warning_of_slurm():
 
 
 # For a worker to run.
-TOGGLE_THE_SOURCE = "from osmhedge import source; source.LOADED = source.LOADED[::-1]"
+TOGGLE_THE_SOURCE = "from osmhedge.runtime import source; source.LOADED = source.LOADED[::-1]"
 GIVE_A_GPU = """
 import fake_gpu, torch
 from osmhedge.runtime import devices

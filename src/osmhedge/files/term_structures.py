@@ -93,7 +93,9 @@ class TermReader:
 
     def _curve_table(self, path: Path, key: str, largest_bare: float, asset: str | None) -> Pillars:
         own = "_".join((asset or "").split())
-        columns = Columns(tenor=_TIME, **{key: f"{_VALUES.get(key, 'value')} {own}"}, asset=_ASSET, strike="")
+        headings = f"{key} {_VALUES.get(key, 'value')} {own}".split()
+        values = " ".join([*headings, *(f"{heading}(%)" for heading in headings)])
+        columns = Columns(tenor=_TIME, **{key: values}, asset=_ASSET, strike="")
         table = self._table(path, columns, f"the columns tenor and {key}")
         found = columns.locate(table.header)
         if asset is not None and fold(asset) in (headings := list(map(fold, table.header))):

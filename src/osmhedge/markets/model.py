@@ -75,7 +75,7 @@ class MarketModel(ABC):
         """σ(t, x). It may be singular."""
         return self.volatility(t, states)[..., None] * self.correlation_root.to(states)
 
-    def move(self, states: States, start: float, end: float, shock: Tensor, real_world: bool) -> States:
+    def move(self, states: States, start: float, end: float, shock: Tensor, real_world: bool) -> Tensor:
         """One step with no drop, on a standard normal `shock` for each factor. This one is log-Euler."""
         deviations = self.volatility((start + end) / 2, states) / states * math.sqrt(end - start)
         trend = (self.carry.growth(start, end, real_world) * (end - start)).to(states) - deviations**2 / 2
@@ -98,13 +98,13 @@ class MarketModel(ABC):
 
     def step(
         self, states: States, start: float, end: float, shock: Tensor, real_world: bool = False
-    ) -> States:
-        """The states at `end`, from those at `start`."""
+    ) -> Tensor:
+        """The states at `end`, from those at `start`. `states` and `shock` broadcast."""
         return self.carry.dropped(end, self.step_to_eve(states, start, end, shock, real_world))
 
     def step_to_eve(
         self, states: States, start: float, end: float, shock: Tensor, real_world: bool = False
-    ) -> States:
+    ) -> Tensor:
         """`step`, without any drop at `end`. A multiple of `shocks` makes its moves that much shorter."""
         finer = shock.shape[-1] // self.shocks(start, end)
         parts = iter(shock.split(len(self.start), -1))

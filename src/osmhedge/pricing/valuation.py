@@ -115,8 +115,8 @@ class Valuation(ABC):
     def settled(self, t: float, states: OwnStates, status: Statuses) -> Settlement:
         """The event at `t`. Going on is valued only where a choice depends on it."""
         outcome, held = self.terms.product.outcome(t, states, status), torch.zeros_like(states[:, 0])
-        if (allowed := outcome.open_to_choice()) is not None and allowed.any():
-            held[allowed] = self._undecided(t, states[allowed], outcome.following(status)[allowed], 0).price
+        if (allowed := outcome.open_to_choice()) is not None and len(rows := allowed.nonzero()[:, 0]):
+            held[rows] = self._undecided(t, states[rows], outcome.following(status)[rows], 0).price
         return settle(outcome, held)
 
     def at_maturity(self, states: OwnStates) -> Float[Tensor, " path"]:

@@ -79,7 +79,7 @@ class IndexPde(Valuation):
         price, paid = CubicSpline(self._x, values)(x), self._payoff(x)
         if self.terms.american:
             is_exercised = np.interp(x, self._x, values - self._paid) < 1e-9 * paid + dates.EVE * self._strike
-            price = np.where(is_exercised, np.minimum(price, paid), price)
+            price = np.where(is_exercised, np.minimum(price, paid * (1 - 1e-12)), price)
         parts = price, np.interp(x, self._x, first), np.interp(x, self._x, second)
         value, slope, bend = map(torch.from_numpy, parts)
         return lifted(value, slope, bend, self._weights, states, order)
