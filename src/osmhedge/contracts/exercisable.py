@@ -18,6 +18,8 @@ from osmhedge.numerics.quote import Quote
 class Exercisable(Product):
     """It pays its payoff at maturity, or on an earlier date that its holder chooses."""
 
+    is_option = True
+
     def __init__(
         self, trade: Trade, spots: Sequence[float], steps: int, payoffs: Mapping[str, PayoffFunction] | None
     ) -> None:

@@ -47,7 +47,7 @@ class Payoff(ABC):
         """Whether the payoff is discontinuous in the region that `spots` cover."""
         return False
 
-    def directions(self, spots: Spots) -> Float[Tensor, "direction asset"] | None:
+    def directions(self, spots: Callable[[], Spots]) -> Float[Tensor, "direction asset"] | None:
         """The combinations of log-spots that the payoff depends on, if they are fewer than the spots."""
         return None
 
@@ -57,6 +57,10 @@ class Payoff(ABC):
 
     def along_directions(self, spots: Sequence[float]) -> "Payoff | None":
         """The payoff as a function of moves along `directions` from `spots`, if that has a cheaper form."""
+        return None
+
+    def on_one_index(self, spots: Sequence[float]) -> tuple[float, float] | None:
+        """a and b, if it is (a + b · exp(u))⁺ for the log-return u from `spots`, or that of a direction."""
         return None
 
     def examined(self, trade: str, spots: Callable[[], Spots]) -> "Payoff":
@@ -91,6 +95,15 @@ class Option(Payoff):
     def forward(self) -> "Option":
         return replace(self, floor=False)
 
+    def on_one_index(self, spots: Sequence[float]) -> tuple[float, float] | None:
+        level = self._level(spots)
+        is_option = level is not None and self.floor and level * self.strike > 0
+        return (-self.sign * self.strike, self.sign * level) if level and is_option else None
+
+    def _level(self, spots: Sequence[float]) -> float | None:
+        """The index today, if it is in proportion to exp(u)."""
+        return self.weights[0] * spots[0] if self.size == 1 else None
+
     def quote(self, states: Tensor, order: int) -> Quote:
         # Most indices are piecewise linear, which spares a backward pass for each row of gamma.
         first = super().quote(states, min(order, 1))
@@ -121,15 +134,20 @@ class Geometric(Option):
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return (spots.log() @ weights + math.log(self.scale)).exp()
 
-    def directions(self, spots: Spots) -> Tensor | None:
-        return spots.new_tensor([self.weights]) if self.size > 1 else None
+    def directions(self, spots: Callable[[], Spots]) -> Tensor | None:
+        return torch.tensor([self.weights], dtype=torch.float64) if self.size > 1 else None
 
     def along_directions(self, spots: Sequence[float]) -> Payoff:
-        level = (
-            math.exp(math.fsum(w * math.log(x) for w, x in zip(self.weights, spots, strict=True)))
-            * self.scale
-        )
+        level = self._product(spots)
         return Custom(1, lambda moves: self.paid_on(level * moves[:, 0].exp()), self.floor)
+
+    def _level(self, spots: Sequence[float]) -> float | None:
+        return self._product(spots) if self.size > 1 or self.weights[0] == 1 else None
+
+    def _product(self, spots: Sequence[float]) -> float:
+        return self.scale * math.exp(
+            math.fsum(w * math.log(x) for w, x in zip(self.weights, spots, strict=True))
+        )
 
     def features(self, diffusion: Diffusion) -> list[Block]:
         power = diffusion.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]])
@@ -230,8 +248,8 @@ class Custom(Payoff):
             left, right = torch.where(go_left, left, middle), torch.where(go_left, middle, right)
         return bool((self(left) - self(right)).abs().max() > 1e-4 * self(spots).std())
 
-    def directions(self, spots: Spots) -> Tensor | None:
-        return None if self.jumps(spots) else directions_of(self, spots)
+    def directions(self, spots: Callable[[], Spots]) -> Tensor | None:
+        return None if self.jumps(spots()) else directions_of(self, spots())
 
     def features(self, diffusion: Diffusion) -> list[Block]:
         identity = torch.eye(len(diffusion.trend)).to(diffusion.trend)

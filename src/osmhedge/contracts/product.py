@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -35,6 +35,8 @@ class Product(ABC):
     terms: ClassVar[type[Trade]]
     any_time = False
     """Whether the holder's choice is open at every moment, and not only on the events."""
+    is_option = False
+    """Whether all that happens is that its holder may take `payoff` on an event, and does at maturity."""
     shares = 0.0
     """Of its first underlying, which a unit owns and collects the dividends of."""
 
@@ -181,7 +183,7 @@ class _Outline(Custom):
         assert self.turns is not None
         return super().jumps(spots) or Custom(self.size, self.turns).jumps(spots)
 
-    def directions(self, spots: Spots) -> None:
+    def directions(self, spots: Callable[[], Spots]) -> None:
         """Flows may cancel in their sum, which would hide a direction."""
 
 

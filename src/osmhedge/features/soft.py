@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from osmhedge import kernels
 from osmhedge.features.blocks import Block, Derivatives, GeometricMean, Linear, Norm, Sum, Table
 
 
@@ -24,10 +25,18 @@ def activations(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def normal(z: Tensor) -> tuple[Tensor, Tensor]:
     """Φ(z) and φ(z). The density is a power of 2, which is twice as fast as one of e."""
+    if kernels.applies(z, z.numel() // 16) and not z.requires_grad:
+        from osmhedge.kernels.units import normals
+
+        z = z.contiguous()
+        slope, density = torch.empty_like(z), torch.empty_like(z)
+        normals(*(x.numpy().reshape(-1) for x in (z, slope, density)))
+        return slope, density
     scaled = z.clamp(-8.5, 8.5) * math.sqrt(0.5)
     constant = scaled.new_full((), -math.log2(2 * math.pi) / 2)
     density = torch.addcmul(constant, scaled, scaled, value=-1 / math.log(2)).exp2_()
-    return scaled.erf_().mul_(0.5).add_(0.5), density
+    # Far from a sharp unit, even the density at the clamp would count.
+    return scaled.erf_().mul_(0.5).add_(0.5), torch.threshold_(density, 1e-16, 0.0)
 
 
 def _by_asset(points: Tensor, table: Table) -> Tensor:

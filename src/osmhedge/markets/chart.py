@@ -2,9 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -58,6 +60,16 @@ class Moves:
         return math.sqrt(self.years) * square_root(self.covariance)
 
 
+class Pace(NamedTuple):
+    """The largest over the log-returns of each yearly rate that limits the length of a step."""
+
+    vol: float
+    lean: float
+    """The trend over the vol."""
+    interest: float
+    """The rate, or a yield."""
+
+
 class Chart(ABC):
     """Coordinates in which the risk-neutral dynamics are simple: log-returns, then any other factors.
 
@@ -72,10 +84,13 @@ class Chart(ABC):
     """Whether a step between `breaks` has the right distribution, from one shock for each coordinate."""
     clock = Curve.of(1.0)
     """Its integral is the time in which variance accrues evenly."""
+    knots: tuple[float, ...] | None = None
+    """The times, from 0, between which the moves' rates are constant, if they ever are."""
 
     def __init__(self, carry: Carry) -> None:
         self.carry = carry
         self._known: dict[tuple[float, float], Moves] = {}
+        self._paces: dict[float, Pace] = {}
 
     @abstractmethod
     def points(self, states: Tensor) -> Points:
@@ -118,6 +133,20 @@ class Chart(ABC):
                 self._known.clear()
             self._known[start, end] = self._over(start, end)
         return self._known[start, end]
+
+    def pace(self, start: float, end: float) -> Pace:
+        if self.knots is None or dates.within(self.knots, start, end - 2 * dates.TOLERANCE):
+            return self._pace(start, end)
+        knot = self.knots[bisect_right(self.knots, start + dates.TOLERANCE) - 1]
+        if knot not in self._paces:
+            self._paces[knot] = self._pace(knot, knot)
+        return self._paces[knot]
+
+    def _pace(self, start: float, end: float) -> Pace:
+        moves, rate = self.over(start, end), self.carry.rate.mean(start, end)
+        rates = torch.stack([moves.vols, moves.trend / moves.vols, rate - moves.growth])
+        vol, lean, most_yield = rates[:, : len(self.leverage)].abs().amax(1).tolist()
+        return Pace(vol, lean, max(abs(rate), most_yield))
 
     def of_returns(self, returns: Float[Tensor, " asset"]) -> ByCoordinate:
         """The move of the coordinates when the log-spots move, and nothing else."""

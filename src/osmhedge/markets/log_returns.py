@@ -40,6 +40,7 @@ class LogReturns(Chart):
         self.leverage = torch.ones_like(carry.spots) if directions is None else directions.abs().sum(1)
         self.origin = torch.zeros_like(self.leverage)
         self._last_cash: dict[tuple[float, float, float], Tensor] = {}
+        self.knots = dates.merge(variances.knots, carry.rate.knots, carry.yields.knots)
         if len(variances.knots) > 1:
             speeds = torch.stack([self.over(knot, knot).vols.square().mean() for knot in variances.knots])
             speeds = (speeds / speeds.max()).clamp(min=_SLOWEST_CLOCK)

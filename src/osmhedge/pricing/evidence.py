@@ -19,6 +19,13 @@ class Bounds:
         """The 95% confidence interval."""
         return self.lower - 1.96 * self.lower_se, self.upper + 1.96 * self.upper_se
 
+    def pull(self, price: float) -> float:
+        """What draws a price in. Each bound does so only as far as its distance exceeds its own noise."""
+        below = self.lower + self.discretisation - price, self.lower_se
+        above = price - self.upper + self.discretisation, self.upper_se
+        up, down = (gap - (1.96 * se) ** 2 / gap if gap > 1.96 * se else 0.0 for gap, se in (below, above))
+        return up - down
+
 
 @dataclass(frozen=True)
 class DateFit:

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge import kernels
 from osmhedge.features.blocks import Block, feature_derivatives, feature_values
+from osmhedge.features.fused import packed
 from osmhedge.features.soft import BLOCKS, activations, normal
 from osmhedge.numerics.quote import Quote
 
 _LAYERS = ("centre", "hidden", "output")
+_MOST_FUSED_GAMMA = 16
+"""In more coordinates, matrix products make gamma faster than the kernel does."""
 _NAMES = {kind: name for name, kind in BLOCKS.items()}
 
 
@@ -31,6 +35,20 @@ class _Activation(torch.autograd.Function):
         return gradient * ctx.saved_tensors[0]
 
 
+class _Fused(torch.autograd.Function):
+    """A price whose gradient a kernel gives with it."""
+
+    @staticmethod
+    def forward(ctx: Any, points: Tensor, quote: Callable[[Tensor], Quote]) -> Tensor:
+        found = quote(points)
+        ctx.save_for_backward(found.delta)
+        return found.price
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
+        return gradient[:, None] * ctx.saved_tensors[0], None
+
+
 @dataclass(frozen=True)
 class Network:
     """price = output · (ψ(hidden · (s, 1)), s, 1), where s are the centred features of a chart's points.
@@ -45,6 +63,10 @@ class Network:
 
     def price(self, points: Tensor) -> Float[Tensor, " path"]:
         """The price alone, which autograd may differentiate once."""
+        if self._is_fused(points, 1):
+            if points.requires_grad and torch.is_grad_enabled():
+                return _Fused.apply(points, partial(self._fused, order=1))
+            return self._fused(points, 0).price
         features = feature_values(self.blocks, points) - self.centre
         units = _Activation.apply(self._inputs(features))
         return self._combine(units, features)
@@ -56,6 +78,8 @@ class Network:
 
     def quote(self, points: Tensor, order: int) -> Quote:
         """The price, with derivatives in the chart's coordinates."""
+        if self._is_fused(points, order):
+            return self._fused(points, order)
         if order < 2:
             return Quote.by_autograd(self.price, points, order)
         part = feature_derivatives(self.blocks, points)
@@ -93,6 +117,23 @@ class Network:
             return self
         tensors = {name: getattr(self, name).to(like) for name in _LAYERS}
         return replace(self, blocks=tuple(block.to(like) for block in self.blocks), **tensors)
+
+    def _is_fused(self, points: Tensor, order: int) -> bool:
+        is_small = order < 2 or points.shape[1] <= _MOST_FUSED_GAMMA
+        return is_small and kernels.applies(points, len(points)) and self._arrays is not None
+
+    @cached_property
+    def _arrays(self) -> tuple[Any, ...] | None:
+        blocks = packed(self.blocks)
+        return blocks and (*blocks, *(getattr(self, name).contiguous().numpy() for name in _LAYERS))
+
+    def _fused(self, points: Tensor, order: int) -> Quote:
+        from osmhedge.kernels.networks import quotes
+
+        count, size = points.shape
+        parts = [points.new_empty(count, *[size * (n <= order)] * n) for n in range(3)]
+        quotes(*self._arrays or (), points.detach().contiguous().numpy(), order, *(x.numpy() for x in parts))
+        return Quote(*parts)
 
     def _inputs(self, features: Tensor) -> Tensor:
         return torch.addmm(self.hidden[:, -1], features, self.hidden[:, :-1].T)

@@ -17,6 +17,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge import kernels
 from osmhedge.numerics.quote import Quote
 
 
@@ -49,8 +50,8 @@ class Premium:
 
     def price(self, time_value: Tensor, carry: Tensor) -> Tensor:
         """c · P, given W - G and c. Autograd may differentiate it once."""
-        ratio, (start, level, slope, *_) = self._look_up(time_value, carry)
-        return carry.relu() * (level + slope * (ratio - start))
+        table = _table(round(self.drift, 4)).to(time_value)
+        return looked_up(table[None, :3], time_value[None], carry[None])[0]
 
     def quote(self, time_value: Quote, carry: Quote, variance: Callable[[Tensor], Tensor]) -> Quote:
         """`variance` gives that of a year's change of a function, from its gradient."""
@@ -75,18 +76,43 @@ class Premium:
         return ratio, table[:, (torch.searchsorted(table[0], ratio.detach(), right=True) - 1).clamp(min=0)]
 
 
+def looked_up(tables: Float[Tensor, "row 3 node"], time_value: Tensor, carry: Tensor) -> Tensor:
+    """c · P for each row of paths, from that row's `price_tables`."""
+    is_plain = time_value.dtype == torch.float64 and not (time_value.requires_grad or carry.requires_grad)
+    if is_plain and kernels.applies(time_value, time_value.numel()):
+        from osmhedge.kernels.units import premiums
+
+        prices = time_value.new_empty(time_value.shape)
+        premiums(*(x.contiguous().numpy() for x in (tables, time_value, carry, prices)))
+        return prices
+    ratios, levels, chords = tables.unbind(1)
+    ratio = (time_value / carry.clamp(min=1e-12)).clamp(ratios[:, :1], ratios[:, -1:])
+    cells = torch.searchsorted(ratios[:, 1:].contiguous(), ratio.detach(), right=True)
+    return carry.relu() * torch.addcmul(
+        (levels - chords * ratios).gather(1, cells), chords.gather(1, cells), ratio
+    )
+
+
+def price_tables(m: Float[Tensor, "row 1"]) -> Float[Tensor, "row 3 node"]:
+    return _tables(m)[:, :3].contiguous()
+
+
 @lru_cache(maxsize=1024)
 def _table(m: float) -> Float[Tensor, "6 node"]:
-    """Rows of D = (W - G) / c, P, its chords, its first two derivatives in D, and dD/dz."""
-    m, cdf = m or 1e-5, torch.special.ndtr
-    z = 7 * torch.linspace(0, 1, 768, dtype=torch.float64) ** 1.5
-    decay = (-2 * m * z).exp()
-    first = (cdf(-z - m) - decay * cdf(m - z)) / m
-    second = 2 * (cdf(-z - m) - m * first)
-    pieces = z.diff() * (first[1:] + first[:-1]) / 2 - z.diff() ** 2 * second.diff() / 12
-    level = torch.cat([-pieces.flip(0).cumsum(0).flip(0), z[:1]])
+    return _tables(torch.tensor([[m]], dtype=torch.float64))[0]
+
+
+def _tables(m: Tensor) -> Float[Tensor, "row 6 node"]:
+    """D = (W - G) / c, P, its chords, its first two derivatives in D, and dD/dz."""
+    m, cdf = m.where(m.abs() >= 1e-5, 1e-5), torch.special.ndtr
+    z = 7 * torch.linspace(0, 1, 768, dtype=m.dtype, device=m.device) ** 1.5
+    decay, above, zero = (-2 * m * z).exp(), cdf(-z - m), torch.zeros_like(m)
+    first = (above - decay * cdf(m - z)) / m
+    second = 2 * (above - m * first)
+    pieces = z.diff() * (first[:, 1:] + first[:, :-1]) / 2 - z.diff() ** 2 * second.diff() / 12
+    level = torch.cat([-pieces.flip(1).cumsum(1).flip(1), zero], 1)
     rise = -(-2 * m * z).expm1() / m
     ratio, steepness = (z - rise / 2) / m - level, rise - first
     bend = (second * steepness - first * (2 * decay - second)) / steepness**3
-    chords = torch.cat([level.diff() / ratio.diff(), z[:1]])
-    return torch.stack([ratio, level, chords, first / steepness, bend, steepness])
+    chords = torch.cat([level.diff() / ratio.diff(), zero], 1)
+    return torch.stack([ratio, level, chords, first / steepness, bend, steepness], 1)

@@ -4,10 +4,13 @@ Models, the cache and workers all pass trades around in this form. It holds neit
 """
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
-import safetensors.torch
+import numpy as np
+import safetensors.numpy
 import torch
 from torch import Tensor
 
@@ -25,18 +28,39 @@ from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.valuation import Terms, Valuation, terms_of
 
 Tensors = dict[str, Tensor]
+Stored = Mapping[str, Any]
+"""Tensors, or on the way to bytes NumPy's arrays too."""
 SOLUTION = "solution"
 
 
-def _charted(model: MarketModel, shared: Tensors, by_date: Sequence[Tensors]) -> Sequence[Surface]:
+def _charted(model: MarketModel, shared: Stored, by_date: Sequence[Stored]) -> Sequence[Surface]:
     chart = model.chart(shared.get("directions"))
     return [ChartedNetwork.from_tensors(chart, tensors) for tensors in by_date]
 
 
-SURFACES: dict[str, Callable[[MarketModel, Tensors, Sequence[Tensors]], Sequence[Surface]]] = {
+SURFACES: dict[str, Callable[[MarketModel, Stored, Sequence[Stored]], Sequence[Surface]]] = {
     "charted": _charted,
     "dense": dense_surfaces,
 }
+
+
+class _Arrays(Mapping[str, Tensor]):
+    """Each becomes a tensor when it is asked for, which most of a large book's never are."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        self.data = data
+
+    def __getitem__(self, name: str) -> Tensor:
+        return torch.from_numpy(self.data[name].copy())
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.data
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.data)
+
+    def __len__(self) -> int:
+        return len(self.data)
 
 
 @dataclass(frozen=True)
@@ -44,8 +68,8 @@ class TradeRecord:
     kind: str
     """A key of SURFACES, SOLUTION or STOCK."""
     times: tuple[float, ...]
-    by_date: tuple[Tensors, ...]
-    shared: Tensors
+    by_date: Sequence[Stored]
+    shared: Stored
     events: tuple[float, ...]
     whole_market: bool
     """Whether the networks read every risk factor, and not only the trade's own."""
@@ -83,8 +107,11 @@ class TradeRecord:
 
     def to_bytes(self) -> bytes:
         """Every tensor lies in one of two flat arrays, as thousands of small entries would load slowly."""
-        groups = [self.shared, *self.by_date]
-        tensors = [tensor.detach().cpu() for group in groups for tensor in group.values()]
+        groups = [
+            {name: x.numpy(force=True) if isinstance(x, Tensor) else x for name, x in group.items()}
+            for group in (self.shared, *self.by_date)
+        ]
+        arrays = [array for group in groups for array in group.values()]
         description = {
             "kind": self.kind,
             "times": self.times,
@@ -92,28 +119,27 @@ class TradeRecord:
             "whole_market": self.whole_market,
             "non_negative": self.non_negative,
             "evidence": asdict(self.evidence),
-            "layout": [[(name, str(x.dtype), x.shape) for name, x in group.items()] for group in groups],
+            "layout": [
+                [(name, f"torch.{x.dtype}", x.shape) for name, x in group.items()] for group in groups
+            ],
         }
         flat = {
-            str(dtype): torch.cat([x.flatten() for x in tensors if x.dtype == dtype])
-            for dtype in {x.dtype for x in tensors}
+            f"torch.{dtype}": np.concatenate([x.ravel() for x in arrays if x.dtype == dtype])
+            for dtype in {x.dtype for x in arrays}
         }
-        return safetensors.torch.save(flat, {"osmhedge": json.dumps(description)})
+        return safetensors.numpy.save(flat, {"osmhedge": json.dumps(description)})
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "TradeRecord":
         header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
         description = json.loads(header["__metadata__"]["osmhedge"])
-        layout = description["layout"]
-        pieces = {
-            dtype: iter(
-                flat.split([torch.Size(s).numel() for g in layout for _, kind, s in g if kind == dtype])
-            )
-            for dtype, flat in safetensors.torch.load(data).items()
-        }
-        shared, *by_date = (
-            {name: next(pieces[dtype]).view(shape) for name, dtype, shape in g} for g in layout
-        )
+        flat, shared_and_dates = safetensors.numpy.load(data), []
+        for group in description["layout"]:
+            shared_and_dates.append(arrays := _Arrays({}))
+            for name, dtype, shape in group:
+                size = math.prod(shape)
+                arrays.data[name], flat[dtype] = flat[dtype][:size].reshape(shape), flat[dtype][size:]
+        shared, *by_date = shared_and_dates
         evidence = description["evidence"]
         return cls(
             description["kind"],

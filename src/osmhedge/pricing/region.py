@@ -9,6 +9,8 @@ from torch import Tensor
 
 from osmhedge.markets.chart import Chart
 
+TIMES = 17
+
 
 def gauges(chart: Chart, points: Tensor) -> Float[Tensor, "path gauge"]:
     """The mean log-return, the root-mean-square distance from it, each one's distance, and other factors."""

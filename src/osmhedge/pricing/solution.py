@@ -23,7 +23,20 @@ from osmhedge.pricing.region import Region
 from osmhedge.pricing.valuation import OwnStates, Terms, Valuation
 
 _BEFORE_A_JUMP = 0.03
-_DIVIDENDS_OF_ROOM = 3
+DIVIDENDS_OF_ROOM = 3
+
+
+def later_weight(
+    chart: Chart, times: Sequence[float], kinks: Sequence[float], index: int, t: float
+) -> float | None:
+    """Of the network after `index`, if one lies before the next kink, which blurs with the root of time."""
+    kink = kinks[bisect_right(kinks, times[index] + dates.TOLERANCE)]
+    if index + 1 == len(times) or times[index + 1] > kink - dates.TOLERANCE:
+        return None
+    earlier, now, later = (
+        math.sqrt(chart.clock.integral(x, kink)) for x in (times[index], t, times[index + 1])
+    )
+    return (earlier - now) / (earlier - later)
 
 
 @dataclass(frozen=True)
@@ -99,7 +112,7 @@ class Solution(Valuation):
 
     def is_near_ruin(self, t: float, states: OwnStates) -> Tensor:
         """Where a coming cash dividend takes much of a spot. The value has a kink where it takes all."""
-        least = _DIVIDENDS_OF_ROOM * self.model.carry.largest_cash(t, self.terms.maturity).to(states)
+        least = DIVIDENDS_OF_ROOM * self.model.carry.largest_cash(t, self.terms.maturity).to(states)
         return (states[:, : len(least)] < least).any(1)
 
     def _is_just_before_a_jump(self, t: float) -> bool:
@@ -184,13 +197,7 @@ class Solution(Valuation):
         return self._kinks[bisect_right(self._kinks, self.times[index] + dates.TOLERANCE)]
 
     def _weight(self, index: int, t: float) -> float | None:
-        """Of the later network, if one lies before the next kink. A kink blurs with the root of the time."""
-        kink = self._kink(index)
-        if index + 1 == len(self.times) or self.times[index + 1] > kink - dates.TOLERANCE:
-            return None
-        times = self.times[index], t, self.times[index + 1]
-        earlier, now, later = (math.sqrt(self.chart.clock.integral(x, kink)) for x in times)
-        return (earlier - now) / (earlier - later)
+        return later_weight(self.chart, self.times, self._kinks, index, t)
 
     def _carried(self, index: int, t: float, points: Tensor, order: int) -> Quote:
         """A network, moved to `t` as if nothing were random. An American's boundary stays where it is."""

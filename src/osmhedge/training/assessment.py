@@ -1,7 +1,7 @@
 """The evidence on a trained trade: residuals by date, and warnings."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -13,7 +13,7 @@ from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.charted import Continuations
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
-from osmhedge.pricing.record import Tensors, TradeRecord
+from osmhedge.pricing.record import Stored, TradeRecord
 from osmhedge.training.error_bars import TOLERANCES
 from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
@@ -38,7 +38,19 @@ def assess(
     )
     today, origin = continuation(0.0), problem.chart.origin.to(like.device)[None]
     price = float(problem.product.value(0.0, today, problem.terms.status)(origin))
-    scale, warnings = max(abs(price), float(problem.floors[0])), []
+    return judged(fits, price, float(problem.floors[0]), bounds, remedy, errors)
+
+
+def judged(
+    fits: Sequence[DateFit],
+    price: float,
+    floor: float,
+    bounds: Bounds | None,
+    remedy: str,
+    errors: tuple[float, float, float] | None,
+) -> Evidence:
+    """`price` is the network's today. One below `floor` is judged against that."""
+    scale, warnings = max(abs(price), floor), []
     if bounds is not None:
         low, high = bounds.interval
         if high - low > _WIDEST * scale:
@@ -63,7 +75,7 @@ def assess(
     named = zip(("price", "delta", "gamma"), errors or (), TOLERANCES, strict=False)
     if large := [f"{error:.1%} in {name}" for name, error, most in named if not error <= most]:
         warnings.append(f"Its errors against simulation are up to {' and '.join(large)}. {remedy}")
-    return Evidence(fits, price, bounds, tuple(warnings), *errors or ())
+    return Evidence(tuple(fits), price, bounds, tuple(warnings), *errors or ())
 
 
 def _residual(
@@ -86,10 +98,10 @@ def _residual(
 
 
 def record_of(
-    problem: Problem, kind: str, by_time: Mapping[float, Tensors], evidence: Evidence, shared: Tensors
+    problem: Problem, kind: str, by_time: Mapping[float, Stored], evidence: Evidence, shared: Stored
 ) -> TradeRecord:
     """A trade's record, from the tensors of its surface at each date."""
-    shared = shared | ({} if problem.directions is None else {"directions": problem.directions})
+    shared = dict(shared) | ({} if problem.directions is None else {"directions": problem.directions})
     payoff = problem.terms.payoff
     if isinstance(payoff, Custom):
         shared |= {"sample_spots": problem.probe[:64], "sample_payoffs": payoff(problem.probe[:64])}

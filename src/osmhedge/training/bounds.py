@@ -19,7 +19,7 @@ from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
 from osmhedge.training.walk import observation_dates
 
-_TO_THE_LIMIT = 3.0
+TO_THE_LIMIT = 3.0
 """What halving a step changes, times this, exceeds what is left if errors fall with the step's root."""
 
 
@@ -94,7 +94,7 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
         shock = torch.randn(paths, chart.shocks(time, later), generator=generator)
         points = chart.step(points, time, later, shock.to(like))
     hidden = sum(
-        _TO_THE_LIMIT * abs(float(x.mean())) + 2 * _standard_error(x) for x in (exercise_gap, step_gap)
+        TO_THE_LIMIT * abs(float(x.mean())) + 2 * _standard_error(x) for x in (exercise_gap, step_gap)
     )
     rounding = _rounding_error(problem)
     low, high = lower.amounts, upper.amounts

@@ -73,6 +73,9 @@ class Cache:
             shutil.rmtree(home, ignore_errors=True)
         return len(homes)
 
+    def forget(self, key: str) -> None:
+        shutil.rmtree(self._home(key), ignore_errors=True)
+
     def describe(self, key: str, description: str) -> None:
         self._write(self._home(key) / "description", description.encode())
 

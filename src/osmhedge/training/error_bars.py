@@ -12,7 +12,7 @@ from torch import Tensor
 from osmhedge.numerics import draws
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
-from osmhedge.pricing.region import Region, gauges
+from osmhedge.pricing.region import TIMES, Region, gauges
 from osmhedge.pricing.solution import Solution
 from osmhedge.training import states
 from osmhedge.training.problem import Problem
@@ -20,12 +20,18 @@ from osmhedge.training.walk import Walk
 
 TOLERANCES = (0.008, 0.04, 0.2)
 """The relative errors of price, delta and gamma that are accepted, in a region or without a warning."""
-_REACHES = (states.STRESS, 0.7, 0.35)
-_LEAST_REACH = 0.1
-_DATES, _STRESSED_DATES, _REGION_DATES = 16, 5, 16
+REACHES = (states.STRESS, 0.7, 0.35)
+LEAST_REACH = 0.1
+DATES, _STRESSED_DATES = 16, 5
 
 Squares = Float[Tensor, "state 3"]
 """Of price, delta and gamma."""
+
+
+def relative(squares: Tensor, sizes: Tensor, floors: Tensor, margin: float) -> Tensor:
+    """The errors, with `margin` standard errors of their own estimate, from squares (..., state, 3)."""
+    mean = squares.mean(-2).relu() + margin * squares.std(-2) / math.sqrt(squares.shape[-2])
+    return (mean.relu() / sizes.mean(-2).maximum(floors.square())).sqrt()
 
 
 @dataclass(frozen=True)
@@ -47,9 +53,7 @@ class Comparison:
         return price, delta, gamma
 
     def _relative(self, squares: Squares, sizes: Tensor, margin: float) -> Float[Tensor, " 3"]:
-        """The errors, with `margin` standard errors of their own estimate."""
-        mean = squares.mean(0).relu() + margin * squares.std(0) / math.sqrt(len(squares))
-        return (mean.relu() / sizes.mean(0).maximum(self.problem.floors.to(sizes).square())).sqrt()
+        return relative(squares, sizes, self.problem.floors.to(sizes), margin)
 
     def region(self) -> Region:
         """Ordinary paths, and each kind of stress as far as the errors under it are tolerable."""
@@ -70,7 +74,7 @@ class Comparison:
             )
             many = self._reach(lambda points, far: states.all_apart(chart, any_level(points), far, generator))
         limits = []
-        for t in (maturity * (k / _REGION_DATES) ** 2 for k in range(_REGION_DATES + 1)):
+        for t in (maturity * (k / (TIMES - 1)) ** 2 for k in range(TIMES)):
             found = gauges(chart, states.ordinary(chart, t, 4096, generator, chart.origin))
             low, high = found.aminmax(dim=0)
             low, high = low - 0.06 * (high - low), high + 0.06 * (high - low)
@@ -96,7 +100,7 @@ class Comparison:
     def _ordinary(self) -> tuple[Squares, Squares]:
         """Where the noise of the draws alone might raise a warning, there are more."""
         for share in (1 / 4, 1, 4)[: 1 if self._is_token else 3]:
-            found = self._squares(_DATES, 12, share, lambda points: points)
+            found = self._squares(DATES, 12, share, lambda points: points)
             tolerances = found[0].new_tensor(TOLERANCES)
             is_clearly_good = (self._relative(*found, 2) < 0.8 * tolerances).all()
             if is_clearly_good or (self._relative(*found, -1) > tolerances).any():
@@ -114,7 +118,7 @@ class Comparison:
         return least + (1 - least) * torch.rand(len(points), 1, generator=self._generator).to(points)
 
     def _reach(self, stress: Callable[[Tensor, Tensor], Tensor]) -> float:
-        for reach in _REACHES:
+        for reach in REACHES:
             squares, sizes = self._squares(
                 _STRESSED_DATES,
                 8,
@@ -125,7 +129,7 @@ class Comparison:
             sizes = sizes.mean(0).maximum(self._ordinary[1].mean(0))[None]
             if (self._relative(squares, sizes, -0.5) <= squares.new_tensor(TOLERANCES)).all():
                 return reach
-        return _LEAST_REACH
+        return LEAST_REACH
 
     def _squares(
         self, dates: int, count: int, share: float, stress: Callable[[Tensor], Tensor]

@@ -14,9 +14,9 @@ from osmhedge.pricing.premium import Premium
 from osmhedge.pricing.quadrature import ValueFunction
 from osmhedge.training.problem import Problem
 
-_NEAR = 0.3
+NEAR = 0.3
 """Points count as on the boundary where (W - G) / c is this close to -1/2."""
-_STEEPNESS = math.sqrt(2 / math.pi)
+STEEPNESS = math.sqrt(2 / math.pi)
 """How fast that ratio rises there, for each deviation of the step."""
 
 
@@ -40,9 +40,9 @@ def premium_of(
     def distance(waiting: ValueFunction, premium: Premium, points: Tensor) -> Tensor:
         """From the boundary, in deviations of a year's move."""
         ratio = (waiting(points) - forward(points)) / premium.carry(forward, points).clamp(min=1e-12)
-        return (ratio + 0.5) / _STEEPNESS * math.sqrt(premium.years)
+        return (ratio + 0.5) / STEEPNESS * math.sqrt(premium.years)
 
-    near = distance(waiting, premium, points).abs() < _NEAR / _STEEPNESS * math.sqrt(years)
+    near = distance(waiting, premium, points).abs() < NEAR / STEEPNESS * math.sqrt(years)
     points = points[near & (forward(points) > 0) & (premium.carry(forward, points) > 1e-9)]
     if not len(points):
         return premium

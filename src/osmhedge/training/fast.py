@@ -15,6 +15,8 @@ from osmhedge.pricing.solution import Solution
 from osmhedge.training.assessment import assess, record_of
 from osmhedge.training.bounds import price_bounds
 from osmhedge.training.error_bars import Comparison
+from osmhedge.training.lines.line import is_line
+from osmhedge.training.lines.scheme import LineScheme
 from osmhedge.training.network_fit import Budget, NetworkFit
 from osmhedge.training.problem import Problem
 from osmhedge.training.samples import Pairs
@@ -27,6 +29,8 @@ _EXACT_ENOUGH = 3e-8
 """The loss at which a fit in one dimension stops. Dates whose errors add up go lower."""
 _NOISE = 0.008
 """The relative noise in the labels at 8 pairs, above which a date takes more."""
+_LINE_EFFORT = 0.02
+"""Of one date in a batch, over that of a date fitted alone."""
 _REMEDY = "Use solver=accurate, or raise solver.points, solver.width and solver.evaluations."
 
 
@@ -68,15 +72,29 @@ class FastSolver(Solver):
         if faults:
             raise InputError(*faults)
 
+    def batch_key(self, problem: Problem) -> int | None:
+        """Options on one index go together if they have as many units."""
+        if not is_line(problem):
+            return None
+        terms = problem.terms
+        reach = problem.chart.pace(0.0, terms.maturity).vol * math.sqrt(terms.maturity)
+        needs = min(int(2 * reach), 8) + len(problem.breaks[:1])
+        return round(self.width * (4 + (needs + 1) // 2 * 2) / 3)
+
     def scheme(self, problems: Sequence[Problem], device: torch.device) -> Scheme:
+        if (width := self.batch_key(problems[0])) is not None:
+            return LineScheme(problems, width, 3 * width, device)
         (problem,) = problems
         return _FastScheme(self, problem, device)
 
     def costs(self, problems: Sequence[Problem]) -> list[float]:
-        (problem,) = problems
-        size = len(problem.chart.origin)
-        effort = 1.0 if size == 1 else 3 + size / 3
-        return [*(effort * (3 if date.fresh else 1) for date in schedule(regridded(problem))), 20 * effort]
+        counts = [len(schedule(regridded(problem))) for problem in problems]
+        if is_line(problems[0]):
+            turns = [_LINE_EFFORT * (4 + sum(n < count for count in counts)) for n in range(max(counts))]
+            return [*turns, _LINE_EFFORT * sum(counts)]
+        size = len(problems[0].chart.origin)
+        effort = 1.0 if size == 1 else 1 + size / 8
+        return [*[effort] * counts[0], 15 * effort]
 
     def budget(self, problem: Problem, date: FitDate) -> Budget:
         size, maturity = len(problem.chart.origin), problem.terms.maturity
@@ -138,8 +156,8 @@ class _FastScheme(Scheme):
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
         problem, evaluations = self.problem, self.solver.evaluations
         # In one dimension few draws suffice, and rounding would be the larger error.
-        is_line = len(problem.chart.origin) == 1
-        like, evaluations = (self.like, evaluations // 4) if is_line else (self.like.float(), evaluations)
+        is_narrow = len(problem.chart.origin) == 1
+        like, evaluations = (self.like, evaluations // 4) if is_narrow else (self.like.float(), evaluations)
         results = {
             time: [done[self._positions[time, status]] for status in self._statuses]
             for time in sorted(set(self.times))
@@ -174,13 +192,7 @@ class _FastScheme(Scheme):
         if bounds is not None:
             start = self.problem.model.start.to(self.like)[None]
             price = solution.sharpened_today(correction).continuation(0.0, start, 0).price[0]
-            below = bounds.lower + bounds.discretisation - float(price), bounds.lower_se
-            above = float(price) - bounds.upper + bounds.discretisation, bounds.upper_se
-            # Each draws the price in only as far as its distance exceeds its own noise.
-            up, down = (
-                gap - (1.96 * se) ** 2 / gap if gap > 1.96 * se else 0.0 for gap, se in (below, above)
-            )
-            correction = replace(correction, price=correction.price + up - down)
+            correction = replace(correction, price=correction.price + bounds.pull(float(price)))
         return solution.sharpened_today(correction)
 
 

@@ -47,7 +47,8 @@ class Induction(lightning.LightningModule):
         result = {name: tensor.detach().cpu().contiguous() for name, tensor in self._task.result().items()}
         finite = result["loss"].isfinite().tolist()
         if not all(finite):
-            raise self._failure([name for name, good in zip(self.names, finite, strict=True) if not good])
+            trades = self.scheme.trades_at(len(self.done)) or range(len(self.names))
+            raise self._failure([self.names[j] for j, good in zip(trades, finite, strict=True) if not good])
         self.done.append(result)
 
     @contextmanager

@@ -20,7 +20,7 @@ from osmhedge.pricing.charted import ChartedProduct
 from osmhedge.pricing.valuation import Terms
 from osmhedge.training.states import scatter
 
-_NEGLIGIBLE = 0.02
+NEGLIGIBLE = 0.02
 """A value or a Greek is judged against at least this share of an at-the-money option's."""
 
 
@@ -54,7 +54,8 @@ class Problem:
 
     @cached_property
     def _payoff_directions(self) -> Tensor | None:
-        return self.terms.payoff.directions(self.probe) if self.given_chart is None else None
+        payoff = self.terms.payoff
+        return payoff.directions(lambda: self.probe) if self.given_chart is None and payoff.size > 1 else None
 
     @cached_property
     def directions(self) -> Tensor | None:
@@ -133,7 +134,7 @@ class Problem:
             price = paid.price.abs().max()
             delta = price / (move * spots.mean())
         at_the_money = 0.4 * torch.stack([price, delta, delta / (move * spots.mean())])
-        return _NEGLIGIBLE * at_the_money.clamp(min=1e-30)
+        return NEGLIGIBLE * at_the_money.clamp(min=1e-30)
 
     def excess(self, t: float, period: Period, points: Tensor, quote: Quote) -> Tensor:
         """The driver's part beyond discounting, for a quote in the chart's coordinates."""

@@ -1,12 +1,15 @@
 """Training a book: independent jobs, each looked up in the cache, resumed or run."""
 
+import math
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import islice
 
 import torch
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from osmhedge.contracts.payoffs import PayoffFunction
@@ -26,6 +29,8 @@ from osmhedge.training.solver import Solver
 
 _ALWAYS_IN_TERMS = {"payoff", "type", "weights", "strike", "lower", "upper", "maturity", "exercise"}
 """Other fields count only where they are set, so that a new one leaves the seeds of other trades alone."""
+_BATCH = (1024, 50)
+"""The most trades in one: on a GPU, and on the CPU. It does not depend on the number of workers."""
 
 
 @dataclass(frozen=True)
@@ -84,9 +89,30 @@ class Recipe:
 @dataclass(frozen=True)
 class Job:
     recipe: Recipe
-    trades: tuple[Trade, ...]
-    key: str
+    groups: Mapping[str, tuple[Trade, ...]]
+    """The trades of each entry in the cache, by its key."""
     cache: Cache
+
+    @property
+    def trades(self) -> list[Trade]:
+        return [trade for group in self.groups.values() for trade in group]
+
+    @cached_property
+    def key(self) -> str:
+        """Of its finished dates."""
+        return next(iter(self.groups)) if len(self.groups) == 1 else key_of(*self.groups)
+
+    @property
+    def is_complete(self) -> bool:
+        return all(map(self.cache.is_complete, reversed(list(self.groups))))
+
+    def keep(self, records: Sequence[bytes]) -> None:
+        left = iter(records)
+        for key, group in self.groups.items():
+            self.cache.describe(key, _described(group))
+            self.cache.keep_records(key, list(islice(left, len(group))))
+        if len(self.groups) > 1:
+            self.cache.forget(self.key)
 
 
 def train_book(
@@ -102,48 +128,57 @@ def train_book(
     trades = [distinct[terms] for terms in sorted(distinct.keys() - records.keys())]
     groups = [tuple(trades)] if recipe.solver.whole_book and trades else [(trade,) for trade in trades]
     is_built_in = recipe.driver is None and MODELS.get(recipe.market.model) in BUILT_IN
-    waiting: list[tuple[Job, list[float]]] = []
+    alike: dict[tuple[Cache, Hashable], list[tuple[str, tuple[Trade, ...], list[Problem]]]] = {}
     for group in groups:
         is_hashable = is_built_in and all(trade.payoff in PAYOFFS for trade in group)
-        job = Job(recipe, group, recipe.key(group), cache if is_hashable else scratch)
-        if (found := job.cache.records(job.key)) is not None:
+        key, own = recipe.key(group), cache if is_hashable else scratch
+        if (found := own.records(key)) is not None:
             records.update(zip(map(recipe.terms, group), found, strict=True))
         else:
-            waiting.append((job, recipe.solver.costs(recipe.problems(group))))
+            problems = recipe.problems(group)
+            alike.setdefault((own, recipe.solver.batch_key(problems[0]) or key), []).append(
+                (key, group, problems)
+            )
 
+    waiting: list[tuple[Job, list[float]]] = []
+    for (own, _), entries in alike.items():
+        count = math.ceil(len(entries) / _BATCH[recipe.device.type == "cpu"])
+        for batch in (entries[n::count] for n in range(count)):
+            costs = recipe.solver.costs([problem for *_, problems in batch for problem in problems])
+            waiting.append((Job(recipe, {key: group for key, group, _ in batch}, own), costs))
+    alike.clear()
     waiting.sort(key=lambda item: -sum(item[1]))
     jobs = [job for job, _ in waiting]
     with _progress_bar(waiting, progress and bool(jobs)):
         for job, found in zip(jobs, mapper(run, jobs) if jobs else (), strict=True):
-            if not job.cache.is_complete(job.key):  # The worker has a disk of its own.
-                _describe(job)
-                job.cache.keep_records(job.key, found)
+            if not job.is_complete:  # The worker has a disk of its own.
+                job.keep(found)
             records.update(zip(map(recipe.terms, job.trades), found, strict=True))
     return [records[recipe.terms(trade)] for trade in book.trades]
 
 
 def run(job: Job) -> list[bytes]:
-    """Train one group, from the last date that the cache holds."""
+    """Train one group or batch, from the last date that the cache holds."""
     from osmhedge.training.induction import induce  # Lightning takes seconds to import.
 
-    if (found := job.cache.records(job.key)) is not None:
-        return found
-    recipe = job.recipe
-    _describe(job)
+    if all(kept := [job.cache.records(key) for key in job.groups]):
+        return [record for own in kept for record in own or ()]
+    recipe, trades = job.recipe, job.trades
+    job.cache.describe(job.key, _described(trades))
     with _one_thread():
-        scheme = recipe.solver.scheme(recipe.problems(job.trades), recipe.device)
-        done = job.cache.dates(job.key)
-        names = [trade.id for trade in job.trades]
+        problems = [problem for group in job.groups.values() for problem in recipe.problems(group)]
+        scheme, done = recipe.solver.scheme(problems, recipe.device), job.cache.dates(job.key)
+        names = [trade.id for trade in trades]
         induce(scheme, names, done, partial(job.cache.keep_date, job.key), recipe.device)
         records = [record.to_bytes() for record in scheme.finish(done, recipe.bounds)]
-    job.cache.keep_records(job.key, records)
+    job.keep(records)
     return records
 
 
-def _describe(job: Job) -> None:
-    first, more = job.trades[0], len(job.trades) - 1
+def _described(trades: Sequence[Trade]) -> str:
+    first, more = trades[0], len(trades) - 1
     text = f"{first.id}: {first.payoff} {first.type or ''}".strip() + f", {first.maturity:g} years"
-    job.cache.describe(job.key, text + (f", and {more} more" if more else ""))
+    return text + (f", and {more} more" if more else "")
 
 
 @contextmanager
@@ -152,7 +187,8 @@ def _one_thread() -> Iterator[None]:
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        yield
+        with threadpool_limits(1, "blas"):
+            yield
     finally:
         torch.set_num_threads(threads)
 
@@ -166,8 +202,7 @@ def _progress_bar(jobs: Sequence[tuple[Job, list[float]]], shown: bool) -> Itera
 
     def effort_spent() -> float:
         return sum(
-            sum(costs if job.cache.is_complete(job.key) else costs[: job.cache.dates_done(job.key)])
-            for job, costs in jobs
+            sum(costs if job.is_complete else costs[: job.cache.dates_done(job.key)]) for job, costs in jobs
         )
 
     count = sum(len(job.trades) for job, _ in jobs)

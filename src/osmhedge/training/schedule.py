@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from osmhedge.inputs import dates
-from osmhedge.markets.chart import Chart
+from osmhedge.markets.chart import Chart, Pace
 from osmhedge.training.problem import Problem
 
 _ROOT_SPACING = 0.04
@@ -28,7 +28,7 @@ _AMERICAN_VARIANCE, _AMERICAN_INTEREST, _AMERICAN_DRIFT = 0.04, 0.01, 0.25
 """The most that an American's step may bring. The drift is in deviations of the step."""
 _AMERICAN_LAST_DELTA = 0.004
 """The most that the premium of the last step may change delta."""
-_MOST_AMERICAN_STEPS = 1000
+_FEWEST_WITH_PREMIUM, _MOST_AMERICAN_STEPS = 25, 1000
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def regridded(problem: Problem) -> Problem:
         if (
             is_needed
             or is_wide
-            or float(chart.over(earlier, kept[-1]).deviations.max()) ** 2 > _MOST_VARIANCE
+            or chart.pace(earlier, kept[-1]).vol ** 2 * (kept[-1] - earlier) > _MOST_VARIANCE
         ):
             kept.append(time)
     return replace(problem, grid=(0.0, *reversed(kept)))
@@ -82,15 +82,18 @@ def _through(grid: Sequence[float], needed: Sequence[float]) -> tuple[float, ...
 
 
 def _american_grid(problem: Problem) -> tuple[float, ...]:
-    """Even steps, each divided as the market then needs, so that a backtest's dates have networks."""
-    chart, terms, grid = problem.chart, problem.terms, [0.0]
-    for time, later in pairwise([0.0, *terms.events]):
+    """Even steps, each divided as the market then needs. With a premium, fewer do."""
+    chart, terms, grid, events = problem.chart, problem.terms, [0.0], problem.terms.events
+    if problem.steps_exactly and problem.product.forward is not None:
+        events = dates.evenly(
+            terms.maturity, min(len(events), max(_FEWEST_WITH_PREMIUM, len(events) * 2 // 5))
+        )
+    for time, later in pairwise([0.0, *events]):
         # On several assets the networks' own error is the larger.
-        yearly = min(_american_steps(chart, time, later), _MOST_AMERICAN_STEPS / terms.maturity)
+        yearly = min(_american_steps(chart.pace(time, later)), _MOST_AMERICAN_STEPS / terms.maturity)
         wanted = yearly * (later - time) / (1 if len(chart.origin) == 1 else 4)
         grid += [time + x for x in dates.evenly(later - time, max(1, math.ceil(wanted - 0.2)))[:-1]] + [later]
-    step, vol = grid[-1] - grid[-2], float(chart.over(grid[-2], grid[-1]).vols[0])
-    interest = _interest(chart, grid[-2], grid[-1])
+    step, (vol, _, interest) = grid[-1] - grid[-2], chart.pace(grid[-2], grid[-1])
     spaced = _through(grid, dates.merge(terms.kinks, problem.breaks))
     if len(chart.origin) > 1:
         return spaced
@@ -108,20 +111,13 @@ def _american_grid(problem: Problem) -> tuple[float, ...]:
     return dates.merge(spaced, extras)
 
 
-def _american_steps(chart: Chart, start: float, end: float) -> float:
+def _american_steps(pace: Pace) -> float:
     """How many a year."""
-    moves, count = chart.over(start, end), len(chart.leverage)
     return max(
-        float(moves.vols[:count].max()) ** 2 / _AMERICAN_VARIANCE,
-        _interest(chart, start, end) / _AMERICAN_INTEREST,
-        float((moves.trend / moves.vols)[:count].abs().max() / _AMERICAN_DRIFT) ** 2,
+        pace.vol**2 / _AMERICAN_VARIANCE,
+        pace.interest / _AMERICAN_INTEREST,
+        (pace.lean / _AMERICAN_DRIFT) ** 2,
     )
-
-
-def _interest(chart: Chart, start: float, end: float) -> float:
-    """The largest of the rate and the yields."""
-    rate, growth = chart.carry.rate.mean(start, end), chart.over(start, end).growth[: len(chart.leverage)]
-    return max(abs(rate), float((rate - growth).abs().max()))
 
 
 def _after(times: Sequence[float], t: float) -> float:

@@ -1,7 +1,7 @@
 """What a solver gives the backward induction."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import ClassVar, Protocol
 
 import torch
@@ -33,6 +33,10 @@ class Scheme(ABC):
     most_steps: int
     """The most optimiser steps at any date."""
 
+    def trades_at(self, turn: int) -> Sequence[int] | None:
+        """The positions of the trades that have a loss in this turn, if not all have."""
+        return None
+
     @abstractmethod
     def start(self, done: Sequence[Tensors]) -> DateTask:
         """The task at the next date, given the results of those before it in `times`."""
@@ -47,6 +51,10 @@ class Solver(ABC):
 
     whole_book: ClassVar[bool] = False
     """Whether one set of networks learns all trades, on one grid and in all the market's factors."""
+
+    def batch_key(self, problem: Problem) -> Hashable | None:
+        """Trades with the same one may share a scheme, which changes none's result. None trains alone."""
+        return None
 
     @abstractmethod
     def scheme(self, problems: Sequence[Problem], device: torch.device) -> Scheme: ...

@@ -11,8 +11,8 @@ from osmhedge.numerics import draws
 
 STRESS = 1.15
 """The largest log-return at which values should hold: a little over a factor of 3, either way."""
-_MARGIN = 1.15
-"""Training reaches this much further, as a fit is worst at its edge."""
+FURTHEST = 1.15 * STRESS
+"""Training reaches further, as a fit is worst at its edge."""
 _RUINED_ONE_IN = (10, 40)
 """In one dimension, and in more."""
 
@@ -50,7 +50,7 @@ def scatter(
 
     # In a crisis the market moves as a whole; in some, one asset goes its own way, and in some all do.
     alone, apart, kind, memory = torch.rand(4, count, 1, generator=generator).to(like)
-    far = _MARGIN * STRESS
+    far = FURTHEST
     stressed = at_level(chart, points, far * (2 * level - 1) * torch.where(kind < 0.5, 1, memory))
     stressed = one_apart(chart, stressed, far * (2 * alone - 1) * ((kind >= 0.5) & (kind < 0.8)), generator)
     stressed = all_apart(chart, stressed, far * apart * (kind >= 0.8), generator)
@@ -66,7 +66,7 @@ def _with_ruin(chart: Chart, maturity: float, points: Tensor) -> Tensor:
     """
     carry = chart.carry
     cash = carry.cash(0.0, maturity).sum(0) / carry.spots
-    lowest = (-_MARGIN * STRESS - 3 * chart.reach(0.0, maturity)[: len(cash)]).exp() if cash.any() else cash
+    lowest = (-FURTHEST - 3 * chart.reach(0.0, maturity)[: len(cash)]).exp() if cash.any() else cash
     at_risk = (cash > lowest / 2).nonzero()[:, 0].to(points.device)
     if not len(at_risk):
         return points
