@@ -184,3 +184,17 @@ def longstaff_schwartz(trade, market, paths=200_000, calibration_paths=20_000):
         )
     )
     return option.NPV(), option.errorEstimate()
+
+
+def finite_differences(trade, market):
+    """Today's price by QuantLib's engine for one asset (American) or two (a Bermudan on their maximum)."""
+    processes = [black_scholes(market.assets[i], market.rate) for i in trade.assets(market)]
+    if len(processes) == 1:
+        option = ql.VanillaOption(vanilla_payoff(trade), ql.AmericanExercise(day(0), day(trade.maturity)))
+        option.setPricingEngine(ql.FdBlackScholesVanillaEngine(*processes, 1000, 800))
+    else:
+        exercise = ql.BermudanExercise([day(t) for t in trade.exercise_dates(1)])
+        option = ql.BasketOption(ql.MaxBasketPayoff(vanilla_payoff(trade)), exercise)
+        correlation = float(market.correlation_matrix[0][1])
+        option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*processes, correlation, 200, 200, 100))
+    return option.NPV()

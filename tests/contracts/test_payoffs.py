@@ -48,7 +48,9 @@ def test_a_payoffs_own_gamma_is_autograds_and_ignores_other_factors(name):
 def test_jumps_and_directions_of_a_users_function_are_measured():
     ratio = Custom(4, lambda s: (s[:, 0] ** 2 / s[:, 1] - 100).relu())
     assert not ratio.jumps(SPOTS)
-    torch.testing.assert_close(ratio.directions(lambda: SPOTS).abs(), torch.tensor([[2 / 3, 1 / 3, 0, 0]]).double())
+    torch.testing.assert_close(
+        ratio.directions(lambda: SPOTS).abs(), torch.tensor([[2 / 3, 1 / 3, 0, 0]]).double()
+    )
     knocked_out = Custom(4, lambda s: (s[:, 0] - 100).relu() * (s[:, 1] < 120))
     assert knocked_out.jumps(SPOTS)
     assert knocked_out.directions(lambda: SPOTS) is None

@@ -37,12 +37,6 @@ class Derivatives:
             values, scale * self.gradients, scale * self.diagonal, self.cross - self.gradients / 2
         )
 
-    def head(self, count: int) -> "Derivatives":
-        axis = None if self.axis is None else self.axis[:count]
-        return Derivatives(
-            self.values[:count], self.gradients[:count], self.diagonal[:count], self.cross[:count], axis
-        )
-
     def along(self, direction: Tensor) -> Float[Tensor, "path feature"]:
         return _dot(self.gradients, direction)
 

@@ -1,12 +1,16 @@
-"""Feature blocks as the kernels read them."""
+"""Features by the kernels, where they have any."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from jaxtyping import Float
 from numpy.typing import NDArray
+from torch import Tensor
 
-from osmhedge.features.blocks import Block
+from osmhedge import kernels
+from osmhedge.features.blocks import Block, feature_derivatives
 
 KINDS = ("Linear", "GeometricMean", "Sum", "Norm", "SoftExtreme")
 """In the order of the kernels' codes."""
@@ -34,3 +38,22 @@ def packed(blocks: Sequence[Block]) -> Packed | None:
         joined[size : size + len(own), : own.shape[1], : own.shape[2]] = own
         size += len(own)
     return Packed(np.array(kinds), joined)
+
+
+def directional(
+    blocks: Sequence[Block], points: Tensor, first: Tensor, second: Tensor
+) -> Float[Tensor, "4 feature path"]:
+    """The features, their derivatives along each of two directions, and that along both."""
+    if kernels.applies(points, len(points)) and (own := packed(blocks)) is not None:
+        from osmhedge.kernels.networks import feature_rows
+
+        found = points.new_empty(4, len(own.kinds), len(points))
+        feature_rows(*own, *(x.contiguous().numpy() for x in (points, first, second, found)))
+        return found
+    size, parts = max(64, 2**16 // points.shape[1] // sum(block.tables().shape[1] for block in blocks)), []
+    for where, along, moved in zip(points.split(size), first.split(size), second.split(size), strict=True):
+        part = feature_derivatives(blocks, where)
+        parts.append(
+            torch.stack([part.values, part.along(along), part.along(moved), part.across(along, moved)])
+        )
+    return torch.cat(parts, 1).mT

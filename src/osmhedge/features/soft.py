@@ -63,12 +63,8 @@ class Level(Block):
 
     def values(self, points: Tensor) -> Tensor:
         own = _by_asset(points, self.powers)
-        level, pulls, _ = self._solve(own.detach() + self.shifts[:, :, None], False)
-        level = (
-            _attached(level[:, 0], pulls / pulls.sum(1, keepdim=True), own)
-            if own.requires_grad
-            else level[:, 0]
-        )
+        level, gradients = self._first_order(own.detach())
+        level = _attached(level[:, 0], gradients, own) if own.requires_grad else level[:, 0]
         return level.T.exp()
 
     def derivatives(self, points: Tensor) -> Derivatives:
@@ -80,10 +76,15 @@ class Level(Block):
         return Derivatives(level[:, 0].T, *(x.permute(2, 0, 1) for x in (gradients, diagonal, cross))).exp()
 
     def sensitivities(self, points: Tensor) -> Tensor:
-        shifted = _by_asset(points, self.powers) + self.shifts[:, :, None]
-        level, pulls, _ = self._solve(shifted, False)
-        gradients = pulls * (level.exp() / pulls.sum(1, keepdim=True))
-        return torch.stack([gradients * (shifted - level), gradients])
+        own = _by_asset(points, self.powers)
+        level, gradients = self._first_order(own)
+        gradients *= level.exp()
+        return torch.stack([gradients * (own + self.shifts[:, :, None] - level), gradients])
+
+    def _first_order(self, own: Tensor) -> tuple[Tensor, Tensor]:
+        """y, and its gradient."""
+        level, pulls, _ = self._solve(own + self.shifts[:, :, None], False)
+        return level, pulls / pulls.sum(1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -94,6 +95,18 @@ class SoftExtreme(Level):
     """
 
     tails: Table
+
+    def _first_order(self, own: Tensor) -> tuple[Tensor, Tensor]:
+        if not kernels.applies(own, own.shape[1]):
+            return super()._first_order(own)
+        from osmhedge.kernels.networks import extremes
+
+        count = len(self.powers)
+        level, parts = own.new_empty(count, own.shape[1]), own.new_empty(count, 2, *own.shape)
+        extremes(
+            self.tables().transpose(0, 1).contiguous().numpy(), own.numpy(), level.numpy(), parts.numpy()
+        )
+        return level[:, None], parts[:, 0]
 
     def _solve(self, shifted: Tensor, curved: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         """Newton's method from the hard extreme."""

@@ -50,6 +50,14 @@ def _extreme(tables: Array, x: Array, order: int, value: Array, parts: Array, wo
 
 
 @kernel
+def extremes(tables: Array, x: Array, values: Array, parts: Array) -> None:
+    """Several features' `_extreme`, to first order."""
+    work = np.empty((2, x.shape[1]), x.dtype)
+    for f in range(len(tables)):
+        _extreme(tables[f], x, 1, values[f], parts[f], work)
+
+
+@kernel
 def _feature(
     kind: int, tables: Array, x: Array, levels: Array, order: int, value: Array, parts: Array, work: Array
 ) -> None:

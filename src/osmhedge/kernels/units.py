@@ -54,18 +54,47 @@ def premiums(tables: Array, time_value: Array, carry: Array, out: Array) -> None
 
 
 @kernel
-def design(
-    inputs: Array, along: Array, moved: Array, across: Array, weight: Array, emphasis: Array, out: Array
-) -> None:
-    """Each unit's price, slope and curvature rows, from its input and that input's derivatives."""
+def design(units: Array, weight: Array, emphasis: Array, out: Array) -> None:
+    """Each unit's price, slope and curvature rows. `units` are as for `jacobian`."""
     paths, curved = len(weight), len(emphasis)
-    slopes, densities = np.empty((2, paths))
-    for k in range(len(inputs)):
-        z, tangent = inputs[k], along[k]
+    slopes, densities = np.empty(paths), np.empty(paths)
+    for k in range(len(out)):
+        z, tangent, shift, bent = units[0, k], units[1, k], units[2, k], units[3, k]
         price, slope, curvature = out[k, :paths], out[k, paths : 2 * paths], out[k, 2 * paths :]
         normals(z, slopes, densities)
         for n in range(paths):
             price[n] = weight[n] * (z[n] * slopes[n] + densities[n])
             slope[n] = slopes[n] * tangent[n]
         for n in range(curved):
-            curvature[n] = emphasis[n] * (densities[n] * tangent[n] * moved[k, n] + slopes[n] * across[k, n])
+            curvature[n] = emphasis[n] * (densities[n] * tangent[n] * shift[n] + slopes[n] * bent[n])
+
+
+@kernel
+def jacobian(units: Array, heights: Array, rows: Array, weight: Array, emphasis: Array, out: Array) -> None:
+    """The rows' derivatives in the hidden weights, (unit, feature, row).
+
+    `units` and `rows` are (4, unit or feature, path): values, and derivatives along, moved and across.
+    """
+    paths, curved = len(weight), len(emphasis)
+    slopes, densities = np.empty(paths, out.dtype), np.empty(paths, out.dtype)
+    factors = np.empty((4, curved), out.dtype)
+    for k in range(len(heights)):
+        z, tangent, shift, bent, height = units[0, k], units[1, k], units[2, k], units[3, k], heights[k]
+        normals(z, slopes, densities)
+        for n in range(paths):
+            slopes[n], densities[n] = height * slopes[n], height * densities[n]
+        for n in range(curved):
+            density = emphasis[n] * densities[n]
+            factors[0, n] = density * (bent[n] - z[n] * tangent[n] * shift[n])
+            factors[1, n], factors[2, n] = density * shift[n], density * tangent[n]
+            factors[3, n] = emphasis[n] * slopes[n]
+        for f in range(rows.shape[1]):
+            own, value, along = out[k, f], rows[0, f], rows[1, f]
+            price, slope, curvature = own[:paths], own[paths : 2 * paths], own[2 * paths :]
+            for n in range(paths):
+                price[n] = slopes[n] * weight[n] * value[n]
+            for n in range(paths):
+                slope[n] = densities[n] * tangent[n] * value[n] + slopes[n] * along[n]
+            for n in range(curved):
+                first = factors[0, n] * value[n] + factors[1, n] * along[n]
+                curvature[n] = first + factors[2, n] * rows[2, f, n] + factors[3, n] * rows[3, f, n]

@@ -99,7 +99,7 @@ class Comparison:
     @cached_property
     def _ordinary(self) -> tuple[Squares, Squares]:
         """Where the noise of the draws alone might raise a warning, there are more."""
-        for share in (1 / 4, 1, 4)[: 1 if self._is_token else 3]:
+        for share in (1 / 8, 1, 6)[: 1 if self._is_token else 3]:
             found = self._squares(DATES, 12, share, lambda points: points)
             tolerances = found[0].new_tensor(TOLERANCES)
             is_clearly_good = (self._relative(*found, 2) < 0.8 * tolerances).all()
@@ -122,7 +122,7 @@ class Comparison:
             squares, sizes = self._squares(
                 _STRESSED_DATES,
                 8,
-                1 / 24,
+                1 / 48,
                 lambda points, reach=reach: stress(points, reach * self._shares(points, 0.5)),  # type: ignore[misc]
             )
             # A crash may leave a trade worthless. There its errors count against its ordinary size.

@@ -27,6 +27,8 @@ from osmhedge.training.walk import Walk
 
 _EXACT_ENOUGH = 3e-8
 """The loss at which a fit in one dimension stops. Dates whose errors add up go lower."""
+_GOOD_ENOUGH = (3e-7, 2e-6)
+"""The same in two dimensions, and in more. Its root is about delta's relative error."""
 _NOISE = 0.008
 """The relative noise in the labels at 8 pairs, above which a date takes more."""
 _LINE_EFFORT = 0.02
@@ -117,7 +119,9 @@ class FastSolver(Solver):
         most = least * (2 if not problem.chart.is_exact else 8 if date.fresh else 16)
         pairs = Pairs(least, most, _NOISE * math.sqrt(8 / self.pairs))
         if size == 2:
-            width, points = 5 * width // 3, 3 * points // 4 if problem.chart.is_exact else points
+            width, points = (
+                (4 * width // 3, points // 2) if problem.chart.is_exact else (5 * width // 3, points)
+            )
         is_long = date.source - date.time > 0.015 * maturity
         iterations = self.iterations * (
             12 if date.parent is None else 3 if date.fresh else 2 if is_long else 1
@@ -126,7 +130,7 @@ class FastSolver(Solver):
         features = round(self.features * (1.6 + math.sqrt(1 - date.time / maturity)))
         if isinstance(problem.terms.payoff, Custom):
             width = max(width, 4 * self.width // 3)
-        return Budget(width, self.features, features, points, pairs, iterations, 0.0)
+        return Budget(width, self.features, features, points, pairs, iterations, _GOOD_ENOUGH[size > 2])
 
 
 def accurate_solver() -> FastSolver:
@@ -149,15 +153,17 @@ class _FastScheme(Scheme):
             later = [done[self._positions[date.source, status]] for status in self._statuses]
             source = self.problem.product.continuation([Network.from_tensors(x) for x in later], later[0])
         parent = {} if date.parent is None else done[self._positions[date.parent, date.status]]
+        twin = {} if date.twin is None else done[self._positions[date.twin, date.status]]
         budget = self.solver.budget(self.problem, date)
-        return NetworkFit(self.problem, date, source, parent, budget, self.solver.theta, self.like)
+        return NetworkFit(self.problem, date, source, parent, twin, budget, self.solver.theta, self.like)
 
     @torch.no_grad()
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
         problem, evaluations = self.problem, self.solver.evaluations
-        # In one dimension few draws suffice, and rounding would be the larger error.
-        is_narrow = len(problem.chart.origin) == 1
-        like, evaluations = (self.like, evaluations // 4) if is_narrow else (self.like.float(), evaluations)
+        # In one and two dimensions few draws suffice. In one, rounding would be the larger error.
+        size = len(problem.chart.origin)
+        like = self.like if size == 1 else self.like.float()
+        evaluations //= {1: 4, 2: 2 if problem.chart.is_exact else 1}.get(size, 1)
         results = {
             time: [done[self._positions[time, status]] for status in self._statuses]
             for time in sorted(set(self.times))
@@ -173,7 +179,7 @@ class _FastScheme(Scheme):
             problem.driver.linear,
         )
         has_bounds = bounds and problem.driver.linear
-        found = price_bounds(problem, solution.at, evaluations, like) if has_bounds else None
+        found = price_bounds(problem, solution.at, evaluations // 2, like) if has_bounds else None
         comparison = Comparison(solution, problem, evaluations, like)
         losses = {time: max(float(result["loss"]) for result in own) for time, own in results.items()}
         evidence = assess(problem, solution.at, losses, found, _REMEDY, like, comparison.errors)

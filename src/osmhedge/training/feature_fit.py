@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from osmhedge.features.blocks import Block, feature_values
-from osmhedge.features.soft import activations
+from osmhedge.features.soft import normal
 from osmhedge.markets.chart import Moves
 from osmhedge.pricing.record import Tensors
 from osmhedge.training.regression import Fit, Rows
@@ -122,14 +122,17 @@ class Features:
 
         `steps` are each point's direction and move, as `rows` has them.
         """
-        width, curved, mixing = len(fit.hidden), len(rows.across), patterns.float()
+        width, curved, mixing = len(fit.hidden), len(rows.emphasis), patterns.float()
+
+        through_units = (whitening @ (fit.hidden[:, :-1].T * fit.output[:width])).float()
+        direct = (whitening @ fit.output[width:-1, None]).float()
 
         def of_price(along: float, moved: float, count: int) -> Tensor:
-            features = rows.features[:count] + along * rows.along[:count] + moved * rows.moved[:count]
-            if along * moved:
-                features = features + along * moved * rows.across
-            slopes = activations(features @ fit.hidden.T)[1] * fit.output[:width]
-            pulls = (whitening @ (slopes @ fit.hidden + fit.output[width:])[:, :-1].T).float()
+            features = rows.jets.new_tensor([1, along, moved, along * moved]) @ rows.jets[
+                :, :, :count
+            ].flatten(1)
+            slopes = normal((fit.hidden @ features.view(-1, count)).float())[0]
+            pulls = torch.addmm(direct, through_units, slopes)
             where = (points + along * steps[0] + moved * steps[1])[:count].float()
             parts, sizes = [], [len(used) for *_, used in self._in_use]
             for block, pull in zip(self.blocks, pulls.split(sizes), strict=True):

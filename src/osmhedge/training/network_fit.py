@@ -1,6 +1,7 @@
 """Fitting one date's networks under the fast solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,6 +23,8 @@ from osmhedge.training.schedule import FitDate
 
 _WORTHWHILE = 0.02
 """A step that lowers the loss by less than this share has stalled."""
+_CLOSE, _WORTHWHILE_WHEN_CLOSE = 1e-5, 0.06
+"""Below this loss, on several assets, a step must gain more."""
 _STEPS_BETWEEN_RENEWALS = 3
 _NUDGE = 1e-4
 _LINE_STEEPNESS, _STEEPNESS = 1.5, 1.3
@@ -53,6 +56,7 @@ class NetworkFit:
         date: FitDate,
         source: Continuation | None,
         parent: Tensors,
+        twin: Tensors,
         budget: Budget,
         theta: float,
         like: Tensor,
@@ -71,20 +75,24 @@ class NetworkFit:
         points = draw_points(
             step, date.kink, budget.points, self.generator, like if is_line else like.float()
         )
-        self.data = data = training_set(step, date.kink, points, budget.pairs, self.generator)
+        pairs = budget.pairs
+        if parent and not date.fresh and int(parent["pairs"]) == pairs.least:  # These labels are no noisier.
+            pairs = replace(pairs, most=pairs.least)
+        self.data = data = training_set(step, date.kink, points, pairs, self.generator)
         self.features = Features.following(
-            *problem.features(date.time, date.kink, budget.detail), parent, like
+            *problem.features(date.time, date.kink, budget.detail), twin or parent, like
         )
         self.features = self.features.extended(
             budget.features, data.points, data.directions, data.prices, data.slopes
         )
-        self.patterns = patterns_of(problem.chart.over(0.0, problem.terms.maturity), self.features.blocks).to(
-            like
-        )
+        self._first_blocks = self.features.blocks
         rows, self.whitening = data.rows(self.features.blocks)
         self.targets, self.damping, self.steps_taken, self.stalls = data.labels, 1e-4, 0, 0
 
-        hidden = self._inherit(rows, Network.from_tensors(parent).to(like)) if parent else rows.features[:0]
+        hidden = self._from_parent(rows, parent) if parent else rows.features[:0]
+        if twin:
+            hidden = torch.cat([hidden, self._from_twin(rows, twin)])
+            hidden = regression.select(rows, hidden, self.targets, budget.width)
         self.fit = regression.solve_output(rows, hidden, self.targets)
         for _ in range(1 if parent else 4):
             if self.fit.loss > budget.good_enough or not parent:
@@ -98,21 +106,29 @@ class NetworkFit:
         if self.steps_taken and self.steps_taken % _STEPS_BETWEEN_RENEWALS == 0:
             self._renew_units()
         self.steps_taken += 1
-        if len(self.patterns) and self.steps_taken % 2 == 0:
+        if self.steps_taken % 2 == 0 and len(self.patterns):
             self._move_features()
         elif before > budget.good_enough:
             self.fit, self.damping, _ = regression.gauss_newton(self.fit, self.targets, self.damping)
-        self.stalls = 0 if self.fit.loss < (1 - _WORTHWHILE) * before else self.stalls + 1
         is_line = len(self.problem.chart.origin) == 1
-        patience = 4 if self.date.parent is None or is_line else 2
+        is_close = not is_line and self.fit.loss < _CLOSE
+        worthwhile = _WORTHWHILE_WHEN_CLOSE if is_close else _WORTHWHILE
+        self.stalls = 0 if self.fit.loss < (1 - worthwhile) * before else self.stalls + 1
+        patience = 4 if self.date.parent is None or is_line else 1 if is_close and not self.date.fresh else 2
         is_done = self.fit.loss <= budget.good_enough and (self.problem.driver.linear or self.steps_taken > 1)
         return not is_done and self.stalls < patience and self.steps_taken < budget.iterations
+
+    @cached_property
+    def patterns(self) -> Tensor:
+        problem = self.problem
+        return patterns_of(problem.chart.over(0.0, problem.terms.maturity), self._first_blocks).to(self.like)
 
     def result(self) -> Tensors:
         network = self.network()
         result = {
             **network.tensors(),
             **self.features.tensors(),
+            "pairs": torch.tensor(self.data.pairs),
             "loss": self.like.new_tensor([self.fit.loss]),
         }
         with torch.no_grad():
@@ -132,15 +148,25 @@ class NetworkFit:
             torch.cat([heights, whitening.matrix @ direct, constant]),
         )
 
-    def _inherit(self, rows: regression.Rows, parent: Network) -> Tensor:
-        """Transfer learning: the parent's units, carried to this date and written in its features."""
+    def _from_parent(self, rows: regression.Rows, parent: Tensors) -> Tensor:
+        """Transfer learning: the parent's units, carried to this date."""
         assert self.date.parent is not None
         chart, terms, time = self.problem.chart, self.problem.terms, self.date.time
         # An American's boundary neither drifts nor blurs.
-        then = (
-            time if terms.american and not dates.contains(terms.kinks, self.date.source) else self.date.parent
-        )
+        is_still = terms.american and not dates.contains(terms.kinks, self.date.source)
+        then = time if is_still else self.date.parent
         ahead = chart.carried(self.data.points, time, then)[0] if then != time else self.data.points
+        return self._inherited(rows, parent, ahead, chart.clock.integral(time, then))
+
+    def _from_twin(self, rows: regression.Rows, twin: Tensors) -> Tensor:
+        assert self.date.twin is not None
+        left, events = self.problem.chart.clock.integral, self.problem.terms.events
+        sooner = left(self.date.twin, dates.within(events, self.date.twin, events[-1])[0])
+        return self._inherited(rows, twin, self.data.points, left(self.date.time, self.date.kink) - sooner)
+
+    def _inherited(self, rows: regression.Rows, tensors: Tensors, ahead: Tensor, blur: float) -> Tensor:
+        """Another network's units at `ahead`, in this date's features, blurred for this much of the clock."""
+        chart, parent = self.problem.chart, Network.from_tensors(tensors).to(self.like)
         features = feature_values(parent.blocks, ahead) - parent.centre
         inputs = features @ parent.hidden[:, :-1].T + parent.hidden[:, -1]
         basis = rows.features * rows.weight[:, None].square()
@@ -148,7 +174,7 @@ class NetworkFit:
         gram.diagonal().add_(1e-9)
         hidden = torch.linalg.solve(gram, basis.T @ inputs).T
         # Where vol varies, a unit may be sharp because it is where vol is low.
-        share = chart.is_exact * chart.clock.integral(time, then) / chart.clock.integral(time, self.date.kink)
+        share = chart.is_exact * blur / chart.clock.integral(self.date.time, self.date.kink)
         variance = (1 + share * regression.sharpness(rows, hidden).square()).clamp(
             min=1 / (1 - min(share, 0))
         )

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.features.soft import activations
+from osmhedge import kernels
+from osmhedge.features.soft import activations, normal
 
 Hidden = Float[Tensor, "unit feature"]
 
 _SHARPEST = 5
 """How much sharper a unit may be than a kink that is blurred until the next exercise date."""
+_SAMPLED = 1024
 _OFFSET_COST = 0.02
 _DOUBLE_PRECISION_WEIGHTS = 100
 """Hidden layers up to this size take their Gauss-Newton matrix in float64."""
@@ -25,15 +28,10 @@ class Rows:
     There is a price row and a slope row for every point, and a curvature row for the first few.
     """
 
-    features: Float[Tensor, "path feature"]
+    jets: Float[Tensor, "4 feature path"]
+    """The features, and their derivatives: along each point's direction, along its move, and along both."""
     weight: Float[Tensor, " path"]
-    """Of the price rows. The other rows carry theirs in `along` and `across`."""
-    along: Float[Tensor, "path feature"]
-    """The features' derivative along each point's direction."""
-    moved: Float[Tensor, "path feature"]
-    """Their derivative along each point's one-step move."""
-    across: Float[Tensor, "curved feature"]
-    """Their second derivative along both."""
+    """Of the price rows. The other rows carry theirs in the direction."""
     emphasis: Float[Tensor, " curved"]
     """A further weight of the curvature rows."""
     blur: float
@@ -41,6 +39,20 @@ class Rows:
     sharpest: float
     """The length of the move up to the next exercise date, over that of a direction."""
     ridge: float
+
+    @property
+    def features(self) -> Float[Tensor, "path feature"]:
+        return self.jets[0].T
+
+    @property
+    def moved(self) -> Float[Tensor, "path feature"]:
+        return self.jets[2].T
+
+    @cached_property
+    def direct(self) -> Float[Tensor, "feature row"]:
+        """What each feature itself contributes to each row."""
+        values, along, _, across = self.jets
+        return torch.cat([values * self.weight, along, across[:, : len(self.emphasis)] * self.emphasis], 1)
 
 
 @dataclass(frozen=True)
@@ -50,29 +62,25 @@ class Fit:
     rows: Rows
     hidden: Hidden
     output: Float[Tensor, " column"]
-    design: Float[Tensor, "row column"]
+    design: Float[Tensor, "column row"]
     residual: Float[Tensor, " row"]
     loss: float
 
 
-def _design(rows: Rows, hidden: Hidden) -> Tensor:
+def _design(rows: Rows, hidden: Hidden) -> Float[Tensor, "column row"]:
     """What each unit, and then each feature, contributes to each row."""
-    paths, curved, width = len(rows.features), len(rows.across), len(hidden)
-    units, slopes, densities = activations(rows.features @ hidden.T)
-    along = rows.along @ hidden.T
-    design = hidden.new_empty(2 * paths + curved, sum(hidden.shape))
-    price, slope, curvature = design.split([paths, paths, curved])
-    price[:, :width], price[:, width:] = (
-        units.mul_(rows.weight[:, None]),
-        rows.features * rows.weight[:, None],
-    )
-    slope[:, :width], slope[:, width:] = slopes * along, rows.along
-    bent = densities[:curved] * along[:curved] * (rows.moved[:curved] @ hidden.T)
-    curvature[:, :width], curvature[:, width:] = (
-        bent.addcmul_(slopes[:curved], rows.across @ hidden.T),
-        rows.across,
-    )
-    curvature.mul_(rows.emphasis[:, None])
+    units, curved = hidden @ rows.jets, len(rows.emphasis)
+    design = hidden.new_empty(sum(hidden.shape), rows.direct.shape[1])
+    design[len(hidden) :] = rows.direct
+    if kernels.applies(units, len(rows.weight)):
+        from osmhedge.kernels.units import design as fill
+
+        fill(units.numpy(), rows.weight.numpy(), rows.emphasis.numpy(), design[: len(hidden)].numpy())
+        return design
+    values, slopes, densities = activations(units[0])
+    _, tangent, shift, bent = units[:, :, :curved]
+    curvature = densities[:, :curved] * tangent * shift + slopes[:, :curved] * bent
+    design[: len(hidden)] = torch.cat([values * rows.weight, slopes * units[1], curvature * rows.emphasis], 1)
     return design
 
 
@@ -84,25 +92,25 @@ def _penalty(rows: Rows, hidden: Hidden) -> Tensor:
 
 def _normal_equations(rows: Rows, hidden: Hidden, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     design = _design(rows, hidden)
-    gram = design.T @ design / len(design)
+    gram = _gram(design) / len(targets)
     gram.diagonal().mul_(1 + 1e-13).add_(_penalty(rows, hidden))
-    return design, gram, targets @ design / len(design)
+    return design, gram, design @ targets / len(targets)
 
 
 def solve_output(rows: Rows, hidden: Hidden, targets: Tensor) -> Fit:
     """The output layer by ridge least squares."""
     design, gram, moments = _normal_equations(rows, hidden, targets)
     output = torch.linalg.solve_ex(gram, moments).result
-    residual = design @ output - targets
+    residual = output @ design - targets
     loss = residual.square().mean() + _penalty(rows, hidden) @ output.square()
     return Fit(rows, hidden, output, design, residual, float(loss))
 
 
 def sharpness(rows: Rows, hidden: Hidden) -> Float[Tensor, " unit"]:
     """How much each unit's input moves up to the next exercise date, where the unit bends."""
-    nearness = 1 / (1 + (rows.features[:1024] @ hidden.T).square()).square()
-    change = (rows.moved[:1024] @ hidden.T).square()
-    return ((nearness * change).sum(0) / nearness.sum(0)).sqrt() / rows.blur
+    inputs, change = hidden @ rows.jets[::2, :, :_SAMPLED]
+    nearness, change = (1 + inputs.square_()).square_().reciprocal_(), change.square_()
+    return ((nearness * change).sum(1) / nearness.sum(1)).sqrt() / rows.blur
 
 
 def blunt(rows: Rows, hidden: Hidden) -> Hidden:
@@ -129,43 +137,35 @@ def select(rows: Rows, candidates: Tensor, targets: Tensor, width: int) -> Tenso
     return candidates[barred[: len(candidates)] == 0]
 
 
-def jacobian(rows: Rows, fit: Fit, dtype: torch.dtype) -> Float[Tensor, "weight row"]:
-    """The rows' derivatives in the hidden layer, and then in the output layer. Rows run fastest in memory."""
-    features, along, moved, across = (
-        tensor.T.to(dtype).contiguous() for tensor in (rows.features, rows.along, rows.moved, rows.across)
+def jacobian(fit: Fit, out: Float[Tensor, "unit feature row"]) -> None:
+    """The rows' derivatives in the hidden layer, in the precision of `out`."""
+    rows, hidden, curved = fit.rows, fit.hidden, len(fit.rows.emphasis)
+    jets, heights, weight, emphasis = (
+        x.to(out) for x in (rows.jets, fit.output[: len(hidden)], rows.weight, rows.emphasis)
     )
-    hidden, paths, curved = fit.hidden.to(dtype), len(rows.features), len(rows.across)
-    inputs, tangent = hidden @ features, hidden @ along
-    heights = fit.output[: len(hidden), None].to(dtype)
-    slopes, densities = (heights * x for x in activations(inputs)[1:])
+    units = hidden.to(out) @ jets
+    if kernels.applies(units, len(weight)):
+        from osmhedge.kernels.units import jacobian as fill
 
-    result = features.new_empty(hidden.numel() + len(fit.output), len(fit.design))
-    result[hidden.numel() :] = fit.design.T
-    price, slope, curvature = (
-        result[: hidden.numel()].unflatten(0, hidden.shape).split([paths, paths, curved], 2)
-    )
-    torch.mul((slopes * rows.weight.to(dtype))[:, None], features, out=price)
-    torch.mul((densities * tangent)[:, None], features, out=slope)
-    slope.addcmul_(slopes[:, None], along)
-
-    inputs, tangent, slopes, densities, features, along, moved = (
-        x[:, :curved] for x in (inputs, tangent, slopes, densities, features, along, moved)
-    )
-    shift = hidden @ moved
-    torch.mul((densities * (hidden @ across - inputs * tangent * shift))[:, None], features, out=curvature)
-    for factor, vector in ((densities * shift, along), (densities * tangent, moved), (slopes, across)):
-        curvature.addcmul_(factor[:, None], vector)
-    curvature.mul_(rows.emphasis.to(dtype))
-    return result
+        fill(*(x.numpy() for x in (units, heights, jets, weight, emphasis, out)))
+        return
+    slopes, densities = (heights[:, None] * x for x in normal(units[0]))
+    price, slope, curvature = out.split([len(weight), len(weight), curved], 2)
+    torch.mul((slopes * weight)[:, None], jets[0], out=price)
+    torch.mul((densities * units[1])[:, None], jets[0], out=slope)
+    slope.addcmul_(slopes[:, None], jets[1])
+    (inputs, tangent, shift, bent), densities = units[:, :, :curved], densities[:, :curved]
+    factors = [densities * (bent - inputs * tangent * shift), densities * shift, densities * tangent]
+    factors.append(slopes[:, :curved])
+    curvature.copy_(torch.einsum("jkn,jfn->kfn", torch.stack(factors) * emphasis, jets[:, :, :curved]))
 
 
 def _gram(matrix: Tensor) -> Tensor:
-    """matrix matrixᵀ, computing little more than one triangle."""
-    gram = matrix.new_empty(len(matrix), len(matrix))
-    for start in range(0, len(matrix), 96):
-        band = matrix[start : start + 96] @ matrix[start:].T
-        gram[start : start + 96, start:], gram[start:, start : start + 96] = band, band.T
-    return gram
+    """matrix matrixᵀ. NumPy sees that it is symmetric, and does half the work."""
+    if not kernels.applies(matrix):
+        return matrix @ matrix.T
+    array = matrix.numpy()
+    return torch.from_numpy(array @ array.T)
 
 
 def gauss_newton(
@@ -177,11 +177,13 @@ def gauss_newton(
     change of those to new rows, it moves them too.
     """
     rows, is_small = fit.rows, features is None and fit.hidden.numel() <= _DOUBLE_PRECISION_WEIGHTS
-    derivatives = jacobian(rows, fit, torch.float64 if is_small else torch.float32)
+    first = 0 if features is None else len(features[0])
+    count, dtype = first + fit.hidden.numel(), torch.float64 if is_small else torch.float32
+    derivatives = targets.new_empty(count + len(fit.output), len(targets), dtype=dtype)
+    jacobian(fit, derivatives[first:count].unflatten(0, fit.hidden.shape))
+    derivatives[count:] = fit.design
     if features is not None:
-        derivatives = torch.cat([features[0], derivatives])
-    count = len(derivatives) - len(fit.output)
-    first = count - fit.hidden.numel()
+        derivatives[:first] = features[0]
     gram = _gram(derivatives).double() / len(targets)
     gradient = (derivatives @ fit.residual.to(derivatives)).double() / len(targets)
     gradient[count:] = 0  # The output layer is at its optimum.

@@ -8,7 +8,8 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.features.blocks import Block, Derivatives, feature_derivatives
+from osmhedge.features.blocks import Block
+from osmhedge.features.fused import directional
 from osmhedge.numerics import draws
 from osmhedge.numerics.draws import CHUNK
 from osmhedge.pricing.region import gauges
@@ -70,35 +71,21 @@ class TrainingSet:
     blur: float
     sharpest: float
     ridge: float
+    pairs: int
 
     @property
     def slopes(self) -> Tensor:
         return self.labels[len(self.points) : 2 * len(self.points)]
 
     def rows(self, blocks: Sequence[Block], whitening: Whitening | None = None) -> tuple[Rows, Whitening]:
-        curved = len(self.labels) - 2 * len(self.points)
-        size = max(64, 2**16 // self.points.shape[1] // sum(block.tables().shape[1] for block in blocks))
-
-        def columns(start: int, part: Derivatives) -> tuple[Tensor, ...]:
-            directions, moves, count = (
-                self.directions[start:][:size],
-                self.moves[start:][:size],
-                max(curved - start, 0),
-            )
-            across = part.head(count).across(directions[:count], moves[:count])
-            return part.values, part.along(directions), part.along(moves), across
-
-        parts = [
-            columns(n * size, feature_derivatives(blocks, x)) for n, x in enumerate(self.points.split(size))
-        ]
-        values, *derivatives = map(torch.cat, zip(*parts, strict=True))
-        whitening = whitening or Whitening.of(values, self.weight)
-        features = torch.nn.functional.pad((values - whitening.centre) @ whitening.matrix, (0, 1), value=1.0)
-        along, moved, across = (torch.nn.functional.pad(x @ whitening.matrix, (0, 1)) for x in derivatives)
+        raw = directional(blocks, self.points, self.directions, self.moves)
+        whitening = whitening or Whitening.of(raw[0].T, self.weight)
+        raw[0] -= whitening.centre[:, None]
+        jets = torch.nn.functional.pad(whitening.matrix.T @ raw, (0, 0, 0, 1))
+        jets[0, -1] = 1
         if self.points.shape[1] == 1:
-            across = across - (along * self.moves)[:curved]
-        traits = (self.emphasis, self.blur, self.sharpest, self.ridge)
-        return Rows(features, self.weight, along, moved, across, *traits), whitening
+            jets[3] -= jets[1] * self.moves[:, 0]
+        return Rows(jets, self.weight, self.emphasis, self.blur, self.sharpest, self.ridge), whitening
 
 
 def draw_points(step: Step, kink: float, count: int, generator: torch.Generator, like: Tensor) -> Tensor:
@@ -207,6 +194,7 @@ def training_set(
         math.sqrt(left(step.time, kink) / left(step.time, problem.terms.maturity)),
         # In one dimension the labels are almost free of noise. After a jump they are noisiest.
         1e-15 if size == 1 else 1e-5 if problem.jumps else 1e-8,
+        count,
     )
 
 

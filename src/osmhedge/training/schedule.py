@@ -14,10 +14,11 @@ from osmhedge.inputs import dates
 from osmhedge.markets.chart import Chart, Pace
 from osmhedge.training.problem import Problem
 
-_ROOT_SPACING = 0.04
-"""The widest gap between networks at 100 steps, in the root of the time left, over the maturity's root."""
 _FINE, _COARSE, _ROUGH = 0.8, 0.62, 0.4
-"""The least ratio of that root at neighbouring dates. Gamma's peak is then off by 1%, 5% or 15% between."""
+"""The least ratio of the root of the time left at neighbouring dates. Between, gamma's peak is then off by 1%,
+5% or 15%."""
+_SPACINGS = [(0.04, _FINE), (0.045, 0.77), (0.06, 0.7)]
+"""In one, two and more dimensions: the widest gap in that root at 100 steps, over the maturity's; the ratio."""
 _LAST = 1 / 400
 """The share of the maturity before a kink that has no network of its own."""
 _LAST_ON_SEVERAL = 1 / 100
@@ -44,6 +45,8 @@ class FitDate:
     """The next event."""
     fresh: bool
     """Whether the labels have a marked kink."""
+    twin: float | None = None
+    """A date about as long before the following event, whose network has much the same shape."""
     status: int = 0
 
 
@@ -57,13 +60,14 @@ def regridded(problem: Problem) -> Problem:
     if not problem.steps_exactly:
         return replace(problem, grid=grid)
     chart, left = problem.chart, problem.chart.clock.integral
-    spacing = math.sqrt(left(0.0, terms.maturity)) * _ROOT_SPACING * min(1.0, 100 / (len(problem.grid) - 1))
+    root_spacing, ratio = _SPACINGS[min(len(chart.origin), len(_SPACINGS)) - 1]
+    spacing = math.sqrt(left(0.0, terms.maturity)) * root_spacing * min(1.0, 100 / (len(problem.grid) - 1))
     kept = [terms.maturity]
     for time, earlier in pairwise(reversed(grid[:-1])):
         kink = _after(terms.events, earlier)
         far, near = math.sqrt(left(earlier, kink)), math.sqrt(max(left(kept[-1], kink), 0))
         is_needed = kink < kept[-1] or dates.contains(problem.breaks, time)
-        is_wide = far - near > spacing or near < _FINE * far
+        is_wide = far - near > spacing or near < ratio * far
         if (
             is_needed
             or is_wide
@@ -160,7 +164,24 @@ def schedule(problem: Problem) -> list[FitDate]:
             found += [
                 FitDate(extra, source, parent, event, fresh) for parent, extra in pairwise([time, *extras])
             ]
+    found = found if is_line or terms.american else _with_twins(found, maturity)
     return [replace(date, status=n) for date in found for n in range(len(terms.product.statuses()))]
+
+
+def _with_twins(found: Sequence[FitDate], maturity: float) -> list[FitDate]:
+    """For the dates whose labels come straight from an event. Maturity is like no other."""
+    last_steps: dict[float, list[float]] = {}
+    for date in found:
+        if date.source == date.kink < maturity:
+            last_steps.setdefault(date.kink, []).append(date.time)
+    following = dict(pairwise(sorted(last_steps)))
+
+    def twin(date: FitDate) -> float | None:
+        if date.source != date.kink or (kink := following.get(date.kink)) is None:
+            return None
+        return min(last_steps[kink], key=lambda x: abs(math.log((kink - x) / (date.kink - date.time))))
+
+    return [replace(date, twin=twin(date)) for date in found]
 
 
 def _extras(problem: Problem, time: float, later: float, kink: float, is_marked: bool) -> list[float]:

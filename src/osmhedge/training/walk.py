@@ -81,7 +81,7 @@ class Walk:
             *(x for x in self.times[1:] if not self.is_smooth or terms.has_event(x)),
         }
         networks = len(valued - {terms.maturity})
-        return max(networks, sum(self._sizes) / len(self.problem.chart.origin) / 8)
+        return max(networks, sum(self._sizes) / len(self.problem.chart.origin) / 3)
 
     def shocks(self, pairs: int, generator: torch.Generator, like: Tensor, copies: int = 1) -> Shocks:
         """Turned so that the first dimensions, which are spread best, drive the whole move."""
