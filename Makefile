@@ -10,7 +10,7 @@ export OMP_NUM_THREADS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 export DVC_NO_ANALYTICS := true
 
-.PHONY: install run test test-long pytest lint params ui bench validate paper lock
+.PHONY: install run test pytest lint params ui bench validate paper lock
 
 # DVC fills in the lock's stub, which is no change to the project.
 run: $(READY)
@@ -25,9 +25,6 @@ test: $(READY)
 
 pytest: $(READY)
 	$(VENV)/bin/pytest -n 2 --dist worksteal
-
-test-long: $(READY)
-	$(VENV)/bin/pytest -n 2 -m long
 
 lint: $(READY)
 	$(VENV)/bin/ruff check
@@ -56,11 +53,12 @@ lock: $(READY)
 	$(VENV)/bin/pip freeze --exclude-editable | sed 's/+.*//' | grep -Ev '^(nvidia-|cuda-|triton)' > requirements.lock
 
 # A recent pip reads the index much faster. Modules are compiled on first use, as most are never imported.
-# The last install adds whatever this platform needs beyond the lock.
+# The last install adds whatever this platform needs beyond the lock. Then the kernels are compiled.
 $(READY): requirements.lock pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
 	$(VENV)/bin/python -m pip install --quiet pip==26.3.1
 	$(INSTALL) --no-deps --requirement requirements.lock
 	$(INSTALL) --constraint requirements.lock --editable .
+	$(VENV)/bin/python -m osmhedge.kernels
 	touch $@

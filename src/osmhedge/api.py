@@ -21,6 +21,7 @@ from osmhedge.training.dense.chen_wan import ChenWanSolver
 from osmhedge.training.dense.paper import PaperSolver
 from osmhedge.training.dense.rdbdp import RdbdpSolver
 from osmhedge.training.fast import FastSolver, accurate_solver
+from osmhedge.training.placement import training_device
 from osmhedge.training.recipe import Recipe, train_book
 from osmhedge.training.solver import Solver
 
@@ -74,7 +75,7 @@ def train(
             raise InputError(f"solver is {show(solver)}; {choices(solver, SOLVERS)}")
         solver = SOLVERS[solver]()
 
-    chosen = resolve_device(device)
+    chosen = resolve_device(training_device(device, book, market, solver))
     recipe = Recipe(market, solver, steps, int(seed), chosen, bool(bounds), payoffs, driver)
     with TemporaryDirectory(prefix="osmhedge-") as folder:
         scratch = Cache(Path(folder))

@@ -1,12 +1,12 @@
 """The command line. Each command imports what it needs, so that help and refusals come at once."""
 
-import os
 import sys
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from osmhedge import __version__
+from osmhedge.runtime.startup import prepare_process
 from osmhedge.workflow.errors import exit_status
 
 _OVERRIDES = """\
@@ -46,8 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options.overrides = [*getattr(options, "overrides", ()), *extras]
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    # Libraries size their thread pools as they are imported, and work here is shared out by process.
-    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    prepare_process()
     return exit_status(lambda: options.action(options))
 
 
@@ -57,9 +56,12 @@ def _run(options: Namespace) -> None:
 
     plan = prepare(options.overrides, options.book, options.market)
     print(f"{book_summary(plan.book, plan.market)}\n", flush=True)
-    from osmhedge.workflow.commands.runs import run
+    from osmhedge.workflow.tracking.beside import tracker
 
-    finished = run(plan, options.out, backtest=options.command == "run")
+    with tracker(plan) as track:
+        from osmhedge.workflow.commands.runs import run
+
+        finished = run(plan, options.out, backtest=options.command == "run", tracker=track)
     print(run_summary(finished.evaluation, options.out, finished.seconds))
 
 

@@ -6,13 +6,16 @@ from pathlib import Path
 
 from osmhedge.inputs.atomic import atomic_folder
 from osmhedge.inputs.errors import to_stderr
+from osmhedge.runtime.startup import prepare_process
 from osmhedge.workflow.dvc_project import BACKTEST, MODEL, RESULTS, SCENARIOS, run_stage, write_params
 from osmhedge.workflow.errors import exit_status
 from osmhedge.workflow.plan import Plan
+from osmhedge.workflow.tracking.beside import Tracker, tracker
 
 
 def main(step: str) -> None:
     """Run a stage, or `params`, on the project in the working directory, and exit."""
+    prepare_process()
     if step == "params":
         sys.exit(exit_status(lambda: write_params(Path())))
     run_stage({"simulate": _simulate, "train": _train, "hedge": _hedge, "evaluate": _evaluate}[step])
@@ -44,16 +47,20 @@ def _hedge(plan: Plan) -> None:
 
 
 def _evaluate(plan: Plan) -> None:
+    with tracker(plan) as track:
+        _evaluate_and(track, plan)
+
+
+def _evaluate_and(track: Tracker, plan: Plan) -> None:
     from osmhedge.hedging.result import BacktestResult
     from osmhedge.pricing.storage import load
     from osmhedge.workflow import stages
     from osmhedge.workflow.summary import run_summary
-    from osmhedge.workflow.tracking import track
 
     with atomic_folder(RESULTS, replaces=stages.EVALUATED) as draft:
         evaluation = stages.evaluate(plan, load(MODEL), BacktestResult.load(BACKTEST), draft)
         (draft / "best.json").write_text(
             json.dumps(stages.best_hedge(evaluation), indent=1), encoding="utf-8"
         )
-    track(plan, evaluation, RESULTS, {})
+    track(evaluation, RESULTS, {})
     print(run_summary(evaluation, RESULTS, {}))

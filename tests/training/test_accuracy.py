@@ -67,22 +67,18 @@ def test_full_rank_europeans_against_sobol(trade, limits):
     assert (ours.delta - exact.delta).norm() < 0.004 * exact.delta.norm()
 
 
-@pytest.mark.long
 def test_early_exercise_on_two_assets_against_the_pde():
     trade = option("max", "call", "A|B", exercise=2)
     assert_errors(train(trade), TwoAssetValuation(trade, MARKET, nodes=601), (0.001, 0.005, 0.05))
 
 
-@pytest.mark.long
 def test_a_corridor_on_several_assets_has_greeks():
     market = Market(rate=0.04, assets=ASSETS, correlation=0.3)
     trade = Trade(id="c", payoff="corridor", lower=65, upper=150, maturity=1)
     assert_errors(train(trade, market), CorridorValuation(trade, market), (0.003, 0.015, 0.06), dates=5)
 
 
-@pytest.mark.parametrize(
-    ("steps", "greeks"), [(10, 4), pytest.param(50, 6, marks=pytest.mark.long)], ids=["to gamma", "to vomma"]
-)
+@pytest.mark.parametrize(("steps", "greeks"), [(10, 4), (50, 6)], ids=["to gamma", "to vomma"])
 def test_example_1_against_quantlib(steps, greeks):
     """Vanna and vomma need the finer grid."""
     trade, market = option(underlyings="H", strike=10, maturity=0.25, exercise=10), heston(FELLER, rate=0.1)

@@ -68,7 +68,7 @@ def test_the_max_call_overlaps_the_published_interval_with_equal_deltas():
 
 @pytest.mark.parametrize(
     ("idle", "width"),
-    [(0, 0.003), pytest.param(6, 0.005, marks=pytest.mark.long)],
+    [(0, 0.003), (6, 0.005)],
     ids=["few assets", "many assets"],
 )
 def test_the_max_call_on_unequal_vols_is_as_well_bounded(idle, width):

@@ -28,13 +28,15 @@ from osmhedge.inputs.limits import check_memory
 from osmhedge.markets.catalogue import model_of
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.runtime import jobs
-from osmhedge.runtime.devices import resolve_device
+from osmhedge.runtime.devices import device_for, resolve_device
 
 _MOST_JOBS = 16
 """The pricer travels with each job."""
 _MOST_MARKS = 25
 _QUANTILE_PATHS = 4096
 _WATCHED_DATES, _WATCHED_PATHS = 8, 1024
+_FEWEST_NUMBERS_FOR_A_GPU = 2**23
+"""In the gamma matrices of one date. It is an estimate: no GPU has been timed."""
 _CHUNK_BYTES = 2**29
 _ALLOCATOR_HINT_BYTES = 31 * 2**20
 
@@ -53,7 +55,8 @@ def backtest(
 
     `progress` may be the bar's label.
     """
-    hedger, place = hedger_for(pricer, settings, scenarios, train), resolve_device(device)
+    hedger = hedger_for(pricer, settings, scenarios, train)
+    place = resolve_device(backtest_device(device, scenarios))
     size = _chunk_size(hedger)
     chunks = [range(start, min(start + size, scenarios.paths)) for start in range(0, scenarios.paths, size)]
     per_job = math.ceil(len(chunks) / _MOST_JOBS)
@@ -68,6 +71,11 @@ def backtest(
             tallies.append(tally)
             bar.update(0 if tick else tally.totals.shape[-1] * days)
     return _result(hedger, _Tally.join(tallies), model_of(pricer.market).start[None].to(place))
+
+
+def backtest_device(name: str, scenarios: Scenarios) -> str:
+    is_large = scenarios.paths * len(scenarios.market.factors) ** 2 >= _FEWEST_NUMBERS_FOR_A_GPU
+    return device_for(name, "The backtest", is_large)
 
 
 def hedger_for(

@@ -10,7 +10,6 @@ import numpy as np
 from numba import njit, types
 from numba.extending import intrinsic, overload
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.special import erfcx
 
 Array = np.ndarray[Any, Any]
 
@@ -38,6 +37,11 @@ def _coefficients(function: Callable[[Array], Array], ends: list[float], degree:
     half, middle = (ends[1] - ends[0]) / 2, (ends[1] + ends[0]) / 2
     fitted = Chebyshev.interpolate(lambda x: function(middle + half * x), degree).convert(kind=Polynomial)
     return tuple(real(x / half**n) for n, x in enumerate(fitted.coef))[::-1]
+
+
+def _mills_ratio(z: float) -> float:
+    tail, density = normal(-z)
+    return tail / density
 
 
 def exp2(x: Any) -> Any:
@@ -116,7 +120,7 @@ def _normal(z: Any) -> Callable[..., Any]:
     """Mills's ratio, the tail over the density, is nearly a polynomial in t = 1 / (1 + |z| / knee)."""
     real, _, digits, _ = _LAYOUTS[z]
     series = _coefficients(
-        lambda t: math.sqrt(math.pi / 2) * erfcx(_KNEE * (1 / t - 1) / math.sqrt(2)),
+        lambda t: np.array([_mills_ratio(z) for z in _KNEE * (1 / t - 1)]),
         [_LEAST_T, 1.0],
         7 if digits < 50 else 17,
         real,

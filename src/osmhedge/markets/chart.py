@@ -40,11 +40,16 @@ class Moves:
     """The drift that takes the spots to their forwards, and leaves any other factor alone."""
     trend: ByCoordinate
     """The mean drift. Neither has the drops on ex-dates."""
+    like: "Moves | None" = None
+    """Moves at the same rates, whose derived values these share."""
+
+    def lasting(self, years: float) -> "Moves":
+        return Moves(years, self.covariance, self.growth, self.trend, self)
 
     @cached_property
     def vols(self) -> ByCoordinate:
         """With a floor, as a combination of perfectly correlated assets may not move at all."""
-        return self.covariance.diagonal().clamp(min=1e-8).sqrt()
+        return self.like.vols if self.like else self.covariance.diagonal().clamp(min=1e-8).sqrt()
 
     @property
     def deviations(self) -> ByCoordinate:
@@ -52,12 +57,18 @@ class Moves:
 
     @cached_property
     def correlation_root(self) -> Float[Tensor, "coordinate coordinate"]:
+        if self.like:
+            return self.like.correlation_root
         return square_root(self.covariance / self.vols / self.vols[:, None])
 
     @cached_property
     def root(self) -> Float[Tensor, "coordinate coordinate"]:
         """Of the whole period's covariance."""
-        return math.sqrt(self.years) * square_root(self.covariance)
+        return math.sqrt(self.years) * (self.like or self)._yearly_root
+
+    @cached_property
+    def _yearly_root(self) -> Tensor:
+        return square_root(self.covariance)
 
 
 class Pace(NamedTuple):
@@ -90,6 +101,7 @@ class Chart(ABC):
     def __init__(self, carry: Carry) -> None:
         self.carry = carry
         self._known: dict[tuple[float, float], Moves] = {}
+        self._pieces: dict[float, Moves] = {}
         self._paces: dict[float, Pace] = {}
 
     @abstractmethod
@@ -131,16 +143,26 @@ class Chart(ABC):
         if (start, end) not in self._known:
             if len(self._known) >= _REMEMBERED:
                 self._known.clear()
-            self._known[start, end] = self._over(start, end)
+            if (knot := self._knot(start, end)) is None:
+                self._known[start, end] = self._over(start, end)
+            else:
+                if knot not in self._pieces:
+                    self._pieces[knot] = self._over(knot, knot)
+                self._known[start, end] = self._pieces[knot].lasting(end - start)
         return self._known[start, end]
 
     def pace(self, start: float, end: float) -> Pace:
-        if self.knots is None or dates.within(self.knots, start, end - 2 * dates.TOLERANCE):
+        if (knot := self._knot(start, end)) is None:
             return self._pace(start, end)
-        knot = self.knots[bisect_right(self.knots, start + dates.TOLERANCE) - 1]
         if knot not in self._paces:
             self._paces[knot] = self._pace(knot, knot)
         return self._paces[knot]
+
+    def _knot(self, start: float, end: float) -> float | None:
+        """The one from which the period's rates hold, if they are constant."""
+        if self.knots is None or dates.within(self.knots, start, end - 2 * dates.TOLERANCE):
+            return None
+        return self.knots[bisect_right(self.knots, start + dates.TOLERANCE) - 1]
 
     def _pace(self, start: float, end: float) -> Pace:
         moves, rate = self.over(start, end), self.carry.rate.mean(start, end)
@@ -171,8 +193,7 @@ class Chart(ABC):
         """Along the forwards, in either direction; and each coordinate's slope, if that is not 1."""
         first, last, sign = min(start, end), max(start, end), 1 if end > start else -1
         growth = self.log_growth(first, last).to(points)
-        cash = self.carry.cash(first, last).sum(0)
-        if not cash.any():
+        if not self.carry.rows(first, last) or not (cash := self.carry.cash(first, last).sum(0)).any():
             return points + sign * growth, None
         before = points if sign > 0 else points - growth
         left = 1 - sign * self.of_returns(cash / self.carry.spots).to(points) * (-before).exp()

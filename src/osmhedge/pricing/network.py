@@ -76,10 +76,12 @@ class Network:
         copy = cache(lambda dtype, device: self.to(torch.empty(0, dtype=dtype, device=device)))
         return lambda points: copy(points.dtype, points.device).price(points)
 
-    def quote(self, points: Tensor, order: int) -> Quote:
-        """The price, with derivatives in the chart's coordinates."""
+    def quote(self, points: Tensor, order: int, scale: float = 1.0) -> Quote:
+        """The price times `scale`, with derivatives in the chart's coordinates."""
         if self._is_fused(points, order):
-            return self._fused(points, order)
+            return self._fused(points, order, scale)
+        if scale != 1:
+            return replace(self, output=self.output * scale).quote(points, order)
         if order < 2:
             return Quote.by_autograd(self.price, points, order)
         part = feature_derivatives(self.blocks, points)
@@ -127,12 +129,14 @@ class Network:
         blocks = packed(self.blocks)
         return blocks and (*blocks, *(getattr(self, name).contiguous().numpy() for name in _LAYERS))
 
-    def _fused(self, points: Tensor, order: int) -> Quote:
+    def _fused(self, points: Tensor, order: int, scale: float = 1.0) -> Quote:
         from osmhedge.kernels.networks import quotes
 
         count, size = points.shape
         parts = [points.new_empty(count, *[size * (n <= order)] * n) for n in range(3)]
-        quotes(*self._arrays or (), points.detach().contiguous().numpy(), order, *(x.numpy() for x in parts))
+        *network, output = self._arrays or ()
+        own, *arrays = (x.numpy() for x in (points.detach().contiguous(), *parts))
+        quotes(*network, output * scale, own, order, *arrays)
         return Quote(*parts)
 
     def _inputs(self, features: Tensor) -> Tensor:

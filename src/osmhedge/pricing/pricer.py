@@ -107,14 +107,15 @@ class Pricer:
     ) -> Iterator[tuple[int, Valuation, slice, Tensor]]:
         """Each live trade with chunks of its own states; then one warning for all that lay outside."""
         strays: dict[str, int] = {}
+        by_factor = states.T.contiguous()
         for j, (name, valuation) in enumerate(zip(self.ids, self._in_status(status), strict=True)):
             if t > valuation.terms.maturity + dates.TOLERANCE:
                 continue
             factors = list(valuation.terms.factors)
-            size = max(64, _CHUNK_NUMBERS // max(128, len(factors) ** 2))
+            size = max(64, _CHUNK_NUMBERS // max(32, len(factors) ** 2))
             for start in range(0, len(states), size):
                 rows = slice(start, start + size)
-                own = states[rows, factors]
+                own = by_factor[factors, rows].T.contiguous()
                 if count := int(valuation.outside(t, own).sum()):
                     strays[name] = strays.get(name, 0) + count
                 yield j, valuation, rows, own

@@ -14,11 +14,11 @@ TIMES = 17
 
 def gauges(chart: Chart, points: Tensor) -> Float[Tensor, "path gauge"]:
     """The mean log-return, the root-mean-square distance from it, each one's distance, and other factors."""
-    count = len(chart.leverage)
-    returns = points[:, :count] / chart.leverage.to(points)
-    level = returns.mean(1, keepdim=True)
-    apart = returns - level
-    return torch.cat([level, apart.square().mean(1, keepdim=True).sqrt(), apart, points[:, count:]], 1)
+    count, own = len(chart.leverage), points.T.contiguous()  # Sums over a short last axis are slow.
+    returns = own[:count] / chart.leverage.to(points)[:, None]
+    level = returns.mean(0, keepdim=True)
+    apart = returns.sub_(level)
+    return torch.cat([level, apart.square().mean(0, keepdim=True).sqrt(), apart, own[count:]]).T
 
 
 @dataclass(frozen=True)
@@ -32,5 +32,5 @@ class Region:
         place = math.sqrt(t / self.maturity) * (len(self.limits) - 1)
         index = min(int(place), len(self.limits) - 2)
         low, high = self.limits[index].lerp(self.limits[index + 1], place - index).to(points)
-        measured = gauges(chart, points)
-        return ((measured < low - 1e-9) | (measured > high + 1e-9)).any(1)
+        distances = gauges(chart, points).T.sub_((low + high)[:, None] / 2).abs_()
+        return distances.sub_((high - low)[:, None] / 2).amax(0) > 1e-9

@@ -107,8 +107,10 @@ class Solution(Valuation):
     def outside(self, t: float, states: OwnStates) -> Tensor:
         if self.region is None or t >= self.terms.maturity - dates.TOLERANCE:
             return super().outside(t, states)
+        if self._is_just_before_a_jump(t):
+            return ~super().outside(t, states)
         is_beyond = self.region.outside(self.chart, t, self.chart.points(states))
-        return is_beyond | self.is_near_ruin(t, states) | self._is_just_before_a_jump(t)
+        return is_beyond | self.is_near_ruin(t, states) if self.terms.ex_dates else is_beyond
 
     def is_near_ruin(self, t: float, states: OwnStates) -> Tensor:
         """Where a coming cash dividend takes much of a spot. The value has a kink where it takes all."""
@@ -205,9 +207,8 @@ class Solution(Valuation):
         if self.terms.american:
             return network.quote(points, order)
         moved, slopes = self.chart.carried(points, t, time)
-        quote = network.quote(moved, order)
-        quote = quote if slopes is None else chain_rule(quote, slopes, slopes - slopes**2)
-        return quote.scaled(self.model.discount(t, time))
+        quote = network.quote(moved, order, self.model.discount(t, time))
+        return quote if slopes is None else chain_rule(quote, slopes, slopes - slopes**2)
 
     def _just_before_a_date(self, index: int, t: float, points: Tensor, order: int) -> Quote:
         kink, last, maturity = self._kink(index), self.times[index], self.terms.maturity

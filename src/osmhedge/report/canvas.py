@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from functools import cache
 
 import matplotlib as mpl
-import seaborn as sns
 from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -21,7 +20,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from osmhedge.report.words import exact
 
-COLOURS = [*(sns.color_palette("colorblind").as_hex()[i] for i in (0, 1, 2, 4, 3, 9, 5)), "#3c4043"]
+COLOURS = ["#0173b2", "#de8f05", "#029e73", "#cc78bc", "#d55e00", "#56b4e9", "#ca9161", "#3c4043"]
+"""From seaborn's palette for the colour-blind. Importing it would take a second."""
 MARKERS = "osD^vP<X"
 GREY = "#b5b9bf"
 
@@ -34,8 +34,12 @@ _LONGEST_NAME = 24
 def style(names: Iterable[str] = ()) -> Iterator[None]:
     """Draw and render within this. `names` is all the user's text that may appear."""
     settings = {
-        **sns.axes_style("whitegrid"),
+        "axes.linewidth": 0.8,
+        "patch.edgecolor": "white",
+        "patch.force_edgecolor": True,
         "font.family": [_FONT, *_fallback_fonts(set("".join(names)))],
+        "xtick.major.pad": 6,
+        "ytick.major.pad": 6,
         "font.size": 9.5,
         "text.parse_math": False,
         "axes.titlesize": 10,
@@ -44,7 +48,7 @@ def style(names: Iterable[str] = ()) -> Iterator[None]:
         "grid.color": "#e8eaed",
         "legend.frameon": False,
     }
-    with context(["default", settings]):
+    with context(["default", "seaborn-v0_8-whitegrid", settings]):
         yield
 
 

@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
-from scipy.ndimage import gaussian_filter1d
 
 from osmhedge.hedging.result import QUANTILES, Array, BacktestResult
 from osmhedge.report import canvas
@@ -166,6 +165,8 @@ def density(draws: Array, window: tuple[float, float]) -> tuple[Array, Array]:
     width = float(np.clip(0.7 * (high - low) * len(draws) ** -0.2, span / _BINS, span / 10))
     counts, edges = np.histogram(draws, 2 * _BINS, (window[0] - span / 2, window[1] + span / 2))
     step = span / _BINS
+    from scipy.ndimage import gaussian_filter1d  # A run with no backtest is spared it.
+
     return edges[:-1] + step / 2, gaussian_filter1d(counts / (len(draws) * step), width / step)
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import seaborn as sns
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
@@ -13,6 +12,8 @@ from osmhedge.report.words import count, number
 
 _MOST_ANNOTATED = 10
 _MOST_NAMED = 40
+_DARK = 0.5
+"""Beyond this share of the scale, a cell's number is white."""
 
 
 def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
@@ -24,19 +25,17 @@ def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
     # Own gammas can dwarf cross-gammas, which without numbers in the cells only the colours can show.
     crosses = np.abs(cash[~np.eye(size, dtype=bool)])
     limit = float(crosses.max() if crosses.any() and not annotated else np.abs(cash).max()) or 1.0
-    sns.heatmap(
-        cash,
-        ax=axes,
-        cmap="RdBu",
-        vmin=-limit,
-        vmax=limit,
-        annot=np.vectorize(number)(cash, 3) if annotated else False,
-        fmt="",
-        linewidths=1 if annotated else 0,
-        xticklabels=False,
-        yticklabels=False,
-        cbar_kws={"label": "Gamma in money", "extend": "both" if np.abs(cash).max() > limit else "neither"},
+    cells = axes.pcolormesh(
+        cash, cmap="RdBu", vmin=-limit, vmax=limit, edgecolor="white", linewidth=annotated
     )
+    extend = "both" if np.abs(cash).max() > limit else "neither"
+    figure.colorbar(cells, label="Gamma in money", extend=extend).outline.set_visible(False)
+    axes.invert_yaxis()
+    axes.grid(visible=False)
+    axes.spines[:].set_visible(False)
+    for (row, column), value in np.ndenumerate(cash) if annotated else ():
+        colour = "white" if abs(value) > _DARK * limit else "0.15"
+        axes.text(column + 0.5, row + 0.5, number(value, 3), ha="center", va="center", color=colour)
     canvas.ticks(figure.axes[-1].yaxis)
     shown = np.arange(0, size, -(-size // _MOST_NAMED))
     labels = [canvas.label(names[factor], factor) for factor in factors[shown]]

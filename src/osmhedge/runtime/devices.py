@@ -2,7 +2,20 @@
 
 import torch
 
-from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.errors import InputError, to_stderr
+
+
+def device_for(name: str, work: str, is_large: bool) -> str:
+    """`name`, with `auto` narrowed to the CPU for small work. Given a choice, it says which it made."""
+    if name != "auto":
+        return name
+    if not torch.cuda.is_available():
+        return name if is_large else "cpu"
+    reason = "large enough" if is_large else "too small"
+    to_stderr(
+        f"{work} is {reason} to gain from a GPU, so device=auto chose the {'GPU' if is_large else 'CPU'}."
+    )
+    return "cuda" if is_large else "cpu"
 
 
 def resolve_device(name: str) -> torch.device:

@@ -206,8 +206,9 @@ def _progress_bar(jobs: Sequence[tuple[Job, list[float]]], shown: bool) -> Itera
         )
 
     count = sum(len(job.trades) for job, _ in jobs)
+    place = "CPU" if jobs[0][0].recipe.device.type == "cpu" else "GPU"
     bar = tqdm(
-        desc=f"Training {count} trade{'s' if count > 1 else ''}",
+        desc=f"Training {count} trade{'s' if count > 1 else ''} on the {place}",
         total=sum(sum(costs) for _, costs in jobs) * (1 + 1e-9),
         initial=effort_spent(),
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",

@@ -15,10 +15,9 @@ from osmhedge.markets.chart import Chart, Pace
 from osmhedge.training.problem import Problem
 
 _FINE, _COARSE, _ROUGH = 0.8, 0.62, 0.4
-"""The least ratio of the root of the time left at neighbouring dates. Between, gamma's peak is then off by 1%,
-5% or 15%."""
+"""The least ratio of the roots at neighbouring dates. Gamma's peak is then off by 1%, 5% or 15% between."""
 _SPACINGS = [(0.04, _FINE), (0.045, 0.77), (0.06, 0.7)]
-"""In one, two and more dimensions: the widest gap in that root at 100 steps, over the maturity's; the ratio."""
+"""In one, two and more dimensions: the widest gap in roots at 100 steps, over the maturity's; the ratio."""
 _LAST = 1 / 400
 """The share of the maturity before a kink that has no network of its own."""
 _LAST_ON_SEVERAL = 1 / 100

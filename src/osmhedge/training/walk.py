@@ -8,7 +8,6 @@ from itertools import islice, pairwise
 
 import torch
 from jaxtyping import Float
-from scipy.fft import dct
 from torch import Tensor
 
 from osmhedge.contracts.events import settle
@@ -29,6 +28,12 @@ _WINDOW = 0.1
 def _is_too_long(chart: Chart, start: float, end: float) -> bool:
     """In such a step rare draws carry the mean, and errors are understated. A line's reach further."""
     return float(chart.over(start, end).deviations.max()) > (3.0 if len(chart.origin) == 1 else 1.0)
+
+
+def _cosines(count: int) -> Float[Tensor, "leg wave"]:
+    """An orthonormal basis whose first vector is even."""
+    steps = torch.arange(count, dtype=torch.float64)
+    return torch.nn.functional.normalize((math.pi / count * (steps[:, None] + 0.5) * steps).cos(), dim=0)
 
 
 def observation_dates(problem: Problem, t: float = 0.0) -> tuple[float, ...]:
@@ -95,7 +100,7 @@ class Walk:
                 ..., size:
             ]
             values = torch.cat([values, torch.cat([others, -others], 1)], 2)
-        turn = torch.from_numpy(dct(torch.eye(total // size).numpy(), norm="ortho")).to(like)
+        turn = _cosines(total // size).to(like)
         return Shocks((turn @ values.unflatten(2, (-1, size))).flatten(2), shocks.weights)
 
     def excess(self, points: Tensor, network: Quote, shocks: Shocks) -> Quote:

@@ -2,8 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
 
@@ -11,7 +10,7 @@ import pandas as pd
 
 from osmhedge import api
 from osmhedge.files.output import write_table
-from osmhedge.hedging.backtest import backtest
+from osmhedge.hedging.backtest import backtest, backtest_device
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.hedging.risk import risk_table, trading_table
 from osmhedge.hedging.scenarios import Scenarios
@@ -24,33 +23,17 @@ from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.storage import TrainedPricer
 from osmhedge.runtime.jobs import Job, Mapper, Result
 from osmhedge.training.cache import Cache
+from osmhedge.training.placement import training_device
 from osmhedge.training.solver import Solver
+from osmhedge.workflow.evaluation import EVALUATED, Evaluation
 from osmhedge.workflow.parallel import DaskCluster, LocalProcesses, can_fork, one_thread, open_mapper
 from osmhedge.workflow.plan import Plan, build
 from osmhedge.workflow.settings.composition import to_yaml
 from osmhedge.workflow.settings.schema import Config
 
-EVALUATED = (
-    *(f"{name}.csv" for name in ("prices", "deltas", "gammas", "losses", "risk", "trading")),
-    "metrics.json",
-    "settings.yaml",
-    "report.html",
-    "figures/*.png",
-)
-"""The files that `evaluate` may write."""
+__all__ = ["EVALUATED", "Evaluation", "best_hedge", "evaluate", "hedge", "simulate", "solver_of", "train"]
 
 _HEADLINE_MEASURES = ("mean", "variance", "var95", "es99")
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """What the terminal and MLflow are told."""
-
-    tables: dict[str, pd.DataFrame]
-    """By the name of their file. There is no `risk` without a backtest."""
-    book: dict[str, float]
-    """Figures for the whole book."""
-    warnings: tuple[str, ...]
 
 
 def simulate(plan: Plan) -> Scenarios:
@@ -63,11 +46,15 @@ def train(plan: Plan, progress: bool = True) -> TrainedPricer:
 
 def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = True) -> BacktestResult:
     config = plan.config
-    instruments = partial(train_book, config, plan.market, bounds=False, progress=progress)
-    with open_mapper(config.parallel, config.device) as mapper:
-        run = partial(backtest, pricer, mapper=mapper, device=_own_device(config), train=instruments)
-        result = run(plan.hedge.with_cost_aware(plan.market), scenarios, progress=progress)
-        return stressed(result, scenarios, partial(run, progress=progress and "Stress"))
+    instruments = lru_cache(partial(train_book, config, plan.market, bounds=False, progress=progress))
+    device = backtest_device(config.device, scenarios)
+    with open_mapper(config.parallel, device) as mapper:
+        run = partial(backtest, pricer, device=_own_device(config, device), train=instruments)
+        result = run(plan.hedge.with_cost_aware(plan.market), scenarios, mapper=mapper, progress=progress)
+        # A stress has few paths, so each is one local job. A fork inherits any options that were trained.
+        if isinstance(mapper, LocalProcesses) and can_fork():
+            return stressed(result, scenarios, partial(run, progress=False), mapper)
+        return stressed(result, scenarios, partial(run, mapper=mapper, progress=progress and "Stress"))
 
 
 def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: Path) -> Evaluation:
@@ -97,7 +84,8 @@ def train_book(
 ) -> TrainedPricer:
     """Train any book, the user's or one of hedge instruments, as the config says."""
     solver = solver_of(config)
-    with open_mapper(config.parallel, config.device) as mapper:
+    device = training_device(config.device, book, market, solver)
+    with open_mapper(config.parallel, device) as mapper:
         cache = Cache(config.cache.folder)
         if isinstance(mapper, DaskCluster) and mapper.device != "cpu":
             cache = cache.of_remote_gpus
@@ -107,7 +95,7 @@ def train_book(
             solver=solver,
             steps=config.grid.steps,
             seed=config.seed,
-            device=_own_device(config),
+            device=_own_device(config, device),
             bounds=bounds and config.bounds,
             cache=cache.folder if config.cache.enabled else None,
             progress=progress,
@@ -133,9 +121,9 @@ def best_hedge(evaluation: Evaluation) -> dict[str, object]:
     }
 
 
-def _own_device(config: Config) -> str:
+def _own_device(config: Config, device: str) -> str:
     """With a cluster, `device` is its workers', and this machine needs no GPU."""
-    return config.device if config.parallel.scheduler is None else "cpu"
+    return device if config.parallel.scheduler is None else "cpu"
 
 
 def _with_lightning(

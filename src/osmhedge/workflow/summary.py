@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from osmhedge.training.cache import Entry
-    from osmhedge.workflow.stages import Evaluation
+    from osmhedge.workflow.evaluation import Evaluation
 
 _MOST_ROWS = 30
 

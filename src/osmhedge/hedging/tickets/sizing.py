@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from jaxtyping import Float
-from scipy.optimize import linprog
 from torch import Tensor
 
 from osmhedge.hedging.settings import HedgeSettings
@@ -89,6 +88,8 @@ class Sizing:
         room = (self.ladder.change(self.shares_only) - floor).cpu().numpy()
         parts, room = parts[np.isfinite(room)], room[np.isfinite(room)]
         scale = np.abs(parts).max() or 1.0
+        from scipy.optimize import linprog  # It takes longer to import than most tickets take to make.
+
         found = linprog(-np.linalg.norm(parts / scale, axis=0), -parts / scale, room / scale, bounds=(0, 1))
         if found.success:
             kept = (

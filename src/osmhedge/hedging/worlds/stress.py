@@ -1,8 +1,9 @@
 """The same hedges, in a few worlds where the model is wrong."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 from osmhedge.hedging.result import BacktestResult, Stress
 from osmhedge.hedging.risk import risk_measures
@@ -10,6 +11,7 @@ from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
+from osmhedge.runtime.jobs import Mapper, serial
 
 VOL_FACTOR = 1.5
 GAP = -0.1
@@ -17,28 +19,36 @@ GAP = -0.1
 Backtest = Callable[[HedgeSettings, Scenarios], BacktestResult]
 
 
-def stressed(result: BacktestResult, scenarios: Scenarios, backtest: Backtest) -> BacktestResult:
+def stressed(
+    result: BacktestResult, scenarios: Scenarios, backtest: Backtest, mapper: Mapper = serial
+) -> BacktestResult:
     """`result`, with each strategy's ES in each stress of the model, at the highest frequency.
 
-    `backtest` runs the pricer that gave `result` on `scenarios`.
+    `backtest` runs the pricer that gave `result` on `scenarios`. Each stress is one of `mapper`'s jobs.
     """
     paths = min(result.settings.stress_paths, result.paths)
     if paths < 2:
         return result
-    rows = []
+    jobs = []
     for name, world, gap in _stresses(scenarios.market):
         changes = {"paths": paths, "rebalances": result.rebalances[-1:], "world": world}
         own = replace(scenarios, paths=paths, file=None, world=world, gap=gap)
-        try:
-            found = backtest(result.settings.model_copy(update=changes), own)
-        except InputError:
-            # The run itself was sound, so the pricer has no finite value this far out.
-            rows += [Stress(name, strategy, math.nan, math.nan, 1.0) for strategy in result.strategies]
-            continue
-        for strategy, pnl in zip(found.strategies, found.pnl[:, 0], strict=True):
-            risk = risk_measures(pnl)
-            rows.append(Stress(name, strategy, risk["es95"], risk["es95_se"], found.outside_share))
-    return replace(result, stresses=tuple(rows))
+        jobs.append((name, result.settings.model_copy(update=changes), own))
+    found = mapper(partial(_stress, backtest, result.strategies), jobs)
+    return replace(result, stresses=tuple(row for rows in found for row in rows))
+
+
+def _stress(
+    backtest: Backtest, strategies: Sequence[str], job: tuple[str, HedgeSettings, Scenarios]
+) -> list[Stress]:
+    name, settings, scenarios = job
+    try:
+        found = backtest(settings, scenarios)
+    except InputError:
+        # The run itself was sound, so the pricer has no finite value this far out.
+        return [Stress(name, strategy, math.nan, math.nan, 1.0) for strategy in strategies]
+    risks = zip(found.strategies, map(risk_measures, found.pnl[:, 0]), strict=True)
+    return [Stress(name, strategy, x["es95"], x["es95_se"], found.outside_share) for strategy, x in risks]
 
 
 def _stresses(market: Market) -> Iterator[tuple[str, Market | None, float]]:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -13,6 +14,7 @@ from osmhedge.workflow import stages
 from osmhedge.workflow.plan import Plan
 from osmhedge.workflow.settings.hedge import remember
 from osmhedge.workflow.tracking import track
+from osmhedge.workflow.tracking.beside import Tracker
 
 _RESULTS = (*stages.EVALUATED, "model/trade-*.safetensors", "backtest/backtest.*", "backtest")
 
@@ -24,7 +26,9 @@ class Finished:
     """By stage."""
 
 
-def run(plan: Plan, out: Path, *, backtest: bool = True, progress: bool = True) -> Finished:
+def run(
+    plan: Plan, out: Path, *, backtest: bool = True, progress: bool = True, tracker: Tracker | None = None
+) -> Finished:
     """Run the stages, replace the results in `out` if all succeed, and tell MLflow."""
     seconds: dict[str, float] = {}
 
@@ -53,5 +57,5 @@ def run(plan: Plan, out: Path, *, backtest: bool = True, progress: bool = True) 
             if plan.config.tracking.enabled:
                 # Another run may replace `out` at any moment, so MLflow gets this run's files from a copy.
                 shutil.copytree(draft, copy, dirs_exist_ok=True, ignore=shutil.ignore_patterns("backtest"))
-        track(plan, evaluation, Path(copy), seconds)
+        (tracker or partial(track, plan))(evaluation, Path(copy), seconds)
     return Finished(evaluation, seconds)

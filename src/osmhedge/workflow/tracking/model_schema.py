@@ -2,17 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from mlflow.models import ModelSignature
 from mlflow.types.schema import Array, ColSpec, DataType, Schema
 
-from osmhedge.contracts.exercisable import product_of
-from osmhedge.contracts.product import Product
-from osmhedge.inputs.book import Book
+from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.market import Market
-from osmhedge.pricing.pricer import Pricer
+
+if TYPE_CHECKING:
+    from osmhedge.contracts.product import Product
+    from osmhedge.pricing.pricer import Pricer
 
 
 def time_column(factors: Sequence[str]) -> str:
@@ -23,7 +24,7 @@ def time_column(factors: Sequence[str]) -> str:
     return name
 
 
-def status_columns(products: Iterable[Product]) -> dict[str, tuple[str, str, Any]]:
+def status_columns(products: Iterable["Product"]) -> dict[str, tuple[str, str, Any]]:
     """The optional inputs `id.name`, each with its trade, its part of the status, and today's value."""
     return {
         f"{x.trade.id}.{name}": (x.trade.id, name, value)
@@ -35,7 +36,7 @@ def status_columns(products: Iterable[Product]) -> dict[str, tuple[str, str, Any
 def signature(book: Book, market: Market) -> ModelSignature:
     number, factors = DataType.double, market.factors
     kinds = {bool: DataType.boolean, int: DataType.long, float: number}
-    statuses = status_columns(product_of(trade, market, 1) for trade in book.trades)
+    statuses = status_columns(_product(trade, market) for trade in book.trades if trade.kind is not None)
     inputs = [ColSpec(number, name) for name in (time_column(factors), *factors)]
     inputs += [
         ColSpec(kinds.get(type(x), DataType.string), name, required=False)
@@ -55,7 +56,14 @@ def signature(book: Book, market: Market) -> ModelSignature:
     )
 
 
-def predict(pricer: Pricer, states: pd.DataFrame) -> pd.DataFrame:
+def _product(trade: Trade, market: Market) -> "Product":
+    """Options have no status, so a book of them is logged without importing torch."""
+    from osmhedge.contracts.exercisable import product_of
+
+    return product_of(trade, market, 1)
+
+
+def predict(pricer: "Pricer", states: pd.DataFrame) -> pd.DataFrame:
     """One row for each row of `states` and each trade. Deltas and gammas follow the order of the factors."""
     spots = states[list(pricer.factors)].to_numpy()
     known = status_columns(valuation.terms.product for valuation in pricer.valuations)

@@ -5,12 +5,13 @@ from typing import Any
 from mlflow.models import set_model
 from mlflow.pyfunc import PythonModel
 
-from osmhedge.pricing.storage import load
 from osmhedge.workflow.tracking.model_schema import predict
 
 
 class PricerModel(PythonModel):
     def load_context(self, context: Any) -> None:
+        from osmhedge.pricing.storage import load
+
         self.pricer = load(context.artifacts["model"])
 
     # MLflow would take type hints here for a second signature.

@@ -7,7 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from functools import partial
 from importlib import import_module
 from importlib.metadata import version
@@ -27,14 +27,24 @@ from osmhedge.workflow.settings.bundle import PACKAGE
 from osmhedge.workflow.settings.schema import TrackingSettings, flattened
 
 if TYPE_CHECKING:
-    from osmhedge.workflow.stages import Evaluation
+    from osmhedge.workflow.evaluation import Evaluation
 
 _DEFAULT_URI = "sqlite:///mlflow.db"
 _SQLITE = "sqlite:///"
 _MOST_CURVES = 50
 """Trades whose losses are logged by date. losses.csv has them all."""
 _LONGEST_PARAM = 500
-_MODEL_NEEDS = ("torch", "numpy", "pandas", "scipy", "pydantic", "safetensors", "jaxtyping", "psutil")
+_MODEL_NEEDS = (
+    "torch",
+    "numba",
+    "numpy",
+    "pandas",
+    "scipy",
+    "pydantic",
+    "safetensors",
+    "jaxtyping",
+    "psutil",
+)
 _ENVIRONMENT = {
     # By default MLflow keeps trying a dead server for minutes.
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "0",
@@ -60,6 +70,16 @@ def track(plan: Plan, evaluation: "Evaluation", folder: Path, seconds: Mapping[s
                 f"Warning: MLflow at {uri} did not take this run. The results are kept. ({reason})"
             )
         )
+
+
+def get_ready(plan: Plan) -> None:
+    """Do the slow part of `track` that needs no results. Any failure is left for it to report."""
+    uri = tracking_uri(plan.config.tracking)
+    with suppress(Exception), _mlflow(uri) as mlflow:
+        for module in ("mlflow.pyfunc", "osmhedge.workflow.tracking.model_schema"):
+            import_module(module)
+        if uri.startswith(_SQLITE):
+            _experiment(mlflow, uri, plan.config.tracking.experiment)
 
 
 def tracking_uri(settings: TrackingSettings) -> str:
@@ -146,7 +166,7 @@ def _log_run(
 
 
 def _log_files(mlflow: Any, plan: Plan, evaluation: "Evaluation", folder: Path) -> None:
-    from osmhedge.workflow.stages import EVALUATED
+    from osmhedge.workflow.evaluation import EVALUATED
 
     for file in (file for pattern in EVALUATED for file in folder.glob(pattern)):
         mlflow.log_artifact(str(file), None if file.parent == folder else file.parent.name)
