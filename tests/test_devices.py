@@ -9,12 +9,13 @@ from samples import FELLER, MARKET, TINY, heston, option, start, train
 
 import osmhedge
 from osmhedge import Book, Pricer, Trade
-from osmhedge.hedging.backtest import backtest
+from osmhedge.hedging.backtest import backtest, backtest_device
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket
 from osmhedge.runtime.devices import resolve_device
+from osmhedge.training.placement import training_device
 
 BOOK = [
     option(id="vanilla", exercise="american"),
@@ -102,3 +103,21 @@ def test_costs_worlds_tickets_and_replays_work_on_another_device(case):
 def test_a_device_that_is_not_there_is_refused_by_name(name):
     with pytest.raises(osmhedge.InputError, match=name):
         resolve_device(name)
+
+
+def test_auto_takes_a_gpu_only_for_large_work_and_says_so(monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    many = Book([option(id=str(n), strike=50 + n) for n in range(100)])
+    assert training_device("auto", many, MARKET, TINY) == "cuda"
+    assert "device=auto chose the GPU" in capsys.readouterr().err
+    assert (
+        training_device(
+            "auto", Book([*many.trades, *BOOK[2:], option("min", "put", "A|B", id="min")]), MARKET, TINY
+        )
+        == "cpu"
+    )
+    assert train(BOOK[0], steps=2, solver=TINY, device="auto").device.type == "cpu"
+    assert "Training is too small to gain from a GPU" in capsys.readouterr().err
+    assert training_device("gpu", Book(BOOK), MARKET, TINY) == "gpu"
+    sizes = (Scenarios.of(many, MARKET, HedgeSettings(paths=paths)) for paths in (8192, 2**20))
+    assert [backtest_device("auto", scenarios) for scenarios in sizes] == ["cpu", "cuda"]

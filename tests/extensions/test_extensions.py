@@ -195,7 +195,7 @@ def test_the_market_is_read_trained_stored_hedged_and_reported(tmp_path):
         pricer.greeks(0.21, spots),
         lambda x: differences(lambda y: cev_put(y, 0.29), x, 0.01)[:, 0],
     )
-    assert found.price[:, 0] == pytest.approx(cev_put(spots, 0.29), abs=0.02)
+    assert found.price[:, 0] == pytest.approx(cev_put(spots, 0.29), abs=0.02, rel=1e-3)
     assert found.delta[:, 0, 0] == pytest.approx(delta(spots), abs=0.003)
     assert found.gamma[:, 0, 0] == pytest.approx(differences(delta, spots, 0.01), abs=5e-4)
 

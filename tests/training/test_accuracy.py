@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import torch
 from one_factor import CorridorValuation
 from quantlib_oracles import AmericanValuation, HestonPde, heston_errors
-from samples import ASSETS, FELLER, MARKET, NOT_FELLER, heston, option, start, today, train
+from samples import ASSETS, FELLER, MARKET, NOT_FELLER, TINY, heston, option, start, today, train
 
 from osmhedge import Asset, FastSolver, Market, Trade
 from osmhedge.hedging.backtest import backtest
@@ -147,3 +148,12 @@ def test_prices_scale_with_the_currency(scale):
         return pricer.evidence[0].network_price / unit
 
     assert price(scale) == pytest.approx(price(1), rel=2e-3)
+
+
+def test_hestons_gamma_just_before_a_date_at_a_variance_near_zero():
+    trade, market = option(underlyings="H", maturity=0.1), heston(NOT_FELLER)
+    (valuation,) = train(trade, market, steps=2, solver=TINY).valuations
+    spots = torch.linspace(99.7, 100.3, 41, dtype=torch.float64)
+    states, t = torch.stack([spots, torch.full_like(spots, 0.002)], 1), 0.1 - 0.1 / 500
+    ours, theirs = (x.continuation(t, states) for x in (valuation, exact_valuation(trade, market)))
+    assert (ours.gamma - theirs.gamma)[:, 0, 0].norm() < 0.15 * theirs.gamma[:, 0, 0].norm()

@@ -115,7 +115,7 @@ def test_a_cache_that_cannot_be_written_costs_no_result(tmp_path):
 
 def test_the_progress_bar_shows_the_time_left(capsys):
     osmhedge.train([PUT], MARKET, steps=2, solver=TINY)
-    assert "Training 1 trade: 100%" in (shown := capsys.readouterr().err)
+    assert "Training 1 trade on the CPU: 100%" in (shown := capsys.readouterr().err)
     assert "left" in shown
 
 

@@ -1,3 +1,4 @@
+import pytest
 import torch
 from samples import differences
 
@@ -5,30 +6,29 @@ from osmhedge.numerics.seeds import stream
 from osmhedge.training import regression
 
 
-def random_regression():
+def random_regression(paths=300):
     generator = stream(1)
-    features, along, moved, across = torch.randn(4, 300, 3, generator=generator, dtype=torch.float64)
-    features[:, -1], along[:, -1], moved[:, -1], across[:, -1] = 1, 0, 0, 0
-    weight = torch.rand(300, generator=generator, dtype=torch.float64)
-    rows = regression.Rows(
-        features, weight, along, 0.3 * moved, across[:100], 1 + weight[:100], 1.0, 1.0, 1e-14
-    )
+    jets = torch.randn(4, paths, 3, generator=generator, dtype=torch.float64).mT.contiguous()
+    jets[0, -1], jets[1:, -1] = 1, 0
+    jets[2] *= 0.3
+    weight = torch.rand(paths, generator=generator, dtype=torch.float64)
+    rows = regression.Rows(jets, weight, 1 + weight[:100], 1.0, 1.0, 1e-14)
     hidden = torch.randn(3, 3, generator=generator, dtype=torch.float64)
-    design = regression.solve_output(rows, hidden, torch.zeros(700, dtype=torch.float64)).design
-    return rows, hidden, design @ torch.randn(6, generator=generator, dtype=torch.float64)
+    design = regression.solve_output(rows, hidden, torch.zeros(2 * paths + 100, dtype=torch.float64)).design
+    return rows, hidden, torch.randn(6, generator=generator, dtype=torch.float64) @ design
 
 
-def test_the_jacobian_matches_finite_differences():
-    rows, hidden, targets = random_regression()
+@pytest.mark.parametrize("paths", [200, 300], ids=["torch", "kernels"])
+def test_the_jacobian_matches_finite_differences(paths):
+    rows, hidden, targets = random_regression(paths)
     fit = regression.solve_output(rows, hidden, targets)
 
     def predictions(flat):
-        return regression.solve_output(rows, flat.view(3, 3), targets).design @ fit.output
+        return fit.output @ regression.solve_output(rows, flat.view(3, 3), targets).design
 
+    regression.jacobian(fit, found := targets.new_empty(3, 3, len(targets)))
     expected = differences(predictions, hidden.view(1, 9))
-    torch.testing.assert_close(
-        regression.jacobian(rows, fit, torch.float64)[:9].T, expected, atol=1e-7, rtol=1e-6
-    )
+    torch.testing.assert_close(found.flatten(0, 1).T, expected, atol=1e-7, rtol=1e-6)
 
 
 def test_gauss_newton_recovers_the_network_behind_the_labels():

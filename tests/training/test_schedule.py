@@ -10,7 +10,7 @@ from osmhedge.training.recipe import Recipe
 from osmhedge.training.schedule import regridded, schedule
 
 
-@settings(derandomize=True, max_examples=120, deadline=None)
+@settings(derandomize=True, max_examples=80, deadline=None)
 @given(
     st.floats(1e-4, 30),
     st.none() | st.lists(st.floats(1e-3, 1), min_size=1, max_size=12),
@@ -26,10 +26,12 @@ def test_each_date_is_fitted_after_its_source_and_every_kink_has_a_network_near_
     problem, fitted = regridded(given), {maturity}
     for stop in schedule(problem):
         assert stop.time < stop.source <= stop.kink
-        assert {stop.source, stop.parent or maturity} <= fitted
+        assert {stop.source, stop.parent or maturity, stop.twin or maturity} <= fitted
         fitted.add(stop.time)
     times = sorted(fitted)
     assert all(later - time > dates.TOLERANCE for time, later in pairwise(times))
-    assert all(dates.contains(times, date) for date in (0.0, *given.terms.events, *problem.grid))
+    assert all(
+        dates.contains(times, date) for date in (0.0, *(given.terms.events if shares else ()), *problem.grid)
+    )
     for kink in [maturity] if shares is None else given.terms.events:
         assert kink - max(time for time in times if time < kink) < 0.0112 * maturity

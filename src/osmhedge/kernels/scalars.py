@@ -14,13 +14,16 @@ from numpy.polynomial import Chebyshev, Polynomial
 Array = np.ndarray[Any, Any]
 
 # No flag that lets the compiler assume finite numbers: a value that is not must reach the loss.
-_OPTIONS = {"fastmath": {"contract", "nsz", "arcp"}, "error_model": "numpy"}
+_OPTIONS: Any = {"fastmath": {"contract", "nsz", "arcp"}, "error_model": "numpy"}
 _VERSION = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]
 
 FARTHEST = 8.5
 _KNEE = 4.0
 _LEAST_T = _KNEE / (_KNEE + FARTHEST)
-_LAYOUTS = {types.float32: (np.float32, np.int32, 23, 127), types.float64: (np.float64, np.int64, 52, 1023)}
+_LAYOUTS: Any = {
+    types.float32: (np.float32, np.int32, 23, 127),
+    types.float64: (np.float64, np.int64, 52, 1023),
+}
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -36,7 +39,7 @@ def _coefficients(function: Callable[[Array], Array], ends: list[float], degree:
     """Of the polynomial that interpolates `function`, highest first, in the distance from the middle."""
     half, middle = (ends[1] - ends[0]) / 2, (ends[1] + ends[0]) / 2
     fitted = Chebyshev.interpolate(lambda x: function(middle + half * x), degree).convert(kind=Polynomial)
-    return tuple(real(x / half**n) for n, x in enumerate(fitted.coef))[::-1]
+    return tuple(real(x / half**n) for n, x in enumerate(fitted.coef.tolist()))[::-1]
 
 
 def _mills_ratio(z: float) -> float:
@@ -61,8 +64,7 @@ def normal(z: Any) -> tuple[Any, Any]:
     return math.erfc(-z / math.sqrt(2)) / 2, math.exp(-z * z / 2) / math.sqrt(2 * math.pi)
 
 
-@intrinsic
-def _horner(typing: Any, coefficients: Any, x: Any) -> tuple[Any, Callable[..., Any]]:
+def _unrolled(typing: Any, coefficients: Any, x: Any) -> tuple[Any, Callable[..., Any]]:
     """A polynomial, highest coefficient first. The compiler would not unroll so long a loop."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -75,7 +77,8 @@ def _horner(typing: Any, coefficients: Any, x: Any) -> tuple[Any, Callable[..., 
     return x(coefficients, x), generate
 
 
-_compiled = {"jit_options": _OPTIONS | {"forceinline": True}, "strict": False}
+_horner: Any = intrinsic(_unrolled)
+_compiled: Any = {"jit_options": _OPTIONS | {"forceinline": True}, "strict": False}
 
 
 @overload(exp2, **_compiled)

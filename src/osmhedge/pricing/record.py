@@ -108,7 +108,7 @@ class TradeRecord:
     def to_bytes(self) -> bytes:
         """Every tensor lies in one of two flat arrays, as thousands of small entries would load slowly."""
         groups = [
-            {name: x.numpy(force=True) if isinstance(x, Tensor) else x for name, x in group.items()}
+            {name: x.detach().cpu().numpy() if isinstance(x, Tensor) else x for name, x in group.items()}
             for group in (self.shared, *self.by_date)
         ]
         arrays = [array for group in groups for array in group.values()]

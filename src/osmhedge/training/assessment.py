@@ -72,10 +72,15 @@ def judged(
                 f"The network's price, {price:.5g}, disagrees with the interval, {low:.5g} to {high:.5g}, "
                 f"so values and Greeks at other times and states may be as far off. {remedy}"
             )
-    named = zip(("price", "delta", "gamma"), errors or (), TOLERANCES, strict=False)
-    if large := [f"{error:.1%} in {name}" for name, error, most in named if not error <= most]:
-        warnings.append(f"Its errors against simulation are up to {' and '.join(large)}. {remedy}")
+    if large := too_large(errors or ()):
+        warnings.append(f"Its errors against simulation are up to {large}. {remedy}")
     return Evidence(tuple(fits), price, bounds, tuple(warnings), *errors or ())
+
+
+def too_large(errors: Sequence[float]) -> str:
+    """Those of the errors in price, delta and gamma that call for a warning, in words."""
+    named = zip(("price", "delta", "gamma"), errors, TOLERANCES, strict=False)
+    return " and ".join(f"{error:.1%} in {name}" for name, error, most in named if not error <= most)
 
 
 def _residual(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from jaxtyping import Float
@@ -23,6 +24,8 @@ TOLERANCES = (0.008, 0.04, 0.2)
 REACHES = (states.STRESS, 0.7, 0.35)
 LEAST_REACH = 0.1
 DATES, _STRESSED_DATES = 16, 5
+_NEAR = (0.004, 0.012)
+"""Shares of the maturity: before an earlier date, and before maturity, where networks stop sooner."""
 
 Squares = Float[Tensor, "state 3"]
 """Of price, delta and gamma."""
@@ -51,6 +54,25 @@ class Comparison:
         """
         price, delta, gamma = self._relative(*self._ordinary, 2).tolist()
         return price, delta, gamma
+
+    @property
+    def near_dates(self) -> list[float]:
+        """The errors shortly before the last two kinks, where networks are at their sharpest."""
+        problem, kinks = self.problem, self.problem.terms.kinks
+        if self._is_token or problem.jumps or problem.terms.american:
+            return []
+        parts = []
+        for start, kink in list(pairwise([0.0, *kinks]))[-2:]:
+            t = kink - min(_NEAR[kink == kinks[-1]] * kinks[-1], (kink - start) / 4)
+            points = states.ordinary(problem.chart, t, 96, self._generator, self.like.double())
+            walk = Walk(problem, self.solution.at, t, problem.terms.status)
+            parts.append(self._compare(walk, points, self.evaluations / 24))
+        squares, sizes = map(torch.cat, zip(*parts, strict=True))
+        return self._relative(squares, self._at_least_ordinary(sizes), -0.5).tolist()
+
+    def _at_least_ordinary(self, sizes: Squares) -> Tensor:
+        """A crash may leave a trade worthless. There its errors count against its ordinary size."""
+        return sizes.mean(0).maximum(self._ordinary[1].mean(0))[None]
 
     def _relative(self, squares: Squares, sizes: Tensor, margin: float) -> Float[Tensor, " 3"]:
         return relative(squares, sizes, self.problem.floors.to(sizes), margin)
@@ -98,11 +120,11 @@ class Comparison:
 
     @cached_property
     def _ordinary(self) -> tuple[Squares, Squares]:
-        """Where the noise of the draws alone might raise a warning, there are more."""
-        for share in (1 / 8, 1, 6)[: 1 if self._is_token else 3]:
+        """There are more draws where their noise would be most of a large bar, or might raise a warning."""
+        for share, enough in ((1 / 8, 0.25), (1 / 2, 0.8), (4, 0.0))[: 1 if self._is_token else 3]:
             found = self._squares(DATES, 12, share, lambda points: points)
             tolerances = found[0].new_tensor(TOLERANCES)
-            is_clearly_good = (self._relative(*found, 2) < 0.8 * tolerances).all()
+            is_clearly_good = (self._relative(*found, 2) < enough * tolerances).all()
             if is_clearly_good or (self._relative(*found, -1) > tolerances).any():
                 break
         return found
@@ -125,8 +147,7 @@ class Comparison:
                 1 / 48,
                 lambda points, reach=reach: stress(points, reach * self._shares(points, 0.5)),  # type: ignore[misc]
             )
-            # A crash may leave a trade worthless. There its errors count against its ordinary size.
-            sizes = sizes.mean(0).maximum(self._ordinary[1].mean(0))[None]
+            sizes = self._at_least_ordinary(sizes)
             if (self._relative(squares, sizes, -0.5) <= squares.new_tensor(TOLERANCES)).all():
                 return reach
         return LEAST_REACH

@@ -12,12 +12,12 @@ from osmhedge.pricing.evidence import Bounds
 from osmhedge.pricing.network import Network, joined
 from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
 from osmhedge.pricing.solution import Solution
-from osmhedge.training.assessment import assess, record_of
+from osmhedge.training.assessment import assess, record_of, too_large
 from osmhedge.training.bounds import price_bounds
 from osmhedge.training.error_bars import Comparison
 from osmhedge.training.lines.line import is_line
 from osmhedge.training.lines.scheme import LineScheme
-from osmhedge.training.network_fit import Budget, NetworkFit
+from osmhedge.training.network_fit import OVERTIME, Budget, NetworkFit
 from osmhedge.training.problem import Problem
 from osmhedge.training.samples import Pairs
 from osmhedge.training.schedule import FitDate, regridded, schedule
@@ -29,6 +29,7 @@ _EXACT_ENOUGH = 3e-8
 """The loss at which a fit in one dimension stops. Dates whose errors add up go lower."""
 _GOOD_ENOUGH = (3e-7, 2e-6)
 """The same in two dimensions, and in more. Its root is about delta's relative error."""
+_EASY = 3e-5
 _NOISE = 0.008
 """The relative noise in the labels at 8 pairs, above which a date takes more."""
 _LINE_EFFORT = 0.02
@@ -49,7 +50,7 @@ class FastSolver(Solver):
     pairs: int = 8
     """The fewest antithetic pairs of steps out of each state. Dates with noisy labels take more."""
     iterations: int = 3
-    """The most Gauss-Newton steps at a date. Dates just before a kink take more."""
+    """Gauss-Newton steps at a date. Dates just before a kink take more, as do poor fits that still gain."""
     evaluations: int = 2**22
     """Network evaluations for the bounds. Error bars and today's sharpening take about as many."""
     theta: float = 0.5
@@ -98,7 +99,8 @@ class FastSolver(Solver):
         effort = 1.0 if size == 1 else 1 + size / 8
         return [*[effort] * counts[0], 15 * effort]
 
-    def budget(self, problem: Problem, date: FitDate) -> Budget:
+    def budget(self, problem: Problem, date: FitDate, is_easy: bool = False) -> Budget:
+        """`is_easy` says that the first date was fitted closely, so that the others need less."""
         size, maturity = len(problem.chart.origin), problem.terms.maturity
         width, points = self.width, self.points
         if size == 1:
@@ -119,9 +121,8 @@ class FastSolver(Solver):
         most = least * (2 if not problem.chart.is_exact else 8 if date.fresh else 16)
         pairs = Pairs(least, most, _NOISE * math.sqrt(8 / self.pairs))
         if size == 2:
-            width, points = (
-                (4 * width // 3, points // 2) if problem.chart.is_exact else (5 * width // 3, points)
-            )
+            is_lean = is_easy and problem.chart.is_exact
+            width, points = (4 * width // 3, points // 2) if is_lean else (5 * width // 3, points)
         is_long = date.source - date.time > 0.015 * maturity
         iterations = self.iterations * (
             12 if date.parent is None else 3 if date.fresh else 2 if is_long else 1
@@ -130,7 +131,9 @@ class FastSolver(Solver):
         features = round(self.features * (1.6 + math.sqrt(1 - date.time / maturity)))
         if isinstance(problem.terms.payoff, Custom):
             width = max(width, 4 * self.width // 3)
-        return Budget(width, self.features, features, points, pairs, iterations, _GOOD_ENOUGH[size > 2])
+        # Greeks in a factor that is not traded are small beside the loss, and need all that a fit can give.
+        good_enough = _GOOD_ENOUGH[size > 2] if size == len(problem.chart.leverage) else 0.0
+        return Budget(width, self.features, features, points, pairs, iterations, good_enough)
 
 
 def accurate_solver() -> FastSolver:
@@ -143,7 +146,7 @@ class _FastScheme(Scheme):
         self.like = torch.empty(0, dtype=torch.float64, device=device)
         self.fit_dates = schedule(self.problem)
         self.times = [date.time for date in self.fit_dates]
-        self.most_steps = solver.budget(self.problem, self.fit_dates[0]).iterations
+        self.most_steps = OVERTIME * solver.budget(self.problem, self.fit_dates[0]).iterations
         self._positions = {(date.time, date.status): index for index, date in enumerate(self.fit_dates)}
         self._statuses = range(len(problem.terms.product.statuses()))
 
@@ -154,7 +157,7 @@ class _FastScheme(Scheme):
             source = self.problem.product.continuation([Network.from_tensors(x) for x in later], later[0])
         parent = {} if date.parent is None else done[self._positions[date.parent, date.status]]
         twin = {} if date.twin is None else done[self._positions[date.twin, date.status]]
-        budget = self.solver.budget(self.problem, date)
+        budget = self.solver.budget(self.problem, date, bool(done) and float(done[0]["loss"]) < _EASY)
         return NetworkFit(self.problem, date, source, parent, twin, budget, self.solver.theta, self.like)
 
     @torch.no_grad()
@@ -183,6 +186,9 @@ class _FastScheme(Scheme):
         comparison = Comparison(solution, problem, evaluations, like)
         losses = {time: max(float(result["loss"]) for result in own) for time, own in results.items()}
         evidence = assess(problem, solution.at, losses, found, _REMEDY, like, comparison.errors)
+        if large := too_large(comparison.near_dates):
+            warning = f"Just before its dates, its errors are up to {large}. {_REMEDY}"
+            evidence = replace(evidence, warnings=(*evidence.warnings, warning))
         solution = replace(
             self._sharpened(solution, found, evaluations // 4, like), region=comparison.region()
         )

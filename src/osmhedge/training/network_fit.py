@@ -25,6 +25,8 @@ _WORTHWHILE = 0.02
 """A step that lowers the loss by less than this share has stalled."""
 _CLOSE, _WORTHWHILE_WHEN_CLOSE = 1e-5, 0.06
 """Below this loss, on several assets, a step must gain more."""
+_POOR, _WORTH_OVERTIME, OVERTIME = 5e-5, 0.2, 3
+"""Above this loss, a fit that gained this share in two steps may take this many times its steps."""
 _STEPS_BETWEEN_RENEWALS = 3
 _NUDGE = 1e-4
 _LINE_STEEPNESS, _STEEPNESS = 1.5, 1.3
@@ -89,6 +91,7 @@ class NetworkFit:
         rows, self.whitening = data.rows(self.features.blocks)
         self.targets, self.damping, self.steps_taken, self.stalls = data.labels, 1e-4, 0, 0
 
+        self._before_last = 0.0
         hidden = self._from_parent(rows, parent) if parent else rows.features[:0]
         if twin:
             hidden = torch.cat([hidden, self._from_twin(rows, twin)])
@@ -111,12 +114,15 @@ class NetworkFit:
         elif before > budget.good_enough:
             self.fit, self.damping, _ = regression.gauss_newton(self.fit, self.targets, self.damping)
         is_line = len(self.problem.chart.origin) == 1
-        is_close = not is_line and self.fit.loss < _CLOSE
+        is_close = not is_line and budget.good_enough > 0 and self.fit.loss < _CLOSE
         worthwhile = _WORTHWHILE_WHEN_CLOSE if is_close else _WORTHWHILE
         self.stalls = 0 if self.fit.loss < (1 - worthwhile) * before else self.stalls + 1
         patience = 4 if self.date.parent is None or is_line else 1 if is_close and not self.date.fresh else 2
         is_done = self.fit.loss <= budget.good_enough and (self.problem.driver.linear or self.steps_taken > 1)
-        return not is_done and self.stalls < patience and self.steps_taken < budget.iterations
+        is_gaining = not is_line and _POOR < self.fit.loss < (1 - _WORTH_OVERTIME) * self._before_last
+        self._before_last = before
+        most = budget.iterations * (OVERTIME if is_gaining else 1)
+        return not is_done and self.stalls < patience and self.steps_taken < most
 
     @cached_property
     def patterns(self) -> Tensor:

@@ -29,7 +29,7 @@ from osmhedge.training.solver import Solver
 
 _ALWAYS_IN_TERMS = {"payoff", "type", "weights", "strike", "lower", "upper", "maturity", "exercise"}
 """Other fields count only where they are set, so that a new one leaves the seeds of other trades alone."""
-_BATCH = (1024, 50)
+BATCH = (1024, 50)
 """The most trades in one: on a GPU, and on the CPU. It does not depend on the number of workers."""
 
 
@@ -142,7 +142,7 @@ def train_book(
 
     waiting: list[tuple[Job, list[float]]] = []
     for (own, _), entries in alike.items():
-        count = math.ceil(len(entries) / _BATCH[recipe.device.type == "cpu"])
+        count = math.ceil(len(entries) / BATCH[recipe.device.type == "cpu"])
         for batch in (entries[n::count] for n in range(count)):
             costs = recipe.solver.costs([problem for *_, problems in batch for problem in problems])
             waiting.append((Job(recipe, {key: group for key, group, _ in batch}, own), costs))

@@ -53,7 +53,7 @@ def price_bounds(batch: Batch) -> list[Bounds]:
     ):
         hidden = TO_THE_LIMIT * abs(gap) + 2 * gap_se
         # The quadrature's error is shared by the paths, so no scatter shows it. It is below this.
-        least = float(np.finfo(np.float32).eps) * (abs(line.constant) + abs(line.slope))
+        least = float(np.finfo(np.float32).eps) * (2 * min(abs(line.constant), abs(line.slope)) + abs(low))
         bounds.append(
             Bounds(low - hidden, math.hypot(low_se, least), high + hidden, math.hypot(high_se, least), hidden)
         )

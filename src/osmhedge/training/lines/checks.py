@@ -24,6 +24,8 @@ from osmhedge.training.lines.steps import Rule, Steps
 from osmhedge.training.problem import NEGLIGIBLE
 
 NODES = 7
+CHUNK_POINTS = (2**15, 2**12)
+"""On a GPU, and on the CPU."""
 _ORDINARY, _STRESSED, _RESIDUALS = 32, 4, 8
 """States at a date."""
 _ORDINARY_REACH = 4.2
@@ -55,7 +57,7 @@ class Today:
 
 def chunks(batch: Batch, rows: int, points: int) -> Iterator[slice]:
     """As many rows at once as keep a processor's cache, or a GPU, well used."""
-    size = (2**12 if batch.device.type == "cpu" else 2**19) // points
+    size = CHUNK_POINTS[batch.device.type == "cpu"] // points
     return (slice(start, start + size) for start in range(0, rows, size))
 
 

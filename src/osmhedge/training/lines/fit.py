@@ -84,7 +84,10 @@ class LineFit:
         )
 
     def _drift(self, levels: ByPoint, waiting: ByPoint) -> Column:
-        """How fast the boundary recedes, as in `training.exercise`, on average over the points near it."""
+        """How fast the boundary recedes, as in `training.exercise`, on average over the points near it.
+
+        Of two boundaries, that with the larger carry counts more.
+        """
         steps, own, later = self.steps, self.premiums, self.steps.later
         index, deviation, inward = steps.slope * levels, steps.deviation, steps.slope.sign()
         forward, carry = steps.constant + index, own.carry(steps.constant, index)
@@ -97,5 +100,6 @@ class LineFit:
         moved = ((then + 0.5) * (later.premiums.years / own.years).sqrt() - distance) / STEEPNESS
         drift = drift + moved.where(self.ends_on_kink == 0, 0.0)
         weights = (1 - (distance / NEAR).square()).relu() * (forward > 0) * (carry > 1e-9)
+        weights = weights * (carry / carry.mul(weights > 0).amax(1, keepdim=True).clamp(min=1e-9)) ** 2
         drift = (weights * drift.nan_to_num(0).clamp(-1, 1)).sum(1, keepdim=True)
         return (drift / (weights.sum(1, keepdim=True) + math.ulp(1.0))).round(decimals=4)

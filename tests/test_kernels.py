@@ -1,0 +1,96 @@
+"""Each kernel against its twin in torch, or against the standard library."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from osmhedge import kernels
+from osmhedge.features.blocks import GeometricMean, Linear, Norm, Sum
+from osmhedge.features.fused import directional
+from osmhedge.features.soft import SoftExtreme, normal
+from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.seeds import stream
+from osmhedge.pricing import premium
+from osmhedge.pricing.network import Network
+from osmhedge.training.lines.networks import Networks
+
+CLOSE = {torch.float32: 2e-5, torch.float64: 1e-11}
+
+
+def assert_twins(compute, dtype=torch.float64):
+    fused = compute()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernels, "applies", lambda *_: False)
+        plain = compute()
+    for ours, theirs in zip(fused, plain, strict=True):
+        assert ours.shape == theirs.shape
+        assert (ours - theirs).norm() <= CLOSE[dtype] * theirs.norm()
+
+
+def random_network(seed, size):
+    generator = stream(seed)
+
+    def uniform(*shape):
+        return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+    read = max(1, size - seed % 2)  # A block may read fewer coordinates than there are.
+    extremes = (
+        SoftExtreme(sign * (2 + 30 * uniform(2, read)), 0.2 * uniform(2, read), 0.1 + uniform(2, read))
+        for sign in (1, -1)
+    )
+    sums = Sum(uniform(2, read) - 0.5), Norm(uniform(1, read)), GeometricMean(uniform(1, read) - 0.5)
+    blocks = (*extremes, *sums, Linear(uniform(1, size)))
+    points = 2 * uniform(300 + seed % 200, size) - 1
+    return Network(blocks, uniform(9), 4 * uniform(7, 10) - 2, uniform(17) - 0.5), points
+
+
+@pytest.mark.parametrize("dtype", CLOSE)
+@settings(derandomize=True, max_examples=12, deadline=None)
+@given(st.integers(0, 10**6), st.integers(1, 6))
+def test_a_networks_price_and_greeks(dtype, seed, size):
+    network, points = random_network(seed, size)
+    points = points.to(dtype)
+    network = network.to(points)
+
+    def compute():
+        quotes = [network.quote(points, order, 0.9) for order in range(3)]
+        quotes.append(Quote.by_autograd(lambda x: 3 * network.price(x), points, 1))
+        return [part for quote in quotes for part in (quote.price, quote.delta, quote.gamma)]
+
+    assert_twins(compute, dtype)
+
+
+@settings(derandomize=True, max_examples=12, deadline=None)
+@given(st.integers(0, 10**6), st.integers(1, 6))
+def test_features_along_directions_and_in_their_offsets(seed, size):
+    network, points = random_network(seed, size)
+    blocks = network.blocks
+    assert_twins(
+        lambda: [*directional(blocks, points, points.flip(0), points.cos()), blocks[1].sensitivities(points)]
+    )
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 3e-7), (torch.float64, 4e-15)])
+def test_the_normal_distribution_has_exact_tails_and_keeps_what_is_not_a_number(dtype, error):
+    z = torch.linspace(-12, 12, 9601, dtype=dtype)
+    z[0] = torch.nan
+    below, density = (x.double().numpy() for x in normal(z))
+    assert np.isnan([below[0], density[0]]).all()
+    assert below[1:] == pytest.approx([math.erfc(-x / 2**0.5) / 2 for x in z[1:].tolist()], abs=error)
+    bell = [math.exp(-x * x / 2) / math.sqrt(2 * math.pi) for x in z[1:].tolist()]
+    assert density[1:] == pytest.approx(bell, abs=error)
+    assert (below[1], below[-1], density[1], density[-1]) == (0, 1, 0, 0)
+
+
+def test_rows_of_networks_and_of_premiums():
+    generator = stream(3)
+    table = torch.randn(5, 3 * 8 + 6, generator=generator, dtype=torch.float64)
+    table[:, :16] *= 20
+    levels = torch.randn(5, 1000, generator=generator, dtype=torch.float64).sort().values
+    tables = premium.price_tables(torch.tensor([[-1.0], [-0.1], [0.0], [0.3], [1.0]], dtype=torch.float64))
+    carry = torch.randn(5, 1000, generator=generator, dtype=torch.float64)
+    assert_twins(lambda: [Networks.unpacked(table).price(levels), premium.looked_up(tables, levels, carry)])
