@@ -28,7 +28,6 @@ from osmhedge.training.cache import Cache
 from osmhedge.workflow import stages
 from osmhedge.workflow.plan import Plan, prepare
 
-LARGE_SETTING = ["grid.steps=20", "hedge.paths=2048", "hedge.rebalances=[10,20]", "solver.evaluations=262144"]
 PORTFOLIO = "experiment=portfolio_case3"
 
 
@@ -100,13 +99,15 @@ def large(home: Path, options: argparse.Namespace) -> None:
     book, market = mixed_book(options.trades, 50)
     write_book(book, home / "book.csv")
     write_market(market, home / "market.yaml")
-    setting, start = [*LARGE_SETTING, *options.overrides], time.perf_counter()
+    setting, start = options.overrides, time.perf_counter()
     files = ["--book", home / "book.csv", "--market", home / "market.yaml", "--out", home / "out"]
     last_line, peak = finish(command(home, "run", *files, *setting))
     print(
         f"{len(book.trades):,} trades on 50 assets: {dict(Counter(t.id.split('-')[0] for t in book.trades))}"
     )
-    print(f"At {' '.join(setting)}: {time.perf_counter() - start:.0f} s, {peak / 2**30:.2f} GB (target: 8)")
+    print(
+        f"At {setting or 'the defaults'}: {time.perf_counter() - start:.0f} s, {peak / 2**30:.2f} GB"
+    )
     print(last_line)
     print(read_output(home / "out/risk.csv")[["strategy", "rebalances", "variance"]].to_string(index=False))
 

@@ -3,7 +3,9 @@
 python benchmarks/speed.py [CASE ...]
 """
 
+import os
 import random
+import shutil
 import statistics
 import subprocess
 import sys
@@ -13,12 +15,14 @@ from tempfile import TemporaryDirectory
 
 import hedging_backtest
 import hedging_weights
-import torch
+from accuracy import unequal_market
 from baselines import paper_pace
 from harness import all_cores, experiment, main, row, timed_backtest, timed_training, today
-from quantlib_oracles import longstaff_schwartz
+from operations import counted
+from quantlib_oracles import finite_differences, longstaff_schwartz
+from scaling import mixed_book
 
-from osmhedge import Trade
+from osmhedge import Asset, Market, Trade
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
 from osmhedge.workflow import stages
@@ -41,6 +45,48 @@ def against_the_paper():
     row("Example 2, d=100, R=100", f"{ours:.1f} s", theirs, f"{pace.seconds / ours:,.0f} times")
 
 
+def american_vanillas(count=100):
+    draw = random.Random(0)
+    market = Market(rate=0.05, assets=[Asset(name="A", spot=100, vol=0.25, dividend=0.02)])
+    terms = (
+        {
+            "type": draw.choice(["call", "put"]),
+            "strike": draw.uniform(70, 130),
+            "maturity": draw.randint(30, 1080) / 360,
+        }
+        for _ in range(count)
+    )
+    return [
+        Trade(id=str(n), payoff="vanilla", exercise="american", **own) for n, own in enumerate(terms)
+    ], market
+
+
+def against_finite_differences():
+    """One core each. The last cell is the largest gap between the two prices."""
+    pair, market = experiment("experiment=max_call", "market.assets=2")
+    for label, (book, own) in (
+        ("100 American vanillas", american_vanillas()),
+        ("Two-asset Bermudan", (pair.trades, market)),
+    ):
+        timed_training(book[:1], own, steps=2)  # Loads the kernels.
+        start = time.perf_counter()
+        prices = [finite_differences(trade, own) for trade in book]
+        theirs, (pricer, ours) = time.perf_counter() - start, timed_training(book, own)
+        gap = abs(today(pricer).price[0] - prices).max()
+        row(label, f"{ours:.1f} s", f"QuantLib {theirs:.2f} s", f"{ours / theirs:.1f} times", f"{gap:.4f}")
+
+
+def operations():
+    """For each trade and date. The mixed book has every kind of trade, on up to 50 assets."""
+    for label, (book, market) in (
+        ("100 American vanillas", american_vanillas()),
+        ("20 mixed trades", mixed_book(20, 50)),
+    ):
+        with counted() as counts:
+            dates = sum(len(valuation.times) for valuation in timed_training(book, market)[0].valuations)
+        row(label, *(f"{counts[name] / dates:.2f} {name}" for name in ("operations", "reads")))
+
+
 def against_quantlib():
     """Each error is the distance from the middle of the published interval, [38.300, 38.367]."""
     book, market = experiment("experiment=max_call", "market.assets=10")
@@ -48,13 +94,15 @@ def against_quantlib():
     price, noise = longstaff_schwartz(book.trades[0], market)
     seconds, middle = time.perf_counter() - start, 38.3335
     row("QuantLib", f"{seconds:.0f} s", f"{price:.3f} (s.e. {noise:.3f})", f"error {abs(price - middle):.3f}")
-    pricer, seconds = timed_training(book, market)
+    timed_training(book, market, steps=2)  # Loads the kernels.
+    theirs, (pricer, seconds) = seconds, timed_training(book, market)
     price, (low, high) = today(pricer).price[0, 0], pricer.evidence[0].bounds.interval
     row(
         "osmhedge",
         f"{seconds:.0f} s",
         f"{price:.3f} [{low:.3f}, {high:.3f}]",
         f"error {abs(price - middle):.3f}",
+        f"{seconds / theirs:.2f} times",
     )
 
 
@@ -62,10 +110,8 @@ def queries():
     pricer = stages.train(prepare(), progress=False)
     for t in (0.0, 0.18, 0.1234):
         states = model_of(pricer.market).simulate([0, max(t, 0.01)], 10_000, stream(0))[1].numpy()
-        for threads in (2, 1):
-            torch.set_num_threads(threads)
-            seconds = median_seconds(lambda t=t, states=states: pricer.greeks(t, states), 9)
-            row(f"greeks at t={t}, 10,000 states, {threads} threads", f"{1000 * seconds:.0f} ms")
+        seconds = median_seconds(lambda t=t, states=states: pricer.greeks(t, states), 9)
+        row(f"greeks at t={t}, 10,000 states", f"{1000 * seconds:.0f} ms")
     with TemporaryDirectory() as folder:
         pricer.save(folder)
         script = "import torch, time; t = time.time(); import osmhedge; "
@@ -74,23 +120,50 @@ def queries():
         row("load, after importing torch", f"{statistics.median(times):.2f} s")
 
 
-def start_up():
+def commands():
+    """Each in a new process. `dvc repro` starts with an empty cache and no MLflow database."""
+    examples = Path(__file__).parents[1] / "examples"
     with TemporaryDirectory() as folder:
-        book = Path(folder, "book.csv")
-        book.write_text("id,payoff,type,underlyings,strike,maturity\na,vanilla,call,NOWHERE,100,1\n")
-        market = Path(__file__).parents[1] / "examples" / "market.yaml"
-        refusal = ["run", "--book", book, "--market", market, "--out", folder]
-        for label, arguments, status in (("--help", ["--help"], 0), ("refusing a bad file", refusal, 2)):
+        home, own = Path(folder), [sys.executable, "-m", "osmhedge"]
+        environment = os.environ | {"OSMHEDGE_CACHE": str(home / "cache")}
+        environment.pop("MLFLOW_TRACKING_URI", None)
 
-            def run(arguments=arguments, status=status):
-                command = [sys.executable, "-m", "osmhedge", *arguments]
-                assert subprocess.run(command, capture_output=True).returncode == status
+        def seconds(command, repeats=3, status=0, where=home):
+            def run():
+                done = subprocess.run(command, capture_output=True, cwd=where, env=environment)
+                assert done.returncode == status, done.stderr
 
-            row(label, f"{median_seconds(run, 5):.2f} s")
+            return f"{median_seconds(run, repeats):.1f} s"
+
+        seconds([*own, "init", "project"], 1)
+        row("dvc repro", seconds([shutil.which("dvc"), "repro"], 1, where=home / "project"))
+        (home / "one.csv").write_text("".join((examples / "book.csv").read_text().splitlines(True)[:2]))
+        (home / "bad.csv").write_text(
+            "id,payoff,type,underlyings,strike,maturity\na,vanilla,call,NOWHERE,100,1\n"
+        )
+        spots = (f"{asset.name},{0.97 * asset.spot}\n" for asset in prepare().market.assets)
+        (home / "spots.csv").write_text("".join(spots))
+        price = [*own, "price", "--market", examples / "market.yaml", "--out", "out", "--book"]
+        seconds([*price, "one.csv"], 1)
+        row("price, one cached trade", seconds([*price, "one.csv"]))
+        ticket = [
+            "ticket",
+            "--model",
+            "project/results/model",
+            "--at",
+            "0.1",
+            "--spots",
+            "spots.csv",
+            "--out",
+            "ticket",
+        ]
+        row("a ticket for the example book", seconds([*own, *ticket]))
+        row("--help", seconds([*own, "--help"]))
+        row("refusing a bad file", seconds([*price, "bad.csv"], status=2))
 
 
 def growth():
-    """Ten times the trades and the dates. `backtest` does the paths."""
+    """Ten times the trades, the dates and the assets. `backtest` does the paths."""
     _, market = experiment("experiment=portfolio_case1")
 
     def book(size):
@@ -110,17 +183,25 @@ def growth():
     usual = seconds(25, 10)
     for label, larger in (("25 to 250 trades", seconds(250, 10)), ("10 to 100 dates", seconds(25, 100))):
         row(label, f"{usual:.0f} s to {larger:.0f} s", f"{larger / usual:.1f} times")
+    basket = [Trade(id="a", payoff="arithmetic", type="put", strike=100, maturity=1)]
+    few, many = (timed_training(basket, unequal_market(size))[1] for size in (10, 100))
+    row("A basket of 10 to 100 assets", f"{few:.0f} s to {many:.0f} s", f"{many / few:.1f} times")
 
 
 if __name__ == "__main__":
     main(
         {
             "paper": against_the_paper,
+            "finite_differences": against_finite_differences,
             "quantlib": against_quantlib,
+            "operations": operations,
             "weights": lambda: hedging_weights.main([]),
             "backtest": lambda: hedging_backtest.main([]),
             "queries": queries,
             "growth": growth,
-            "start_up": start_up,
+            "commands": commands,
+            "large": lambda: subprocess.run(
+                [sys.executable, Path(__file__).with_name("scaling.py"), "large"], check=True
+            ),
         }
     )

@@ -20,7 +20,7 @@ _INTRODUCTION = """\
 
 The hedging experiments of Negyesi and Oosterlee, "A deep BSDE approach for the simultaneous pricing and
 delta-gamma hedging of large portfolios consisting of high-dimensional multi-asset Bermudan options".
-This page is generated.
+This page is generated. Our figures come from the runs, and the paper's own from `benchmarks/reproduction/`.
 
 ```sh
 make paper                                             # every study that is not done yet
@@ -29,7 +29,7 @@ make paper                                             # every study that is not
 ```
 
 Each study is a Hydra sweep with `solver=fast`. Each run's report is kept in `benchmarks/work/`; delete that
-folder to measure again. To save time, some large runs whose tables need only N=2 or N=10 stop at N=20.
+folder to measure again.
 
 {scores}
 

@@ -52,8 +52,6 @@ class Study:
 
 
 _ALL = (1, 2, 5, 10, 20, 100)
-# A backtest costs paths × dates × assets², so the large ones stop at N=20 unless a table needs more.
-_UP_TO_20 = (1, 2, 5, 10, 20)
 
 _TWO = "hedge.strategies=[delta,delta_gamma]"
 _EXAMPLE_2 = ("experiment=geometric", _TWO)
@@ -126,12 +124,11 @@ _MONEYNESS = Study(
         _geometric(
             "K=90",
             90,
-            _UP_TO_20,
+            _ALL,
             (-8.8e-3, 4.4e-2, -0.37, -0.52, 2.4e-2),
             (-7.1e-3, 3.7e-3, -0.077, -0.14, 1.7e-3),
             1.15,
         ),
-        # The volatility study needs this run at N=100, and shares it.
         _geometric(
             "K=100",
             100,
@@ -143,7 +140,7 @@ _MONEYNESS = Study(
         _geometric(
             "K=110",
             110,
-            _UP_TO_20,
+            _ALL,
             (-2.7e-2, 3.3e-1, -1.1, -1.5, 2.0e-1),
             (-4.1e-3, 2.7e-2, -0.20, -0.33, 1.0e-2),
             1.15,
@@ -192,7 +189,7 @@ _EXERCISE = Study(
         _geometric(
             "R=5",
             5,
-            _UP_TO_20,
+            _ALL,
             (2.4e-2, 1.3e-1, -0.62, -0.90, 7.7e-2),
             (2.9e-2, 1.5e-2, -0.12, -0.21, 4.7e-3),
             1.15,
@@ -200,7 +197,7 @@ _EXERCISE = Study(
         _geometric(
             "R=20",
             20,
-            _UP_TO_20,
+            _ALL,
             (7.5e-2, 1.3e-1, -0.53, -0.86, 8.2e-2),
             (9.1e-2, 3.5e-2, -0.093, -0.19, 5.7e-3),
             1.15,
@@ -208,7 +205,7 @@ _EXERCISE = Study(
         _geometric(
             "R=100",
             100,
-            _UP_TO_20,
+            _ALL,
             (7.9e-2, 1.2e-1, -0.57, -0.83, 7.4e-2),
             (9.7e-2, 3.2e-2, -0.072, -0.18, 5.8e-3),
             1.15,
@@ -267,22 +264,16 @@ _PORTFOLIO = Study(
     "25 trades on 20 assets: European and at the money (case 1); with 5 exercise dates and mixed strikes "
     "(case 2); and with 1 to 100 exercise dates (case 3). The hedge options are at the money and mature in "
     "two years. Four of the trades have no exact Greeks.\n\n"
-    "Cases 2 and 3 stay above the paper's variances. In case 2, exact Greeks for the other 21 trades leave "
-    "ours the same to three digits, while conventions move them by more than the gap. With "
-    "`hedge.exercise=any_date` they are 1.0e-1 and 1.7e-2. With `hedge.instrument_strike=150`, the calls' "
-    "strike, that of `delta_gamma` is 1.05e-2.",
+    "Cases 2 and 3 turn on the exercise rule, and on the hedge options' strikes. To see by how much, add "
+    "`hedge.exercise=any_date`, or the calls' own strike, `hedge.instrument_strike=150`.",
     (_TWO,),
     "experiment",
     (
         _portfolio(
             1, _ALL, (-2.6e-2, 2.7e-2, -0.30, -0.45, 1.7e-2), (-2.9e-4, 1.3e-3, -0.059, -0.072, 4.5e-4)
         ),
-        _portfolio(
-            2, _UP_TO_20, (-2.2e-3, 1.2e-1, -0.65, -1.0, 1.1e-1), (2.9e-2, 1.8e-2, -0.18, -0.31, 1.2e-2)
-        ),
-        _portfolio(
-            3, _UP_TO_20, (3.0e-2, 1.1e-1, -0.59, -0.93, 1.0e-1), (6.0e-2, 1.7e-2, -0.14, -0.26, 1.0e-2)
-        ),
+        _portfolio(2, _ALL, (-2.2e-3, 1.2e-1, -0.65, -1.0, 1.1e-1), (2.9e-2, 1.8e-2, -0.18, -0.31, 1.2e-2)),
+        _portfolio(3, _ALL, (3.0e-2, 1.1e-1, -0.59, -0.93, 1.0e-1), (6.0e-2, 1.7e-2, -0.14, -0.26, 1.0e-2)),
     ),
     rebalances=2,
     exact=None,

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from samples import CHANGING, MARKET, TINY, option, train
 from torch.fx.experimental import _config as fx_config
 
 from osmhedge import Asset, Book, InputError, Market, Pricer, Trade
@@ -238,3 +239,20 @@ def test_progress_shows_the_time_left(pricer, capsys):
     backtest(pricer, settings, Scenarios.of(pricer.book, pricer.market, settings, steps=5))
     last = capsys.readouterr().err.split("\r")[-1]
     assert "100%" in last and "left" in last
+
+
+@pytest.mark.parametrize("market", [MARKET, CHANGING], ids=["flat", "changing"])
+def test_options_on_one_index_are_summed_as_any_other_trades_are(market):
+    book = [
+        option(id="american", exercise="american", maturity=0.8, quantity=3),
+        option(id="call", type="call", underlyings="B", exercise=2, maturity=0.4),
+        option(
+            "geometric", underlyings="A|B", id="basket", weights=(0.7, 0.4), strike=150, exercise="american"
+        ),
+    ]
+    pricer = train(book, market, steps=5, solver=TINY)
+    settings = HedgeSettings(paths=64, rebalances=[3, 60], exercise="rebalance_dates", option_cost=0.01)
+    scenarios = Scenarios.of(pricer.book, market, settings, 5)
+    assert pricer.valuations[0].index_at(0.1) is not None
+    ours, theirs = (backtest(own, settings, scenarios, progress=False) for own in (pricer, spied(pricer)))
+    np.testing.assert_allclose(ours.pnl, theirs.pnl, atol=1e-3)

@@ -9,18 +9,19 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from osmhedge.contracts.events import Statuses
+from osmhedge.contracts.events import Choice, Outcome, Party, Statuses, settle
 from osmhedge.inputs import dates
 from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.charted import ChartedProduct, Continuation
 from osmhedge.pricing.correction import Correction
+from osmhedge.pricing.index_option import IndexOption
 from osmhedge.pricing.last_step import LastStep
 from osmhedge.pricing.network import Network, of_status
 from osmhedge.pricing.premium import Premium
 from osmhedge.pricing.region import Region
-from osmhedge.pricing.valuation import OwnStates, Terms, Valuation
+from osmhedge.pricing.valuation import Index, OwnStates, Terms, Valuation
 
 _BEFORE_A_JUMP = 0.03
 DIVIDENDS_OF_ROOM = 3
@@ -99,10 +100,34 @@ class Solution(Valuation):
                 lambda x: self.model.carry.dropped(ex_dates[0], x).sum(1), states, 1
             ).delta
             return chain_rule(self.value(ex_dates[0], after, order)[0], slopes, torch.zeros_like(slopes))
+        if self._index_option is not None:
+            return self.chart.lift(self._going_on_index(t, self.chart.points(states), order), states)
         quote = self.chart.lift(self.waiting(t, self.chart.points(states), order), states)
         if (premium := self._premium(t)) is not None:
             quote += self._premium_quote(t, premium, quote, states, order)
         return self.floored(quote)
+
+    def index_at(self, t: float) -> Index | None:
+        is_eve = dates.within(self.terms.ex_dates, t, t + dates.EVE)
+        return None if is_eve or self._index_option is None else self._index_option.index
+
+    def on_index(self, t: float, points: Tensor, order: int) -> Quote:
+        held = self._going_on_index(t, points, order)
+        if not self.terms.american or self._index_option is None:
+            return held
+        paid = self._index_option.forward(points, order)
+        chosen = settle(Outcome(choice=Choice(Party.HOLDER, paid.price, paid.price > 0)), held.price).ends
+        return paid.where(chosen, held)
+
+    def _going_on_index(self, t: float, points: Tensor, order: int) -> Quote:
+        quote = self.waiting(t, points, order)
+        if (premium := self._premium(t)) is not None and self._index_option is not None:
+            quote += self._index_option.premium(premium, self.chart.pace(t, t).vol, quote, points, order)
+        return self.floored(quote)
+
+    @cached_property
+    def _index_option(self) -> IndexOption | None:
+        return IndexOption.of(self.terms, self.chart, self.directions)
 
     def outside(self, t: float, states: OwnStates) -> Tensor:
         if self.region is None or t >= self.terms.maturity - dates.TOLERANCE:

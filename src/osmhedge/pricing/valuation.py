@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Bool, Float
@@ -63,6 +64,13 @@ class Terms:
         return replace(self, product=self.product.with_payoff(payoff))
 
 
+class Index(NamedTuple):
+    """u = weights · log(spots) - origin"""
+
+    weights: Float[Tensor, " own_factor"]
+    origin: float
+
+
 class Valuation(ABC):
     """Per-unit values of one trade in `terms.status`. States are float64, with `terms.factors` only."""
 
@@ -72,6 +80,14 @@ class Valuation(ABC):
     @abstractmethod
     def continuation(self, t: float, states: OwnStates, order: int = 2) -> Quote:
         """The value of a trade that goes on after any event at `t`, for 0 <= t < maturity."""
+
+    def index_at(self, t: float) -> Index | None:
+        """That of `on_index`, if the value at `t` is known as a function of one."""
+        return None
+
+    def on_index(self, t: float, points: Float[Tensor, "path 1"], order: int) -> Quote:
+        """`continuation`, as a function of the index."""
+        raise NotImplementedError
 
     def in_status(self, status: int) -> "Valuation":
         if status != self.terms.status:

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.contracts.events import Settlement, settle
+from osmhedge.hedging.simulation.index_options import GROUP, add_index_options
 from osmhedge.hedging.simulation.schedule import Date
 from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.solve import cash_units
@@ -89,7 +90,8 @@ class OpenTrades:
         views = [*((policy, whole) for policy in range(len(orders))), *views]
         orders = [orders[policy] for policy, _ in views]
         totals = [Quote.zeros(states, order) for order in orders]
-        for j in self._unexpired(t):
+        indexed = {j for j in self._unexpired(t) if self._valuations[j].index_at(t) is not None}
+        for j in (j for j in self._unexpired(t) if j not in indexed):
             live = Subset.where(rows.take(self.open[:, j].any(0)))
             size = max(64, _PIECE_NUMBERS // max(256, len(self._factors[j]) ** 2))
             for start in range(0, len(live), size):
@@ -104,6 +106,14 @@ class OpenTrades:
                 total.delta.mul_(units)
             if order == 2:
                 total.gamma.mul_(units[:, :, None]).mul_(units[:, None, :])
+        # Trades on one asset go together, as their gammas are diagonal.
+        ordered = sorted(indexed, key=lambda j: (len(self._factors[j]), j))
+        for group in (ordered[start : start + GROUP] for start in range(0, len(ordered), GROUP)):
+            sizes = states.new_tensor([[-self._quantities[j] * own[j] for j in group] for _, own in views])
+            is_open = rows.take(self.open[:, group], 2)[[policy for policy, _ in views]]
+            add_index_options(
+                totals, sizes[:, :, None] * is_open, [self._valuations[j] for j in group], t, states
+            )
         return totals
 
     def outside(self, t: float, states: States) -> Bool[Tensor, "2 trade path"]:

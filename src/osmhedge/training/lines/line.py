@@ -5,6 +5,7 @@ from functools import cached_property
 
 from osmhedge.inputs import dates
 from osmhedge.inputs.curves import Curve
+from osmhedge.pricing.index_option import IndexOption
 from osmhedge.training.problem import Problem
 from osmhedge.training.schedule import regridded, schedule
 from osmhedge.training.states import FURTHEST
@@ -17,9 +18,9 @@ _COVERED = 5.0
 
 def is_line(problem: Problem) -> bool:
     """Whether it is a call or a put on an index that one exact step carries, under plain discounting."""
-    terms = problem.terms
-    is_option = terms.product.is_option and terms.payoff.on_one_index(terms.product.spots) is not None
-    return is_option and problem.driver.linear and problem.chart.is_line
+    return (
+        problem.driver.linear and IndexOption.of(problem.terms, problem.chart, problem.directions) is not None
+    )
 
 
 class Line:
