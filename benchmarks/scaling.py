@@ -105,9 +105,7 @@ def large(home: Path, options: argparse.Namespace) -> None:
     print(
         f"{len(book.trades):,} trades on 50 assets: {dict(Counter(t.id.split('-')[0] for t in book.trades))}"
     )
-    print(
-        f"At {setting or 'the defaults'}: {time.perf_counter() - start:.0f} s, {peak / 2**30:.2f} GB"
-    )
+    print(f"At {setting or 'the defaults'}: {time.perf_counter() - start:.0f} s, {peak / 2**30:.2f} GB")
     print(last_line)
     print(read_output(home / "out/risk.csv")[["strategy", "rebalances", "variance"]].to_string(index=False))
 
