@@ -6,7 +6,6 @@ no value, so training could not take a step.
 
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 DEVICE = torch.device("meta")
 _MAY_MIX = {"__getitem__", "copy_", "_has_compatible_shallow_copy_type"}
@@ -22,7 +21,18 @@ class OnDevice(torch.Tensor):
         return copy
 
 
+def _tensors(values):
+    """As torch's `tree_leaves`, which would take most of a test's time."""
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from _tensors(value)
+
+
 def _placed(value, kind):
+    if isinstance(value, list | tuple) and any(isinstance(x, torch.Tensor) for x in value):
+        return type(value)([_placed(x, kind) for x in value])
     if not isinstance(value, torch.Tensor) or (isinstance(value, kind) and type(value) is kind):
         return value
     return value.as_subclass(kind)
@@ -46,7 +56,7 @@ class FakeGpu(TorchFunctionMode):
         if function is torch.device:
             return function(*args, **(kwargs or {}))
         kwargs, name = dict(kwargs or {}), getattr(function, "__name__", "")
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)]
+        tensors = list(_tensors([*args, *kwargs.values()]))
         there = any(isinstance(x, OnDevice) for x in tensors)
         if name == "__get__" and there and function.__self__ is torch.Tensor.device:
             return DEVICE
@@ -68,7 +78,7 @@ class FakeGpu(TorchFunctionMode):
         if name in _PRODUCTS:
             self._products.append((result.numel(), there))
         if there:
-            return tree_map(lambda x: _placed(x, OnDevice), result)
+            return _placed(result, OnDevice)
         return _placed(result, torch.Tensor) if isinstance(result, OnDevice) else result
 
     def _check(self, name, args, tensors):

@@ -45,7 +45,7 @@ def test_the_fake_gpu_catches_a_tensor_left_on_the_cpu():
 @pytest.mark.parametrize("case", CASES)
 def test_training_and_the_backtest_run_on_another_device_and_the_model_loads_on_the_cpu(case, tmp_path):
     book, market, extra = CASES[case]
-    settings = HedgeSettings(paths=16, rebalances=[2], **extra)
+    settings = HedgeSettings(paths=256, rebalances=[2], **extra)
 
     with FakeGpu() as training:
         pricer = train(book, market, steps=2, solver=TINY, device="meta")

@@ -189,11 +189,13 @@ def test_the_cache_is_listed_and_cleared(files, quick, cli, tmp_path):
 @pytest.mark.skipif(sys.platform != "linux", reason="signals a process group")
 @pytest.mark.usefixtures("no_report")
 def test_ctrl_c_and_a_kill_are_resumed_to_the_same_numbers(files, quick, start, wait_until, cli, tmp_path):
-    cache, settings = Cache(tmp_path / "cache"), [*quick, "grid.steps=40", "parallel.workers=2"]
+    with Path(files[1]).open("a") as book:  # The vanillas are one job.
+        book.write("best,max,call,AAA|BBB,100,1,4,1\nworst,min,put,AAA|BBB,25,1,4,1\n")
+    cache, settings = Cache(tmp_path / "cache"), [*quick, "grid.steps=24", "parallel.workers=2"]
     command = ["price", *files, "--out", tmp_path / "out", *settings, f"cache.dir={cache.folder}"]
 
     def saved():
-        return sum(entry.dates + 100 * entry.complete for entry in cache.entries())
+        return sum(entry.dates for entry in cache.entries())
 
     def has_ended(process):
         try:
