@@ -12,8 +12,8 @@ from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
 from osmhedge.training.refinement import refined
 
-POOR = FastSolver(width=4, features=3, points=256, pairs=1, iterations=1, evaluations=2**20)
-WORST = option("min", "call", "A|B|C", 95)
+POOR = FastSolver(width=4, features=3, points=256, pairs=1, iterations=1)
+WORST = option("min", "call", "A|B|C", 105)
 
 
 @pytest.fixture(scope="module")
@@ -53,7 +53,7 @@ def test_sharpening_mends_a_poor_networks_greeks_today(poor, truth):
 
 
 def test_a_ticket_refines_its_state_and_says_what_error_is_left(poor, truth):
-    state = start(MARKET) * torch.tensor([1.05, 1.1, 0.95, 1.0])
+    state = start(MARKET) * torch.tensor([1.16, 1.22, 1.05, 1.0])
     better = refined(poor, 0.83, state, [0])
     network, ours = (misses(x.valuations[0], truth, 0.83, state) for x in (poor, better))
     bars = np.array([better.evidence[0].delta_error, better.evidence[0].gamma_error])

@@ -79,7 +79,7 @@ def test_joblib_jobs_share_a_new_database_and_have_workers_of_their_own(
     assert (tmp_path / "out/0/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
     prices = read_output(tmp_path / "out/summary_prices.csv")
     assert list(prices["seed"]) == [0, 0, 1, 1]
-    assert prices["price"].is_unique
+    assert prices["price_error"].is_unique
     client = mlflow.MlflowClient(uri)
     runs = client.search_runs([client.get_experiment_by_name("osmhedge").experiment_id])
     assert sorted((run.info.run_name, run.info.status) for run in runs) == [

@@ -36,6 +36,8 @@ class Heston(MarketModel):
         self.own = own
         # Mean reversion, and the variance's move relative to its level, both stay small within a move.
         self.longest_step = min(0.02, 0.1 / max(own.kappa, own.eta**2 / (4 * own.theta), 1e-9))
+        # Where the variance can reach zero, a move's bias falls slowly, and more moves in a step add noise.
+        self.dates_per_step = 2 if own.eta**2 > 2 * own.kappa * own.theta else 1
 
     @cached_property
     def correlation(self) -> Tensor:

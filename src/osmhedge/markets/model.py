@@ -34,6 +34,8 @@ class MarketModel(ABC):
     """
 
     asset: ClassVar[type[Underlying]]
+    dates_per_step = 1
+    """How many networks a step of the grid needs, where moves are not exact."""
     longest_step = 0.01
     """Of one `move`, in years."""
     reduces = False

@@ -57,7 +57,9 @@ def regridded(problem: Problem) -> Problem:
         return replace(problem, terms=replace(terms, events=grid[1:]), grid=grid)
     grid = _through(problem.grid, dates.merge(terms.events, problem.breaks))
     if not problem.steps_exactly:
-        return replace(problem, grid=grid)
+        parts = range(1, count := problem.model.dates_per_step)
+        between = [time + (later - time) * k / count for time, later in pairwise(grid) for k in parts]
+        return replace(problem, grid=dates.merge(grid, between))
     chart, left = problem.chart, problem.chart.clock.integral
     root_spacing, ratio = _SPACINGS[min(len(chart.origin), len(_SPACINGS)) - 1]
     spacing = math.sqrt(left(0.0, terms.maturity)) * root_spacing * min(1.0, 100 / (len(problem.grid) - 1))
