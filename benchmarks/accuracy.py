@@ -17,6 +17,7 @@ from osmhedge import Asset, HestonAsset, Market, Trade
 from osmhedge.markets.catalogue import model_of
 from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation, has_exact
+from osmhedge.reference.one_asset import IndexPde
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
 from osmhedge.workflow import stages
@@ -164,6 +165,22 @@ def americans():
         )
 
 
+def dividends():
+    """Cash dividends and curves on one asset, against a PDE solution."""
+    seven = [(n + 0.9, amount) for n, amount in enumerate([6, 6.5, 7, 7.5, 8, 8, 8])]
+    rates, vols = {"3M": 0.05, "1Y": 0.04, "3Y": 0.03}, {"3M": 0.35, "1Y": 0.28, "3Y": 0.25}
+    for label, kind, maturity, exercise, rate, own, paid in (
+        ("European call, 7 at 0.9", "call", 1, "european", 0, {"vol": 0.3}, [(0.9, 7)]),
+        ("American call, 7 at 0.5", "call", 1, "american", 0.06, {"vol": 0.3}, [(0.5, 7)]),
+        ("American call, seven dividends", "call", 7, "american", 0.06, {"vol": 0.25}, seven),
+        ("Put, R=8, curves", "put", 2, 8, rates, {"vol": vols, "dividend": 0.01}, []),
+    ):
+        listed = [{"ex_date": t, "amount": amount} for t, amount in paid]
+        market = Market(rate=rate, assets=[Asset(name="A", spot=100, discrete_dividends=listed, **own)])
+        trade = Trade(id="a", payoff="vanilla", type=kind, strike=100, maturity=maturity, exercise=exercise)
+        measure(label, trade, market, IndexPde(trade, market), dates=37, paths=128)
+
+
 def two_assets():
     """Early exercise on two assets, against the PDE."""
     market = unequal_market(2, rate=0.05)
@@ -240,6 +257,7 @@ if __name__ == "__main__":
             ),
             "rare": rare,
             "americans": americans,
+            "dividends": dividends,
             "two_assets": two_assets,
             "heston": heston,
             "funding": funding,
