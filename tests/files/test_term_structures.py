@@ -98,3 +98,11 @@ def test_rates_and_dividends_may_be_tables(save):
 def test_bad_ones_are_refused_by_cause(old, new, message, save, refusal):
     save("expiry,strike,vol\n1Y,90,0.3\n1Y,100,0.25\n", "smile.csv")
     assert message in refusal(read_market, save(with_(old, new), "market.yaml"))
+
+
+@pytest.mark.parametrize("name", ["aaa", "\uff21\uff21\uff21", "AA\u200bA"])
+def test_a_dividend_is_found_however_its_assets_name_was_typed(name, save):
+    save(f"asset,ex_date,amount\n{name},0.25,1\nBBB,0.4,2\nAAA,0.5,3\n", "paid.csv")
+    text = "rate: 0.03\nassets: [{name: AAA, spot: 100, vol: 0.2, discrete_dividends: paid.csv}]\n"
+    (asset,) = read_market(save(text, "market.yaml")).assets
+    assert [paid.amount for paid in asset.discrete_dividends] == [1, 3]

@@ -136,7 +136,7 @@ def tidy(text: str) -> str:
 
 def fold(word: str) -> str:
     """A key or a heading, reduced so that `Valuation Date` equals `valuation_date`."""
-    return re.sub(r"[\s_\-/.:#*]+", "", word).casefold()
+    return re.sub(r"[\s_\-/.:#*]+", "", unicodedata.normalize("NFKC", tidy(word))).casefold()
 
 
 def is_listing(text: str) -> bool:
