@@ -36,8 +36,8 @@ class Case:
     """Whether the references take only times that are whole days of 1/360."""
     nearest: float = 1 / 365
     """How long before a date it is asked."""
-    todays_references: Callable[[], list[Valuation]] | None = None
-    """Closer ones, for the interval."""
+    closer_references: Callable[[], list[Valuation]] | None = None
+    """With less noise: for the interval, and wherever the others show a miss."""
 
 
 def _log_uniform(draw, low, high):
@@ -207,7 +207,7 @@ def _by_sobol(trade, market, payoffs=None):
         return lambda: [SobolValuation(trade, market, draws, payoffs, seed) for seed in (1, 2)]
 
     return Case(
-        trade, market, references(2**14), payoffs, precision=1e-4, todays_references=references(2**18)
+        trade, market, references(2**14), payoffs, precision=1e-4, closer_references=references(2**18)
     )
 
 

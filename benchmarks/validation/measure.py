@@ -45,7 +45,7 @@ def measure(job):
     (valuation,), (evidence,), references = pricer.valuations, pricer.evidence, case.references()
     assets, generator = len(case.market.assets), torch.Generator().manual_seed(number)
 
-    def squares(t, states):
+    def squares(references, t, states):
         """(2, 3): the summed squares of the errors and of the reference; and how many states counted."""
         states = states[~valuation.outside(t, states) & ~references[0].outside(t, states)]
         if not len(states):
@@ -60,30 +60,38 @@ def measure(job):
         parts = zip(found, first, second, strict=True)
         return np.array([[((x - a) * (x - b)).sum(), (a * b).sum()] for x, a, b in parts]).T, len(states)
 
-    questions, totals = _questions(case, valuation.terms, generator), {}
-    for place, asked in questions.items():
-        sums, counts = zip(*(squares(t, states) for t, states in asked), strict=True)
-        flags = torch.cat([valuation.outside(t, states) for t, states in asked])
-        totals[place] = sum(sums) / max(sum(counts), 1), float(flags.double().mean())
-    # A crash may leave a trade worthless, and there its errors count against its ordinary size.
-    floors = _floors(case, valuation.terms) ** 2
-    least = {"today": floors, "paths": floors} | dict.fromkeys(
-        PLACES[2:], np.maximum(floors, totals["paths"][0][1])
+    def mean_squares(references, place):
+        sums, counts = zip(*(squares(references, *asked) for asked in questions[place]), strict=True)
+        return sum(sums) / max(sum(counts), 1)
+
+    def errors_at(place):
+        # A crash may leave a trade worthless, and there its errors count against its ordinary size.
+        least = floors if place in PLACES[:2] else np.maximum(floors, totals["paths"][1])
+        return np.sqrt(totals[place][0].clip(min=0) / np.maximum(totals[place][1], least))
+
+    def flagged(place):
+        return float(torch.cat([valuation.outside(*asked) for asked in questions[place]]).double().mean())
+
+    questions, floors, totals = (
+        _questions(case, valuation.terms, generator),
+        _floors(case, valuation.terms) ** 2,
+        {},
     )
-    errors = [np.sqrt(totals[x][0][0].clip(min=0) / np.maximum(totals[x][0][1], least[x])) for x in PLACES]
+    closer = case.closer_references() if case.closer_references else references
+    for place in PLACES:
+        totals[place] = mean_squares(references, place)
+        if closer is not references and not evidence.warnings and (errors_at(place) > LIMITS).any():
+            totals[place] = mean_squares(closer, place)
 
     covered, today = None, questions["today"][0][1]
     if evidence.bounds is not None:
-        closer = case.todays_references() if case.todays_references else references
         prices = [float(reference.value(0.0, today, 0)[0].price) for reference in closer]
         truth, (low, high) = np.mean(prices), evidence.bounds.interval
         slack = max(2 * np.ptp(prices), case.precision * max(abs(truth), math.sqrt(floors[0])))
         covered = bool(low - slack <= truth <= high + slack)
     bars = np.array([evidence.price_error, evidence.delta_error, evidence.gamma_error])
-    flagged = totals["paths"][1], totals["stressed"][1]
-    return Result(
-        number, family, _describe(case), np.array(errors), bars, covered, evidence.warnings, flagged, seconds
-    )
+    errors, outside = np.array(list(map(errors_at, PLACES))), (flagged("paths"), flagged("stressed"))
+    return Result(number, family, _describe(case), errors, bars, covered, evidence.warnings, outside, seconds)
 
 
 def _questions(case, terms, generator):

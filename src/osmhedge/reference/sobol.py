@@ -40,6 +40,10 @@ class SobolValuation(Valuation):
         half = torch.from_numpy(qmc.MultivariateNormalQMC([0.0] * size, seed=seed).random(draws // 2))
         self._shocks = torch.cat([half, -half])
 
+    def outside(self, t: float, states: Tensor) -> Tensor:
+        """Where dividends have taken nearly a whole spot, too few draws cross a kink to show its gamma."""
+        return (states < 1e-3 * self._model.start).any(1) & bool(self._model.carry.amounts.any())
+
     def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
         maturity, carry = self.terms.maturity, self._model.carry
         distinct, copies = states.unique(dim=0, return_inverse=True)
@@ -69,19 +73,18 @@ class SobolValuation(Valuation):
         """G and C on each path, where the spots at maturity are G · spots - C. Each leg is exact."""
         model, maturity, size = self._model, self.terms.maturity, len(self.terms.factors)
         legs = list(pairwise([t, *dates.merge(dates.within(model.carry.ex_dates, t, maturity), [maturity])]))
-        normal = qmc.MultivariateNormalQMC([0.0] * size * len(legs), seed=self._seed)
-        half = torch.from_numpy(normal.random(self._draws // 2)).unflatten(1, (len(legs), size))
-        # Turned so that the first dimensions, which are spread best, drive the whole move.
-        lengths = torch.tensor([end - start for start, end in legs], dtype=torch.float64).sqrt()
-        turn = torch.linalg.qr(torch.cat([lengths[:, None], torch.eye(len(legs))[:, 1:]], 1)).Q
-        shocks = turn @ torch.cat([half, -half])
-        growth, cash = torch.ones_like(shocks[:, 0]), torch.zeros_like(shocks[:, 0])
-        for (start, end), shock in zip(legs, shocks.unbind(1), strict=True):
+        normal = qmc.MultivariateNormalQMC([0.0] * size * (len(legs) + 1), seed=self._seed)
+        half = torch.from_numpy(normal.random(self._draws // 2)).unflatten(1, (-1, size))
+        first, *others = torch.cat([half, -half]).unbind(1)
+        covariances = [model.covariance(start, end) * (end - start) for start, end in legs]
+        moves = [shock @ square_root(own).T for shock, own in zip(others, covariances, strict=True)]
+        # A Brownian bridge: the first dimensions, which are spread best, alone set the whole move.
+        whole = torch.stack(covariances).sum(0)
+        pull = (first @ square_root(whole).T - sum(moves)) @ torch.linalg.inv(whole)
+        growth, cash = torch.ones_like(first), torch.zeros_like(first)
+        for (start, end), move, own in zip(legs, moves, covariances, strict=True):
             rows = model.carry.rows(start, end)
-            factor = (
-                model.move(torch.ones_like(growth), start, end, shock, False)
-                * model.carry.log_kept(rows).exp()
-            )
+            factor = (model.carry.log_growth(start, end) - own.diagonal() / 2 + move + pull @ own).exp()
             growth, cash = growth * factor, cash * factor + model.carry.amounts[rows.start : rows.stop].sum(0)
         return growth.float(), cash.float()
 
