@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -77,15 +78,16 @@ def measure(job):
         _floors(case, valuation.terms) ** 2,
         {},
     )
-    closer = case.closer_references() if case.closer_references else references
+    closer = cache(case.closer_references or (lambda: references))
     for place in PLACES:
         totals[place] = mean_squares(references, place)
-        if closer is not references and not evidence.warnings and (errors_at(place) > LIMITS).any():
-            totals[place] = mean_squares(closer, place)
+        if case.closer_references and not evidence.warnings and (errors_at(place) > LIMITS).any():
+            totals[place] = mean_squares(closer(), place)
 
     covered, today = None, questions["today"][0][1]
     if evidence.bounds is not None:
-        prices = [float(reference.value(0.0, today, 0)[0].price) for reference in closer]
+        exact = closer() if len(references) > 1 else references
+        prices = [float(reference.value(0.0, today, 0)[0].price) for reference in exact]
         truth, (low, high) = np.mean(prices), evidence.bounds.interval
         slack = max(2 * np.ptp(prices), case.precision * max(abs(truth), math.sqrt(floors[0])))
         covered = bool(low - slack <= truth <= high + slack)

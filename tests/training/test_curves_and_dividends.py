@@ -76,6 +76,26 @@ def test_greeks_and_exercise_on_the_days_round_an_ex_date(kind):
         assert ours.any() == (t == 0.7 - 1e-8 if kind == "call" else t >= 0.7)
 
 
+@pytest.mark.parametrize(
+    ("maturity", "period", "dividend", "limit"),
+    [(10, 1, {"fraction": 0.02}, 0.06), (3, 0.25, {"amount": 0.1}, 0.012)],
+)
+def test_an_american_put_while_it_waits_for_a_dividend(maturity, period, dividend, limit):
+    """The exercise region vanishes as the drop comes to outweigh the interest until then."""
+    listed = [{"ex_date": t, **dividend} for t in np.arange(0.4 * period, maturity, period)]
+    market = Market(rate=0.07, assets=[Asset(name="A", spot=100, vol=0.2, discrete_dividends=listed)])
+    trade = option(exercise="american", maturity=maturity)
+    pricer, reference = train(trade, market, steps=100), IndexPde(trade, market)
+    low, high = pricer.evidence[0].bounds.interval
+    truth = float(reference.value(0, start(market))[0].price)
+    assert low < truth < high
+    assert today(pricer).price.item() == pytest.approx(truth, rel=5e-4)
+    spots = torch.linspace(55, 130, 76, dtype=torch.float64)[:, None]
+    for t in period * np.linspace(1.9, 2.39, 15):
+        found = pricer.valuations[0].value(t, spots)[0].price
+        assert (found - reference.value(t, spots)[0].price).abs().max() < limit
+
+
 def test_a_put_holds_down_to_where_dividends_take_the_whole_spot():
     trade = option(maturity=4, exercise=8)
     pricer, spots = train(trade, SEVEN, steps=40), torch.tensor([[2.0, 6, 8, 12, 20, 30, 60]]).double().T

@@ -25,14 +25,17 @@ class TwoAssetValuation(Valuation):
     """In uncorrelated coordinates that move with the drift, the PDE is the heat equation.
 
     Between events and ex-dates its solution is a convolution with a Gaussian, so only space is discretised.
+    It does not hold if cash dividends may take a whole spot, which is off the grid.
     """
 
-    def __init__(self, trade: Trade, market: Market, steps: int = 100, nodes: int = 901) -> None:
+    def __init__(
+        self, trade: Trade, market: Market, steps: int = 100, nodes: int = 901, angle: float = 0.4
+    ) -> None:
         super().__init__(terms_of(trade, market, steps))
         self._model = model = BlackScholes(own_market(market, self.terms.factors))
         # Turning the axes keeps a payoff's kinks off the grid's lines, where their errors would add up.
         turn = torch.tensor(
-            [[math.cos(0.4), -math.sin(0.4)], [math.sin(0.4), math.cos(0.4)]], dtype=torch.float64
+            [[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]], dtype=torch.float64
         )
         self._root = square_root(model.covariance(0.0, trade.maturity)) @ turn
         self._axis = np.linspace(-7.5, 7.5, nodes) * math.sqrt(trade.maturity)
@@ -56,7 +59,9 @@ class TwoAssetValuation(Valuation):
         return Quote.of(*(at(0, 0), first / states, gamma)[: order + 1])
 
     def outside(self, t: float, states: Tensor) -> Tensor:
-        """Where paths may still reach the grid's edge."""
+        """Where paths may still reach the grid's edge, or a coming kink is sharper than the grid."""
+        if dates.within(self.terms.kinks, t, t + (self._axis[1] - self._axis[0]) ** 2):
+            return torch.ones_like(states[:, 0], dtype=torch.bool)
         room = self._axis[-1] - 3.5 * math.sqrt(max(self.terms.maturity - t, 0))
         return (self._coordinates(t, states).abs() > room).any(1)
 

@@ -28,6 +28,8 @@ _AMERICAN_VARIANCE, _AMERICAN_INTEREST, _AMERICAN_DRIFT = 0.04, 0.01, 0.25
 """The most that an American's step may bring. The drift is in deviations of the step."""
 _AMERICAN_LAST_DELTA = 0.004
 """The most that the premium of the last step may change delta."""
+_WAITING = (0, 0.2, 0.4, 0.6, 0.75, 0.9, 1.05, 1.3, 1.8, 2.8, 4.5, 7.5, 13, 22)
+"""Times before a drop, as shares of that over which the strike earns as much."""
 _FEWEST_WITH_PREMIUM, _MOST_AMERICAN_STEPS = 25, 1000
 
 
@@ -107,6 +109,7 @@ def _american_grid(problem: Problem) -> tuple[float, ...]:
         step / 6, _LAST * terms.maturity, max(_AMERICAN_LAST_DELTA * vol / (interest + 1e-9), 1e-3) ** 2
     )
     spaced = dates.merge(spaced, [terms.maturity - last])
+    spaced = _through(spaced, dates.merge(terms.kinks, problem.breaks, _while_a_put_waits(problem, step)))
     kinks = [time for time in terms.kinks if time == terms.maturity or problem.gains_before(time)]
     left, extras = chart.clock.integral, list[float]()
     for time, later in pairwise(spaced):
@@ -114,6 +117,26 @@ def _american_grid(problem: Problem) -> tuple[float, ...]:
             kink = _after(kinks, time)
             extras += _before(chart, kink, _between(left(time, kink), left(later, kink), _FINE))
     return dates.merge(spaced, extras)
+
+
+def _while_a_put_waits(problem: Problem, step: float) -> list[float]:
+    """Dates before each drop that outweighs a put's interest for a while.
+
+    There the exercise region vanishes, and a premium takes its boundary to move evenly.
+    """
+    terms, chart, found = problem.terms, problem.chart, list[float]()
+    forward = terms.payoff.on_one_index(terms.product.spots)
+    if forward is None or not forward[0] > 0 > forward[1]:
+        return found
+    at_the_strike = chart.states(chart.origin[None] + math.log(-forward[0] / forward[1]))
+    for previous, ex_date in pairwise([0.0, *terms.ex_dates]):
+        gain = float(terms.payoff(chart.carry.dropped(ex_date, at_the_strike)[:, : terms.payoff.size]))
+        interest = forward[0] * chart.carry.rate.mean(previous, ex_date)
+        if (window := gain / interest if interest > 0 else 0.0) > step / 30:
+            for near, far in pairwise(window * share for share in _WAITING):
+                if far - near < 0.8 * step and ex_date - far > previous + (far - near) / 2:
+                    found.append(ex_date - far)
+    return found
 
 
 def _american_steps(pace: Pace) -> float:
