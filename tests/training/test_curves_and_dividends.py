@@ -104,6 +104,15 @@ def test_a_put_holds_down_to_where_dividends_take_the_whole_spot():
     assert found == pytest.approx(IndexPde(trade, SEVEN).value(2.2, spots)[0].price, abs=0.03)
 
 
+@pytest.mark.parametrize(("payoff", "is_warned"), [("geometric", True), ("arithmetic", False)])
+def test_a_price_that_depends_on_what_is_left_of_a_ruined_spot_is_warned_of(payoff, is_warned):
+    listed = [{"ex_date": t, "amount": 20} for t in (3, 7, 11)]
+    assets = [Asset(name=x, spot=100, vol=0.3, discrete_dividends=listed * (x == "A")) for x in "ABCDE"]
+    market = Market(rate=0.01, assets=assets, correlation=0.4)
+    (evidence,) = train(option(payoff, "put", "all", maturity=15), market, 2, TINY).evidence
+    assert any("take a whole spot" in warning for warning in evidence.warnings) == is_warned
+
+
 def test_a_flat_curve_gives_the_numbers_of_a_plain_value():
     def flat(value):
         return dict.fromkeys(["1M", "7M", "2Y"], value)

@@ -15,6 +15,8 @@ from osmhedge.inputs.market import Market
 
 ByAsset = Float[Tensor, " asset"]
 
+RUINED = 1e-3
+"""Below this share of today's, a spot counts as taken whole by cash dividends."""
 LEAST_SPOT = 1e-6
 """A cash dividend leaves a spot at least this share of today's."""
 

@@ -23,8 +23,13 @@ from osmhedge.pricing.premium import Premium
 from osmhedge.pricing.region import Region
 from osmhedge.pricing.valuation import Index, OwnStates, Terms, Valuation
 
-_BEFORE_A_JUMP = 0.03
+_BEFORE_A_JUMP, _BEFORE_A_KINK = 0.03, 0.01
+"""Shares of the maturity."""
+_QUIET = 0.25
+"""The share of the vol at today's state below which a state is quiet."""
 DIVIDENDS_OF_ROOM = 3
+_SPARSE = 0.05
+"""On several factors, few training states lie below this share of a spot that pays cash."""
 
 
 def later_weight(
@@ -134,13 +139,28 @@ class Solution(Valuation):
             return super().outside(t, states)
         if self._is_just_before_a_jump(t):
             return ~super().outside(t, states)
-        is_beyond = self.region.outside(self.chart, t, self.chart.points(states))
+        is_beyond = self.region.outside(self.chart, t, self.chart.points(states)) | self._is_too_quiet(
+            t, states
+        )
         return is_beyond | self.is_near_ruin(t, states) if self.terms.ex_dates else is_beyond
 
     def is_near_ruin(self, t: float, states: OwnStates) -> Tensor:
         """Where a coming cash dividend takes much of a spot. The value has a kink where it takes all."""
         least = DIVIDENDS_OF_ROOM * self.model.carry.largest_cash(t, self.terms.maturity).to(states)
+        if not self.chart.is_line:
+            least = least.maximum(_SPARSE * self.model.carry.spots.to(states) * (least > 0))
         return (states[:, : len(least)] < least).any(1)
+
+    def _is_too_quiet(self, t: float, states: OwnStates) -> Tensor | bool:
+        """Just before a date, a vol near zero leaves the kink sharper than any network."""
+        maturity, count = self.terms.maturity, len(self.model.market.assets)
+        kink = self._kink(self._index(t))
+        if self.chart.is_exact or kink - t > _BEFORE_A_KINK * maturity:
+            return False
+        own, usual = (
+            (self.model.volatility(t, x) / x)[..., :count] for x in (states, self.model.start.to(states))
+        )
+        return (own < _QUIET * usual).any(1)
 
     def _is_just_before_a_jump(self, t: float) -> bool:
         """On several assets neither the networks nor a step resolve gamma there."""

@@ -13,6 +13,7 @@ from osmhedge.inputs import dates
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.market import Market
 from osmhedge.markets.black_scholes import BlackScholes
+from osmhedge.markets.carry import LEAST_SPOT, RUINED
 from osmhedge.markets.catalogue import own_market
 from osmhedge.markets.chart import square_root
 from osmhedge.numerics.quote import Quote
@@ -42,7 +43,7 @@ class SobolValuation(Valuation):
 
     def outside(self, t: float, states: Tensor) -> Tensor:
         """Where dividends have taken nearly a whole spot, too few draws cross a kink to show its gamma."""
-        return (states < 1e-3 * self._model.start).any(1) & bool(self._model.carry.amounts.any())
+        return (states < RUINED * self._model.start).any(1) & bool(self._model.carry.amounts.any())
 
     def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
         maturity, carry = self.terms.maturity, self._model.carry
@@ -93,7 +94,7 @@ class SobolValuation(Valuation):
     ) -> tuple[Tensor, Tensor, Tensor]:
         def means(state: Tensor) -> tuple[Tensor, Tensor]:
             spots = state.float() * growth - cash
-            paid = self.terms.payoff.quote(spots.clamp(min=1e-6), 1)
+            paid = self.terms.payoff.quote(spots.maximum(LEAST_SPOT * self._model.start.float()), 1)
             slopes = paid.delta * growth * (spots > 0)
             return paid.price.mean(dtype=torch.float64), slopes.mean(0, dtype=torch.float64)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.payoffs import Custom
+from osmhedge.markets.carry import RUINED
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.charted import Continuations
@@ -38,7 +40,25 @@ def assess(
     )
     today, origin = continuation(0.0), problem.chart.origin.to(like.device)[None]
     price = float(problem.product.value(0.0, today, problem.terms.status)(origin))
-    return judged(fits, price, float(problem.floors[0]), bounds, remedy, errors)
+    evidence = judged(fits, price, float(problem.floors[0]), bounds, remedy, errors)
+    return replace(evidence, warnings=(*evidence.warnings, *_ruin_warning(problem)))
+
+
+def _ruin_warning(problem: Problem) -> list[str]:
+    """To a geometric mean, the little that a cash dividend leaves of a spot is far from zero."""
+    model, payoff, maturity = problem.model, problem.terms.payoff, problem.terms.maturity
+    if not model.carry.cash(0.0, maturity).any():
+        return []
+    paths = model.simulate([0.0, maturity], 2048, stream(problem.seed, "ruin"), real_world=False)
+    start, ends = paths[..., : payoff.size]
+    is_ruined = ends < RUINED * start
+    paid, at_zero = payoff(ends), payoff(ends.where(~is_ruined, 1e-300))
+    if not (paid - at_zero).mean().abs() > TOLERANCES[0] / 2 * paid.mean().abs().maximum(problem.floors[0]):
+        return []
+    return [
+        f"Cash dividends take a whole spot on {float(is_ruined.any(1).double().mean()):.1%} of paths. A "
+        "millionth of it is then kept, and the price depends on that. Give distant dividends as fractions."
+    ]
 
 
 def judged(

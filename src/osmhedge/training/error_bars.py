@@ -1,7 +1,7 @@
 """The networks' errors against simulation, on fresh states: ordinary ones, and stressed ones."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -23,7 +23,9 @@ TOLERANCES = (0.008, 0.04, 0.2)
 """The relative errors of price, delta and gamma that are accepted, in a region or without a warning."""
 REACHES = (states.STRESS, 0.7, 0.35)
 LEAST_REACH = 0.1
-DATES, _STRESSED_DATES = 16, 5
+DATES = 16
+_TIMES, _STRESSED_TIMES = [(k + 0.5) / DATES for k in range(DATES)], (0.0, 0.2, 0.45, 0.7, 0.95)
+"""Shares of the maturity."""
 _NEAR = (0.004, 0.012)
 """Shares of the maturity: before an earlier date, and before maturity, where networks stop sooner."""
 
@@ -122,7 +124,7 @@ class Comparison:
     def _ordinary(self) -> tuple[Squares, Squares]:
         """There are more draws where their noise would be most of a large bar, or might raise a warning."""
         for share, enough in ((1 / 8, 0.25), (1 / 2, 0.8), (4, 0.0))[: 1 if self._is_token else 3]:
-            found = self._squares(DATES, 12, share, lambda points: points)
+            found = self._squares(_TIMES, 12, share, lambda points: points)
             tolerances = found[0].new_tensor(TOLERANCES)
             is_clearly_good = (self._relative(*found, 2) < enough * tolerances).all()
             if is_clearly_good or (self._relative(*found, -1) > tolerances).any():
@@ -140,31 +142,38 @@ class Comparison:
         return least + (1 - least) * torch.rand(len(points), 1, generator=self._generator).to(points)
 
     def _reach(self, stress: Callable[[Tensor, Tensor], Tensor]) -> float:
-        for reach in REACHES:
-            squares, sizes = self._squares(
-                _STRESSED_DATES,
-                8,
-                1 / 48,
-                lambda points, reach=reach: stress(points, reach * self._shares(points, 0.5)),  # type: ignore[misc]
-            )
-            sizes = self._at_least_ordinary(sizes)
-            if (self._relative(squares, sizes, -0.5) <= squares.new_tensor(TOLERANCES)).all():
-                return reach
-        return LEAST_REACH
+        holding = (
+            reach
+            for reach in REACHES
+            if self._holds(lambda points, reach=reach: stress(points, reach * self._shares(points, 0.5)))  # type: ignore[misc]
+        )
+        return next(holding, LEAST_REACH)
+
+    def _holds(self, stress: Callable[[Tensor], Tensor]) -> bool:
+        """A few states make most of the error, so more are tried unless the first leave no doubt."""
+        parts = []
+        for count, share, enough in ((8, 1 / 48, 0.6), (24, 1 / 12, 1.0))[: 1 if self._is_token else 2]:
+            parts.append(self._squares(_STRESSED_TIMES, count, share, stress))
+            squares, sizes = map(torch.cat, zip(*parts, strict=True))
+            sizes, tolerances = self._at_least_ordinary(sizes), squares.new_tensor(TOLERANCES)
+            if (self._relative(squares, sizes, 1) <= enough * tolerances).all():
+                return True
+            if (self._relative(squares, sizes, -1) > tolerances).any():
+                break
+        return False
 
     def _squares(
-        self, dates: int, count: int, share: float, stress: Callable[[Tensor], Tensor]
+        self, times: Sequence[float], count: int, share: float, stress: Callable[[Tensor], Tensor]
     ) -> tuple[Squares, Squares]:
-        """Squared errors and values at `count` states on each date, with this share of the evaluations."""
-        problem, parts, dates = self.problem, [], dates // (4 if self._is_token else 1)
+        """Squared errors and values at `count` states at each time, with this share of the evaluations."""
+        problem, parts, times = self.problem, [], times[2::4] if self._is_token else times
         count *= 4 if len(problem.chart.origin) == 1 and len(problem.terms.events) <= 16 else 1
-        for k in range(dates):
-            t = problem.terms.maturity * (k + 0.5) / dates
-            if problem.terms.american:  # Between its dates, the step that it waits for is undefined.
-                t = max(time for time in problem.grid if time <= t)
+        for k, time in enumerate(problem.terms.maturity * x for x in times):
+            # Between an American's dates, the step that it waits for is undefined.
+            t = max(x for x in problem.grid if x <= time) if problem.terms.american else time
             points = stress(states.ordinary(problem.chart, t, count, self._generator, self.like.double()))
             walk = Walk(problem, self.solution.at, t, self._status(k))
-            parts.append(self._compare(walk, points, share * self.evaluations / dates))
+            parts.append(self._compare(walk, points, share * self.evaluations / len(times)))
         squares, sizes = map(torch.cat, zip(*parts, strict=True))
         return squares, sizes
 

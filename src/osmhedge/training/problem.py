@@ -11,6 +11,7 @@ from torch import Tensor
 from osmhedge.features.blocks import Block, GeometricMean, Linear, Sum
 from osmhedge.features.designed import Diffusion
 from osmhedge.inputs import dates
+from osmhedge.markets.carry import RUINED
 from osmhedge.markets.chart import Chart
 from osmhedge.markets.drivers import Driver, Period
 from osmhedge.markets.model import MarketModel
@@ -124,7 +125,10 @@ class Problem:
     @cached_property
     def floors(self) -> Float[Tensor, " 3"]:
         """The least price, delta and gamma that errors are judged against: noise in nothing is no fault."""
-        paid, spots = self.terms.payoff.quote(self.probe, 1), self.model.start[: self.terms.payoff.size]
+        spots = self.model.start[: self.terms.payoff.size]
+        # Where dividends took a whole spot, a geometric mean's slope is huge.
+        is_left = (self.probe > RUINED * spots).all(1) | ~self.model.carry.amounts.any()
+        paid = self.terms.payoff.quote(self.probe[is_left] if is_left.any() else self.probe, 1)
         move = float(
             self.chart.reach(0.0, self.terms.maturity)[: len(self.chart.leverage)].mean().clamp(max=1)
         )

@@ -212,7 +212,7 @@ def _extras(problem: Problem, time: float, later: float, kink: float, is_marked:
     chart, maturity, left = problem.chart, problem.terms.maturity, problem.chart.clock.integral
     is_line, life, far = len(chart.origin) == 1, left(0.0, maturity), left(time, kink)
     near = left(later, kink) if later < kink else min(_LAST * life, far / 6)
-    if later == maturity and not is_line and chart.is_exact and not problem.jumps:
-        near = min(far, _LAST_ON_SEVERAL * life)
+    if later == maturity and not is_line and not problem.jumps:
+        near = min(far, (_LAST_ON_SEVERAL if chart.is_exact else _LAST) * life)
     ratio = _ROUGH if len(problem.grid) < 6 and not is_line else _FINE if is_line and is_marked else _COARSE
     return _before(chart, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)])
