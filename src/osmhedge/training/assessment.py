@@ -16,7 +16,7 @@ from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.charted import Continuations
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
 from osmhedge.pricing.record import Stored, TradeRecord
-from osmhedge.training.error_bars import TOLERANCES
+from osmhedge.training.error_bars import ORDINARY_TOLERANCES, TOLERANCES
 from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
 
@@ -92,14 +92,14 @@ def judged(
                 f"The network's price, {price:.5g}, disagrees with the interval, {low:.5g} to {high:.5g}, "
                 f"so values and Greeks at other times and states may be as far off. {remedy}"
             )
-    if large := too_large(errors or ()):
+    if large := too_large(errors or (), ORDINARY_TOLERANCES):
         warnings.append(f"Its errors against simulation are up to {large}. {remedy}")
     return Evidence(tuple(fits), price, bounds, tuple(warnings), *errors or ())
 
 
-def too_large(errors: Sequence[float]) -> str:
+def too_large(errors: Sequence[float], tolerances: Sequence[float] = TOLERANCES) -> str:
     """Those of the errors in price, delta and gamma that call for a warning, in words."""
-    named = zip(("price", "delta", "gamma"), errors, TOLERANCES, strict=False)
+    named = zip(("price", "delta", "gamma"), errors, tolerances, strict=False)
     return " and ".join(f"{error:.1%} in {name}" for name, error, most in named if not error <= most)
 
 

@@ -20,9 +20,13 @@ from osmhedge.training.problem import Problem
 from osmhedge.training.walk import Walk
 
 TOLERANCES = (0.008, 0.04, 0.2)
-"""The relative errors of price, delta and gamma that are accepted, in a region or without a warning."""
+"""The relative errors of price, delta and gamma that are accepted under stress, or just before a date."""
+ORDINARY_TOLERANCES = (0.005, 0.025, 0.125)
+"""The same on ordinary paths. On a handful of them, the error is up to twice its mean over all."""
 REACHES = (states.STRESS, 0.7, 0.35)
 LEAST_REACH = 0.1
+_FEW = 20
+"""An effective number of states."""
 DATES = 16
 _TIMES, _STRESSED_TIMES = [(k + 0.5) / DATES for k in range(DATES)], (0.0, 0.2, 0.45, 0.7, 0.95)
 """Shares of the maturity."""
@@ -122,13 +126,19 @@ class Comparison:
 
     @cached_property
     def _ordinary(self) -> tuple[Squares, Squares]:
-        """There are more draws where their noise would be most of a large bar, or might raise a warning."""
-        for share, enough in ((1 / 8, 0.25), (1 / 2, 0.8), (4, 0.0))[: 1 if self._is_token else 3]:
-            found = self._squares(_TIMES, 12, share, lambda points: points)
-            tolerances = found[0].new_tensor(TOLERANCES)
+        """There are more draws where their noise would be most of a large bar, or might raise a warning.
+
+        Then there are more states too, if the value lies in a few of them.
+        """
+        count = 12
+        for share, enough in ((1 / 8, 0.4), (1 / 2, 0.8), (4, 0.0))[: 1 if self._is_token else 3]:
+            found = self._squares(_TIMES, count, share, lambda points: points)
+            tolerances = found[0].new_tensor(ORDINARY_TOLERANCES)
             is_clearly_good = (self._relative(*found, 2) < enough * tolerances).all()
             if is_clearly_good or (self._relative(*found, -1) > tolerances).any():
                 break
+            prices = found[1][:, 0]
+            count = 64 if prices.sum() ** 2 < _FEW * prices.square().sum() else count
         return found
 
     def _status(self, turn: int) -> int:
