@@ -130,8 +130,10 @@ class Comparison:
 
         Then there are more states too, if the value lies in a few of them.
         """
-        count = 12
-        for share, enough in ((1 / 8, 0.4), (1 / 2, 0.8), (4, 0.0))[: 1 if self._is_token else 3]:
+        # An evaluation costs in proportion to the assets, and more under a driver, which needs its gradient.
+        most = min(4, 80 / (len(self.problem.chart.origin) * (1 if self.problem.driver.linear else 3)))
+        count, rounds = 12, 1 if self._is_token else 2 if most < 1 else 3
+        for share, enough in ((1 / 8, 0.4), (1 / 2, 0.8), (most, 0.0))[:rounds]:
             found = self._squares(_TIMES, count, share, lambda points: points)
             tolerances = found[0].new_tensor(ORDINARY_TOLERANCES)
             is_clearly_good = (self._relative(*found, 2) < enough * tolerances).all()
