@@ -73,11 +73,8 @@ def measure(job):
     def flagged(place):
         return float(torch.cat([valuation.outside(*asked) for asked in questions[place]]).double().mean())
 
-    questions, floors, totals = (
-        _questions(case, valuation.terms, generator),
-        _floors(case, valuation.terms) ** 2,
-        {},
-    )
+    questions, totals = _questions(case, valuation.terms, generator), {}
+    floors = _floors(case, valuation.terms) ** 2
     closer = cache(case.closer_references or (lambda: references))
     for place in PLACES:
         totals[place] = mean_squares(references, place)

@@ -139,9 +139,8 @@ class Solution(Valuation):
             return super().outside(t, states)
         if self._is_just_before_a_jump(t):
             return ~super().outside(t, states)
-        is_beyond = self.region.outside(self.chart, t, self.chart.points(states)) | self._is_too_quiet(
-            t, states
-        )
+        is_beyond = self.region.outside(self.chart, t, self.chart.points(states))
+        is_beyond = is_beyond | self._is_too_quiet(t, states)
         return is_beyond | self.is_near_ruin(t, states) if self.terms.ex_dates else is_beyond
 
     def is_near_ruin(self, t: float, states: OwnStates) -> Tensor:

@@ -154,18 +154,20 @@ class Comparison:
         return least + (1 - least) * torch.rand(len(points), 1, generator=self._generator).to(points)
 
     def _reach(self, stress: Callable[[Tensor, Tensor], Tensor]) -> float:
-        holding = (
-            reach
-            for reach in REACHES
-            if self._holds(lambda points, reach=reach: stress(points, reach * self._shares(points, 0.5)))  # type: ignore[misc]
-        )
-        return next(holding, LEAST_REACH)
+        for reach in REACHES:
+            if self._holds(stress, reach):
+                return reach
+        return LEAST_REACH
 
-    def _holds(self, stress: Callable[[Tensor], Tensor]) -> bool:
+    def _holds(self, stress: Callable[[Tensor, Tensor], Tensor], reach: float) -> bool:
         """A few states make most of the error, so more are tried unless the first leave no doubt."""
+
+        def stressed(points: Tensor) -> Tensor:
+            return stress(points, reach * self._shares(points, 0.5))
+
         parts = []
         for count, share, enough in ((8, 1 / 48, 0.6), (24, 1 / 12, 1.0))[: 1 if self._is_token else 2]:
-            parts.append(self._squares(_STRESSED_TIMES, count, share, stress))
+            parts.append(self._squares(_STRESSED_TIMES, count, share, stressed))
             squares, sizes = map(torch.cat, zip(*parts, strict=True))
             sizes, tolerances = self._at_least_ordinary(sizes), squares.new_tensor(TOLERANCES)
             if (self._relative(squares, sizes, 1) <= enough * tolerances).all():
