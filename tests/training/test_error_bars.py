@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from samples import MARKET, heston, one_asset, option, start, today, train
+from samples import MARKET, TINY, heston, one_asset, option, start, today, train
 
 from osmhedge import Asset, FastSolver, HestonAsset, Market
 from osmhedge.reference.accuracy import relative_errors
@@ -106,3 +106,10 @@ def test_the_interval_allows_for_the_bias_of_hestons_steps():
     )
     assert bounds.lower < exact < bounds.lower + bounds.discretisation - 3 * bounds.lower_se
     assert "time steps hide" in evidence.warnings[0]
+
+
+@pytest.mark.parametrize(("eta", "is_warned"), [(0.85, True), (0.3, False)])
+def test_a_vol_that_often_ends_near_zero_is_warned_of(eta, is_warned):
+    asset = HestonAsset(name="A", spot=100, v0=0.03, theta=0.035, kappa=0.8, rho=-0.3, eta=eta)
+    (evidence,) = train(option(maturity=0.4), heston(asset), steps=2, solver=TINY, bounds=False).evidence
+    assert any("a vol ends near zero" in text for text in evidence.warnings) == is_warned

@@ -11,6 +11,7 @@ from osmhedge import Trade
 from osmhedge.contracts.payoffs import Custom
 from osmhedge.features.blocks import feature_derivatives, feature_values
 from osmhedge.features.designed import Diffusion
+from osmhedge.features.measured import extreme_of
 from osmhedge.features.soft import BLOCKS
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.quote import Quote
@@ -62,6 +63,25 @@ def test_a_survey_finds_each_assets_own_cap_and_floor():
     caps, floors = torch.tensor([[115.0, 100, 130, 105], [90, 70, 95, 80]]).double()
     found = surveyed(lambda s: s.clamp(floors, caps).mean(1)).survey.kinks
     torch.testing.assert_close(found.places.sort(0).values, torch.stack([floors, caps]), atol=1, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("function", "sign", "by_price"),
+    [
+        (lambda s: (s.amax(1) - 110).clamp(0, 30), 1, True),
+        (lambda s: (s / start(MARKET)).amin(1).clamp(max=1) ** 2, -1, False),
+    ],
+)
+def test_a_survey_sees_a_function_of_the_best_or_the_worst(function, sign, by_price):
+    spots = start(MARKET)[0]
+    levels, found = extreme_of(surveyed(function).survey, spots)
+    assert found == sign
+    torch.testing.assert_close(levels, spots / spots.mean() if by_price else torch.ones_like(spots))
+
+
+@pytest.mark.parametrize("function", [lambda s: s.sort(1).values[:, 1], lambda s: s.amax(1) - s.amin(1)])
+def test_a_survey_takes_no_other_rank_for_an_extreme(function):
+    assert extreme_of(surveyed(function).survey, start(MARKET)[0]) is None
 
 
 @pytest.mark.parametrize(("name", "size"), [("capped basket", 20), ("dispersion", 8)])

@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import MARKET, TINY, option
 
+from osmhedge import Asset, Market
 from osmhedge.inputs import dates
 from osmhedge.training.recipe import Recipe
 from osmhedge.training.schedule import regridded, schedule
@@ -35,3 +36,11 @@ def test_each_date_is_fitted_after_its_source_and_every_kink_has_a_network_near_
     )
     for kink in [maturity] if shares is None else given.terms.events:
         assert kink - max(time for time in times if time < kink) < 0.0112 * maturity
+
+
+def test_a_vol_that_changes_just_before_maturity_brings_no_network_there():
+    assets = [Asset(name="A", spot=100, vol={0.998: 0.2, 2: 0.5}), *MARKET.assets[1:]]
+    market = Market(rate=0.03, assets=assets, correlation=0.3)
+    trade = option("max", "call", "A|B|C")
+    (given,) = Recipe(market, TINY, 100, 0, torch.device("cpu"), True, None, None).problems([trade])
+    assert 0.98 < max(date.time for date in schedule(regridded(given))) < 0.99 + 1e-9

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from osmhedge.features.blocks import Block, GeometricMean, Linear, Sum
 from osmhedge.features.designed import Diffusion, basket_features, corridor_features, extreme_features
-from osmhedge.features.measured import Survey, candidate_features, directions_of, survey
+from osmhedge.features.measured import Survey, candidate_features, directions_of, extreme_of, survey
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError, listing
 from osmhedge.numerics.quote import Quote
@@ -255,11 +255,14 @@ class Custom(Payoff):
         identity = torch.eye(len(diffusion.trend)).to(diffusion.trend)
         if len(identity) == 1 or len(identity) < self.size:
             return [GeometricMean(identity), Linear(identity)]
+        if self.survey is not None and (extreme := extreme_of(self.survey, diffusion.spots)):
+            return extreme_features(*extreme, diffusion)
         return [Sum(identity)] if len(identity) <= diffusion.detail else []
 
     def candidates(self, diffusion: Diffusion) -> list[Block]:
         assert self.survey is not None
-        return candidate_features(self.survey, diffusion) if len(diffusion.trend) == self.size > 1 else []
+        is_open = len(diffusion.trend) == self.size > 1 and not extreme_of(self.survey, diffusion.spots)
+        return candidate_features(self.survey, diffusion) if is_open else []
 
 
 OPTIONS: dict[str, type[Option]] = {

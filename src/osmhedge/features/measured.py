@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import product
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from osmhedge.features.blocks import Block, Linear, Norm, Sum
@@ -38,6 +38,8 @@ class Survey:
     """The assets that count; and, if there are both, those that mostly add and those that mostly subtract."""
     kinks: Breaks | None
     steps: Breaks | None
+    leaders: tuple[Float[Tensor, "path asset"], Int[Tensor, " path"]] | None = None
+    """Some spots, and the asset that alone moves the payoff at each, if only one ever does."""
 
 
 def survey(payoff: Callable[[Tensor], Tensor], spots: Tensor, jumps: bool) -> Survey:
@@ -54,16 +56,33 @@ def survey(payoff: Callable[[Tensor], Tensor], spots: Tensor, jumps: bool) -> Su
     groups = torch.cat([torch.ones_like(sides[:1]), sides[(sides.sum(1) > 1) & sides.any(1).all()]])
     baskets = torch.cat([mean[None], _principal(gradients * typical, 0.02)[:4] / typical])
     units = torch.where(units.isnan(), (units * typical).nanmean() / typical, units)
-    return Survey(baskets, units, groups, _breaks(spots[live], gradients), steps)
+    is_led = not jumps and bool(((gradients != 0).sum(1) == 1).all())
+    leaders = (spots[live][:512], gradients[:512].abs().argmax(1)) if is_led else None
+    return Survey(baskets, units, groups, _breaks(spots[live], gradients), steps, leaders)
 
 
-def candidate_features(found: Survey, diffusion: Diffusion) -> list[Block]:
-    spots, count = diffusion.spots, len(diffusion.spots)
-    # A payoff may compare the assets by price, by performance, or in units of its own.
+def extreme_of(found: Survey, spots: Tensor) -> tuple[Tensor, float] | None:
+    """The levels and the sign of `extreme_features`, if the payoff is a function of the best or the worst."""
+    if found.leaders is not None:
+        sample, leaders = found.leaders
+        for levels, sign in product(_scales(found, spots), (1.0, -1.0)):
+            if ((sign * levels * sample / spots).argmax(1) == leaders).double().mean() > 0.99:
+                return levels, sign
+    return None
+
+
+def _scales(found: Survey, spots: Tensor) -> list[Tensor]:
+    """A payoff may compare the assets by price, by performance, or in units of its own."""
     scales: list[Tensor] = []
     for levels in (spots, torch.ones_like(spots), found.units * spots):
         if not any((levels / other).log().std() < 0.03 for other in scales):
             scales.append(levels / levels.mean())
+    return scales
+
+
+def candidate_features(found: Survey, diffusion: Diffusion) -> list[Block]:
+    spots, count = diffusion.spots, len(diffusion.spots)
+    scales = _scales(found, spots)
     baskets = torch.cat([found.baskets * spots, torch.stack(scales)])
     baskets = baskets / baskets.abs().sum(1, keepdim=True).clamp(min=1e-300)
     risks = baskets[:1].T * diffusion.covariance * baskets[:1]

@@ -20,6 +20,8 @@ _MOST_LUMPS = 4
 _MOST_VOL_BREAKS = 24
 _VOLS_PART = 0.05
 """Where the forward variances change by this much against each other, no one clock suits them all."""
+_LAST_STEP = 0.01
+"""A network within this share of the maturity from it would be too sharp to fit, and a step is exact."""
 _SLOWEST_CLOCK = 1e-3
 
 
@@ -137,6 +139,7 @@ class LogReturns(Chart):
         if len(self.origin) > 1:
             changes = self._variances.forwards.log().diff(dim=0)
             apart = zip((changes.amax(1) - changes.amin(1)).tolist(), self._variances.knots[1:], strict=True)
-            marked = sorted(((size, knot) for size, knot in apart if size > _VOLS_PART and knot < maturity))
+            last = (1 - _LAST_STEP) * maturity
+            marked = sorted((size, knot) for size, knot in apart if size > _VOLS_PART and knot < last)
             found += [knot for _, knot in marked[-_MOST_VOL_BREAKS:]]
         return dates.merge(found)

@@ -22,6 +22,8 @@ from osmhedge.training.problem import Problem
 
 _WIDEST = 0.01
 """The share of the price that its interval may span without a warning."""
+_STILL, _OFTEN = 0.1, 0.3
+"""A vol below this share of its usual size, on this share of the paths, calls for a warning."""
 
 
 def assess(
@@ -41,7 +43,9 @@ def assess(
     today, origin = continuation(0.0), problem.chart.origin.to(like.device)[None]
     price = float(problem.product.value(0.0, today, problem.terms.status)(origin))
     evidence = judged(fits, price, float(problem.floors[0]), bounds, remedy, errors)
-    return replace(evidence, warnings=(*evidence.warnings, *_ruin_warning(problem)))
+    return replace(
+        evidence, warnings=(*evidence.warnings, *_ruin_warning(problem), *_stillness_warning(problem))
+    )
 
 
 def _ruin_warning(problem: Problem) -> list[str]:
@@ -58,6 +62,21 @@ def _ruin_warning(problem: Problem) -> list[str]:
     return [
         f"Cash dividends take a whole spot on {float(is_ruined.any(1).double().mean()):.1%} of paths. A "
         "millionth of it is then kept, and the price depends on that. Give distant dividends as fractions."
+    ]
+
+
+def _stillness_warning(problem: Problem) -> list[str]:
+    """Each date's network blurs a spike as the next one does, so no short simulation shows that error."""
+    model, maturity, count = problem.model, problem.terms.maturity, len(problem.model.market.assets)
+    if problem.chart.is_exact:
+        return []
+    start, ends = model.simulate([0.0, maturity], 2048, stream(problem.seed, "stillness"), real_world=False)
+    today, then = ((model.volatility(t, x) / x)[:, :count] for t, x in ((0.0, start), (maturity, ends)))
+    if (share := float((then < _STILL * today.maximum(then.mean(0))).any(1).double().mean())) < _OFTEN:
+        return []
+    return [
+        f"On {share:.0%} of paths a vol ends near zero. There gamma spikes near a strike more sharply than "
+        "the networks follow, and may be off by half or more. The error bars do not show that."
     ]
 
 

@@ -10,6 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.inputs import dates
 from osmhedge.numerics import draws
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
@@ -70,6 +71,8 @@ class Comparison:
         parts = []
         for start, kink in list(pairwise([0.0, *kinks]))[-2:]:
             t = kink - min(_NEAR[kink == kinks[-1]] * kinks[-1], (kink - start) / 4)
+            last = dates.within(self.solution.times, -1.0, kink - 2 * dates.TOLERANCE)[-1]
+            t = last if dates.contains(problem.breaks, last) else min(t, last)
             points = states.ordinary(problem.chart, t, 96, self._generator, self.like.double())
             walk = Walk(problem, self.solution.at, t, problem.terms.status)
             parts.append(self._compare(walk, points, self.evaluations / 24))

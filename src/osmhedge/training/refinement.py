@@ -18,7 +18,8 @@ from osmhedge.training.problem import Problem
 from osmhedge.training.sharpening import sharpen
 from osmhedge.training.walk import Walk
 
-_EVALUATIONS = 2**19
+_EVALUATIONS = (2**15, 2**17, 2**19)
+"""In one, two and more dimensions. In the first two the draws lie on a lattice."""
 
 
 def refined(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"], trades: Iterable[int]) -> Pricer:
@@ -54,9 +55,8 @@ def _refined(solution: Solution, evidence: Evidence, t: float, state: Tensor) ->
     # Today's state has been sharpened already, with more paths.
     is_done = t <= dates.TOLERANCE and torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9)
     point, like = chart.points(state)[0], state if len(chart.origin) == 1 else state.float()
-    found = sharpen(
-        solution.sharpened(None), Walk(problem, solution.at, time, terms.status), point, _EVALUATIONS, like
-    )
+    walk, evaluations = Walk(problem, solution.at, time, terms.status), _EVALUATIONS[min(len(point), 3) - 1]
+    found = sharpen(solution.sharpened(None), walk, point, evaluations, like)
     if not is_done:
         solution = solution.sharpened(Sharpening(found.correction, point, terms.maturity, math.inf))
 

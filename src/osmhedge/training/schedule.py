@@ -213,6 +213,8 @@ def _extras(problem: Problem, time: float, later: float, kink: float, is_marked:
     is_line, life, far = len(chart.origin) == 1, left(0.0, maturity), left(time, kink)
     near = left(later, kink) if later < kink else min(_LAST * life, far / 6)
     if later == maturity and not is_line and not problem.jumps:
-        near = min(far, (_LAST_ON_SEVERAL if chart.is_exact else _LAST) * life)
+        # A clock that one asset hurries at the end says nothing of the others.
+        share = _LAST_ON_SEVERAL if chart.is_exact else _LAST
+        near = min(far, max(share * life, left((1 - share) * maturity, maturity)))
     ratio = _ROUGH if len(problem.grid) < 6 and not is_line else _FINE if is_line and is_marked else _COARSE
     return _before(chart, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)])
