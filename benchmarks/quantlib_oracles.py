@@ -198,3 +198,12 @@ def finite_differences(trade, market):
         correlation = float(market.correlation_matrix[0][1])
         option.setPricingEngine(ql.Fd2dBlackScholesVanillaEngine(*processes, correlation, 200, 200, 100))
     return option.NPV()
+
+
+def barrier_price(trade, market):
+    """Of a European with a continuous barrier, by the closed form."""
+    kind = getattr(ql.Barrier, trade.barrier_type.title().replace("-", ""))
+    exercise = ql.EuropeanExercise(day(trade.maturity))
+    option = ql.BarrierOption(kind, trade.barrier, trade.rebate, vanilla_payoff(trade), exercise)
+    option.setPricingEngine(ql.AnalyticBarrierEngine(black_scholes(market.assets[0], market.rate)))
+    return option.NPV()

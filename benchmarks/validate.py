@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 from harness import all_cores, percent, row
-from validation.cases import family_of
+from validation.cases import TRADES, family_of
 from validation.measure import LIMITS, PLACES, measure
 
 
@@ -53,7 +53,7 @@ def summarise(results):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--trades", type=int, default=200)
+    parser.add_argument("--trades", type=int, default=TRADES)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--family", default="", help="only the families whose names start with this")
     parser.add_argument("numbers", type=int, nargs="*", help="only these trades of the draw")

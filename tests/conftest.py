@@ -33,7 +33,7 @@ def registries():
     def restored():
         from osmhedge.contracts.product import PRODUCTS
         from osmhedge.inputs.assets import ASSET_KINDS
-        from osmhedge.inputs.book import TRADE_KINDS
+        from osmhedge.inputs.trade import TRADE_KINDS
         from osmhedge.markets.catalogue import MODELS
 
         with ExitStack() as stack:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from fake_gpu import FakeGpu
+from notes import barrier_option, note
 from samples import FELLER, MARKET, TINY, heston, option, start, train
 
 import osmhedge
@@ -24,8 +25,14 @@ BOOK = [
     option("max", "call", "all", id="max", exercise=2),
     Trade(id="corridor", payoff="corridor", underlyings="A|B", lower=70, upper=130, maturity=1),
 ]
+WATCHED = {"underlyings": "A|B", "barrier": 0.8, "monitoring": 50, "issuer_call": True}
+STRUCTURES = [
+    note(0.1, 2, coupon=0.01, coupon_barrier=0.9, memory=True, **WATCHED),
+    barrier_option("call", 100, 0.1, 90, "down-out", "continuous", underlyings="A", rebate=1),
+]
 CASES = {
     "black_scholes": (BOOK, MARKET, {"max_instruments": 3, "option_cost": 0.01}),
+    "structures": (STRUCTURES, MARKET, {}),
     "funding": (BOOK[:1], MARKET.model_copy(update={"borrow_rate": 0.07}), {}),
     "heston": ([option(underlyings="H", strike=10, maturity=0.04, exercise=2)], heston(FELLER), {}),
 }
@@ -45,20 +52,21 @@ def test_the_fake_gpu_catches_a_tensor_left_on_the_cpu():
 @pytest.mark.parametrize("case", CASES)
 def test_training_and_the_backtest_run_on_another_device_and_the_model_loads_on_the_cpu(case, tmp_path):
     book, market, extra = CASES[case]
-    settings = HedgeSettings(paths=256, rebalances=[2], **extra)
+    settings, states = HedgeSettings(paths=256, rebalances=[2], **extra), start(market).repeat(16, 1)
 
     with FakeGpu() as training:
         pricer = train(book, market, steps=2, solver=TINY, device="meta")
     with FakeGpu() as querying:
-        greeks = pricer.greeks(0.01, start(market).numpy())
+        greeks = pricer.greeks(0.01, states.numpy())
         pricer.save(tmp_path)
     with FakeGpu() as hedging:
         scenarios = Scenarios.of(pricer.book, market, settings, 2, 0)
         pnl = backtest(pricer, settings, scenarios, device="meta", progress=False).relative_pnl
-    assert min(gpu.share_on_device for gpu in (training, querying, hedging)) > 0.9
+    shares = [gpu.share_on_device for gpu in (training, querying, hedging)]
+    assert min(shares) > 0.9, shares
     loaded = osmhedge.load(tmp_path)
     assert loaded.device.type == "cpu"
-    np.testing.assert_allclose(loaded.greeks(0.01, start(market)).gamma, greeks.gamma, rtol=1e-10)
+    np.testing.assert_allclose(loaded.greeks(0.01, states).gamma, greeks.gamma, rtol=1e-10)
     scenarios = Scenarios.of(loaded.book, market, settings, 2, 0)
     np.testing.assert_allclose(
         backtest(loaded, settings, scenarios, progress=False).relative_pnl, pnl, atol=1e-6

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from osmhedge import kernels
 from osmhedge.features.blocks import GeometricMean, Linear, Norm, Sum
 from osmhedge.features.fused import directional
-from osmhedge.features.soft import SoftExtreme, normal
+from osmhedge.features.soft import Orthant, SoftExtreme, normal
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing import premium
@@ -43,9 +43,14 @@ def random_network(seed, size):
         for sign in (1, -1)
     )
     sums = Sum(uniform(2, read) - 0.5), Norm(uniform(1, read)), GeometricMean(uniform(1, read) - 0.5)
-    blocks = (*extremes, *sums, Linear(uniform(1, size)))
+    blocks = (
+        *extremes,
+        *sums,
+        Linear(uniform(1, size)),
+        Orthant(6 * uniform(2, read) - 3, uniform(2, read) - 0.5),
+    )
     points = 2 * uniform(300 + seed % 200, size) - 1
-    return Network(blocks, uniform(9), 4 * uniform(7, 10) - 2, uniform(17) - 0.5), points
+    return Network(blocks, uniform(11), 4 * uniform(7, 12) - 2, uniform(19) - 0.5), points
 
 
 @pytest.mark.parametrize("dtype", CLOSE)
@@ -59,7 +64,8 @@ def test_a_networks_price_and_greeks(dtype, seed, size):
     def compute():
         quotes = [network.quote(points, order, 0.9) for order in range(3)]
         quotes.append(Quote.by_autograd(lambda x: 3 * network.price(x), points, 1))
-        return [part for quote in quotes for part in (quote.price, quote.delta, quote.gamma)]
+        several = network.prices(points, torch.stack([network.output, network.output.flip(0)]))
+        return [several, *(part for quote in quotes for part in (quote.price, quote.delta, quote.gamma))]
 
     assert_twins(compute, dtype)
 

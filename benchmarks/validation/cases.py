@@ -1,8 +1,6 @@
 """The draw. Each family makes a trade, its market and its references from a random generator."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -18,6 +16,8 @@ from osmhedge.reference.exact import exact_valuation
 from osmhedge.reference.one_asset import IndexPde
 from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
+from validation import structures
+from validation.case import Case
 from validation.draws import (
     any_exercise,
     any_market,
@@ -30,25 +30,6 @@ from validation.draws import (
     tame_market,
 )
 from validation.payoffs import OWN_PAYOFFS, on_performances
-
-
-@dataclass(frozen=True)
-class Case:
-    trade: Trade
-    market: Market
-    references: Callable[[], list[Valuation]]
-    """One; or two independent ones, where they are noisy."""
-    payoffs: dict | None = None
-    reach: float = math.log(3)
-    """The largest stress, in log-spots, at which the references hold."""
-    precision: float = 1e-5
-    """Of a reference without noise, relative to today's price."""
-    whole_days: bool = False
-    """Whether the references take only times that are whole days of 1/360."""
-    nearest: float = 1 / 365
-    """How long before a date it is asked."""
-    closer_references: Callable[[], list[Valuation]] | None = None
-    """Slower ones: wherever the others show a miss, and for the interval if those are noisy."""
 
 
 def _reducible(trade, market):
@@ -258,11 +239,13 @@ FAMILIES = {
     changing_heston: 3,
 }
 """How many of 200 trades each has. Those that are `changing` have curves or discrete dividends."""
+TRADES = sum(FAMILIES.values()) + sum(structures.FAMILIES.values())
 
 
 def family_of(number):
-    """Any run of consecutive numbers mixes the families."""
-    families = [family for family, count in FAMILIES.items() for _ in range(count)]
+    """Any run of consecutive numbers mixes the families. Barriers and notes follow the 200 options."""
+    own = FAMILIES if number % TRADES < 200 else structures.FAMILIES
+    families = [family for family, count in own.items() for _ in range(count)]
     return families[number * 77 % len(families)]
 
 

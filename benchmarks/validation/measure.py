@@ -159,6 +159,8 @@ def _describe(case):
     style = f"{len(trade.exercise)} odd dates" if isinstance(trade.exercise, tuple) else trade.exercise
     vol = float((model := model_of(market)).volatility(0.0, model.start)[0] / model.start[0])
     terms = f"{trade.payoff} {trade.type or ''}".strip()
+    if getattr(trade, "barrier", None) is not None:
+        terms += f", {getattr(trade, 'barrier_type', 'barrier')} {trade.monitoring}"
     setting = f"T={trade.maturity:.3g}, vol {vol:.0%}, r={Curve.of(market.rate).at(0):.1%}"
     setting += ", curves" * isinstance(market.rate, tuple) + f", {len(market.ex_dates())} ex-dates" * bool(
         market.ex_dates()

@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # Names are imported on first use: the command line must start without torch, and `load` without Lightning.
 _HOMES = {
     "Asset": "inputs.assets",
+    "BarrierOption": "inputs.book",
     "Book": "inputs.book",
     "Choice": "contracts.events",
     "Dividend": "inputs.assets",
@@ -17,6 +18,7 @@ _HOMES = {
     "InputError": "inputs.errors",
     "Market": "inputs.market",
     "MarketModel": "markets.model",
+    "Note": "inputs.book",
     "Outcome": "contracts.events",
     "OutsideTrainedRegion": "pricing.pricer",
     "Party": "contracts.events",

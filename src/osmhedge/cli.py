@@ -95,6 +95,9 @@ def _ticket(options: Namespace) -> None:
         options.exercised,
         options.strategy,
         options.ignore_columns,
+        options.history,
+        options.date_order,
+        options.column,
     )
 
 
@@ -173,8 +176,10 @@ def _add_model(parser: ArgumentParser) -> None:
     parser.add_argument("--model", type=Path, required=True, metavar="DIR", help="model/ of an earlier run")
 
 
-def _add_history(parser: ArgumentParser) -> None:
-    parser.add_argument("--history", type=Path, required=True, metavar="FILE", help="closing prices by date")
+def _add_history(parser: ArgumentParser, purpose: str = "") -> None:
+    """It is optional where it has only one `purpose`."""
+    text = f"closing prices by date{purpose}"
+    parser.add_argument("--history", type=Path, required=not purpose, metavar="FILE", help=text)
     parser.add_argument("--date-order", choices=("dmy", "mdy"), help="if the dates do not settle it")
     parser.add_argument("--column", metavar="NAME", help="the heading of the closes, if it is not found")
 
@@ -202,6 +207,7 @@ def _add_ticket(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--spots", type=Path, required=True, metavar="FILE", help="asset,spot rows, or a history"
     )
+    _add_history(parser, ", for the status of notes and barriers")
     parser.add_argument(
         "--holdings", type=Path, metavar="FILE", help="instrument,held rows, or the last ticket"
     )
@@ -209,7 +215,7 @@ def _add_ticket(parser: ArgumentParser) -> None:
         "--ignore-columns", default="", metavar="A,B", help="of the holdings, if they are refused"
     )
     parser.add_argument(
-        "--exercised", action="append", default=[], metavar="IDS", help="trades already exercised, as a,b"
+        "--exercised", action="append", default=[], metavar="IDS", help="already exercised or called, as a,b"
     )
     parser.add_argument(
         "--strategy", help="default: cost_aware if there are costs, else the sparse or fullest one"

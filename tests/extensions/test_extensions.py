@@ -99,7 +99,7 @@ def test_the_issuer_calls_where_that_is_cheaper(note):
     assert greeks.price[1, 0] == 102.5
     advice = ticket(note, HedgeSettings(), 0.5, [110])
     assert advice.exercise == ("note",)
-    assert "Exercise 'note' now" in advice.notes[0]
+    assert "Call 'note' now" in advice.notes[0]
 
 
 def test_it_is_hedged_with_every_cash_flow_and_reported(tmp_path):
@@ -139,7 +139,7 @@ def test_its_terms_are_checked_and_written(note, tmp_path):
         Trade(id="x", payoff="lock_in", coupon=1, level=1, maturity=1, strike=100)
     with pytest.raises(InputError, match=r"status of trade 'note' is .*'lockd'"):
         note.greeks(0, [[100]], status={"note": {"lockd": True}})
-    with pytest.raises(InputError, match="no trade that remembers its past"):
+    with pytest.raises(InputError, match="trade that remembers its past"):
         train(note.book, MARKET, solver="rdbdp")
 
 

@@ -59,10 +59,16 @@ def test_an_exported_book(name, expected, exports, trees):
     assert_trades(read_book(exports / f"book_{name}.csv", trees), *expected)
 
 
-@pytest.mark.parametrize(("name", "columns"), [("barrier", "barrier,barrier_type"), ("currency", "currency")])
-def test_a_column_is_refused_by_name_until_it_is_ignored_on_purpose(name, columns, exports):
+@pytest.mark.parametrize(
+    ("name", "columns", "cause"),
+    [
+        ("barrier", "barrier,barrier_type", "monitoring is missing"),
+        ("currency", "currency", r"'currency'.*book.ignore_columns=\[currency\]"),
+    ],
+)
+def test_a_column_is_refused_by_cause_until_it_is_ignored_on_purpose(name, columns, cause, exports):
     files, notices = (exports / f"book_{name}.csv", exports / "market.yaml"), []
-    with pytest.raises(InputError, match=rf"'{name}'.*book.ignore_columns=\[{name}\]"):
+    with pytest.raises(InputError, match=cause):
         prepare([], *files)
     assert prepare([f"book.ignore_columns=[{columns}]"], *files, notices.append).book.trades
     assert f"ignored '{name}'" in notices[0]
@@ -217,7 +223,7 @@ def test_other_ways_to_state_a_trade(changes, expected, save, trees):
     [
         *[
             (heading, "120")
-            for heading in ("KO", "KnockOutLevel", "knock-in", "Barrière", "Cap Price", "Rebate")
+            for heading in ("KO", "KnockOutLevel", "knock-in", "Barrière", "Cap Price", "KO Rebate")
         ],
         *[(heading, "2") for heading in ("Participation", "Ratio", "Strike 2", "Notional (m)", "Qty (000s)")],
         ("Averaging", "monthly"),

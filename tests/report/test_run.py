@@ -73,7 +73,8 @@ def test_the_page_shows_prices_greeks_and_trading(report, read, pricer, result):
     }.items():
         np.testing.assert_allclose(page.numbers("trading", heading), trading[name], rtol=0.005)
     endings = [
-        page.numbers("endings", name) for name in ("Exercised early", "Paid at maturity", "Expired worthless")
+        page.numbers("endings", name)
+        for name in ("Exercised or ended early", "Paid at maturity", "Expired worthless")
     ]
     np.testing.assert_allclose(sum(endings), 1, atol=0.002)
     assert endings[0][0] == 0 < endings[0][1]

@@ -31,7 +31,7 @@ def test_the_interval_holds_the_exact_price_which_the_network_itself_gives():
 def test_a_standard_error_is_no_smaller_than_the_rounding_error(strike):
     call = option(type="call", underlyings="A", strike=strike, maturity=0.5)
     (problem,) = Recipe(MARKET, SMALL, 1, 0, torch.device("cpu"), True, None, None).problems([call])
-    held = Continuation([lambda points: 0 * points[:, 0]])
+    held = Continuation(lambda _: lambda points: 0 * points[:, 0])
     bounds = price_bounds(problem, lambda time: None if time else held, 2**22, torch.empty(0))
     exact = exact_valuation(call, MARKET).continuation(0, start(MARKET)[:, :1], 0).price.item()
     assert abs(bounds.lower - exact) < 3 * bounds.lower_se < 1e-4
@@ -41,7 +41,7 @@ def test_the_bounds_hold_for_bad_networks_and_the_user_is_warned():
     (problem,) = Recipe(MARKET, SMALL, 5, 0, torch.device("cpu"), True, None, None).problems([PUT])
 
     def continuation(time):
-        return None if time == PUT.maturity else Continuation([lambda points: 3 + 0 * points[:, 0]])
+        return None if time == PUT.maturity else Continuation(lambda _: lambda points: 3 + 0 * points[:, 0])
 
     bounds = price_bounds(problem, continuation, 2**18, torch.empty(0))
     assert bounds.lower + 3 * bounds.lower_se < EXACT < bounds.upper - 3 * bounds.upper_se

@@ -42,7 +42,7 @@ def test_the_bars_are_about_the_true_errors_and_large_ones_are_warned_of(poor, t
     bars = np.array([evidence.price_error, evidence.delta_error, evidence.gamma_error])
     assert (0.7 * errors < bars).all(), (errors, bars)
     assert (bars < 2.5 * errors).all(), (errors, bars)
-    assert f"{evidence.price_error:.1%} in price" in evidence.warnings[-1]
+    assert any(f"up to {evidence.price_error:.1%} in price" in text for text in evidence.warnings)
 
 
 def test_sharpening_mends_a_poor_networks_greeks_today(poor, truth):

@@ -8,7 +8,7 @@ from samples import MARKET, SMALL, differences, option, start, train
 from validation.payoffs import on_performances
 
 from osmhedge import Trade
-from osmhedge.contracts.payoffs import Custom
+from osmhedge.contracts.payoffs import Custom, Minimum
 from osmhedge.features.blocks import feature_derivatives, feature_values
 from osmhedge.features.designed import Diffusion
 from osmhedge.features.measured import extreme_of
@@ -34,6 +34,7 @@ def blocks():
     diffusion = Diffusion(start(MARKET)[0], chart.over(0, 1).covariance, chart.over(0, 1).trend, 0.2, 1.0, 5)
     payoff = surveyed(lambda s: s.clamp(max=110).mean(1) + 5 * (s.amin(1) > 80))
     found = [*payoff.candidates(diffusion), BLOCKS["Product"](torch.tensor([[0.5, -1, 0, 2]]).double())]
+    found += Minimum(1.0, 100, (1.0, 1.1, 0.9, 1.0)).level_features([85, 100], diffusion)
     assert {type(block) for block in found} == set(BLOCKS.values())
     return found
 

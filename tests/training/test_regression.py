@@ -6,7 +6,7 @@ from osmhedge.numerics.seeds import stream
 from osmhedge.training import regression
 
 
-def random_regression(paths=300):
+def random_regression(paths=300, outputs=2):
     generator = stream(1)
     jets = torch.randn(4, paths, 3, generator=generator, dtype=torch.float64).mT.contiguous()
     jets[0, -1], jets[1:, -1] = 1, 0
@@ -14,8 +14,10 @@ def random_regression(paths=300):
     weight = torch.rand(paths, generator=generator, dtype=torch.float64)
     rows = regression.Rows(jets, weight, 1 + weight[:100], 1.0, 1.0, 1e-14)
     hidden = torch.randn(3, 3, generator=generator, dtype=torch.float64)
-    design = regression.solve_output(rows, hidden, torch.zeros(2 * paths + 100, dtype=torch.float64)).design
-    return rows, hidden, torch.randn(6, generator=generator, dtype=torch.float64) @ design
+    design = regression.solve_output(
+        rows, hidden, torch.zeros(1, 2 * paths + 100, dtype=torch.float64)
+    ).design
+    return rows, hidden, torch.randn(outputs, 6, generator=generator, dtype=torch.float64) @ design
 
 
 @pytest.mark.parametrize("paths", [200, 300], ids=["torch", "kernels"])
@@ -24,15 +26,16 @@ def test_the_jacobian_matches_finite_differences(paths):
     fit = regression.solve_output(rows, hidden, targets)
 
     def predictions(flat):
-        return fit.output @ regression.solve_output(rows, flat.view(3, 3), targets).design
+        return regression.solve_output(rows, flat.view(3, 3), targets).design[:3].sum(0)
 
-    regression.jacobian(fit, found := targets.new_empty(3, 3, len(targets)))
+    regression.jacobian(fit, found := targets.new_empty(3, 3, targets.shape[1]))
     expected = differences(predictions, hidden.view(1, 9))
     torch.testing.assert_close(found.flatten(0, 1).T, expected, atol=1e-7, rtol=1e-6)
 
 
-def test_gauss_newton_recovers_the_network_behind_the_labels():
-    rows, hidden, targets = random_regression()
+@pytest.mark.parametrize("outputs", [1, 3])
+def test_gauss_newton_recovers_the_network_behind_the_labels(outputs):
+    rows, hidden, targets = random_regression(outputs=outputs)
     fit, damping = regression.solve_output(rows, hidden + 0.03, targets), 1e-3
     assert fit.loss > 1e-6
     for _ in range(15):

@@ -110,3 +110,9 @@ def test_a_model_too_large_for_the_machine_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "machine_memory", lambda: 2**30)
     with pytest.raises(InputError, match=r"Lower grid\.steps"):
         prepare(["experiment=portfolio_case1", "grid.steps=10000"])
+
+
+def test_a_baseline_runs_the_example_without_its_barrier_and_note():
+    whole, plain = prepare([]), prepare(["solver=rdbdp"])
+    assert plain.book.trades == whole.book.trades[:-2]
+    assert "phoenix" in plain.notes[-1]

@@ -7,11 +7,9 @@ from torch import Tensor
 
 from osmhedge.contracts.events import Choice, Flags, Outcome, Party, Statuses
 from osmhedge.contracts.payoffs import Arithmetic, Payoff, PayoffFunction, Spots, payoff_of
-from osmhedge.contracts.product import PRODUCTS, Product
+from osmhedge.contracts.product import Product
 from osmhedge.inputs import dates
-from osmhedge.inputs.book import Trade, is_stock
-from osmhedge.inputs.errors import InputError
-from osmhedge.inputs.market import Market
+from osmhedge.inputs.book import Trade
 from osmhedge.numerics.quote import Quote
 
 
@@ -65,19 +63,3 @@ class Share(Exercisable):
     @cached_property
     def payoff(self) -> Payoff:
         return Arithmetic(1.0, 0.0, (1.0,))
-
-
-def product_of(
-    trade: Trade, market: Market, steps: int, payoffs: Mapping[str, PayoffFunction] | None = None
-) -> Product:
-    """`steps` sets the dates on which a backtest lets an American's holder decide."""
-    spots = [market.assets[i].spot for i in trade.assets(market)]
-    if trade.kind is None:
-        return (Share if is_stock(trade.payoff, payoffs) else Exercisable)(trade, spots, steps, payoffs)
-    if trade.kind not in PRODUCTS:
-        raise InputError(
-            f"Trade {trade.id!r} is a {trade.kind}, which has no rules; import the module of its Product."
-        )
-    product = PRODUCTS[trade.kind](trade, spots)
-    product.check()
-    return product

@@ -4,14 +4,21 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import partial, reduce
+from typing import ClassVar
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.features.blocks import Block, GeometricMean, Linear, Sum
-from osmhedge.features.designed import Diffusion, basket_features, corridor_features, extreme_features
+from osmhedge.features.designed import (
+    Diffusion,
+    basket_features,
+    corridor_features,
+    extreme_features,
+    level_features,
+)
 from osmhedge.features.measured import Survey, candidate_features, directions_of, extreme_of, survey
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError, listing
@@ -86,7 +93,20 @@ class Option(Payoff):
     def index(self, spots: Spots, weights: Tensor) -> Float[Tensor, " path"]: ...
 
     def __call__(self, spots: Spots) -> Tensor:
-        return self.paid_on(self.index(spots, spots.new_tensor(self.weights)))
+        return self.paid_on(self.of(spots))
+
+    def of(self, states: Tensor) -> Float[Tensor, " path"]:
+        """The index. Columns after the first `size` are factors that it ignores."""
+        return self.index(states[:, : self.size], states.new_tensor(self.weights))
+
+    def level_features(self, levels: Sequence[float], diffusion: Diffusion) -> list[Block]:
+        """More features, for a value that jumps where the index crosses these levels at `diffusion.near`."""
+        return []
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether the index can be negative."""
+        return False
 
     def paid_on(self, index: Tensor) -> Tensor:
         difference = self.sign * (index - self.strike)
@@ -120,6 +140,10 @@ class Arithmetic(Option):
 
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return spots @ weights
+
+    @property
+    def is_spread(self) -> bool:
+        return min(self.weights) < 0
 
     def features(self, diffusion: Diffusion) -> list[Block]:
         return basket_features(diffusion.spots.new_tensor(self.weights) * diffusion.spots, diffusion)
@@ -161,24 +185,34 @@ class Geometric(Option):
         return gamma
 
 
-class Maximum(Option):
-    """On the largest w S."""
+class _Extreme(Option):
+    side: ClassVar[float]
+    """1 for the largest w S, and -1 for the smallest."""
 
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
-        return (spots * weights).max(1).values
+        levels, is_largest = spots * weights, self.side > 0
+        if levels.requires_grad:
+            return (levels.max(1) if is_largest else levels.min(1)).values
+        if levels.is_cpu and self.size <= 8:  # There a few columns are much faster in turn.
+            return reduce(torch.maximum if is_largest else torch.minimum, levels.unbind(1))
+        return levels.amax(1) if is_largest else levels.amin(1)
 
     def features(self, diffusion: Diffusion) -> list[Block]:
-        return extreme_features(diffusion.spots.new_tensor(self.weights) * diffusion.spots, 1.0, diffusion)
+        return extreme_features(
+            diffusion.spots.new_tensor(self.weights) * diffusion.spots, self.side, diffusion
+        )
+
+    def level_features(self, levels: Sequence[float], diffusion: Diffusion) -> list[Block]:
+        today = diffusion.spots.new_tensor(self.weights) * diffusion.spots
+        return level_features((today.new_tensor(levels)[:, None] / today).log(), -self.side, diffusion)
 
 
-class Minimum(Option):
-    """On the smallest w S."""
+class Maximum(_Extreme):
+    side = 1.0
 
-    def index(self, spots: Spots, weights: Tensor) -> Tensor:
-        return (spots * weights).min(1).values
 
-    def features(self, diffusion: Diffusion) -> list[Block]:
-        return extreme_features(diffusion.spots.new_tensor(self.weights) * diffusion.spots, -1.0, diffusion)
+class Minimum(_Extreme):
+    side = -1.0
 
 
 @dataclass(frozen=True)

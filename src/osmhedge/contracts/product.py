@@ -4,15 +4,16 @@ from abc import ABC, abstractmethod
 from bisect import bisect_left
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
+from osmhedge.contracts.barrier import Barrier
 from osmhedge.contracts.events import Flags, Outcome, Statuses, settle
-from osmhedge.contracts.payoffs import Custom, Payoff, PayoffFunction, Spots
+from osmhedge.contracts.payoffs import Custom, Option, Payoff, PayoffFunction, Spots
 from osmhedge.inputs import dates
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError, listing, show
@@ -39,6 +40,11 @@ class Product(ABC):
     """Whether all that happens is that its holder may take `payoff` on an event, and does at maturity."""
     shares = 0.0
     """Of its first underlying, which a unit owns and collects the dividends of."""
+    index: Option | None = None
+    """The option on whose index all the product's jumps lie, if they do: at `levels`, and at the barrier."""
+    barrier: Barrier | None = None
+    holder_status = 0
+    """The status in which a choice that is open at `any_time` can be made."""
 
     def __init__(self, trade: Any, spots: Sequence[float]) -> None:
         self.trade, self.spots = trade, tuple(spots)
@@ -66,6 +72,28 @@ class Product(ABC):
     def binding_events(self) -> Sequence[float]:
         """Those on which something may happen that nobody chose."""
         return self.events()
+
+    def possible(self, t: float) -> Sequence[int]:
+        """The statuses that have a value after any event at `t`."""
+        return range(len(self.statuses()))
+
+    def levels(self, t: float) -> Sequence[float]:
+        """Those of `index` at which `on` jumps."""
+        return ()
+
+    def offers(self, t: float, status: int) -> Sequence[tuple[str, float, float | None]]:
+        """What an event may bring, for a ticket: a name, an amount, and any level for `index` to reach."""
+        return ()
+
+    def status_groups(self) -> Sequence[Sequence[int]]:
+        """The statuses whose values are so alike that they may share networks."""
+        statuses, barrier = range(len(self.statuses())), self.barrier
+        if self.index is None or self.any_time:
+            return [[status] for status in statuses]
+        if barrier is None or not barrier.is_close:
+            return [statuses]
+        groups = ([x for x in statuses if barrier.threatens(x) == side] for side in (True, False))
+        return [group for group in groups if group]
 
     def number(self, t: float) -> int:
         """An event's position, from 0."""
@@ -104,8 +132,26 @@ class Product(ABC):
         other.payoff = payoff
         return other
 
-    def outcome(self, t: float, states: Tensor, status: Statuses) -> Outcome:
-        """`on`, for states that may have more factors, and with an end at maturity."""
+    def outcome(self, t: float, states: Tensor, status: Statuses, touched: Flags | None = None) -> Outcome:
+        """Any touch of the barrier, and then `on`. States may have more factors. Maturity ends the trade.
+
+        On paths, `touched` says where the barrier was touched on the way. Other states are taken as they are.
+        """
+        barrier = self.barrier
+        if barrier is None or (touched is None and not barrier.watches(t)):
+            return self._event(t, states, status)
+        hit = barrier.is_reached(states) & barrier.watches(t)
+        hit = hit if touched is None else hit | touched
+        if barrier.after is not None:
+            status = torch.where(hit, barrier.touched(status), status)
+            found = self._event(t, states, status)
+            return replace(found, status=found.following(status))
+        found = self._event(t, states, status)
+        paid = torch.full_like(states[:, 0], barrier.rebate) if touched is None else barrier.paid(states)
+        cash = torch.where(hit, paid, 0.0 if found.cash is None else found.cash)
+        return replace(found, cash=cash, ends=hit if found.ends is None else hit | found.ends)
+
+    def _event(self, t: float, states: Tensor, status: Statuses) -> Outcome:
         found = self.on(t, states[:, : self.size], status)
         if t < self.trade.maturity - dates.TOLERANCE:
             return found

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.features.blocks import Block, GeometricMean, Norm, Sum
-from osmhedge.features.soft import SoftBox, SoftExtreme
+from osmhedge.features.soft import Orthant, SoftBox, SoftExtreme
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Diffusion:
     """Years to maturity."""
     detail: int
     """About how many features of a family to offer."""
+    is_sharp: bool = False
+    """Whether the value jumps at `near`, so that features must be as sharp as that leaves it."""
 
     @property
     def vols(self) -> Tensor:
@@ -96,7 +98,8 @@ def extreme_features(levels: Tensor, sign: float, diffusion: Diffusion) -> list[
     tails = 1 - (w + mills) / slopes
     tails[1::2] *= 1.4  # Neighbouring rows would otherwise be nearly the same function.
     # The sharper rows look towards the next exercise date, and the blunter ones at maturity.
-    years = levels.new_tensor([[diffusion.horizon(0.6 * k / (rows - 1))] for k in range(rows)])
+    nearest = 1.0 if diffusion.is_sharp else 0.6
+    years = levels.new_tensor([[diffusion.horizon(nearest * k / (rows - 1))] for k in range(rows)])
     own = diffusion.factors(1)[1]
     powers = sign * slopes / (own.clamp(min=0.15 * float(own.max())) * years.sqrt())
     shifts = offsets + diffusion.trend * years + w * lead * years.sqrt()
@@ -125,6 +128,22 @@ def corridor_features(lower: float | None, upper: float | None, diffusion: Diffu
         shifts = diffusion.trend * years + displacement * math.sqrt(years)
         rows.append(torch.stack([1 / (vols * math.sqrt(years)), low - shifts, high - shifts]))
     return [SoftBox(*torch.stack(rows, 1))]
+
+
+def level_features(edges: Float[Tensor, "level asset"], sign: float, diffusion: Diffusion) -> list[Block]:
+    """That every log-return will be above (`sign` 1) or below (-1) its edge at `near`, for each level.
+
+    One row blurs each asset by all its vol, and the others by its own, displaced by the common move.
+    """
+    common, own = diffusion.factors(1)
+    root = math.sqrt(diffusion.near)
+    shapes = [(diffusion.vols, 0 * own), *((own, z * row) for row in common for z in (-1.0, 1.0))]
+    rows = [
+        torch.stack([sign / (vols * root), edge - diffusion.trend * diffusion.near - shift * root])
+        for edge in edges
+        for vols, shift in shapes
+    ]
+    return [Orthant(*torch.stack(rows, 1))]
 
 
 def _uneven_directions(covariance: Tensor, most: int, skip: int = 0) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 from osmhedge import kernels
 from osmhedge.features.blocks import Block, feature_derivatives
 
-KINDS = ("Linear", "GeometricMean", "Sum", "Norm", "SoftExtreme")
+KINDS = ("Linear", "GeometricMean", "Sum", "Norm", "SoftExtreme", "Orthant")
 """In the order of the kernels' codes."""
 
 

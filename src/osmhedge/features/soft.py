@@ -13,6 +13,8 @@ from torch import Tensor
 from osmhedge import kernels
 from osmhedge.features.blocks import Block, Derivatives, GeometricMean, Linear, Norm, Sum, Table
 
+_LEAST_CHANCE = 1e-7
+
 
 def activations(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """ψ(z) = E(z + ξ)⁺ for a standard normal ξ, and its derivatives Φ and φ.
@@ -249,7 +251,31 @@ class SoftBox(Block):
         return (above.erf() - below.erf()) * 0.5 + 1e-7
 
 
+@dataclass(frozen=True)
+class Orthant(Block):
+    """Π Φ(powerᵢ (uᵢ - edgeᵢ)): a blurred indicator that every asset is beyond its edge."""
+
+    powers: Table
+    edges: Table
+
+    def values(self, points: Tensor) -> Tensor:
+        return (torch.special.ndtr(self._distances(points)) + _LEAST_CHANCE).log().sum(2).clamp(min=-40).exp()
+
+    def derivatives(self, points: Tensor) -> Derivatives:
+        z = self._distances(points)
+        chances, densities = normal(z)
+        chances = chances + _LEAST_CHANCE
+        gradients = self.powers * densities / chances
+        diagonal = -gradients * (self.powers * z + gradients)
+        return Derivatives(
+            chances.log().sum(2).clamp(min=-40), gradients, diagonal, torch.zeros_like(z)
+        ).exp()
+
+    def _distances(self, points: Tensor) -> Tensor:
+        return self.powers * (points[:, None, : self.powers.shape[1]] - self.edges)
+
+
 BLOCKS: dict[str, type[Block]] = {"Product": GeometricMean} | {
-    kind.__name__: kind for kind in (Linear, Sum, Norm, SoftExtreme, SoftRank, Kinks, Steps, SoftBox)
+    kind.__name__: kind for kind in (Linear, Sum, Norm, SoftExtreme, SoftRank, Kinks, Steps, SoftBox, Orthant)
 }
 """By the names that they have in a stored model."""

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from functools import partial
 from pathlib import Path
 
-from osmhedge.files import levels
+from osmhedge.files import levels, own_terms
 from osmhedge.files.columns import Columns
 from osmhedge.files.position_table import (
     HEADINGS,
@@ -25,11 +25,13 @@ from osmhedge.files.table import Row, Table, read_table
 from osmhedge.files.times import is_dated
 from osmhedge.files.values import Names, Numbers, Unreadable, is_number, items
 from osmhedge.files.vocabulary import BUY, meaning
-from osmhedge.inputs.book import PAYOFFS, STOCK, TRADE_KINDS, Book, Trade
+from osmhedge.inputs.barriers import has_begun
+from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import custom_payoff_faults, trade_faults
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import MAX_TRADES
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.trade import PAYOFFS, STOCK, TRADE_KINDS
 
 _HEADINGS = dict(
     id="trade_id trade deal_id position_id trade_ref",
@@ -71,7 +73,7 @@ def read_book(
     """
     if faults := list(custom_payoff_faults(custom_payoffs)):
         raise InputError(*faults)
-    columns = Columns(**_HEADINGS, **dict.fromkeys(_own_terms(), ""))
+    columns = Columns(**_HEADINGS, **own_terms.headings())
     table = read_table(path, columns.find_header, f"the columns {listing(_EXPECTED)}", notify, MAX_TRADES)
     if not table.rows:
         table.fault("the book is empty; expected at least one trade under the header")
@@ -81,12 +83,6 @@ def read_book(
     return Book(
         Trade(**fields) for fields in _TradeReader(table, columns, market, custom_payoffs, ignored).trades()
     )
-
-
-def _own_terms() -> list[str]:
-    """The columns that only some kinds of trade have."""
-    names = (name for kind in TRADE_KINDS.values() for name in kind.own_terms())
-    return [name for name in dict.fromkeys(names) if name not in _HEADINGS]
 
 
 class _TradeReader:
@@ -108,20 +104,22 @@ class _TradeReader:
         self.spots = {asset.name: asset.spot for asset in market.assets}
         columns.join_numbered(table, ("underlyings", "weights", "initial"))
         self.positions = positions = PositionTable(table, columns, self.names, ignored, _REMEDY)
-        positions.screen(_EXPECTED)
-        self.own_terms = [name for name in _own_terms() if name in positions.sources]
+        positions.screen((*_EXPECTED, "barrier", "barrier_type", "monitoring", "autocall", "observations"))
+        own = list(own_terms.headings())
         self.first_rows: dict[str, int] = {}
         self.made_up_ids = Counter[str]()
         self.matured: dict[int, str] = {}
 
         amounts = ("maturity", "exercise", "quantity", "long", "short", "multiplier", "notional", "initial")
-        self.numbers = table.numbers(
-            positions.cells(*levels.LEVELS, "strike_percent", *amounts, *self.own_terms)
-        )
+        self.numbers = table.numbers(positions.cells(*levels.LEVELS, "strike_percent", *amounts, *own))
         # A spreadsheet rewrites numbers in its own locale, but leaves a list as it was typed.
         listed = [item for cell in positions.cells("weights", "exercise", "initial") for item in items(cell)]
+        listed += [item for cell in positions.cells(*own) if "|" in cell for item in items(cell)]
         self.list_numbers = Numbers(listed, self.numbers.mark)
         self.schedules = Schedules(positions, market.valuation_date, self.numbers, self.list_numbers)
+        self.own = own_terms.OwnTerms(
+            positions, self.schedules, self.numbers, partial(self._list, percent=True)
+        )
         has_symbols = any(map(self._listed, positions.cells("underlyings", "symbol")))
         self.has_options = has_symbols or "maturity" in positions.sources
 
@@ -181,6 +179,7 @@ class _TradeReader:
         if own := self.schedules.settle(row, values, start, is_a_date):
             faults += own
             unreadable.add("exercise")
+        faults += self.own.settle(row, values, start, is_a_date)
         if "exercise" not in {*values, *positions.sources} and values.get("payoff") not in (
             STOCK,
             *TRADE_KINDS,
@@ -194,7 +193,7 @@ class _TradeReader:
         unreadable |= set() if self.has_options or values.get("payoff") == STOCK else {"maturity"}
 
         fields = {
-            key: value for key, value in values.items() if key in Trade.model_fields or key in self.own_terms
+            key: value for key, value in values.items() if key in Trade.model_fields or key in self.own.names
         }
         valid, own = Trade.examine({**fields, **({"id": name} if name else {})}, unreadable)
         for fault in (*faults, *own, *trade_faults(valid, self.market.names, self.custom_payoffs)):
@@ -234,14 +233,8 @@ class _TradeReader:
             "exercise": lambda text: self.schedules.exercise(text, start),
             "notional": lambda text: {"notional": numbers.read(text)},
             **self.positions.size_readers(numbers),
-            **{name: partial(self._own_term, name) for name in self.own_terms},
+            **self.own.readers(start),
         }
-
-    def _own_term(self, name: str, text: str) -> Values:
-        """A number, a list of them, or text. The trade's class says what it must be."""
-        if "|" in text and all(map(is_number, items(text))):
-            return {name: self._list(text, percent=True)}
-        return {name: self.numbers.read(text, percent=True) if is_number(text) else text}
 
     def _payoff(self, text: str) -> Values:
         found = None if self.payoffs.find(text) else meaning(text)
@@ -347,7 +340,8 @@ class _TradeReader:
         if len(fixings) != len(spots) or min(fixings) <= 0:
             return
         if "initial" not in values and levels.needs_fixings(values, len(spots)):
-            if start is not None and start < 0:
+            if (start is not None and start < 0) or has_begun(values.get("observations")):
+                unreadable.add("initial")
                 raise Unreadable(
                     "initial is missing; expected the fixings of the trade_date, which has passed, as a "
                     "notional or a level in % rests on them"

@@ -28,4 +28,6 @@ def _cell(name: str, value: Any) -> Any:
     if not isinstance(value, tuple):
         return value
     # A lone whole number would be read as a count of dates.
-    return "|".join(map(str, value)) + ("|" if name == "exercise" and len(value) == 1 else "")
+    return "|".join(map(str, value)) + (
+        "|" if name not in ("underlyings", "weights", "initial") and len(value) == 1 else ""
+    )

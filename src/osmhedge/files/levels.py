@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from osmhedge.files.position_table import Values
 from osmhedge.files.values import Numbers, Unreadable, is_percentage
-from osmhedge.inputs.book import STOCK
+from osmhedge.inputs.book import Note
+from osmhedge.inputs.trade import STOCK
 
-LEVELS = ("strike", "lower", "upper")
+LEVELS = ("strike", "lower", "upper", "barrier")
 _PAR = 100.0
 """A performance at the fixing."""
 
@@ -34,7 +35,7 @@ def read_level(text: str, numbers: Numbers, in_percent: bool = False) -> float |
 def needs_fixings(values: Values, count: int) -> bool:
     """Whether a row on `count` assets cannot be read without initial fixings."""
     is_sized = "notional" in values and "quantity" not in values and count == 1
-    return is_sized or any(isinstance(values.get(name), Share) for name in LEVELS)
+    return is_sized or Note.claims(values) or any(isinstance(values.get(name), Share) for name in LEVELS)
 
 
 def fix_levels(values: Values, fixings: Sequence[float]) -> None:
@@ -43,7 +44,7 @@ def fix_levels(values: Values, fixings: Sequence[float]) -> None:
     for name in shares:
         values[name] = values[name].percent * (fixings[0] / _PAR if len(fixings) == 1 else 1)
         values[name] = float(f"{values[name]:.14g}")
-    if shares and len(fixings) > 1:
+    if (shares and len(fixings) > 1) or Note.claims(values):
         values["initial"] = tuple(fixings)
 
 
@@ -51,17 +52,22 @@ def unit_notional(values: Values, fixings: Sequence[float]) -> float:
     """The notional of one unit."""
     if len(fixings) == 1 and values.get("payoff") in ("vanilla", STOCK):
         return fixings[0]
-    if len(fixings) > 1 and "initial" in values:
+    if (len(fixings) > 1 and "initial" in values) or Note.claims(values):
         return _PAR
     raise Unreadable(
-        "a notional needs a vanilla, a stock, or a trade on performances (one with initial, or a strike in "
-        "%); expected a quantity"
+        "a notional needs a vanilla, a stock, a note, or a trade on performances (one with initial, or a "
+        "strike in %); expected a quantity"
     )
 
 
 def check_notional(values: Values, units: float, fixings: Sequence[float], spots: Sequence[float]) -> None:
     """A notional beside a quantity must be about what that quantity is worth, at some level of the trade."""
-    levels = [values.get("strike") or 0, *([_PAR] if len(spots) > 1 else []), *fixings, *spots]
+    levels = [
+        values.get("strike") or 0,
+        *([_PAR] if len(spots) > 1 or Note.claims(values) else []),
+        *fixings,
+        *spots,
+    ]
     notional = abs(values["notional"])
     if not any(math.isclose(notional, abs(units * level), rel_tol=0.25) for level in levels):
         raise Unreadable(
@@ -73,7 +79,12 @@ def check_notional(values: Values, units: float, fixings: Sequence[float], spots
 def looks_relative(values: Values, spots: Sequence[float]) -> bool:
     """Whether a strike near 1, or near 100, is far from the prices that it is compared with."""
     strike, payoff, weights = values.get("strike"), values.get("payoff"), values.get("weights")
-    if not strike or (len(spots) > 1 and "initial" in values) or min(weights or (1,)) < 0:
+    if (
+        not strike
+        or Note.claims(values)
+        or (len(spots) > 1 and "initial" in values)
+        or min(weights or (1,)) < 0
+    ):
         return False
     default = 1.0 if payoff in ("max", "min") else 1 / len(spots)
     pairs = list(zip(weights or [default] * len(spots), spots, strict=False))

@@ -6,13 +6,13 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from osmhedge.files.columns import Columns, is_nothing, report_unused
-from osmhedge.files.screening import concern, currencies, is_exotic, words_of
+from osmhedge.files.screening import concern, currencies, is_exotic, is_off, words_of
 from osmhedge.files.symbols import CONTRACT_SIZE, ListedOption
 from osmhedge.files.table import Row, Table
 from osmhedge.files.values import Names, Numbers, Unreadable, fold, is_number
-from osmhedge.files.vocabulary import BUY, SELL, meaning
-from osmhedge.inputs.book import STOCK
+from osmhedge.files.vocabulary import BUY, SELL, STRUCTURES, meaning
 from osmhedge.inputs.errors import listing, show
+from osmhedge.inputs.trade import STOCK
 
 Values = dict[str, Any]
 Readers = Mapping[str, Callable[[str], Values]]
@@ -56,6 +56,8 @@ class PositionTable:
         """`remedy` says how to ignore the column {} on purpose."""
         self.table, self._names, self._remedy = table, names, remedy
         self._assumed: dict[str, list[int]] = {}
+        self._plain_texts: dict[int, set[str]] = {}
+        """By column, the cells of the rows that have no barrier and no observations."""
         table.drop_overlong_rows()
         self._ignored = self._on_purpose(ignored, columns.sources(table.header))
         header = ["" if column in self._ignored else heading for column, heading in enumerate(table.header)]
@@ -88,7 +90,7 @@ class PositionTable:
         for column, heading in enumerate(table.header):
             if column in used or column in self._ignored:
                 continue
-            cells = self._filled(column)
+            cells = [text for text in self._filled(column) if not self._is_stated(text, column)]
             if heading and fold(heading) in {fold(table.header[other]) for other in used}:
                 harmless.append(column)  # It is refused below, as repeated.
             elif found := currencies(heading, cells):
@@ -218,6 +220,18 @@ class PositionTable:
         for notice, rows in self._assumed.items():
             where = "any row" if len(rows) == len(self.table.rows) > 1 and " no " in notice else None
             self.table.notice(notice.replace("{rows}", where or f"row {listing(rows)}"))
+
+    def _is_stated(self, text: str, column: int) -> bool:
+        """Whether a cell only names a barrier or a note, and every row that has it gives the terms too."""
+        if not self.sources.keys() & {"barrier", "observations"} or not STRUCTURES.search(text):
+            return False
+        if column not in self._plain_texts:
+            plain = (
+                row for row in self.table.rows if all(map(is_off, self.texts(row, "barrier", "observations")))
+            )
+            self._plain_texts[column] = {row.at(column) for row in plain}
+        is_a_term = concern(self.table.header[column], ["x"], (), self._names) == "is not understood"
+        return not (is_a_term or text in self._plain_texts[column] or is_exotic(STRUCTURES.sub(" ", text)))
 
     def _filled(self, column: int) -> list[str]:
         return [text for text in self.table.column(column) if not is_nothing(text)]

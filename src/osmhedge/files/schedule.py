@@ -1,17 +1,18 @@
-"""A trade's maturity and exercise dates, as times from the valuation date."""
+"""A trade's maturity and other dates, as times from the valuation date."""
 
 import re
 from collections.abc import Sequence
 from datetime import date
+from typing import Any
 
 from osmhedge.files.position_table import PositionTable, Values, words
 from osmhedge.files.table import Row
 from osmhedge.files.times import Dates, is_dated, read_time
 from osmhedge.files.values import Numbers, Unreadable, is_number, items
 from osmhedge.files.vocabulary import BERMUDAN, meaning
-from osmhedge.inputs.book import exercise_time_fault
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_DATES
+from osmhedge.inputs.trade import exercise_time_fault
 
 RECENT = 7 / 365
 """A book and its market may be this far apart in time, either way, without suggesting a slip."""
@@ -27,7 +28,7 @@ class Schedules:
     ) -> None:
         self._positions, self._today = positions, today
         self._numbers, self._list_numbers = numbers, list_numbers
-        cells = positions.cells("maturity", "exercise", "trade_date")
+        cells = positions.cells("maturity", "exercise", "trade_date", "observations", "monitoring")
         self._dates = Dates(item for cell in cells for item in items(cell))
 
     def start(self, text: str) -> float:
@@ -49,19 +50,39 @@ class Schedules:
         """A style as `exercise`, or a count or times as `dates`."""
         if not re.search(r"\d", text):
             return words(text, "exercise", _EXPECTED)
+        return {"dates": self.dates(text, start, "exercise dates")}
+
+    def dates(self, text: str, start: float, name: str = "dates") -> int | tuple[float, ...]:
+        """A count, or times."""
         if is_number(text) and not is_dated(text) and (count := self._numbers.read(text)).is_integer():
             if not 1 <= count <= MAX_DATES:
-                raise Unreadable(f"a whole number counts the exercise dates. Expected 1 to {MAX_DATES:,}")
-            return {"dates": int(count)}
+                raise Unreadable(f"a whole number counts the {name}. Expected 1 to {MAX_DATES:,}")
+            return int(count)
         if items(text) == [text]:
-            return {"dates": (self.time(text, start),)}
+            return (self.time(text, start),)
         times = []
         for item in items(text):
             try:
                 times.append(self.time(item, start, self._list_numbers))
             except Unreadable as error:
                 raise Unreadable(f"for {show(item)}, {error}") from None
-        return {"dates": tuple(times)}
+        return tuple(times)
+
+    def pinned(
+        self, row: Row, name: str, dates: Any, maturity: float, start: float | None, is_a_date: bool
+    ) -> Any:
+        """A count of dates as times from the trade_date, if there is one, with those that have passed."""
+        if not isinstance(dates, int):
+            return dates
+        if start is None and is_a_date and dates > 1:
+            self._positions.assume(
+                row,
+                f"the {name} dates of {{rows}} are counted from today, so they move with the valuation "
+                "date. Add a trade_date to pin them.",
+            )
+        return (
+            (*(start + (maturity - start) * k / dates for k in range(1, dates)), maturity) if start else dates
+        )
 
     def has_matured(self, maturity: float, start: float | None, is_a_date: bool) -> bool:
         """Whether a trade is over. Unreadable if its maturity is more likely a slip than a date gone by."""
@@ -83,15 +104,8 @@ class Schedules:
         if maturity is None:
             return []
         if isinstance(dates, int):
-            if start is None and is_a_date and dates > 1:
-                self._positions.assume(
-                    row,
-                    "the exercise dates of {rows} are counted from today, so they move with the valuation "
-                    "date. Add a trade_date to pin them.",
-                )
-            if not start:
+            if isinstance(dates := self.pinned(row, "exercise", dates, maturity, start, is_a_date), int):
                 return []
-            dates = (*(start + (maturity - start) * k / dates for k in range(1, dates)), maturity)
         elif faults := self._faults(row, dates, maturity, start):
             return faults
         if min(dates) <= _TODAY:

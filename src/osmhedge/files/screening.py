@@ -55,7 +55,7 @@ def concern(heading: str, cells: Sequence[str], present: Collection[str], names:
     words, values = words_of(heading), set(cells)
     if words in ("active", "live", "is active", "is live") and _OFF & set(map(str.casefold, values)):
         return "marks some rows as not live"
-    if not (values := {value for value in values if value.casefold() not in _OFF}):
+    if not (values := {value for value in values if not is_off(value)}):
         return None
     if (
         _TERMS.search(words)
@@ -90,6 +90,10 @@ def _looks_like(field: str, values: set[str], words: str) -> bool:
         return False
     # A lone A is more often a rating than a style.
     return SELL in coded or ("american" in coded and ("european" in coded or bool(_STYLES.search(words))))
+
+
+def is_off(text: str) -> bool:
+    return text.casefold() in _OFF
 
 
 def is_exotic(text: str) -> bool:

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from osmhedge.inputs.book import STOCK
+from osmhedge.inputs.trade import STOCK
 
 BUY, SELL = "buy", "sell"
 BERMUDAN = "bermudan"
@@ -50,7 +50,13 @@ EXOTIC = re.compile(
     r"|(?:call|put) spread|straddle|strangle|collar|butterfly|condor|\bwarrants?\b",
     re.IGNORECASE,
 )
-"""Products and features that no payoff has."""
+"""Products and features that a plain option lacks."""
+STRUCTURES = re.compile(
+    r"barri[eè]r|knock|\b(?:up|down)[ &_-]*(?:and|n)?[ _-]*(?:in|out)\b|auto.?call|phoenix|\b[ek]?k[io]\b"
+    r"|reverse.convertible",
+    re.IGNORECASE,
+)
+"""Those among them that a row states with a barrier or a note's terms."""
 
 
 def meaning(text: str, field: str = "") -> dict[str, Any] | None:

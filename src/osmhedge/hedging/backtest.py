@@ -150,11 +150,16 @@ def _run_batch(
 
     # Once glibc has freed a block this large, it keeps freed memory and does not fault it in on each date.
     torch.empty(_ALLOCATOR_HINT_BYTES, dtype=torch.uint8)
-    return _Tally.join([_run_chunk(hedger, walk(chunk), chunk) for chunk in chunks])
+    return _Tally.join(
+        [
+            _run_chunk(hedger, walk(chunk), chunk, scenarios.chances(chunk.start, chunk.stop, device))
+            for chunk in chunks
+        ]
+    )
 
 
-def _run_chunk(hedger: Hedger, walk: Iterator[Tensor], chunk: range) -> _Tally:
-    outcome = hedger.run(walk, watch=chunk.start < _WATCHED_PATHS)
+def _run_chunk(hedger: Hedger, walk: Iterator[Tensor], chunk: range, chances: Callable[[], Tensor]) -> _Tally:
+    outcome = hedger.run(walk, watch=chunk.start < _WATCHED_PATHS, chances=chances)
     outcome.require_finite()
     marks, paid_at = outcome.marks.cpu().numpy(), outcome.paid_at.cpu().numpy()
     payments: Counter[tuple[int, int, float]] = Counter()

@@ -18,8 +18,10 @@ from osmhedge.hedging.simulation.hedger import Hedged, Hedger
 from osmhedge.hedging.simulation.open_trades import OpenTrades, gross_premium, premiums, warnings_of
 from osmhedge.hedging.simulation.schedule import Date, Schedule, dividend_dates
 from osmhedge.hedging.simulation.timeline import DAY, Timeline, timeline_of
+from osmhedge.hedging.tickets.past import passed_dates
 from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.inputs import dates
+from osmhedge.inputs.errors import listing
 from osmhedge.markets.carry import Carry
 from osmhedge.pricing.pricer import Pricer
 
@@ -106,6 +108,19 @@ def replay(
         notes.append(
             f"On {count:,} of {len(days):,} dates a trade was outside its trained region: distrust them."
         )
+    barriers = {
+        name: own.terms.product.barrier for name, own in zip(pricer.ids, pricer.valuations, strict=True)
+    }
+    if continuous := [name for name, barrier in barriers.items() if barrier and barrier.times is None]:
+        notes.append(f"The barrier of {listing(continuous)} is continuous, but was checked on closes only.")
+    if late := [
+        name
+        for name, own in zip(pricer.ids, pricer.valuations, strict=True)
+        if passed_dates(own.terms, times[0] + DAY / 2)
+    ]:
+        notes.append(
+            f"Warning: the history starts after some dates of {listing(late)}. The status is the book's."
+        )
     moves = realised(market, timeline.closes, closes, [name for name in market.names if name in needed])
     hedged = (j for j, trade in enumerate(book.trades) if trade.maturity > times[0] + dates.TOLERANCE)
     return Replay(
@@ -141,6 +156,7 @@ def _times(pricer: Pricer, settings: HedgeSettings, timeline: Timeline) -> tuple
     terms = [valuation.terms for valuation in pricer.valuations]
     anytime = settings.exercise == "any_date"
     contract = [t for own in terms for t in (own.events if anytime else own.product.binding_events())]
+    contract += [t for own in terms if own.product.barrier for t in own.product.barrier.times or ()]
     contract += expiries(pricer.book, pricer.market, settings)
     end = timeline.end + DAY - 2 * dates.TOLERANCE
     times = dates.merge(timeline.times.tolist(), (t for t in contract if timeline.times[0] < t < end))

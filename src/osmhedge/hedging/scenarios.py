@@ -1,7 +1,7 @@
 """The dates and the market paths that a backtest runs on."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts.exercisable import product_of
+from osmhedge.contracts.catalogue import product_of
 from osmhedge.hedging.instruments.choice import expiries
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.simulation.schedule import dividend_dates
@@ -53,6 +53,7 @@ class Scenarios:
             [0.0],
             *(dates.evenly(book.horizon, count) for count in settings.rebalances),
             *(product.events() if anytime else product.binding_events() for product in products),
+            *(product.barrier.simulated_times for product in products if product.barrier),
             dividend_dates(market, 0.0, book.horizon),
             expiries(book, market, settings),
         )
@@ -68,6 +69,11 @@ class Scenarios:
         else:
             for n in range(len(self.times)):
                 yield torch.from_numpy(np.array(np.load(self.file, mmap_mode="r")[n, start:stop])).to(device)
+
+    def chances(self, start: int, stop: int, device: torch.device | str = "cpu") -> Callable[[], Tensor]:
+        """A function that gives each of these paths its next uniform draw, for touches between dates."""
+        source = Draws(self.seed, start, stop, device).source("touches", torch.rand)
+        return lambda: source(1)[:, 0]
 
     def save(self, folder: str | Path) -> None:
         """Write `scenarios.json`, and up to 256 MB also `paths.npy`, of shape (time, path, factor)."""

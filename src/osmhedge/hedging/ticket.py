@@ -14,8 +14,10 @@ from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.settings import COST_AWARE, HedgeSettings, instrument_name
 from osmhedge.hedging.simulation.open_trades import warnings_of
 from osmhedge.hedging.simulation.timeline import DAY
+from osmhedge.hedging.tickets.due import due
 from osmhedge.hedging.tickets.holdings import match, terms_name
 from osmhedge.hedging.tickets.ladder import Ladder
+from osmhedge.hedging.tickets.past import past_of
 from osmhedge.hedging.tickets.period_risk import period_risk
 from osmhedge.hedging.tickets.sizing import GUARDED, Sizing
 from osmhedge.hedging.tickets.today import BookToday
@@ -37,11 +39,12 @@ class Ticket:
     orders: pd.DataFrame
     """`instrument, target, held, trade`, in units. A positive trade buys."""
     trades: pd.DataFrame
-    """`id, quantity, status, price, value, payoff, hedged, delta_error, gamma_error`.
+    """`id, quantity, status, price, value, payoff, hedged, delta_error, gamma_error, memory`.
 
     The price and the payoff are per unit, and the errors relative, or NaN where they were not measured.
     The status is `live`; `exercise`, if its holder should do so now; `expires`, if it matures now and pays
-    nothing; `ends`, if its terms end it now; `exercised`, if it was said to be; or `matured`.
+    nothing; `ends`, if its terms end it now; `ended`, if the history shows that they did;
+    `exercised`, if it was said to be; or `matured`.
     """
     deltas: pd.DataFrame
     """`factor, delta`"""
@@ -58,6 +61,8 @@ class Ticket:
     """The years to the next rebalancing."""
     warnings: tuple[str, ...] = ()
     """Those on the accuracy of the trades that have not ended, each after its trade's id."""
+    due: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """`id, time, event, amount, level, index`: coupons, calls and knocks, now and on the next date."""
 
     @property
     def cost(self) -> float:
@@ -84,12 +89,14 @@ def ticket(
     strategy: str | None = None,
     train: Train | None = None,
     terms: Mapping[str, str] | None = None,
+    history: pd.DataFrame | None = None,
 ) -> Ticket:
     """The hedge at `t` years, with one of `states` for each risk factor.
 
     `strategy` defaults to `cost_aware` if trading has costs, and else to the last that `settings` runs. That
     default is cut back wherever it would lose more than shares alone on the ladder. `terms` is the `terms`
-    column of an earlier ticket's `costs`, by instrument.
+    column of an earlier ticket's `costs`, by instrument. `history`, a table of dates by assets, gives the
+    status of notes and barrier options.
     """
     book, market = pricer.book, pricer.market
     settings.check(book, market)
@@ -102,12 +109,14 @@ def ticket(
         raise InputError(*faults)
 
     state = torch.tensor(np.array(states, dtype=float).reshape(1, -1), device=pricer.device)
-    unended = [
-        j
-        for j, own in enumerate(book.trades)
-        if own.id not in exercised and t < own.maturity - dates.TOLERANCE
+    past = past_of(pricer, t, history, exercised)
+    valuations = [
+        own.in_status(past.status.get(j, own.terms.status)) for j, own in enumerate(pricer.valuations)
     ]
-    today = BookToday(refined(pricer, t, state, unended), t, state, exercised)
+    pricer = Pricer(book, market, valuations, pricer.evidence, str(pricer.device))
+    present = [j for j, own in enumerate(book.trades) if own.id not in exercised and j not in past.ended]
+    unended = [j for j in present if t < book.trades[j].maturity - dates.TOLERANCE]
+    today = BookToday(refined(pricer, t, state, unended), t, state, exercised, past.ended)
     hedges = Hedges.of(book, market, settings, [name], train, pricer, held.options)
     names, period = (*market.names, *hedges.option_names), max(book.horizon / max(settings.rebalances), DAY)
     units = state.new_tensor([[held.units.get(own, 0.0) for own in names]])
@@ -134,18 +143,21 @@ def ticket(
         deltas=pd.DataFrame({"factor": market.factors, "delta": (0.0 - now.need.delta[0] / cash).tolist()}),
         gammas=_gammas(market.factors, -now.need.gamma[0] / cash[:, None] / cash),
         ladder=ladder.table(after, sizing.shares_only),
-        notes=(*today.notes(), *held.notes, *notes),
+        notes=(*past.notes, *today.notes(), *held.notes, *notes),
         costs=orders[["instrument", "terms", "price", "cost"]],
         risk=period_risk(today, hedges.options, positions, period),
         period=period,
-        warnings=warnings_of(today.pricer, unended),
+        warnings=(*past.warnings, *warnings_of(today.pricer, unended)),
+        due=due(pricer, t, state, [j for j in present if t <= book.trades[j].maturity + dates.TOLERANCE]),
     )
 
 
 def _ideal(today: BookToday, hedges: Hedges, now: Situation, held: Holdings, period: float) -> Holdings:
     """What the strategy wants, with a column for each of the ticket's options."""
     (strategy,), chosen = hedges.strategies, hedges.strategies[0].solve.columns
-    fractions = strategy.fractions([trade.maturity for trade in today.pricer.book.trades], now.time, period)
+    fractions = strategy.fractions(
+        [own.terms.gamma_ends(now.time) for own in today.pricer.valuations], now.time, period
+    )
     # Once every trade has ended there is nothing to wait for, so the target is as from cash.
     start = Holdings(held.shares, held.options[:, chosen]) if today.hedged else None
     position = strategy.position(

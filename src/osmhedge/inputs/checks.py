@@ -3,19 +3,20 @@
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
-from osmhedge.inputs.book import (
+from osmhedge.inputs.book import Book
+from osmhedge.inputs.errors import InputError, choices, listing, show
+from osmhedge.inputs.market import Market
+from osmhedge.inputs.notes import NOTE
+from osmhedge.inputs.record import apply
+from osmhedge.inputs.trade import (
     PAYOFFS,
     STOCK,
     TRADE_KINDS,
-    Book,
     initial_matches_underlyings,
     is_stock,
     vanilla_has_one_underlying,
     weights_match_underlyings,
 )
-from osmhedge.inputs.errors import InputError, choices, listing, show
-from osmhedge.inputs.market import Market
-from osmhedge.inputs.record import apply
 
 
 def check_book(book: Book, market: Market, custom_payoffs: Collection[str] = ()) -> None:
@@ -44,7 +45,7 @@ def trade_faults(
         yield from apply(rules, {**fields, "underlyings": tuple(names)})
     else:
         yield from unknown_assets("underlyings", underlyings, names)
-    if payoff is None or payoff in PAYOFFS or payoff in TRADE_KINDS:
+    if payoff is None or payoff in PAYOFFS or (payoff in TRADE_KINDS and TRADE_KINDS[payoff].claims(fields)):
         return
     kind = f"the function {payoff!r}"
     if is_stock(payoff, custom_payoffs):
@@ -53,6 +54,9 @@ def trade_faults(
             yield f"underlyings are {listing(assets)}; expected exactly one for a stock"
         if fields.get("exercise", "european") != "european":
             yield f"exercise is {show(fields['exercise'])}; expected it empty for a stock"
+    elif payoff == NOTE and payoff not in custom_payoffs:
+        yield "observations is missing; expected a note's dates, or their number"
+        return
     elif payoff not in custom_payoffs:
         yield f"payoff is {show(payoff)}; {choices(payoff, [*PAYOFFS, STOCK, *TRADE_KINDS, *custom_payoffs])}"
         return

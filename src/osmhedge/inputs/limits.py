@@ -22,6 +22,10 @@ MAX_PILLARS = 1_000
 """Of a curve."""
 MAX_DIVIDENDS = 1_200
 """Of an asset."""
+MAX_OBSERVATIONS = 360
+"""Of a note."""
+MAX_LEVEL = 10.0
+"""Of a note, as a share of the initial fixing."""
 MAX_STATUSES = 1_000
 """Of a trade."""
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import contextmanager
 from functools import cache
 from inspect import signature
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, TypeAdapter, ValidationError
 from pydantic.fields import FieldInfo
@@ -100,7 +100,7 @@ class Record(BaseModel):
         field = cls.model_fields[name]
         value = plain(as_term(name, value) if name in cls._curves else value)
         try:
-            if isinstance(value, bool) and field.annotation is not bool:
+            if isinstance(value, bool) and bool not in (field.annotation, *get_args(field.annotation)):
                 raise InputError(_refusal(cls, name, value))
             return _adapter(cls, name).validate_python(value)
         except ValidationError as error:

@@ -1,9 +1,12 @@
 """Trades in words, to be checked by eye."""
 
+from collections.abc import Iterator
 from datetime import timedelta
 
-from osmhedge.inputs.book import OPTION_PAYOFFS, STOCK, Trade
+from osmhedge.inputs.book import BarrierOption, Note, Trade
+from osmhedge.inputs.dates import TOLERANCE
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.trade import OPTION_PAYOFFS, STOCK
 
 _KINDS = {
     "vanilla": "{}",
@@ -28,9 +31,12 @@ def terms(trade: Trade, market: Market) -> str:
     on = ", ".join(names) if is_named else f"{len(names):,} assets"
     if trade.payoff == STOCK:
         return f"shares of {on}"
+    if isinstance(trade, Note):
+        subject = f"note on {'the worst of ' * (len(names) > 1)}{on}"
+        return ", ".join([subject, *_note_terms(trade, is_named), _maturity(trade.maturity, market)])
     if trade.kind is not None:
         own = (
-            f"{name} {_shown(getattr(trade, name))}"
+            f"{name} {shown(getattr(trade, name))}"
             for name in trade.own_terms()
             if getattr(trade, name) is not None
         )
@@ -44,7 +50,46 @@ def terms(trade: Trade, market: Market) -> str:
     levels = {"strike": trade.strike, "above": trade.lower, "below": trade.upper}
     unit = "%" if trade.scales else ""
     parts += [f"{name} {_exact(level)}{unit}" for name, level in levels.items() if level is not None]
+    if isinstance(trade, BarrierOption):
+        parts.append(
+            f"{trade.barrier_type.replace('-', '-and-')} at {shown(trade.barrier)}{unit} {_watch(trade)}"
+        )
+        parts += [f"rebate {_exact(trade.rebate)}"] * bool(trade.rebate) + ["knocked in"] * bool(
+            trade.knocked_in
+        )
     return ", ".join([*parts, _maturity(trade.maturity, market)])
+
+
+def _note_terms(note: Note, is_named: bool) -> Iterator[str]:
+    if note.initial and is_named:
+        yield f"fixed at {shown(note.initial)}"
+    left = sum(t > TOLERANCE for t in note.observation_times)
+    yield f"{left} observation{'s' * (left > 1)}{' left' * (left < len(note.observation_times))}"
+    if note.coupon is not None:
+        level = "" if note.coupon_barrier is None else f" from {_percent(note.coupon_barrier)}"
+        yield f"coupon {_percent(note.coupon)}{level}{' with memory' * note.memory}"
+    calls = ["issuer's call"] * note.issuer_call
+    if calls := ([] if note.autocall is None else [f"autocall at {_percent(note.autocall)}"]) + calls:
+        yield " and ".join(calls) + f" from observation {note.first_call}" * (note.first_call > 1)
+    if note.barrier is not None:
+        yield f"put struck at {_percent(note.strike or 1.0)}"
+        yield f"knock-in at {_percent(note.barrier)} {_watch(note)}"
+    yield from [f"paid {365 * note.pay_lag:.3g} days later"] * bool(note.pay_lag)
+    yield from ["knocked in"] * bool(note.knocked_in)
+    yield from [f"{note.missed_coupons} missed"] * bool(note.missed_coupons)
+
+
+def _percent(shares: float | tuple[float, ...]) -> str:
+    """Of a list, its first and its last."""
+    listed = shares if isinstance(shares, tuple) else (shares,)
+    ends = (listed[0], listed[-1]) if len(set(listed)) > 1 else listed[:1]
+    return " to ".join(f"{100 * share:.6g}%" for share in ends)
+
+
+def _watch(trade: BarrierOption | Note) -> str:
+    if isinstance(watch := trade.monitoring or "", str):
+        return {"maturity": "(at maturity)"}.get(watch, f"({watch})")
+    return f"(on {watch if isinstance(watch, int) else len(watch):,} dates)"
 
 
 def _style(trade: Trade) -> str:
@@ -64,9 +109,9 @@ def _maturity(years: float, market: Market) -> str:
     return f"to {market.valuation_date + timedelta(days)}"
 
 
-def _shown(value: object) -> str:
+def shown(value: object) -> str:
     if isinstance(value, tuple):
-        return "|".join(map(_shown, value))
+        return "|".join(map(shown, value))
     if isinstance(value, bool):
         return "yes" if value else "no"
     return _exact(value) if isinstance(value, int | float) else str(value)

@@ -11,9 +11,10 @@ def compile_all() -> None:
     for real in (np.float32, np.float64):
         x: list[Array] = [np.zeros((0,) * rank, real) for rank in range(5)]
         networks.quotes(kinds, x[3], x[1], x[2], x[1], x[2], 0, x[1], x[2], x[3])
+        networks.prices(kinds, x[3], x[1], x[2], x[2], x[2], x[2])
         networks.extremes(x[3], x[2], x[2], x[4])
         units.normals(x[1], x[1], x[1])
-        units.jacobian(x[3], x[1], x[3], x[1], x[1], x[3])
+        units.jacobian(x[3], x[3], x[1], x[1], x[3])
     networks.feature_rows(kinds, x[3], x[2], x[2], x[2], x[3])
     units.design(x[3], x[1], x[1], x[2])
     units.line_prices(x[2], x[2], x[2], x[2], x[2])

@@ -9,7 +9,7 @@ import numpy as np
 
 from osmhedge.kernels.scalars import Array, exp, exp2, kernel, log, normal
 
-_LINEAR, _GEOMETRIC, _SUM, _NORM, _EXTREME = range(5)
+_LINEAR, _GEOMETRIC, _SUM, _NORM, _EXTREME, _ORTHANT = range(6)
 _TILE = 128
 
 
@@ -58,12 +58,37 @@ def extremes(tables: Array, x: Array, values: Array, parts: Array) -> None:
 
 
 @kernel
+def _orthant(tables: Array, x: Array, order: int, value: Array, parts: Array) -> None:
+    """As `_feature`."""
+    real, (size, count) = x.dtype.type, x.shape
+    least, floor, half = real(1e-7), real(math.exp(-40)), real(0.5)
+    value[:] = 1
+    for i in range(size):
+        power, edge, own, gradient = tables[0, i], tables[1, i], x[i], parts[0, i]
+        for n in range(count):
+            chance, density = normal(power * (own[n] - edge))
+            product = value[n] * (chance + least)
+            value[n] = floor if product < floor else product
+            gradient[n] = power * density / (chance + least)
+    for i in range(size if order else 0):
+        power, edge, own, gradient = tables[0, i], tables[1, i], x[i], parts[0, i]
+        for n in range(count if order == 2 else 0):
+            parts[1, i, n] = -value[n] * gradient[n] * (power * power * (own[n] - edge) + gradient[n])
+            parts[2, i, n] = -half * gradient[n]
+        for n in range(count):
+            gradient[n] *= value[n]
+
+
+@kernel
 def _feature(
     kind: int, tables: Array, x: Array, levels: Array, order: int, value: Array, parts: Array, work: Array
 ) -> None:
     """`parts` get the gradient g, and h and e of the Hessian diag(h) - e gᵀ - g eᵀ, up to `order`."""
     real, (size, count) = x.dtype.type, x.shape
     half, zero, total = real(0.5), real(0), work[0]
+    if kind == _ORTHANT:
+        _orthant(tables, x, order, value, parts)
+        return
     if kind == _EXTREME:
         _extreme(tables, x, order, value, parts, work)
     else:
@@ -256,3 +281,30 @@ def quotes(
                         _add_product(own, first[f], parts[f, 1, i])
                 for n in range(count):
                     gamma[start + n, i, j] = gamma[start + n, j, i] = own[n]
+
+
+@kernel
+def prices(
+    kinds: Array, tables: Array, centre: Array, hidden: Array, outputs: Array, points: Array, out: Array
+) -> None:
+    """`out` (output, path): the prices of networks that differ only in their output layers."""
+    real, size, features, width = points.dtype.type, points.shape[1], len(kinds), len(hidden)
+    terms, parts = np.ones((width + features + 1, _TILE), real), np.zeros((features, 3, size, _TILE), real)
+    work, totals = np.zeros((2 + 2 * size, _TILE), real), np.empty((len(outputs), _TILE), real)
+    units, values = terms[:width], terms[width:]
+    for start in range(0, len(points), _TILE):
+        count = _features(kinds, tables, points, start, 0, values, parts, work)
+        for f in range(features):
+            for n in range(count):
+                values[f, n] -= centre[f]
+        units[:], totals[:] = 0, 0
+        _combine(hidden, values, units)
+        for k in range(width):
+            z = units[k]
+            for n in range(len(z)):
+                cumulative, bell = normal(z[n])
+                z[n] = z[n] * cumulative + bell
+        _combine(outputs, terms, totals)
+        for row in range(len(outputs)):
+            for n in range(count):
+                out[row, start + n] = totals[row, n]

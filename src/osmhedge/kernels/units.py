@@ -70,7 +70,7 @@ def design(units: Array, weight: Array, emphasis: Array, out: Array) -> None:
 
 
 @kernel
-def jacobian(units: Array, heights: Array, rows: Array, weight: Array, emphasis: Array, out: Array) -> None:
+def jacobian(units: Array, rows: Array, weight: Array, emphasis: Array, out: Array) -> None:
     """The rows' derivatives in the hidden weights, (unit, feature, row).
 
     `units` and `rows` are (4, unit or feature, path): values, and derivatives along, moved and across.
@@ -78,11 +78,9 @@ def jacobian(units: Array, heights: Array, rows: Array, weight: Array, emphasis:
     paths, curved = len(weight), len(emphasis)
     slopes, densities = np.empty(paths, out.dtype), np.empty(paths, out.dtype)
     factors = np.empty((4, curved), out.dtype)
-    for k in range(len(heights)):
-        z, tangent, shift, bent, height = units[0, k], units[1, k], units[2, k], units[3, k], heights[k]
+    for k in range(len(out)):
+        z, tangent, shift, bent = units[0, k], units[1, k], units[2, k], units[3, k]
         normals(z, slopes, densities)
-        for n in range(paths):
-            slopes[n], densities[n] = height * slopes[n], height * densities[n]
         for n in range(curved):
             density = emphasis[n] * densities[n]
             factors[0, n] = density * (bent[n] - z[n] * tangent[n] * shift[n])

@@ -1,6 +1,6 @@
 """One date's price, delta and gamma networks, which share their weights."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any
@@ -70,6 +70,18 @@ class Network:
         features = feature_values(self.blocks, points) - self.centre
         units = _Activation.apply(self._inputs(features))
         return self._combine(units, features)
+
+    def prices(self, points: Tensor, outputs: Float[Tensor, "output column"]) -> Float[Tensor, "path output"]:
+        """The price under each of several output layers."""
+        if not self._is_fused(points, 0):
+            features = feature_values(self.blocks, points) - self.centre
+            terms = torch.cat([activations(self._inputs(features))[0], features], 1)
+            return torch.addmm(outputs[:, -1], terms, outputs[:, :-1].T)
+        from osmhedge.kernels.networks import prices
+
+        found = points.new_empty(len(outputs), len(points))
+        prices(*(self._arrays or ())[:-1], outputs.numpy(), points.contiguous().numpy(), found.numpy())
+        return found.T
 
     def pricer(self) -> Callable[[Tensor], Tensor]:
         """`price`, for points in any precision and on any device."""
@@ -145,17 +157,3 @@ class Network:
     def _combine(self, units: Tensor, features: Tensor) -> Tensor:
         count = len(self.hidden)
         return units @ self.output[:count] + features @ self.output[count:-1] + self.output[-1]
-
-
-def joined(by_status: Sequence[Mapping[str, Tensor]]) -> dict[str, Tensor]:
-    """One date's tensors, from those of each status."""
-    return {f"{n}/{name}" if n else name: x for n, own in enumerate(by_status) for name, x in own.items()}
-
-
-def of_status(tensors: Mapping[str, Tensor], status: int) -> Mapping[str, Tensor]:
-    prefix = f"{status}/"
-    return (
-        {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
-        if status
-        else tensors
-    )

@@ -111,6 +111,10 @@ class Pricer:
         for j, (name, valuation) in enumerate(zip(self.ids, self._in_status(status), strict=True)):
             if t > valuation.terms.maturity + dates.TOLERANCE:
                 continue
+            product = valuation.terms.product
+            if valuation.terms.status not in product.possible(t - 2 * dates.TOLERANCE):
+                own_status = show(dict(product.statuses()[valuation.terms.status]))
+                raise InputError(f"Trade {name!r} cannot reach the status {own_status} by t={t:g}.")
             factors = list(valuation.terms.factors)
             size = max(64, _CHUNK_NUMBERS // max(32, len(factors) ** 2))
             for start in range(0, len(states), size):

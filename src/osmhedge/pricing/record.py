@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.payoffs import Custom, PayoffFunction, missing_function
-from osmhedge.inputs.book import STOCK, Trade
+from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.trade import STOCK
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.model import MarketModel
 from osmhedge.pricing.dense import dense_surfaces

@@ -14,16 +14,18 @@ from osmhedge.inputs import dates
 from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.quote import Quote
+from osmhedge.pricing.beside_barrier import BesideBarrier
 from osmhedge.pricing.charted import ChartedProduct, Continuation
 from osmhedge.pricing.correction import Correction
 from osmhedge.pricing.index_option import IndexOption
 from osmhedge.pricing.last_step import LastStep
-from osmhedge.pricing.network import Network, of_status
+from osmhedge.pricing.network import Network
 from osmhedge.pricing.premium import Premium
 from osmhedge.pricing.region import Region
+from osmhedge.pricing.statuses import DateNetworks
 from osmhedge.pricing.valuation import Index, OwnStates, Terms, Valuation
 
-_BEFORE_A_JUMP, _BEFORE_A_KINK = 0.03, 0.01
+_BEFORE_A_JUMP, _BEFORE_A_KINK = 0.03, 0.04
 """Shares of the maturity."""
 _QUIET = 0.25
 """The share of the vol at today's state below which a state is quiet."""
@@ -70,8 +72,8 @@ class Solution(Valuation):
     """Whether values are discounted expectations."""
     region: Region | None = None
     sharpening: Sharpening | None = None
-    _networks: dict[tuple[int, int], Network] = field(default_factory=dict, repr=False)
-    """Those read so far, by date and status."""
+    _networks: dict[int, DateNetworks] = field(default_factory=dict, repr=False)
+    """Those read so far, by date."""
 
     @cached_property
     def chart(self) -> Chart:
@@ -93,9 +95,7 @@ class Solution(Valuation):
         return self.value(t, states, order)[0] if self.terms.american else self._going_on(t, states, order)
 
     def _undecided(self, t: float, states: OwnStates, status: Statuses, order: int) -> Quote:
-        return (
-            self._going_on(t, states, order) if self.terms.american else self.held(t, states, status, order)
-        )
+        return self._by_status(states, status, order, lambda own, x: own._going_on(t, x, order))
 
     def _going_on(self, t: float, states: OwnStates, order: int) -> Quote:
         if ex_dates := dates.within(self.terms.ex_dates, t, t + dates.EVE):
@@ -141,6 +141,8 @@ class Solution(Valuation):
             return ~super().outside(t, states)
         is_beyond = self.region.outside(self.chart, t, self.chart.points(states))
         is_beyond = is_beyond | self._is_too_quiet(t, states)
+        if self._is_watched(t):
+            is_beyond = is_beyond | self._beside_the_barrier(t).is_unresolved(states)
         return is_beyond | self.is_near_ruin(t, states) if self.terms.ex_dates else is_beyond
 
     def is_near_ruin(self, t: float, states: OwnStates) -> Tensor:
@@ -165,7 +167,10 @@ class Solution(Valuation):
         """On several assets neither the networks nor a step resolve gamma there."""
         if not self.jumps or len(self.chart.origin) == 1:
             return False
-        kink = self._kink(self._index(t))
+        kink = self._kink(index := self._index(t))
+        if self.terms.product.index is not None:
+            is_past_the_last = t > self.times[index] + dates.TOLERANCE and self._weight(index, t) is None
+            return is_past_the_last and self.terms.may_jump(kink)
         since = max((x for x in self._kinks if x < kink), default=0.0)
         return kink - t < min(_BEFORE_A_JUMP * self.terms.maturity, (kink - since) / 10)
 
@@ -173,23 +178,38 @@ class Solution(Valuation):
         """At one of `times`, in either precision and without any sharpening. None at maturity."""
         if time >= self.terms.maturity - dates.TOLERANCE:
             return None
-        index, statuses = self._index(time), range(len(self.terms.product.statuses()))
-        return self.product.continuation([self._network(index, n) for n in statuses], self.by_date[index])
+        return self.product.continuation(self._date(self._index(time)))
 
     def waiting(self, t: float, points: Tensor, order: int) -> Quote:
         """The value of waiting for the next event, or an American's next date, in the chart."""
-        index = self._index(t)
-        if t <= self.times[index] + dates.TOLERANCE:
-            quote = self._network(index).to(points).quote(points, order)
-        elif (weight := self._weight(index, t)) is None:
-            quote = self._just_before_a_date(index, t, points, order)
-        else:
-            earlier, later = (self._carried(k, t, points, order) for k in (index, index + 1))
-            quote = earlier.lerp(later, weight)
+        quote = self.by_networks(t, points, order)
+        if self._is_watched(t):
+            quote = self._beside_the_barrier(t).mended(quote, points, order)
         if (local := self.sharpening) is not None and t < local.end:
             share = 1 - max(t - local.start, 0) / (local.end - local.start)
             quote += local.correction.quote(points - local.point.to(points), order).scaled(share)
         return quote
+
+    def by_networks(self, t: float, points: Tensor, order: int) -> Quote:
+        """`waiting`, for states that are clear of any barrier, and with no sharpening."""
+        index = self._index(t)
+        if t <= self.times[index] + dates.TOLERANCE:
+            return self._network(index).to(points).quote(points, order)
+        if (weight := self._weight(index, t)) is None:
+            return self._just_before_a_date(index, t, points, order)
+        earlier, later = (self._carried(k, t, points, order) for k in (index, index + 1))
+        return earlier.lerp(later, weight)
+
+    def _is_watched(self, t: float) -> bool:
+        return self.terms.is_watched(t, self.terms.status)
+
+    def _beside_the_barrier(self, t: float) -> BesideBarrier:
+        index = self._index(t)
+        is_on_a_date, is_last = t <= self.times[index] + dates.TOLERANCE, self._weight(index, t) is None
+        used = () if is_last and not is_on_a_date else self.times[index : index + 2 - is_on_a_date]
+        return BesideBarrier(
+            self.product, self.model, t, used, lambda status: self.in_status(status).by_networks
+        )
 
     def sharpened(self, sharpening: Sharpening | None) -> "Solution":
         return replace(self, sharpening=sharpening)
@@ -229,11 +249,13 @@ class Solution(Valuation):
     def _kinks(self) -> tuple[float, ...]:
         return self.terms.kinks
 
-    def _network(self, index: int, status: int | None = None) -> Network:
-        key = index, self.terms.status if status is None else status
-        if key not in self._networks:
-            self._networks[key] = Network.from_tensors(of_status(self.by_date[index], key[1]))
-        return self._networks[key]
+    def _date(self, index: int) -> DateNetworks:
+        if index not in self._networks:
+            self._networks[index] = self.product.networks(self.by_date[index])
+        return self._networks[index]
+
+    def _network(self, index: int) -> Network:
+        return self._date(index).of(self.terms.status)
 
     def _index(self, t: float) -> int:
         return bisect_right(self.times, t + dates.TOLERANCE) - 1
@@ -246,9 +268,9 @@ class Solution(Valuation):
         return later_weight(self.chart, self.times, self._kinks, index, t)
 
     def _carried(self, index: int, t: float, points: Tensor, order: int) -> Quote:
-        """A network, moved to `t` as if nothing were random. An American's boundary stays where it is."""
+        """A network, moved to `t` as if nothing were random. A boundary or a barrier stays put."""
         network, time = self._network(index).to(points), self.times[index]
-        if self.terms.american:
+        if self.terms.american or self._is_watched(t):
             return network.quote(points, order)
         moved, slopes = self.chart.carried(points, t, time)
         quote = network.quote(moved, order, self.model.discount(t, time))
@@ -278,7 +300,7 @@ class Solution(Valuation):
 
     def _premium(self, t: float) -> Premium | None:
         index = self._index(t)
-        if "premium" not in self.by_date[index]:
+        if "premium" not in self.by_date[index] or self.terms.status != self.terms.product.holder_status:
             return None
         earlier = self.by_date[index]["premium"]
         if (weight := self._weight(index, t)) is not None:

@@ -1,16 +1,16 @@
 """One trade's value at any time, state and status."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from osmhedge.contracts.events import Outcome, Settlement, Statuses, settle
-from osmhedge.contracts.exercisable import product_of
+from osmhedge.contracts.catalogue import product_of
+from osmhedge.contracts.events import Flags, Outcome, Settlement, Statuses, settle
 from osmhedge.contracts.payoffs import Payoff, PayoffFunction
 from osmhedge.contracts.product import Product, statuses_like
 from osmhedge.inputs import dates
@@ -50,7 +50,9 @@ class Terms:
     @property
     def kinks(self) -> tuple[float, ...]:
         """The dates on which the value may have a kink."""
-        return dates.merge(self.ex_dates, [self.maturity]) if self.american else self.events
+        if not self.american:
+            return self.events
+        return dates.merge(self.ex_dates, self.product.binding_events()[:-1], [self.maturity])
 
     @property
     def decisions(self) -> tuple[float, ...]:
@@ -58,7 +60,25 @@ class Terms:
         return dates.merge(self.events, dates.with_eves(self.ex_dates)) if self.american else self.events
 
     def has_event(self, t: float) -> bool:
-        return 0 <= t <= self.maturity + dates.TOLERANCE if self.american else dates.contains(self.events, t)
+        """Whether anything can happen at `t`, a touch of the barrier included."""
+        if self.american or ((barrier := self.product.barrier) is not None and barrier.watches(t)):
+            return 0 <= t <= self.maturity + dates.TOLERANCE
+        return dates.contains(self.events, t)
+
+    def is_watched(self, t: float, status: int) -> bool:
+        """Whether a barrier that threatens this status is closely watched just after `t`."""
+        barrier = self.product.barrier
+        return barrier is not None and barrier.threatens(status) and barrier.wait(t) is not None
+
+    def gamma_ends(self, t: float) -> float:
+        """The next date with a level, on which the gamma that it causes ends; or else the maturity."""
+        later = dates.within(self.product.binding_events(), t, self.maturity) if self.product.index else ()
+        return next(filter(self.may_jump, later), self.maturity)
+
+    def may_jump(self, t: float) -> bool:
+        """Whether the value of a product with an `index` can be discontinuous at `t`."""
+        barrier = self.product.barrier
+        return bool(self.product.levels(t)) or (barrier is not None and barrier.watches(t))
 
     def with_payoff(self, payoff: Payoff) -> "Terms":
         return replace(self, product=self.product.with_payoff(payoff))
@@ -89,18 +109,23 @@ class Valuation(ABC):
         """`continuation`, as a function of the index."""
         raise NotImplementedError
 
-    def in_status(self, status: int) -> "Valuation":
+    def in_status(self, status: int) -> Self:
         if status != self.terms.status:
             raise NotImplementedError
         return self
 
     def held(self, t: float, states: OwnStates, status: Statuses, order: int = 2) -> Quote:
         """`continuation`, where each state has a status of its own."""
+        return self._by_status(states, status, order, lambda own, x: own.continuation(t, x, order))
+
+    def _by_status(
+        self, states: OwnStates, status: Statuses, order: int, quote_of: Callable[[Self, Tensor], Quote]
+    ) -> Quote:
         if len(self.terms.product.statuses()) == 1:
-            return self.continuation(t, states, order)
+            return quote_of(self, states)
         quote = Quote.zeros(states, order)
         for own in status.unique().tolist():
-            quote.put(status == own, self.in_status(own).continuation(t, states[status == own], order))
+            quote.put(status == own, quote_of(self.in_status(own), states[status == own]))
         return quote
 
     def floored(self, quote: Quote) -> Quote:
@@ -128,9 +153,11 @@ class Valuation(ABC):
             return held, ends
         return product.paid(t, states, status, settled.chosen, order) + held.masked(ends), ends
 
-    def settled(self, t: float, states: OwnStates, status: Statuses) -> Settlement:
+    def settled(
+        self, t: float, states: OwnStates, status: Statuses, touched: Flags | None = None
+    ) -> Settlement:
         """The event at `t`. Going on is valued only where a choice depends on it."""
-        outcome, held = self.terms.product.outcome(t, states, status), torch.zeros_like(states[:, 0])
+        outcome, held = self.terms.product.outcome(t, states, status, touched), torch.zeros_like(states[:, 0])
         if (allowed := outcome.open_to_choice()) is not None and len(rows := allowed.nonzero()[:, 0]):
             held[rows] = self._undecided(t, states[rows], outcome.following(status)[rows], 0).price
         return settle(outcome, held)

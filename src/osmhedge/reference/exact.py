@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.payoffs import Corridor, Geometric, Option
-from osmhedge.inputs.book import STOCK, Book, Trade
+from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.errors import InputError, listing
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.trade import STOCK
 from osmhedge.markets.black_scholes import BlackScholes
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.numerics.quote import Quote
@@ -149,7 +150,7 @@ def exact_pricer(book: Book, market: Market, steps: int = 100) -> Pricer:
 
 
 def _kind(trade: Trade, market: Market) -> type[GeometricOption | Digital | Formula] | None:
-    if trade.payoff not in ("vanilla", "geometric", "arithmetic", "corridor"):
+    if type(trade) is not Trade or trade.payoff not in ("vanilla", "geometric", "arithmetic", "corridor"):
         return None
     terms = terms_of(trade, market, steps=2)
     european, linear = len(terms.events) == 1, not market.has_spread

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from osmhedge.hedging.replay import Replay
 from osmhedge.hedging.result import premium_scale
+from osmhedge.inputs.book import Trade
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.report import canvas
 from osmhedge.report.page import write_page
@@ -53,6 +54,7 @@ def write_replay_report(
         summary=summary.to_dict("records"),
         exercises=replay.exercises.sort_values("date", kind="stable").to_dict("records"),
         strays=strays,
+        structured={trade.id for trade in pricer.book.trades if type(trade) is not Trade},
         explained=explained,
         largest={
             name: own.loc[[own.abs().idxmax()]] for name, own in explained.groupby("source").sum().items()

@@ -10,19 +10,25 @@ from osmhedge.hedging.result import BacktestResult
 from osmhedge.hedging.risk import trading_table
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.report import canvas, hedge_figures, price_figures
+from osmhedge.report.notes import MOST_DRAWN, PATHS, NoteOdds, note_odds, profiles
 from osmhedge.report.page import write_page
 from osmhedge.report.sections import Hedging, book_interval, fit_row, unit_greeks
 from osmhedge.report.today import Today
 
 
 def write_run_report(
-    pricer: Pricer, result: BacktestResult | None, folder: str | Path, notes: Sequence[str] = ()
+    pricer: Pricer,
+    result: BacktestResult | None,
+    folder: str | Path,
+    notes: Sequence[str] = (),
+    odds: Sequence[NoteOdds] | None = None,
 ) -> list[Path]:
     """Write `report.html` and `figures/*.png`. Without a `result` the page has no hedging sections."""
-    today = Today.of(pricer)
+    today, odds = Today.of(pricer), note_odds(pricer) if odds is None else odds
     hedging = None if result is None else Hedging.of(result)
     with canvas.style([*pricer.ids, *pricer.factors]):
         figures = {name: canvas.png(figure) for name, figure in _figures(pricer, today, hedging)}
+        figures |= {"notes": canvas.png(profiles(pricer, odds))} if odds else {}
     doubted = [p for p in today.positions if p.evidence and p.evidence.warnings]
     return write_page(
         Path(folder, "report.html"),
@@ -40,6 +46,9 @@ def write_run_report(
         warnings=[] if hedging is None else list(hedging.warnings()),
         hedging=hedging,
         notes=notes,
+        odds=odds,
+        odds_paths=PATHS,
+        most_drawn=MOST_DRAWN,
     )
 
 

@@ -8,9 +8,10 @@ import torch
 from numpy.typing import NDArray
 
 from osmhedge.hedging.result import Array
-from osmhedge.inputs.book import OPTION_PAYOFFS, Trade
+from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.trade import OPTION_PAYOFFS
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.valuation import Valuation

@@ -17,7 +17,7 @@ from osmhedge.pricing.charted import Continuations
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
 from osmhedge.pricing.record import Stored, TradeRecord
 from osmhedge.training.error_bars import ORDINARY_TOLERANCES, TOLERANCES
-from osmhedge.training.labels import Step
+from osmhedge.training.group_step import expectation
 from osmhedge.training.problem import Problem
 
 _WIDEST = 0.01
@@ -129,14 +129,20 @@ def _residual(
     chart, generator = problem.chart, stream(problem.seed, "residual", time)
     shock = torch.randn(48, len(chart.origin), generator=generator).to(like)
     points = chart.scatter(time, chart.origin.to(like).expand_as(shock), shock, torch.ones_like(shock[:, :1]))
-    held, gaps = continuation(time), []
+    held, gaps, barrier = continuation(time), [], problem.terms.product.barrier
     assert held is not None
-    for status in range(len(held.by_status)):
-        step = Step(problem, time, later, problem.product.value(later, continuation(later), status))
-        gap = step.expectation(points, 64, generator) - held.waiting(points, status)
+    possible = set(problem.terms.product.possible(time))
+    for group in ([status for status in own if status in possible] for own in problem.groups):
+        if not group:
+            continue
+        status = torch.tensor(group, device=like.device)[torch.arange(len(points)) % len(group)]
+        gap = expectation(problem, (time, later), continuation(later), points, status, 64, generator)
+        gap -= held.waiting(points, status)
         if not problem.driver.linear:
-            quote = Quote.by_autograd(partial(held, status=status), points, 1)
-            gap += step.dt * problem.excess(time, step.period, points, quote)
+            quote = Quote.by_autograd(partial(held, status=group[0]), points, 1)
+            gap += (later - time) * problem.excess(time, (time, later), points, quote)
+        if barrier is not None and barrier.threatens(group[0]):
+            gap = gap.masked_fill(barrier.is_lost(problem.model, time, chart.states(points)), 0.0)
         gaps.append(gap)
     return float(torch.cat(gaps).square().mean().sqrt())
 

@@ -15,6 +15,8 @@ from osmhedge.numerics import draws
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.charted import Continuation, Continuations
 from osmhedge.pricing.evidence import Bounds
+from osmhedge.training.course import Course
+from osmhedge.training.group_step import expectation
 from osmhedge.training.labels import Step
 from osmhedge.training.problem import Problem
 from osmhedge.training.walk import observation_dates
@@ -65,9 +67,10 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
     status = statuses_like(points, problem.terms.status)
     gains, exercise_gap, step_gap = torch.zeros(3, paths, dtype=torch.float64, device=like.device)
     lower, upper = _Hindsight(Party.ISSUER, gains), _Hindsight(Party.HOLDER, gains)
+    touched = None
     for n, (time, later) in enumerate(pairwise([*times, math.inf])):
         held, discount = continuation(time), problem.model.discount(0.0, time)
-        points, outcome = product.arrival(time, points, status)
+        points, outcome = product.arrival(time, points, status, touched)
         settled, status = product.settled(points, status, outcome, held), outcome.following(status)
         if n:
             gains -= discount * settled.value.double()
@@ -75,24 +78,22 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
             gains += discount * outcome.cash.double()
         if problem.terms.american and n % 2 == 0 and held is not None:
             lost = _of_one_date(problem, times[n : n + 3], held, continuation(later), points, generator)
-            exercise_gap += lower.open * discount * lost
+            exercise_gap += (lower.open & (status == held.holder_status)) * discount * lost
         lower.see(settled, gains, discount)
         upper.see(settled, gains, discount)
         if held is None:
             break
         if held.premium is not None:
-            gains += discount * held.added(points, held.waiting(points))
+            gains += discount * held.added(points, held.waiting(points, status), status)
+        ahead, rows = continuation(later), (lower.open | upper.open).nonzero()[:, 0]
+        if len(rows):
+            mean = expectation(problem, (time, later), ahead, points[rows], status[rows], pairs, generator)
+            gains[rows] += discount * mean.double()
         weights = discount * (lower.open & upper.open)
-        for own in status.unique().tolist():
-            rows, step = (
-                status == own,
-                Step(problem, time, later, product.value(later, continuation(later), own)),
-            )
-            if not chart.is_exact:
-                step_gap[rows] += weights[rows] * _of_half_steps(step, points[rows], generator)
-            gains[rows] += discount * step.expectation(points[rows], pairs, generator).double()
-        shock = torch.randn(paths, chart.shocks(time, later), generator=generator)
-        points = chart.step(points, time, later, shock.to(like))
+        for own in () if chart.is_exact else status.unique().tolist():
+            step, rows = Step(problem, time, later, product.value(later, ahead, own)), status == own
+            step_gap[rows] += weights[rows] * _of_half_steps(step, points[rows], generator)
+        points, touched = Course(problem, time, later).taken(points, generator)
     hidden = sum(
         TO_THE_LIMIT * abs(float(x.mean())) + 2 * _standard_error(x) for x in (exercise_gap, step_gap)
     )
@@ -118,12 +119,16 @@ def _of_one_date(
     if ahead is None or dates.contains(problem.terms.kinks, times[1]):
         return torch.zeros_like(points[:, 0])
     time, later, last = times
-    value = problem.product.value(later, ahead)
-    right = Step(problem, time, later, lambda points: value(points) - ahead.waiting(points))
-    waiting, paid = held.waiting(points), problem.product.payoff(points)
+    status = ahead.holder_status
+    value = problem.product.value(later, ahead, status)
+    right = Step(problem, time, later, lambda points: value(points) - ahead.waiting(points, status))
+    waiting, paid = held.waiting(points, status), problem.product.payoff(points)
     without = waiting - right.expectation(points, 16, generator)
     coarse = replace(held, premium=held.premium and held.premium.stretched((last - time) / (later - time)))
-    fine_value, coarse_value = waiting + held.added(points, waiting), without + coarse.added(points, without)
+    fine_value, coarse_value = (
+        waiting + held.added(points, waiting, status),
+        without + coarse.added(points, without, status),
+    )
     return paid.maximum(fine_value) - paid.maximum(coarse_value)
 
 

@@ -17,6 +17,7 @@ from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.region import TIMES, Region, gauges
 from osmhedge.pricing.solution import Solution
 from osmhedge.training import states
+from osmhedge.training.leap import walk_of
 from osmhedge.training.problem import Problem
 from osmhedge.training.walk import Walk
 
@@ -33,6 +34,7 @@ _TIMES, _STRESSED_TIMES = [(k + 0.5) / DATES for k in range(DATES)], (0.0, 0.2, 
 """Shares of the maturity."""
 _NEAR = (0.004, 0.012)
 """Shares of the maturity: before an earlier date, and before maturity, where networks stop sooner."""
+_NEAR_A_LEVEL = 0.006
 
 Squares = Float[Tensor, "state 3"]
 """Of price, delta and gamma."""
@@ -66,15 +68,24 @@ class Comparison:
     def near_dates(self) -> list[float]:
         """The errors shortly before the last two kinks, where networks are at their sharpest."""
         problem, kinks = self.problem, self.problem.terms.kinks
-        if self._is_token or problem.jumps or problem.terms.american:
+        if (
+            self._is_token
+            or problem.terms.american
+            or (problem.jumps and problem.terms.product.index is None)
+        ):
             return []
         parts = []
         for start, kink in list(pairwise([0.0, *kinks]))[-2:]:
-            t = kink - min(_NEAR[kink == kinks[-1]] * kinks[-1], (kink - start) / 4)
+            has_levels = problem.terms.product.index is not None
+            t = kink - min(
+                (_NEAR_A_LEVEL if has_levels else _NEAR[kink == kinks[-1]]) * kinks[-1], (kink - start) / 4
+            )
             last = dates.within(self.solution.times, -1.0, kink - 2 * dates.TOLERANCE)[-1]
             t = last if dates.contains(problem.breaks, last) else min(t, last)
-            points = states.ordinary(problem.chart, t, 96, self._generator, self.like.double())
-            walk = Walk(problem, self.solution.at, t, problem.terms.status)
+            points = states.ordinary(
+                problem.chart, t, 96 * (1 + has_levels), self._generator, self.like.double()
+            )
+            walk = walk_of(problem, self.solution.at, t, problem.terms.status)
             parts.append(self._compare(walk, points, self.evaluations / 24))
         squares, sizes = map(torch.cat, zip(*parts, strict=True))
         return self._relative(squares, self._at_least_ordinary(sizes), -0.5).tolist()
@@ -146,12 +157,13 @@ class Comparison:
             count = 64 if prices.sum() ** 2 < _FEW * prices.square().sum() else count
         return found
 
-    def _status(self, turn: int) -> int:
+    def _status(self, turn: int, t: float) -> int:
         """Today's on every other date, and else any."""
         terms = self.problem.terms
         if len(terms.product.statuses()) == 1 or turn % 2 == 0:
             return terms.status
-        return int(torch.randint(len(terms.product.statuses()), (1,), generator=self._generator))
+        possible = terms.product.possible(t)
+        return possible[int(torch.randint(len(possible), (1,), generator=self._generator))]
 
     def _shares(self, points: Tensor, least: float) -> Tensor:
         return least + (1 - least) * torch.rand(len(points), 1, generator=self._generator).to(points)
@@ -189,7 +201,7 @@ class Comparison:
             # Between an American's dates, the step that it waits for is undefined.
             t = max(x for x in problem.grid if x <= time) if problem.terms.american else time
             points = stress(states.ordinary(problem.chart, t, count, self._generator, self.like.double()))
-            walk = Walk(problem, self.solution.at, t, self._status(k))
+            walk = walk_of(problem, self.solution.at, t, self._status(k, t))
             parts.append(self._compare(walk, points, share * self.evaluations / len(times)))
         squares, sizes = map(torch.cat, zip(*parts, strict=True))
         return squares, sizes

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -58,6 +59,7 @@ def premium_of(
         2 * premium.carry(forward, points)
     )
     if later is not None and later.premium is not None and not dates.contains(problem.terms.kinks, period[1]):
-        moved = distance(later.waiting, later.premium, points) - distance(waiting, premium, points)
+        ahead = partial(later.waiting, status=later.holder_status)
+        moved = distance(ahead, later.premium, points) - distance(waiting, premium, points)
         drift += moved / math.sqrt(years)
     return replace(premium, drift=float(torch.nan_to_num(drift).median().clamp(-1, 1)))

@@ -9,12 +9,14 @@ import torch
 from osmhedge.contracts.payoffs import Custom
 from osmhedge.inputs.errors import InputError
 from osmhedge.pricing.evidence import Bounds
-from osmhedge.pricing.network import Network, joined
+from osmhedge.pricing.network import Network
 from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
 from osmhedge.pricing.solution import Solution
+from osmhedge.pricing.statuses import DateNetworks
 from osmhedge.training.assessment import assess, record_of, too_large
 from osmhedge.training.bounds import price_bounds
 from osmhedge.training.error_bars import Comparison
+from osmhedge.training.leap import walk_of
 from osmhedge.training.lines.line import is_line
 from osmhedge.training.lines.scheme import LineScheme
 from osmhedge.training.network_fit import OVERTIME, Budget, NetworkFit
@@ -23,7 +25,6 @@ from osmhedge.training.samples import Pairs
 from osmhedge.training.schedule import FitDate, regridded, schedule
 from osmhedge.training.sharpening import sharpen
 from osmhedge.training.solver import Scheme, Solver
-from osmhedge.training.walk import Walk
 
 _EXACT_ENOUGH = 3e-8
 """The loss at which a fit in one dimension stops. Dates whose errors add up go lower."""
@@ -103,6 +104,8 @@ class FastSolver(Solver):
         """`is_easy` says that the first date was fitted closely, so that the others need less."""
         size, maturity = len(problem.chart.origin), problem.terms.maturity
         width, points = self.width, self.points
+        if problem.terms.product.index is not None:
+            return self._budget_with_levels(problem, date)
         if size == 1:
             nodes = max(8, self.pairs) * (64 if problem.jumps_at(date.source) else 6 if date.fresh else 3)
             width = round(width * (2 + min(float(problem.chart.reach(0.0, maturity)), 4)) / 3)
@@ -135,6 +138,24 @@ class FastSolver(Solver):
         good_enough = _GOOD_ENOUGH[size > 2] if size == len(problem.chart.leverage) else 0.0
         return Budget(width, self.features, features, points, pairs, iterations, good_enough)
 
+    def _budget_with_levels(self, problem: Problem, date: FitDate) -> Budget:
+        """Each of a product's levels leaves a step, which takes twice the units of a kink."""
+        is_line = (size := len(problem.chart.origin)) == 1
+        is_new = date.source == date.kink and not date.twin
+        iterations = self.iterations * (8 if date.parent is None else 3 if is_new else 2 if is_line else 1)
+        if is_line:
+            barrier = problem.terms.product.barrier
+            pairs = max(8, self.pairs) * (12 if barrier and barrier.times is None else 4)
+            width, points = 4 * self.width // 3, self.points // 4
+            return Budget(
+                width, self.features, 0, points, Pairs(pairs, pairs, 0.0), iterations, _GOOD_ENOUGH[0]
+            )
+        # A payoff is cheap to value.
+        at_an_event = 16 if date.source == problem.terms.maturity else 4 if size == 2 else 2
+        pairs = self.pairs * (at_an_event if date.source == date.kink else 1)
+        sizes = (7 * self.width // 6, max(3, self.features - 1), 0, self.points, Pairs(pairs, pairs, 0.0))
+        return Budget(*sizes, iterations, _GOOD_ENOUGH[1], moves_features=is_new)
+
 
 def accurate_solver() -> FastSolver:
     return FastSolver(width=32, features=10, points=4096, pairs=32, iterations=4, evaluations=2**24)
@@ -147,18 +168,23 @@ class _FastScheme(Scheme):
         self.fit_dates = schedule(self.problem)
         self.times = [date.time for date in self.fit_dates]
         self.most_steps = OVERTIME * solver.budget(self.problem, self.fit_dates[0]).iterations
-        self._positions = {(date.time, date.status): index for index, date in enumerate(self.fit_dates)}
-        self._statuses = range(len(problem.terms.product.statuses()))
+        self._positions = {(date.time, date.group): index for index, date in enumerate(self.fit_dates)}
 
     def start(self, done: Sequence[Tensors]) -> NetworkFit:
         date, source = self.fit_dates[len(done)], None
         if (date.source, 0) in self._positions:
-            later = [done[self._positions[date.source, status]] for status in self._statuses]
-            source = self.problem.product.continuation([Network.from_tensors(x) for x in later], later[0])
-        parent = {} if date.parent is None else done[self._positions[date.parent, date.status]]
-        twin = {} if date.twin is None else done[self._positions[date.twin, date.status]]
+            product = self.problem.product
+            source = product.continuation(product.networks(self._joined(done, date.source)))
+        parent = {} if date.parent is None else done[self._positions[date.parent, date.group]]
+        twin = {} if date.twin is None else done[self._positions[date.twin, date.group]]
         budget = self.solver.budget(self.problem, date, bool(done) and float(done[0]["loss"]) < _EASY)
         return NetworkFit(self.problem, date, source, parent, twin, budget, self.solver.theta, self.like)
+
+    def _results(self, done: Sequence[Tensors], time: float) -> list[Tensors]:
+        return [done[self._positions[time, group]] for group in range(len(self.problem.groups))]
+
+    def _joined(self, done: Sequence[Tensors], time: float) -> Tensors:
+        return DateNetworks.joined(self.problem.groups, list(map(_stored, self._results(done, time))))
 
     @torch.no_grad()
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
@@ -167,11 +193,7 @@ class _FastScheme(Scheme):
         size = len(problem.chart.origin)
         like = self.like if size == 1 else self.like.float()
         evaluations //= {1: 4, 2: 2 if problem.chart.is_exact else 1}.get(size, 1)
-        results = {
-            time: [done[self._positions[time, status]] for status in self._statuses]
-            for time in sorted(set(self.times))
-        }
-        by_time = {time: joined([_stored(result) for result in own]) for time, own in results.items()}
+        by_time = {time: self._joined(done, time) for time in sorted(set(self.times))}
         solution = Solution(
             self.given.terms,
             problem.model,
@@ -184,7 +206,9 @@ class _FastScheme(Scheme):
         has_bounds = bounds and problem.driver.linear
         found = price_bounds(problem, solution.at, evaluations // 2, like) if has_bounds else None
         comparison = Comparison(solution, problem, evaluations, like)
-        losses = {time: max(float(result["loss"]) for result in own) for time, own in results.items()}
+        losses = {
+            time: max(float(result["loss"]) for result in self._results(done, time)) for time in by_time
+        }
         evidence = assess(problem, solution.at, losses, found, _REMEDY, like, comparison.errors)
         if large := too_large(comparison.near_dates):
             warning = f"Just before its dates, its errors are up to {large}. {_REMEDY}"
@@ -199,7 +223,7 @@ class _FastScheme(Scheme):
     ) -> Solution:
         """The bounds rest on paths to maturity, so they have the last word on today's price."""
         origin = self.problem.chart.origin.to(self.like)
-        walk = Walk(self.problem, solution.at, 0.0, solution.terms.status)
+        walk = walk_of(self.problem, solution.at, 0.0, solution.terms.status)
         correction = sharpen(solution, walk, origin, evaluations, like).correction
         if bounds is not None:
             start = self.problem.model.start.to(self.like)[None]
@@ -211,5 +235,5 @@ class _FastScheme(Scheme):
 def _stored(result: Tensors) -> Tensors:
     """What a model keeps of a fit."""
     return Network.from_tensors(result).tensors() | {
-        name: result[name] for name in result.keys() & {"premium"}
+        name: result[name] for name in ("premium", "outputs", "mixing") if name in result
     }

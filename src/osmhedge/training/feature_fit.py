@@ -117,30 +117,29 @@ class Features:
         points: Tensor,
         steps: tuple[Tensor, Tensor],
         patterns: Tensor,
-    ) -> Float[Tensor, "offset row"]:
+    ) -> Float[Tensor, "output offset row"]:
         """The rows' derivatives in the offsets. Those of delta and gamma are differences of the price's.
 
         `steps` are each point's direction and move, as `rows` has them.
         """
         width, curved, mixing = len(fit.hidden), len(rows.emphasis), patterns.float()
 
-        through_units = (whitening @ (fit.hidden[:, :-1].T * fit.output[:width])).float()
-        direct = (whitening @ fit.output[width:-1, None]).float()
+        through_units = (whitening @ (fit.hidden[:, :-1].T * fit.output[:, None, :width])).float()
+        direct = (whitening @ fit.output[:, width:-1, None]).float()
 
         def of_price(along: float, moved: float, count: int) -> Tensor:
             features = rows.jets.new_tensor([1, along, moved, along * moved]) @ rows.jets[
                 :, :, :count
             ].flatten(1)
             slopes = normal((fit.hidden @ features.view(-1, count)).float())[0]
-            pulls = torch.addmm(direct, through_units, slopes)
+            pulls = direct + through_units @ slopes
             where = (points + along * steps[0] + moved * steps[1])[:count].float()
             parts, sizes = [], [len(used) for *_, used in self._in_use]
-            for block, pull in zip(self.blocks, pulls.split(sizes), strict=True):
+            for block, pull in zip(self.blocks, pulls.split(sizes, 1), strict=True):
                 if block.learned:
-                    parts.append(
-                        (mixing @ block.to(where).sensitivities(where)).mul_(pull[:, None]).flatten(0, 2)
-                    )
-            return torch.cat(parts)
+                    own = mixing @ block.to(where).sensitivities(where)
+                    parts.append((own * pull[:, None, :, None]).flatten(1, 3))
+            return torch.cat(parts, 1)
 
         small, wide = 0.02 * rows.sharpest, 0.05
         level = of_price(0, 0, len(points))
@@ -148,8 +147,8 @@ class Features:
         parts = [level * rows.weight.float(), slope]
         if curved:
             ahead = (of_price(small, wide, curved) - of_price(0, wide, curved)) / small
-            parts.append((ahead - slope[:, :curved]) * (rows.emphasis.float() / wide))
-        return torch.cat(parts, 1)
+            parts.append((ahead - slope[..., :curved]) * (rows.emphasis.float() / wide))
+        return torch.cat(parts, 2)
 
 
 def patterns_of(moves: Moves, blocks: Sequence[Block]) -> Float[Tensor, "pattern asset"]:

@@ -16,13 +16,18 @@ from osmhedge.pricing.quadrature import ValueFunction
 from osmhedge.training.problem import Problem
 
 
+def curved_one_in(size: int) -> int:
+    """One in this many points has a row for gamma, in a chart of this size."""
+    return 1 if size == 1 else 4
+
+
 @dataclass(frozen=True)
 class Labels:
     """Unbiased samples of V, of direction · ∇V, and of direction · ∇²V move, at some points."""
 
-    price: Float[Tensor, " path"]
-    slope: Float[Tensor, " path"]
-    curvature: Float[Tensor, " _path"]
+    price: Float[Tensor, "*output path"]
+    slope: Float[Tensor, "*output path"]
+    curvature: Float[Tensor, "*output _path"]
     """Empty across a jump, in more than one dimension."""
     move: Float[Tensor, "path coordinate"]
 

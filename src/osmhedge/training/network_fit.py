@@ -13,10 +13,12 @@ from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.charted import Continuation
 from osmhedge.pricing.network import Network
 from osmhedge.pricing.record import Tensors
+from osmhedge.pricing.statuses import SharedNetwork
 from osmhedge.training import regression
+from osmhedge.training.barrier_states import beside
 from osmhedge.training.exercise import premium_of
 from osmhedge.training.feature_fit import Features, patterns_of
-from osmhedge.training.labels import Step
+from osmhedge.training.group_step import GroupStep
 from osmhedge.training.problem import Problem
 from osmhedge.training.samples import Pairs, draw_points, training_set
 from osmhedge.training.schedule import FitDate
@@ -46,6 +48,7 @@ class Budget:
     iterations: int
     good_enough: float
     """The loss at which to stop."""
+    moves_features: bool = True
 
 
 class NetworkFit:
@@ -63,26 +66,27 @@ class NetworkFit:
         theta: float,
         like: Tensor,
     ) -> None:
-        self.problem, self.date, self.budget, self.theta, self.like = problem, date, budget, theta, like
+        self.problem, self.date, self.budget, self.like = problem, date, budget, like
+        # A step across a jump has no gradient for the later date's driver.
+        self.theta = theta if problem.terms.product.index is None else 1.0
         self.source, self.generator = source, stream(problem.seed, date.time)
-        step = Step(
-            problem,
-            date.time,
-            date.source,
-            problem.product.value(date.source, source, date.status),
-            problem.jumps_at(date.source),
-            explicit=0.0 if problem.driver.linear else 1 - theta,
-        )
-        is_line = len(problem.chart.origin) == 1
-        points = draw_points(
-            step, date.kink, budget.points, self.generator, like if is_line else like.float()
-        )
+        self.statuses, is_line = problem.groups[date.group], len(problem.chart.origin) == 1
+        period, precision = (date.time, date.source), like if is_line else like.float()
+        targets = GroupStep.of(problem, period, source, self.statuses, self.theta, self.generator, precision)
+        self.mixing, self.is_watched = targets.mixing, problem.terms.is_watched(date.time, self.statuses[0])
+        points = draw_points(targets.outline, date.kink, budget.points, self.generator, precision)
+        kink = date.kink
+        if self.is_watched and (barrier := problem.terms.product.barrier) is not None:
+            points = beside(barrier, problem, date.time, points, self.generator)
+            # The value is as sharp as shortly before an event, but beside one continuous face.
+            corner = (kink - date.time) / (1 if is_line else 8)
+            kink = min(kink, date.time + (2 * (barrier.wait(date.time) or 0.0) or corner))
         pairs = budget.pairs
         if parent and not date.fresh and int(parent["pairs"]) == pairs.least:  # These labels are no noisier.
             pairs = replace(pairs, most=pairs.least)
-        self.data = data = training_set(step, date.kink, points, pairs, self.generator)
+        self.data = data = training_set(targets, kink, points, pairs, self.generator)
         self.features = Features.following(
-            *problem.features(date.time, date.kink, budget.detail), twin or parent, like
+            *problem.features(date.time, date.kink, budget.detail, kink), twin or parent, like
         )
         self.features = self.features.extended(
             budget.features, data.points, data.directions, data.prices, data.slopes
@@ -109,7 +113,7 @@ class NetworkFit:
         if self.steps_taken and self.steps_taken % _STEPS_BETWEEN_RENEWALS == 0:
             self._renew_units()
         self.steps_taken += 1
-        if self.steps_taken % 2 == 0 and len(self.patterns):
+        if self.steps_taken % 2 == 0 and budget.moves_features and len(self.patterns):
             self._move_features()
         elif before > budget.good_enough:
             self.fit, self.damping, _ = regression.gauss_newton(self.fit, self.targets, self.damping)
@@ -130,36 +134,38 @@ class NetworkFit:
         return patterns_of(problem.chart.over(0.0, problem.terms.maturity), self._first_blocks).to(self.like)
 
     def result(self) -> Tensors:
-        network = self.network()
+        network, outputs = self.network(), self._outputs()
+        shared = network if self.mixing is None else SharedNetwork(network, outputs, self.mixing.to(outputs))
         result = {
-            **network.tensors(),
+            **shared.tensors(),
             **self.features.tensors(),
             "pairs": torch.tensor(self.data.pairs),
             "loss": self.like.new_tensor([self.fit.loss]),
         }
+        if self.problem.terms.product.holder_status not in self.statuses:
+            return result
         with torch.no_grad():
             period = self.date.time, self.date.source
             premium = premium_of(self.problem, period, network.price, self.source, self.data.points)
         return result if premium is None else result | {"premium": premium.tensor()}
 
     def network(self) -> Network:
-        """The fit, with the whitening and the labels' scale folded into its weights."""
+        """The fit's first output, with the whitening and the labels' scale folded into its weights."""
         hidden, whitening = self.fit.hidden, self.whitening
-        sizes = [len(hidden), hidden.shape[1] - 1, 1]
-        heights, direct, constant = (self.fit.output * self.data.scale).split(sizes)
-        return Network(
-            self.features.blocks,
-            whitening.centre,
-            torch.cat([hidden[:, :-1] @ whitening.matrix.T, hidden[:, -1:]], 1),
-            torch.cat([heights, whitening.matrix @ direct, constant]),
-        )
+        weights = torch.cat([hidden[:, :-1] @ whitening.matrix.T, hidden[:, -1:]], 1)
+        return Network(self.features.blocks, whitening.centre, weights, self._outputs()[0])
+
+    def _outputs(self) -> Tensor:
+        width, count = self.fit.hidden.shape
+        heights, direct, constant = (self.fit.output * self.data.scale).split([width, count - 1, 1], 1)
+        return torch.cat([heights, direct @ self.whitening.matrix.T, constant], 1)
 
     def _from_parent(self, rows: regression.Rows, parent: Tensors) -> Tensor:
         """Transfer learning: the parent's units, carried to this date."""
         assert self.date.parent is not None
         chart, terms, time = self.problem.chart, self.problem.terms, self.date.time
-        # An American's boundary neither drifts nor blurs.
-        is_still = terms.american and not dates.contains(terms.kinks, self.date.source)
+        # An American's boundary neither drifts nor blurs, and nor does a barrier.
+        is_still = self.is_watched or (terms.american and not dates.contains(terms.kinks, self.date.source))
         then = time if is_still else self.date.parent
         ahead = chart.carried(self.data.points, time, then)[0] if then != time else self.data.points
         return self._inherited(rows, parent, ahead, chart.clock.integral(time, then))
@@ -168,7 +174,8 @@ class NetworkFit:
         assert self.date.twin is not None
         left, events = self.problem.chart.clock.integral, self.problem.terms.events
         sooner = left(self.date.twin, dates.within(events, self.date.twin, events[-1])[0])
-        return self._inherited(rows, twin, self.data.points, left(self.date.time, self.date.kink) - sooner)
+        blur = 0.0 if self.is_watched else left(self.date.time, self.date.kink) - sooner
+        return self._inherited(rows, twin, self.data.points, blur)
 
     def _inherited(self, rows: regression.Rows, tensors: Tensors, ahead: Tensor, blur: float) -> Tensor:
         """Another network's units at `ahead`, in this date's features, blurred for this much of the clock."""
@@ -216,7 +223,7 @@ class NetworkFit:
     def _new_units(self) -> Tensor:
         """Each faces the way of one feature or of an old unit, turned a little, at a random sharpness."""
         rows, count, generator = self.fit.rows, self.budget.width, self.generator
-        errors = self.fit.residual[: 2 * len(rows.features)].view(2, -1).square().sum(0)
+        errors = self.fit.residual[:, : 2 * len(rows.features)].unflatten(1, (2, -1)).square().sum((0, 1))
         chosen = draws.choose(errors, count, generator)
         places = rows.features[chosen, :-1]
         known = torch.cat([torch.linalg.pinv(self.whitening.matrix).T, self.fit.hidden[:, :-1]])
@@ -250,5 +257,5 @@ class NetworkFit:
         )
         terms = torch.cat([self.theta * (up + down) / 2 * data.weight, (up - down) / (2 * _NUDGE)])
         self.targets = data.labels.clone()
-        self.targets[: len(terms)] += (self.date.source - self.date.time) * terms / data.scale
+        self.targets[0, : len(terms)] += (self.date.source - self.date.time) * terms / data.scale
         self.fit = regression.solve_output(self.fit.rows, self.fit.hidden, self.targets)

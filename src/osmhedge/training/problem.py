@@ -96,11 +96,19 @@ class Problem:
 
     @cached_property
     def jumps(self) -> bool:
-        return self.terms.payoff.jumps(self.probe)
+        return self.terms.product.index is not None or self.terms.payoff.jumps(self.probe)
 
     def jumps_at(self, t: float) -> bool:
         """Whether the value at a grid date is discontinuous."""
+        if self.terms.product.index is not None:
+            return self.terms.may_jump(t)
         return self.jumps and dates.contains(self.terms.events, t)
+
+    @cached_property
+    def groups(self) -> Sequence[Sequence[int]]:
+        """The statuses that share networks. Under a driver, values do not mix."""
+        groups = self.terms.product.status_groups()
+        return groups if self.driver.linear else [[status] for group in groups for status in group]
 
     def examined(self, name: str) -> "Problem":
         """This problem, once the payoff of the trade `name` has been checked where it will be used."""
@@ -145,26 +153,43 @@ class Problem:
         states = self.chart.states(points)
         return self.driver.excess(t, period, states, self.chart.lift(quote, states), self.terms.factors)
 
-    def features(self, t: float, kink: float, detail: int) -> tuple[list[Block], list[Block]]:
-        """The features at time `t` that the network must have, and the candidates for more."""
+    def features(self, t: float, kink: float, detail: int, soonest: float) -> tuple[list[Block], list[Block]]:
+        """The features at time `t` that the network must have, and the candidates for more.
+
+        `kink` is the next event. The value is as sharp as if one came at `soonest`.
+        """
         chart, payoff, reduction = self.chart, self.terms.payoff, self._payoff_directions
         identity, maturity = torch.eye(len(chart.origin), dtype=torch.float64), self.terms.maturity
         if reduction is not None and self.directions is None:
             return [GeometricMean(reduction), Linear(reduction), *self._beside(reduction, t, detail)], []
         own, moves = payoff.size if reduction is None else len(reduction), chart.over(t, maturity)
+        life = chart.clock.integral(t, maturity) / moves.years
         diffusion = Diffusion(
             self.model.start[: payoff.size],
             moves.covariance[:own, :own],
             (moves.trend + (chart.forward_drift(t, maturity) - moves.growth))[:own],
-            moves.years * (chart.clock.integral(t, kink) / chart.clock.integral(t, maturity)),
+            chart.clock.integral(t, soonest) / life,
             moves.years,
             detail,
+            is_sharp=self.terms.product.index is not None,
         )
-        blocks = payoff.features(diffusion)
+        blocks, index = payoff.features(diffusion), self.terms.product.index
+        if index is not None and own > 1 and (levels := self._levels(kink)):
+            blocks += index.level_features(
+                levels, replace(diffusion, near=chart.clock.integral(t, kink) / life)
+            )
         if len(identity) > own or (self.driver.reads_all_factors and self.directions is None and own > 1):
             # These act only through the dynamics or the driver.
             blocks.append(Linear(identity))
         return blocks, payoff.candidates(diffusion)
+
+    def _levels(self, t: float) -> list[float]:
+        """Those at which the value jumps on this date. A closely watched barrier is none."""
+        product, barrier = self.terms.product, self.terms.product.barrier
+        is_sudden = (
+            barrier is not None and barrier.watches(t) and barrier.wait(t - 2 * dates.TOLERANCE) is None
+        )
+        return sorted({*product.levels(t), *([barrier.level] if barrier and is_sudden else [])})
 
     def _beside(self, reduction: Tensor, t: float, detail: int) -> list[Block]:
         """For a value that the driver or the market makes depend on more than the payoff's directions."""

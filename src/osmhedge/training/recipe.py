@@ -14,8 +14,9 @@ from tqdm import tqdm
 
 from osmhedge.contracts.payoffs import PayoffFunction
 from osmhedge.inputs import dates
-from osmhedge.inputs.book import PAYOFFS, Book, Trade, is_stock
+from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.trade import is_stock
 from osmhedge.markets.catalogue import BUILT_IN, model_of, own_market
 from osmhedge.markets.drivers import DriverFunction, driver_of
 from osmhedge.markets.model import MODELS
@@ -49,11 +50,13 @@ class Recipe:
     def terms(self, trade: Trade) -> str:
         """A trade without its id and quantity, but with its side where that changes the price."""
         underlyings = tuple(self.market.names[i] for i in trade.assets(self.market))
-        unused = {"id", "quantity", *([] if trade.scales else ["initial"])}
+        unused = {"id", "quantity", *([] if trade.scales or trade.kind else ["initial"])}
         stated = trade.model_dump(exclude=unused, exclude_defaults=True)
         fields = trade.model_dump(include={*_ALWAYS_IN_TERMS, "underlyings", *stated})
         if driver_of(self.market, self.driver, trade.quantity).side < 0:
             fields["side"] = "buy"
+        if fields.get("monitoring") == "daily" and self.market.valuation_date is not None:
+            fields["weekday"] = self.market.valuation_date.weekday()
         return repr({**fields, "underlyings": underlyings})
 
     def stock(self, trade: Trade) -> bytes:
@@ -130,7 +133,7 @@ def train_book(
     is_built_in = recipe.driver is None and MODELS.get(recipe.market.model) in BUILT_IN
     alike: dict[tuple[Cache, Hashable], list[tuple[str, tuple[Trade, ...], list[Problem]]]] = {}
     for group in groups:
-        is_hashable = is_built_in and all(trade.payoff in PAYOFFS for trade in group)
+        is_hashable = is_built_in and all(trade.is_built_in for trade in group)
         key, own = recipe.key(group), cache if is_hashable else scratch
         if (found := own.records(key)) is not None:
             records.update(zip(map(recipe.terms, group), found, strict=True))

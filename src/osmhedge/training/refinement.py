@@ -14,9 +14,9 @@ from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.solution import Sharpening, Solution
+from osmhedge.training.leap import walk_of
 from osmhedge.training.problem import Problem
 from osmhedge.training.sharpening import sharpen
-from osmhedge.training.walk import Walk
 
 _EVALUATIONS = (2**15, 2**17, 2**19)
 """In one, two and more dimensions. In the first two the draws lie on a lattice."""
@@ -55,7 +55,10 @@ def _refined(solution: Solution, evidence: Evidence, t: float, state: Tensor) ->
     # Today's state has been sharpened already, with more paths.
     is_done = t <= dates.TOLERANCE and torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9)
     point, like = chart.points(state)[0], state if len(chart.origin) == 1 else state.float()
-    walk, evaluations = Walk(problem, solution.at, time, terms.status), _EVALUATIONS[min(len(point), 3) - 1]
+    walk, evaluations = (
+        walk_of(problem, solution.at, time, terms.status),
+        _EVALUATIONS[min(len(point), 3) - 1],
+    )
     found = sharpen(solution.sharpened(None), walk, point, evaluations, like)
     if not is_done:
         solution = solution.sharpened(Sharpening(found.correction, point, terms.maturity, math.inf))

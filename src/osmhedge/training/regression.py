@@ -12,6 +12,7 @@ from osmhedge import kernels
 from osmhedge.features.soft import activations, normal
 
 Hidden = Float[Tensor, "unit feature"]
+Targets = Float[Tensor, "output row"]
 
 _SHARPEST = 5
 """How much sharper a unit may be than a kink that is blurred until the next exercise date."""
@@ -57,13 +58,13 @@ class Rows:
 
 @dataclass(frozen=True)
 class Fit:
-    """A hidden layer with the best output layer for it."""
+    """A hidden layer with the best output layer for it, which has a row for each set of targets."""
 
     rows: Rows
     hidden: Hidden
-    output: Float[Tensor, " column"]
+    output: Float[Tensor, "output column"]
     design: Float[Tensor, "column row"]
-    residual: Float[Tensor, " row"]
+    residual: Float[Tensor, "output row"]
     loss: float
 
 
@@ -90,19 +91,19 @@ def _penalty(rows: Rows, hidden: Hidden) -> Tensor:
     return rows.ridge * torch.cat([steepness, hidden.new_full((hidden.shape[1],), 1e-2)])
 
 
-def _normal_equations(rows: Rows, hidden: Hidden, targets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    design = _design(rows, hidden)
-    gram = _gram(design) / len(targets)
+def _normal_equations(rows: Rows, hidden: Hidden, targets: Targets) -> tuple[Tensor, Tensor, Tensor]:
+    design, count = _design(rows, hidden), targets.shape[1]
+    gram = _gram(design) / count
     gram.diagonal().mul_(1 + 1e-13).add_(_penalty(rows, hidden))
-    return design, gram, design @ targets / len(targets)
+    return design, gram, design @ targets.T / count
 
 
-def solve_output(rows: Rows, hidden: Hidden, targets: Tensor) -> Fit:
+def solve_output(rows: Rows, hidden: Hidden, targets: Targets) -> Fit:
     """The output layer by ridge least squares."""
     design, gram, moments = _normal_equations(rows, hidden, targets)
-    output = torch.linalg.solve_ex(gram, moments).result
+    output = torch.linalg.solve_ex(gram, moments).result.T
     residual = output @ design - targets
-    loss = residual.square().mean() + _penalty(rows, hidden) @ output.square()
+    loss = residual.square().mean() + _penalty(rows, hidden) @ output.square().mean(0)
     return Fit(rows, hidden, output, design, residual, float(loss))
 
 
@@ -118,38 +119,36 @@ def blunt(rows: Rows, hidden: Hidden) -> Hidden:
     return hidden * (_SHARPEST / sharpness(rows, hidden)).clamp(max=1)[:, None]
 
 
-def select(rows: Rows, candidates: Tensor, targets: Tensor, width: int) -> Tensor:
+def select(rows: Rows, candidates: Tensor, targets: Targets, width: int) -> Tensor:
     """The best `width` of the candidate units, by dropping the least useful one at a time."""
     _, gram, moments = _normal_equations(rows, candidates, targets)
     scale = gram.diagonal().rsqrt()
     gram = gram * scale * scale[:, None]
     gram.diagonal().add_(1e-11)
     inverse = torch.linalg.inv_ex(gram).inverse
-    output = inverse @ (moments * scale)
-    barred = torch.zeros_like(output)
+    output = inverse @ (moments * scale[:, None])
+    barred = torch.zeros_like(scale)
     barred[len(candidates) :] = torch.inf
     for _ in range(len(candidates) - width):
-        worst = int((output.square() / inverse.diagonal().abs().clamp(min=1e-30) + barred).argmin())
+        worst = int((output.square().sum(1) / inverse.diagonal().abs().clamp(min=1e-30) + barred).argmin())
         column = inverse[worst] / inverse[worst, worst]
-        output = output - column * output[worst]
+        output = torch.addr(output, column, output[worst], alpha=-1)
         inverse = torch.addr(inverse, column, inverse[worst], alpha=-1)
         barred[worst] = torch.inf
     return candidates[barred[: len(candidates)] == 0]
 
 
 def jacobian(fit: Fit, out: Float[Tensor, "unit feature row"]) -> None:
-    """The rows' derivatives in the hidden layer, in the precision of `out`."""
+    """The rows' derivatives in the hidden layer, for output weights of 1, in the precision of `out`."""
     rows, hidden, curved = fit.rows, fit.hidden, len(fit.rows.emphasis)
-    jets, heights, weight, emphasis = (
-        x.to(out) for x in (rows.jets, fit.output[: len(hidden)], rows.weight, rows.emphasis)
-    )
+    jets, weight, emphasis = (x.to(out) for x in (rows.jets, rows.weight, rows.emphasis))
     units = hidden.to(out) @ jets
     if kernels.applies(units, len(weight)):
         from osmhedge.kernels.units import jacobian as fill
 
-        fill(*(x.numpy() for x in (units, heights, jets, weight, emphasis, out)))
+        fill(*(x.numpy() for x in (units, jets, weight, emphasis, out)))
         return
-    slopes, densities = (heights[:, None] * x for x in normal(units[0]))
+    slopes, densities = normal(units[0])
     price, slope, curvature = out.split([len(weight), len(weight), curved], 2)
     torch.mul((slopes * weight)[:, None], jets[0], out=price)
     torch.mul((densities * units[1])[:, None], jets[0], out=slope)
@@ -168,30 +167,57 @@ def _gram(matrix: Tensor) -> Tensor:
     return torch.from_numpy(array @ array.T)
 
 
+def _linearised(fit: Fit, offsets: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The Gauss-Newton matrix and the gradient: in any offsets, the hidden layer, and each output's weights.
+
+    The outputs' derivatives in the hidden layer differ only by their weights, so one product serves all.
+    """
+    (outputs, columns), length, weights = fit.output.shape, fit.residual.shape[1], fit.hidden.numel()
+    first = 0 if offsets is None else offsets.shape[1]
+    derivatives = fit.residual.new_empty(outputs * first + weights + columns, length, dtype=dtype)
+    own, hidden, design = derivatives.split([outputs * first, weights, columns])
+    jacobian(fit, hidden.unflatten(0, fit.hidden.shape))
+    design.copy_(fit.design)
+    if offsets is not None:
+        own.copy_(offsets.flatten(0, 1))
+    products, pulls = _gram(derivatives).double(), (fit.residual.to(derivatives) @ derivatives.T).double()
+    count, places = first + weights, torch.arange(len(derivatives), device=derivatives.device)
+    size = count + outputs * columns
+    gram, gradient = products.new_zeros(size, size), products.new_zeros(size)
+    for k, heights in enumerate(fit.output[:, : len(fit.hidden)]):
+        used = torch.cat([places[k * first : (k + 1) * first], places[outputs * first :]])
+        scale = torch.nn.functional.pad(
+            heights.repeat_interleave(fit.hidden.shape[1]), (first, columns), value=1
+        )
+        part = (products if outputs == 1 or not first else products[used][:, used]) * scale * scale[:, None]
+        last = slice(count + k * columns, count + (k + 1) * columns)
+        gram[:count, :count] += part[:count, :count]
+        gram[last, :count], gram[last, last] = part[count:, :count], part[count:, count:]
+        gram[:count, last] = part[:count, count:]
+        gradient[:count] += (pulls[k, used] * scale)[:count]  # The output layer is at its optimum.
+    return gram / fit.residual.numel(), gradient / fit.residual.numel()
+
+
 def gauss_newton(
-    fit: Fit, targets: Tensor, damping: float, features: tuple[Tensor, Callable[[Tensor], Rows]] | None = None
+    fit: Fit,
+    targets: Targets,
+    damping: float,
+    features: tuple[Tensor, Callable[[Tensor], Rows]] | None = None,
 ) -> tuple[Fit, float, Tensor | None]:
     """One Levenberg-Marquardt step: a fit that is no worse, the next damping, and the features' change.
 
-    It moves the hidden layer. Given the rows' derivatives in the features' offsets, and a function from a
+    It moves the hidden layer. Given each output's derivatives in the features' offsets, and a function from a
     change of those to new rows, it moves them too.
     """
     rows, is_small = fit.rows, features is None and fit.hidden.numel() <= _DOUBLE_PRECISION_WEIGHTS
-    first = 0 if features is None else len(features[0])
+    first = 0 if features is None else features[0].shape[1]
     count, dtype = first + fit.hidden.numel(), torch.float64 if is_small else torch.float32
-    derivatives = targets.new_empty(count + len(fit.output), len(targets), dtype=dtype)
-    jacobian(fit, derivatives[first:count].unflatten(0, fit.hidden.shape))
-    derivatives[count:] = fit.design
-    if features is not None:
-        derivatives[:first] = features[0]
-    gram = _gram(derivatives).double() / len(targets)
-    gradient = (derivatives @ fit.residual.to(derivatives)).double() / len(targets)
-    gradient[count:] = 0  # The output layer is at its optimum.
+    gram, gradient = _linearised(fit, None if features is None else features[0], dtype)
     diagonal = gram.diagonal()
     scale = torch.zeros_like(diagonal)
     scale[:count] = diagonal[:count] + 0.05 * diagonal[first:count].median() + 1e-30
     floor = diagonal * (1e-12 if is_small else 1e-6)
-    floor[count:] += _penalty(rows, fit.hidden)
+    floor[count:] += _penalty(rows, fit.hidden).repeat(len(targets)) / len(targets)
     # An offset must earn its change: a whole unit of it has to explain this much of the loss.
     floor[:first] += _OFFSET_COST * fit.loss
 

@@ -13,12 +13,15 @@ from osmhedge.features.fused import directional
 from osmhedge.numerics import draws
 from osmhedge.numerics.draws import CHUNK
 from osmhedge.pricing.region import gauges
-from osmhedge.training.labels import Step
+from osmhedge.training.group_step import GroupStep
+from osmhedge.training.labels import Step, curved_one_in
 from osmhedge.training.regression import Rows
 from osmhedge.training.states import ordinary, scatter
 
 _FOCUS = 0.4
 """The share of the points that go where the value bends."""
+_NOISY_STRESS = 0.25
+"""The weight of gamma's rows, where they are differences."""
 _LARGE = 5
 """A value this many times its ordinary size counts by its relative error."""
 _PILOT = 128
@@ -65,7 +68,7 @@ class TrainingSet:
     moves: Float[Tensor, "path coordinate"]
     emphasis: Float[Tensor, " curved"]
     prices: Float[Tensor, " path"]
-    labels: Float[Tensor, " row"]
+    labels: Float[Tensor, "output row"]
     """In units of `scale`."""
     scale: float
     blur: float
@@ -75,7 +78,7 @@ class TrainingSet:
 
     @property
     def slopes(self) -> Tensor:
-        return self.labels[len(self.points) : 2 * len(self.points)]
+        return self.labels[0, len(self.points) : 2 * len(self.points)]
 
     def rows(self, blocks: Sequence[Block], whitening: Whitening | None = None) -> tuple[Rows, Whitening]:
         raw = directional(blocks, self.points, self.directions, self.moves)
@@ -134,9 +137,10 @@ def _level(step: Step, points: Tensor) -> Tensor:
 
 
 def training_set(
-    step: Step, kink: float, points: Tensor, pairs: Pairs, generator: torch.Generator
+    targets: GroupStep, kink: float, points: Tensor, pairs: Pairs, generator: torch.Generator
 ) -> TrainingSet:
     """Labels are drawn in the points' precision."""
+    step = targets.outline
     problem, chart, size = step.problem, step.problem.chart, points.shape[1]
     directions = _directions(step, points, generator)
     # Far in the money a price is huge, and its error matters no more. Derivatives grow with the spots.
@@ -151,7 +155,7 @@ def training_set(
     def noise(count: int) -> float:
         """Of the price's and delta's rows at some of the points, relative to the size of delta's."""
         first, second = (
-            step.labels(points[:_PILOT], directions[:_PILOT], count, generator) for _ in range(2)
+            targets.labels(points[:_PILOT], directions[:_PILOT], count, generator) for _ in range(2)
         )
         gaps = torch.cat(
             [
@@ -165,35 +169,40 @@ def training_set(
     count = pairs.least
     if pairs.most > count and (excess := noise(count) / pairs.noise) > 1:
         count = draws.power_of_two(count * excess**1.5, count, pairs.most)
-    labels = step.labels(points, directions, count, generator)
+    labels = targets.labels(points, directions, count, generator)
     price, slope, move = labels.price.double(), labels.slope.double(), labels.move.double()
     # In one and two dimensions gamma's labels are nearly free of noise.
-    stress, share = {1: (1.0, 1), 2: (1.2, 4)}.get(size, (0.5, 4))
-    curvature = labels.curvature.double()[: len(points) // share]
-    emphasis = torch.full_like(curvature, stress)
-    if size == 1:  # The rows are of gamma in the spot itself, which divides by it twice.
+    stress = _NOISY_STRESS if targets.crossing else {1: 1.0, 2: 1.2}.get(size, 0.5)
+    curvature = labels.curvature.double()[:, : len(points) // curved_one_in(size)]
+    emphasis = torch.full_like(curvature[0], stress)
+    if size == 1 and len(emphasis):  # The rows are of gamma in the spot itself, which divides by it twice.
         curvature, emphasis = curvature - slope * move[:, 0], emphasis * _collapse(step, points)[:, 0]
     prices, derivatives = (
         price * weight,
-        torch.cat([slope * steepness, curvature * emphasis * steepness[: len(curvature)]]),
+        torch.cat([slope * steepness, curvature * emphasis * steepness[: len(emphasis)]], 1),
     )
     scale = float(derivatives.square().mean().sqrt() + 1e-3 * prices.abs().mean()) + 1e-30
     if not math.isfinite(scale):
         raise FloatingPointError("labels are not finite")
-    left = chart.clock.integral
+    left, has_levels = chart.clock.integral, size > 1 and problem.terms.product.index is not None
+    blur = min(float(step.moves.deviations.max()), 1) / float(chart.over(step.time, kink).deviations.max())
+    # In one dimension the labels are almost free of noise. After a jump they are noisiest.
+    on_a_line, on_several = (
+        1e-8 if targets.crossing else 1e-15,
+        1e-6 if has_levels else 1e-5 if problem.jumps else 1e-8,
+    )
     return TrainingSet(
         points.double(),
         weight,
         directions.double() * steepness[:, None],
         move,
         emphasis,
-        price,
-        torch.cat([prices, derivatives]) / scale,
+        price[0],
+        torch.cat([prices, derivatives], 1) / scale,
         scale,
-        min(float(step.moves.deviations.max()), 1) / float(chart.over(step.time, kink).deviations.max()),
+        blur,
         math.sqrt(left(step.time, kink) / left(step.time, problem.terms.maturity)),
-        # In one dimension the labels are almost free of noise. After a jump they are noisiest.
-        1e-15 if size == 1 else 1e-5 if problem.jumps else 1e-8,
+        on_a_line if size == 1 else on_several,
         count,
     )
 

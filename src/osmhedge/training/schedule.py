@@ -16,6 +16,8 @@ from osmhedge.training.problem import Problem
 
 _FINE, _COARSE, _ROUGH = 0.8, 0.62, 0.4
 """The least ratio of the roots at neighbouring dates. Gamma's peak is then off by 1%, 5% or 15% between."""
+_BEFORE_A_LEVEL = 0.72
+"""The same before a jump, where delta has the peak."""
 _SPACINGS = [(0.04, _FINE), (0.045, 0.77), (0.06, 0.7)]
 """In one, two and more dimensions: the widest gap in roots at 100 steps, over the maturity's; the ratio."""
 _LAST = 1 / 400
@@ -48,20 +50,46 @@ class FitDate:
     """Whether the labels have a marked kink."""
     twin: float | None = None
     """A date about as long before the following event, whose network has much the same shape."""
-    status: int = 0
+    group: int = 0
+    """A position among the problem's groups of statuses."""
 
 
 def regridded(problem: Problem) -> Problem:
     """The problem on the dates that it needs: more for some Americans, and fewer where steps are exact."""
     terms = problem.terms
-    if terms.american:
-        grid = _american_grid(problem)
-        return replace(problem, terms=replace(terms, events=grid[1:]), grid=grid)
+    grid = _american_grid(problem) if terms.american else _grid(problem)
+    grid = _on_watch(problem, grid, dates.merge([0.0], terms.kinks, problem.breaks))
+    return replace(problem, terms=replace(terms, events=grid[1:]) if terms.american else terms, grid=grid)
+
+
+def _on_watch(problem: Problem, times: Sequence[float], fixed: Sequence[float]) -> tuple[float, ...]:
+    """The times, with those that are not `fixed` moved to a close barrier's dates.
+
+    Beside it the value depends on the wait for its next date, which is then much the same for all networks.
+    """
+    barrier = problem.terms.product.barrier
+    if barrier is None or not (watched := barrier.times) or not barrier.is_close:
+        return tuple(times)
+
+    def moved(time: float) -> float:
+        if dates.contains(fixed, time) or barrier.wait(time) is None:
+            return time
+        index, start = bisect_right(watched, time), max(x for x in fixed if x < time)
+        near = dates.within(
+            watched[max(index - 2, 0) : index + 2], start, _after(fixed, time) - 2 * dates.TOLERANCE
+        )
+        return min(near, key=lambda x: abs(x - time) + 2 * (_after(watched, x) - x), default=time)
+
+    return dates.merge(map(moved, times))
+
+
+def _grid(problem: Problem) -> tuple[float, ...]:
+    terms = problem.terms
     grid = _through(problem.grid, dates.merge(terms.events, problem.breaks))
     if not problem.steps_exactly:
         parts = range(1, count := problem.model.dates_per_step)
         between = [time + (later - time) * k / count for time, later in pairwise(grid) for k in parts]
-        return replace(problem, grid=dates.merge(grid, between))
+        return dates.merge(grid, between)
     chart, left = problem.chart, problem.chart.clock.integral
     root_spacing, ratio = _SPACINGS[min(len(chart.origin), len(_SPACINGS)) - 1]
     spacing = math.sqrt(left(0.0, terms.maturity)) * root_spacing * min(1.0, 100 / (len(problem.grid) - 1))
@@ -77,7 +105,7 @@ def regridded(problem: Problem) -> Problem:
             or chart.pace(earlier, kept[-1]).vol ** 2 * (kept[-1] - earlier) > _MOST_VARIANCE
         ):
             kept.append(time)
-    return replace(problem, grid=(0.0, *reversed(kept)))
+    return (0.0, *reversed(kept))
 
 
 def _through(grid: Sequence[float], needed: Sequence[float]) -> tuple[float, ...]:
@@ -110,13 +138,18 @@ def _american_grid(problem: Problem) -> tuple[float, ...]:
     )
     spaced = dates.merge(spaced, [terms.maturity - last])
     spaced = _through(spaced, dates.merge(terms.kinks, problem.breaks, _while_a_put_waits(problem, step)))
-    kinks = [time for time in terms.kinks if time == terms.maturity or problem.gains_before(time)]
+    kinks = [time for time in terms.kinks if _is_sharp(problem, time)]
     left, extras = chart.clock.integral, list[float]()
     for time, later in pairwise(spaced):
         if not dates.contains(kinks, later):
             kink = _after(kinks, time)
             extras += _before(chart, kink, _between(left(time, kink), left(later, kink), _FINE))
     return dates.merge(spaced, extras)
+
+
+def _is_sharp(problem: Problem, kink: float) -> bool:
+    """Whether an American's value needs closer dates before this one."""
+    return kink == problem.terms.maturity or problem.jumps_at(kink) or problem.gains_before(kink)
 
 
 def _while_a_put_waits(problem: Problem, step: float) -> list[float]:
@@ -168,7 +201,7 @@ def _before(chart: Chart, kink: float, lefts: Sequence[float]) -> list[float]:
 def schedule(problem: Problem) -> list[FitDate]:
     """Every grid date before maturity, backwards, with extra dates where gamma changes faster than that.
 
-    No other date's labels rest on the extras. Each date has a network for each status.
+    No other date's labels rest on the extras. Each date has a network for each group of statuses.
     """
     terms, chart, maturity = problem.terms, problem.chart, problem.terms.maturity
     kinks, is_line = terms.kinks, len(chart.origin) == 1
@@ -176,20 +209,25 @@ def schedule(problem: Problem) -> list[FitDate]:
     for later, time in pairwise(reversed(problem.grid)):
         event, kink = _after(terms.events, time), _after(kinks, time)
         is_marked = dates.is_marked(kink, _after(kinks, kink), maturity) or (terms.american and is_line)
+        is_marked |= bool(terms.product.levels(kink))
         # In one dimension a long step is as free of noise as a short one, and errors then add up less.
-        is_long = is_line and problem.steps_exactly
+        is_long = is_line and problem.steps_exactly and not _passes_dates(problem, time)
         source = min(event, _after(problem.breaks, time)) if is_long else later
         fresh = is_marked and (source == kink or (is_long and not terms.american))
         found.append(FitDate(time, source, None if later == maturity else later, event, fresh))
-        if not terms.american or (
-            not is_line and is_marked and (kink == maturity or problem.gains_before(kink))
-        ):
+        if not terms.american or (not is_line and is_marked and _is_sharp(problem, kink)):
             extras = _extras(problem, time, later, kink, is_marked)
             found += [
                 FitDate(extra, source, parent, event, fresh) for parent, extra in pairwise([time, *extras])
             ]
     found = found if is_line or terms.american else _with_twins(found, maturity)
-    return [replace(date, status=n) for date in found for n in range(len(terms.product.statuses()))]
+    return [replace(date, group=n) for date in found for n in range(len(problem.groups))]
+
+
+def _passes_dates(problem: Problem, time: float) -> Sequence[float]:
+    """A barrier's dates, if they follow each other closely at this time."""
+    barrier = problem.terms.product.barrier
+    return () if barrier is None or barrier.wait(time) is None else barrier.times or ()
 
 
 def _with_twins(found: Sequence[FitDate], maturity: float) -> list[FitDate]:
@@ -217,4 +255,13 @@ def _extras(problem: Problem, time: float, later: float, kink: float, is_marked:
         share = _LAST_ON_SEVERAL if chart.is_exact else _LAST
         near = min(far, max(share * life, left((1 - share) * maturity, maturity)))
     ratio = _ROUGH if len(problem.grid) < 6 and not is_line else _FINE if is_line and is_marked else _COARSE
-    return _before(chart, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)])
+    ratio = max(ratio, _BEFORE_A_LEVEL) if problem.terms.may_jump(kink) else ratio
+    extras = _before(
+        chart, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)]
+    )
+    if not (watched := _passes_dates(problem, time)):
+        return extras
+    # The last step before an event passes no date of the barrier.
+    last = dates.within(watched, time, later - 2 * dates.TOLERANCE)[-1:] if later == kink else ()
+    moved = dates.merge(_on_watch(problem, extras, (time, later)), last)
+    return list(dates.within(moved, time, later - 2 * dates.TOLERANCE))

@@ -21,7 +21,7 @@ from osmhedge.pricing.charted import Continuations
 from osmhedge.training.problem import Problem
 
 _MOST_LEGS = 8
-_WINDOW = 0.1
+WINDOW = 0.1
 """A walk passes events for up to this share of the maturity."""
 
 
@@ -36,6 +36,23 @@ def _cosines(count: int) -> Float[Tensor, "leg wave"]:
     return torch.nn.functional.normalize((math.pi / count * (steps[:, None] + 0.5) * steps).cos(), dim=0)
 
 
+def spread_over_legs(
+    size: int, total: int, copies: int, pairs: int, generator: torch.Generator, like: Tensor
+) -> Shocks:
+    """Shocks for moves of `size` each, turned so that the best spread dimensions drive the whole move."""
+    shocks = draws.antithetic(copies, pairs, size if size <= 2 else total, generator, like)
+    if total == size:
+        return shocks
+    values = shocks.values
+    if size <= 2:  # A lattice has no more dimensions.
+        others = draws.gaussian(draws.uniforms(copies, values.shape[1] // 2, total, generator, like))[
+            ..., size:
+        ]
+        values = torch.cat([values, torch.cat([others, -others], 1)], 2)
+    turn = _cosines(total // size).to(like)
+    return Shocks((turn @ values.unflatten(2, (-1, size))).flatten(2), shocks.weights)
+
+
 def observation_dates(problem: Problem, t: float = 0.0) -> tuple[float, ...]:
     """`t` and the later events, with the grid's dates between where a step cannot be that long."""
     return (t, *_later_observations(problem, t))
@@ -43,7 +60,8 @@ def observation_dates(problem: Problem, t: float = 0.0) -> tuple[float, ...]:
 
 def _later_observations(problem: Problem, t: float) -> Iterator[float]:
     for time, following in pairwise([*dates.within(problem.grid, t, math.inf), math.inf]):
-        is_needed = problem.terms.has_event(time) or dates.contains(problem.breaks, time)
+        is_event = problem.terms.american or dates.contains(problem.terms.events, time)
+        is_needed = is_event or dates.contains(problem.breaks, time)
         if is_needed or not problem.steps_exactly or _is_too_long(problem.chart, t, following):
             yield (t := time)
 
@@ -65,7 +83,7 @@ class Walk:
         # Beyond a marked kink the networks are smooth, and their errors are measured on their own dates.
         events = pairwise([*dates.within(problem.terms.events, start, math.inf), math.inf])
         kink = next(x for x, following in events if dates.is_marked(x, following, maturity))
-        end = min(start + _WINDOW * maturity, kink + dates.TOLERANCE)
+        end = min(start + WINDOW * maturity, kink + dates.TOLERANCE)
         return (start, first, *(x for x in later if x <= end and not _is_too_long(problem.chart, start, x)))
 
     @property
@@ -89,19 +107,9 @@ class Walk:
         return max(networks, sum(self._sizes) / len(self.problem.chart.origin) / 3)
 
     def shocks(self, pairs: int, generator: torch.Generator, like: Tensor, copies: int = 1) -> Shocks:
-        """Turned so that the first dimensions, which are spread best, drive the whole move."""
-        size, total = len(self.problem.chart.origin), sum(self._sizes)
-        shocks = draws.antithetic(copies, pairs, size if size <= 2 else total, generator, like)
-        if total == size:
-            return shocks
-        values = shocks.values
-        if size <= 2:  # A lattice has no more dimensions.
-            others = draws.gaussian(draws.uniforms(copies, values.shape[1] // 2, total, generator, like))[
-                ..., size:
-            ]
-            values = torch.cat([values, torch.cat([others, -others], 1)], 2)
-        turn = _cosines(total // size).to(like)
-        return Shocks((turn @ values.unflatten(2, (-1, size))).flatten(2), shocks.weights)
+        return spread_over_legs(
+            len(self.problem.chart.origin), sum(self._sizes), copies, pairs, generator, like
+        )
 
     def excess(self, points: Tensor, network: Quote, shocks: Shocks) -> Quote:
         """The mean from each point less `network`, the quote of order 2 there, in float64.
@@ -141,7 +149,7 @@ class Walk:
             flat, outcome = product.arrival(later, flat, status)
             points, status = flat.view_as(points), outcome.following(status)
             waiting = torch.zeros_like(total) if outcome.choice is None else held.waiting(flat, status)
-            premium = held.added(flat, waiting)
+            premium = held.added(flat, waiting, status)
             settled = settle(outcome, waiting + premium)
             total, alive = total + alive * settled.with_going_on(premium), alive * ~settled.ends
         # Where some paths stop, mirror images no longer cancel. A delta hedge, which gains nothing, does.

@@ -12,7 +12,7 @@ from hydra.utils import get_object
 from osmhedge.files.book import read_book
 from osmhedge.files.market import read_market
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.inputs.book import Book
+from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import check_memory
@@ -62,6 +62,7 @@ class Plan:
             faults += error.faults
         if faults:
             raise InputError(*faults)
+        book = _for_the_solver(book, config, note)
         hedge.check(book, market)
         _check_size(book, market, config.grid.steps)
         title = Path(str(config.book.get("file", "book"))).stem
@@ -143,6 +144,16 @@ def _book(entries: Mapping[str, Any], market: Market, notify: Notify) -> Book:
     book = build("book", entries, market)
     check_book(book, market)
     return book
+
+
+def _for_the_solver(book: Book, config: Config, notify: Notify) -> Book:
+    """The example runs under every solver, though the baselines take only its plain options."""
+    is_example = config.book.get("file") == str(BUNDLE / "examples" / "book.csv")
+    if not is_example or ".dense." not in str(config.solver.get("_target_")):
+        return book
+    others = [trade.id for trade in book.trades if type(trade) is not Trade]
+    notify(f"Left {listing(others)} out of the example, as the baselines take no barrier or note.")
+    return Book(trade for trade in book.trades if trade.id not in others)
 
 
 def _check_size(book: Book, market: Market, steps: int) -> None:

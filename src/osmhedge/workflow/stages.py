@@ -60,14 +60,16 @@ def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = Tru
 def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: Path) -> Evaluation:
     """Write the tables, the metrics and the report into `folder`."""
     # The figures' libraries take seconds to import, which the other stages are spared.
+    from osmhedge.report.notes import note_odds, note_tables
     from osmhedge.report.run import write_run_report
     from osmhedge.report.tables import price_tables
 
     with one_thread():
-        tables = {**price_tables(pricer), "losses": _losses(pricer)}
+        odds = note_odds(pricer)
+        tables = {**price_tables(pricer), **note_tables(odds), "losses": _losses(pricer)}
         if result is not None:
             tables |= {"risk": risk_table(result), "trading": trading_table(result)}
-        write_run_report(pricer, result, folder, plan.notes)
+        write_run_report(pricer, result, folder, plan.notes, odds)
     for name, table in tables.items():
         write_table(table, folder / f"{name}.csv")
     warnings = (

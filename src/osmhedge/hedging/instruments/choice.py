@@ -4,9 +4,10 @@ import math
 from itertools import combinations
 
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.inputs.book import STOCK, Book
+from osmhedge.inputs.book import Book
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.trade import STOCK
 from osmhedge.markets.catalogue import model_of
 
 _NEAR = 0.6

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.simulation.account import Account
-from osmhedge.hedging.simulation.open_trades import OpenTrades, States, View
+from osmhedge.hedging.simulation.open_trades import Chances, OpenTrades, States, View
 from osmhedge.hedging.simulation.schedule import Date, Schedule
 from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.solve import Holdings, Situation
@@ -52,11 +52,20 @@ class Hedger:
     hedges: Hedges
     schedule: Schedule
 
-    def run(self, walk: Iterable[States], watch: bool = True, observe: Observer | None = None) -> Hedged:
-        """Hedge along `walk`, which has the states on each of the schedule's dates."""
+    def run(
+        self,
+        walk: Iterable[States],
+        watch: bool = True,
+        observe: Observer | None = None,
+        chances: Chances | None = None,
+    ) -> Hedged:
+        """Hedge along `walk`, which has the states on each of the schedule's dates.
+
+        Without `chances`, a continuous barrier is touched only if a state shows it.
+        """
         days = zip(self.schedule.dates, walk, strict=True)
         with torch.no_grad():
-            run = _Run(self, *next(days), watch, observe)
+            run = _Run(self, *next(days), watch, observe, chances)
             for date, states in days:
                 run.advance(date, states)
         return run.outcome()
@@ -64,16 +73,22 @@ class Hedger:
 
 class _Run:
     def __init__(
-        self, hedger: Hedger, date: Date, states: States, watch: bool, observe: Observer | None
+        self,
+        hedger: Hedger,
+        date: Date,
+        states: States,
+        watch: bool,
+        observe: Observer | None,
+        chances: Chances | None,
     ) -> None:
         self._schedule, self._hedges, market = hedger.schedule, hedger.hedges, hedger.pricer.market
         self._assets, self._time, self._watch = len(market.assets), date.time, watch
         self._carry, self._states, self._observe = Carry(market), states, observe
-        self._maturities = [trade.maturity for trade in hedger.pricer.book.trades]
+        self._terms = [valuation.terms for valuation in hedger.pricer.valuations]
         self._lasting: dict[tuple[int, int], Quote] = {}
         """By account, on the current date: the need that its options offset, where that is not the whole."""
         self._policy_of, self._strategies = hedger.schedule.policy_of, hedger.hedges.strategies
-        self._book = OpenTrades(hedger.pricer, max(self._policy_of) + 1, date.time, states)
+        self._book = OpenTrades(hedger.pricer, max(self._policy_of) + 1, date.time, states, chances)
         self._accounts = {
             (s, f): Account(
                 self._carry,
@@ -144,11 +159,11 @@ class _Run:
         ]
         states = rows.take(states)
         views: dict[tuple[int, int], View] = {}
-        may_trade = bool(date.events or expiring)
+        may_trade, ends = bool(date.events or expiring), [own.gamma_ends(date.time) for own in self._terms]
         for s, f in self._accounts:
             if orders[self._policy_of[f]] and (may_trade or f in date.rebalancing):
                 period = self._schedule.periods[f]
-                if fractions := self._strategies[s].fractions(self._maturities, date.time, period):
+                if fractions := self._strategies[s].fractions(ends, date.time, period):
                     views[s, f] = self._policy_of[f], fractions
         distinct = list(dict.fromkeys(views.values()))
         needs = self._book.needs(date.time, states, rows, orders, distinct)

@@ -1,7 +1,7 @@
 """The book on many paths: each trade's status, what it pays, and the open trades' summed Greeks."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -14,6 +14,7 @@ from osmhedge.hedging.simulation.schedule import Date
 from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.inputs import dates
+from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.formulas.options import columns
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.pricer import Pricer
@@ -23,6 +24,8 @@ _PIECE_NUMBERS = 2**21
 """A trade on many assets is evaluated on a few hundred paths at a time."""
 
 States = Float[Tensor, "path factor"]
+Chances = Callable[[], Float[Tensor, " path"]]
+"""Gives each path a uniform draw."""
 View = tuple[int, tuple[float, ...]]
 """A policy, and a fraction of each trade."""
 
@@ -30,8 +33,17 @@ View = tuple[int, tuple[float, ...]]
 class OpenTrades:
     """Each trade is evaluated once a date, for all policies, and only on the paths where it is open."""
 
-    def __init__(self, pricer: Pricer, policies: int, t: float, states: States) -> None:
+    def __init__(
+        self, pricer: Pricer, policies: int, t: float, states: States, chances: Chances | None = None
+    ) -> None:
         """The trades that mature after `t` start open."""
+        self._chances, self._last = chances, (t, states)
+        self._bridged = {
+            j: model_of(own_market(pricer.market, own.terms.factors))
+            for j, own in enumerate(pricer.valuations)
+            if chances and (barrier := own.terms.product.barrier) and barrier.times is None
+        }
+        """The markets of the trades whose barriers may be touched between dates."""
         self._valuations, self._assets = pricer.valuations, len(pricer.market.assets)
         self._quantities = [trade.quantity for trade in pricer.book.trades]
         self._factors = [torch.tensor(v.terms.factors, device=states.device) for v in self._valuations]
@@ -59,13 +71,14 @@ class OpenTrades:
                 )
 
     def settle(self, date: Date, states: States) -> None:
-        self.flows = {}
+        self.flows, draw = {}, self._chances() if self._bridged and self._chances else None
         for j, choosing in date.events.items():
             if not (rows := Subset.where(self.open[:, j].any(0))):
                 continue
             status = rows.take(self.status[j])
+            own = columns(rows.take(states), self._factors[j])
             chosen = self._valuations[j].settled(
-                date.time, columns(rows.take(states), self._factors[j]), status
+                date.time, own, status, self._touched(j, date.time, own, rows, draw)
             )
             unchosen = settle(replace(chosen.outcome, choice=None), chosen.held)
             self.flows[j] = torch.zeros_like(self.cash[0])
@@ -73,6 +86,17 @@ class OpenTrades:
                 self._book(date.time, policy, j, rows, chosen if policy in choosing else unchosen)
             if chosen.outcome.status is not None:
                 rows.put(self.status[j], chosen.outcome.status.long())
+        self._last = date.time, states
+
+    def _touched(self, j: int, t: float, own: Tensor, rows: Subset, draw: Tensor | None) -> Tensor | None:
+        """Where a trade's barrier was touched since the last date. All trades share a path's draw."""
+        barrier, (before, states) = self._valuations[j].terms.product.barrier, self._last
+        if barrier is None:
+            return None
+        if j not in self._bridged or draw is None or t == before:
+            return torch.zeros_like(own[:, 0], dtype=torch.bool)
+        ends = torch.stack([columns(rows.take(states), self._factors[j]), own])
+        return barrier.survival(self._bridged[j], [(before, t)], ends)[0] <= rows.take(draw)
 
     def needs(
         self,

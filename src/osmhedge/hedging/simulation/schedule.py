@@ -54,7 +54,15 @@ class Schedule:
             for date in calendar.on([times[0], *calendar.later(rebalancing)]):
                 date.rebalancing.append(f)
         for j, term in enumerate(terms):
-            for date in calendar.on(calendar.later(term.product.binding_events())):
+            barrier = term.product.barrier
+            watch = (
+                ()
+                if barrier is None
+                else dates.within(times, 0, term.maturity)
+                if barrier.times is None
+                else barrier.times
+            )
+            for date in calendar.on(calendar.later([*term.product.binding_events(), *watch])):
                 date.events[j], date.binding = [], True
             for policy in sorted(set(policy_of)):
                 allowed = term.decisions if any_date else filter(term.has_event, rebalancings[policy])

@@ -37,7 +37,7 @@ def timeline_of(
     notify: Notify,
 ) -> Timeline:
     """The closes within the book's life. `needed` are the assets that the book or its hedge depends on."""
-    closes = _usable(history, market, needed)
+    closes = usable_closes(history, market, needed)
     origin, rebase = _origin(closes.index, market, horizon, start, notify)
     filled = closes.ffill()
     days = (closes.index - origin).days.to_numpy()
@@ -79,7 +79,7 @@ def _with_drops(closes: pd.DataFrame, times: NDArray[np.float64], market: Market
     return pd.DataFrame(states.numpy(), closes.index, closes.columns)
 
 
-def _usable(history: pd.DataFrame, market: Market, needed: set[str]) -> pd.DataFrame:
+def usable_closes(history: pd.DataFrame, market: Market, needed: set[str]) -> pd.DataFrame:
     """The columns that matter, by ascending calendar date."""
     closes = history.rename(columns=str).dropna(axis=1, how="all")
     if missing := [name for name in market.names if name in needed and name not in closes.columns]:

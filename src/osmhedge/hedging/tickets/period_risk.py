@@ -41,6 +41,8 @@ def period_risk(
     states, before = book.state.repeat(_PATHS, 1), t
     terms = {j: book.pricer.valuations[j].terms for j in ends}
     events = [dates.within(own.events, t, end) for own in terms.values() if not own.american]
+    barriers = filter(None, (own.product.barrier for own in terms.values()))
+    events += [dates.within(barrier.simulated_times, t, end) for barrier in barriers]
     is_open = {j: states.new_ones(_PATHS, dtype=torch.bool) for j in ends}
     status = {j: states.new_full((_PATHS,), book.status[j], dtype=torch.long) for j in ends}
     pnl = states.new_zeros(_PATHS, len(hedges)) - sum(book.held_value(j) for j in ends)
@@ -76,7 +78,11 @@ def _paid(
     terms, own = valuation.terms, states[:, list(valuation.terms.factors)]
     is_last = abs(t - end) <= dates.TOLERANCE
     is_eve = bool(dates.within(terms.ex_dates, t, t + dates.EVE))
-    if t <= end + dates.TOLERANCE and terms.has_event(t) and (is_last or is_eve or not terms.american):
+    if (
+        t <= end + dates.TOLERANCE
+        and terms.has_event(t)
+        and (is_last or is_eve or not terms.american or terms.may_jump(t))
+    ):
         settled = valuation.settled(t, own, status)
         paid += settled.cash * is_open
         is_open &= ~settled.ends

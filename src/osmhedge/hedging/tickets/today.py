@@ -9,11 +9,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.contracts.events import Party
 from osmhedge.contracts.product import statuses_like
 from osmhedge.hedging.simulation.timeline import DAY
 from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import listing
+from osmhedge.inputs.wording import shown
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.valuation import Terms
@@ -21,23 +23,42 @@ from osmhedge.pricing.valuation import Terms
 
 class BookToday:
     def __init__(
-        self, pricer: Pricer, t: float, state: Float[Tensor, "1 factor"], exercised: Collection[str]
+        self,
+        pricer: Pricer,
+        t: float,
+        state: Float[Tensor, "1 factor"],
+        exercised: Collection[str],
+        ended: Collection[int] = (),
     ) -> None:
         self.pricer, self.time, self.state = pricer, t, state
         self._quotes: dict[int, Quote] = {}
         self.status = {j: valuation.terms.status for j, valuation in enumerate(pricer.valuations)}
         """Of each trade, after today's event."""
         self._before_drop: list[int] = []
+        self._callable: list[int] = []
         rows = []
         for j, (trade, valuation) in enumerate(zip(pricer.book.trades, pricer.valuations, strict=True)):
-            status, price, payoff = "exercised" if trade.id in exercised else "matured", 0.0, 0.0
-            if trade.id not in exercised and t <= trade.maturity + dates.TOLERANCE:
+            status = "exercised" if trade.id in exercised else "ended" if j in ended else "matured"
+            price, payoff = 0.0, 0.0
+            if status == "matured" and t <= trade.maturity + dates.TOLERANCE:
                 own = state[:, list(valuation.terms.factors)]
                 (status, price), payoff = self._decide(j, own), float(valuation.at_maturity(own))
             evidence = pricer.evidence[j] if pricer.evidence and j in self._quotes else None
             errors = (evidence.delta_error, evidence.gamma_error) if evidence else (None, None)
             value = trade.quantity * price + 0.0
-            rows.append((trade.id, trade.quantity, status, price, value, payoff, j in self._quotes, *errors))
+            rows.append(
+                (
+                    trade.id,
+                    trade.quantity,
+                    status,
+                    price,
+                    value,
+                    payoff,
+                    j in self._quotes,
+                    *errors,
+                    self._memory(j),
+                )
+            )
         columns = [
             "id",
             "quantity",
@@ -48,17 +69,26 @@ class BookToday:
             "hedged",
             "delta_error",
             "gamma_error",
+            "memory",
         ]
         self.table = pd.DataFrame(rows, columns=columns).astype({"delta_error": float, "gamma_error": float})
         self.hedged = tuple(self._quotes)
         """The positions of the trades that stay in the hedge."""
+
+    def _memory(self, j: int) -> str:
+        """What a trade that goes on remembers, after today's event."""
+        status = (
+            self.pricer.valuations[j].terms.product.statuses()[self.status[j]] if j in self._quotes else {}
+        )
+        return ", ".join(f"{name}={shown(value)}" for name, value in status.items())
 
     def _decide(self, j: int, own: Tensor) -> tuple[str, float]:
         """A trade's status and price. It keeps the Greeks of one that stays in the hedge."""
         trade, valuation, t = self.pricer.book.trades[j], self.pricer.valuations[j], self.time
         terms, (quote, ends) = valuation.terms, valuation.value(t, own)
         if t >= terms.maturity - dates.TOLERANCE and not terms.product.shares:
-            return "exercise" if ends else "expires", float(quote.price)
+            paying = "exercise" if trade.kind is None else "ends"
+            return paying if ends else "expires", float(quote.price)
         if not ends and (eve := self._last_chance(terms)) is not None and valuation.value(eve, own, 0)[1]:
             t, (quote, ends) = eve, valuation.value(eve, own)
             self._before_drop.append(j)
@@ -72,6 +102,8 @@ class BookToday:
             return "live", float(quote.price)
         if outcome.choice is None or (outcome.ends is not None and outcome.ends):
             return "ends", float(quote.price)
+        if outcome.choice.party is Party.ISSUER:
+            self._callable.append(j)
         # Whether the other side ends the trade is for it to say.
         if outcome.choice.party * trade.quantity <= 0:
             self._quotes[j] = quote
@@ -114,7 +146,11 @@ class BookToday:
         return {j: v.outside(self.time, states[:, list(v.terms.factors)]) for j, v in valuations.items()}
 
     def notes(self) -> Iterator[str]:
-        t, due = self.time, self.table[self.table["status"] == "exercise"]
+        t, due = self.time, self.table[self.table["status"] == "exercise"].drop(self._callable)
+        if calls := [self.pricer.ids[j] for j in self._callable if j not in self._quotes]:
+            yield f"Call {listing(calls)} now, as its issuer. The hedge assumes that you do."
+        if calls := [self.pricer.ids[j] for j in self._callable if j in self._quotes]:
+            yield f"The issuer should call {listing(calls)} now. Once it has, name the trade as exercised."
         is_early = due.index.map(lambda j: t < self.pricer.book.trades[j].maturity - dates.TOLERANCE).astype(
             bool
         )
@@ -134,7 +170,8 @@ class BookToday:
         later: dict[float, list[str]] = {}
         for j in self.hedged:
             terms = self.pricer.valuations[j].terms
-            for time in () if terms.product.shares else terms.events[-1 if terms.american else 0 :]:
+            is_chosen = self.pricer.book.trades[j].kind is None and not terms.product.shares
+            for time in () if not is_chosen else terms.events[-1 if terms.american else 0 :]:
                 if t + dates.TOLERANCE < time < t + DAY - dates.TOLERANCE:
                     later.setdefault(time, []).append(self.pricer.ids[j])
         for time, ids in sorted(later.items()):

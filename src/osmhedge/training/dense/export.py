@@ -34,7 +34,7 @@ def export(
         if time not in by_time:
             return None
         network = networks_of(by_time[time])["price"].to(like)
-        return Continuation([lambda points: network.to(points)(points)[:, 0]])
+        return Continuation(lambda _: lambda points: network.to(points)(points)[:, 0])
 
     bounds = None
     if evaluations is not None and problem.driver.linear:

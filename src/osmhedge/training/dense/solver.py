@@ -68,9 +68,10 @@ def _check_supported(problems: Sequence[Problem]) -> None:
         raise InputError(
             f"The baselines take a market that does not change with time, and not {what}. {remedy}"
         )
-    if ids := [x.terms.product.trade.id for x in problems if len(x.terms.product.statuses()) > 1]:
+    products = (problem.terms.product for problem in problems)
+    if ids := [x.trade.id for x in products if len(x.statuses()) > 1 or x.index is not None]:
         raise InputError(
-            f"The baselines take no trade that remembers its past, as {listing(ids)} does. {remedy}"
+            f"The baselines take no note, barrier or trade that remembers its past: {listing(ids)}. {remedy}"
         )
 
 

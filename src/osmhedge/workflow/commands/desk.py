@@ -81,10 +81,12 @@ def ticket(
     exercised: Sequence[str],
     strategy: str | None,
     ignore_columns: str = "",
+    history: Path | None = None,
+    date_order: DateOrder | None = None,
+    column: str | None = None,
 ) -> None:
-    _require_file(spots)
-    if holdings is not None:
-        _require_file(holdings)
+    for path in filter(None, (spots, holdings, history)):
+        _require_file(path)
     terms = None if holdings is None else _terms_beside(holdings)
     kept = inherited(model, overrides)
     pricer, settings, train = _open(model, overrides, kept)
@@ -96,6 +98,7 @@ def ticket(
         else read_holdings(holdings, known=[*known, *(terms or ())], ignore_columns=ignored)
     )
     time, states = parse_time(at, pricer.market.valuation_date), read_spots(spots, pricer.market)
+    closes = _past_closes(history, spots, pricer, time, date_order, column)
     # An id may itself hold a separator, so only text that is no id is split.
     ids = [
         part for text in exercised for part in ([text] if text in pricer.ids else re.split(r" *[|,] *", text))
@@ -114,6 +117,7 @@ def ticket(
             strategy=strategy,
             train=train,
             terms=terms,
+            history=closes,
         )
         tables = {
             "ticket": found.orders,
@@ -123,6 +127,7 @@ def ticket(
             "book_deltas": found.deltas,
             "book_gammas": found.gammas,
             "ladder": found.ladder,
+            "due": found.due,
         }
         for name, table in tables.items():
             write_table(table, draft / f"{name}.csv")
@@ -142,6 +147,7 @@ def _print_ticket(found: "Ticket", kept: Mapping[str, Any]) -> None:
         f"Hedge by {found.strategy}; a positive trade buys\n{table_text(found.orders)}",
         f"These trades cost {found.cost:,.2f}. The risk of the next {365 * found.period:.3g} days, "
         f"before and after them\n{table_text(found.risk, 4)}",
+        f"Due now and next, at or above each level\n{table_text(found.due)}" if len(found.due) else "",
         f"If all spots move together\n{table_text(shocks, 4)}",
         _lines("Notes", found.notes),
     )
@@ -198,6 +204,25 @@ def _closes(
         with suppress(InputError):
             return read([*names, *variances])
     return read(names)
+
+
+def _past_closes(
+    history: Path | None, spots: Path, pricer: "Pricer", t: float, order: DateOrder | None, column: str | None
+) -> pd.DataFrame | None:
+    """Those that the trades' statuses need: from `history`, or else from `spots` if that is a history."""
+    from osmhedge.hedging.tickets.past import passed_dates
+
+    market, pairs = pricer.market, zip(pricer.book.trades, pricer.valuations, strict=True)
+    assets = sorted({i for trade, own in pairs if passed_dates(own.terms, t) for i in trade.assets(market)})
+    read = partial(read_replay_history, date_order=order, column=column)
+    names = [market.names[i] for i in assets]
+    if names and history is not None:
+        return read(history, names, market.valuation_date)
+    if names and market.valuation_date is not None:
+        with suppress(InputError):
+            closes = read(spots, names, market.valuation_date, notify=lambda _: None)
+            return closes if len(closes) > 1 else None
+    return None
 
 
 def _lines(title: str, lines: Sequence[str]) -> str:

@@ -36,7 +36,7 @@ def status_columns(products: Iterable["Product"]) -> dict[str, tuple[str, str, A
 def signature(book: Book, market: Market) -> ModelSignature:
     number, factors = DataType.double, market.factors
     kinds = {bool: DataType.boolean, int: DataType.long, float: number}
-    statuses = status_columns(_product(trade, market) for trade in book.trades if trade.kind is not None)
+    statuses = status_columns(_product(trade, market) for trade in book.trades if type(trade) is not Trade)
     inputs = [ColSpec(number, name) for name in (time_column(factors), *factors)]
     inputs += [
         ColSpec(kinds.get(type(x), DataType.string), name, required=False)
@@ -57,8 +57,8 @@ def signature(book: Book, market: Market) -> ModelSignature:
 
 
 def _product(trade: Trade, market: Market) -> "Product":
-    """Options have no status, so a book of them is logged without importing torch."""
-    from osmhedge.contracts.exercisable import product_of
+    """Plain options have no status, so a book of them is logged without importing torch."""
+    from osmhedge.contracts.catalogue import product_of
 
     return product_of(trade, market, 1)
 

@@ -1,0 +1,259 @@
+"""One trade's terms."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from inspect import get_annotations
+from typing import Any, ClassVar, Literal, Self
+
+from pydantic import Field
+
+from osmhedge.inputs import dates
+from osmhedge.inputs.errors import InputError, listing, show
+from osmhedge.inputs.limits import MAX_DATES, MAX_MATURITY
+from osmhedge.inputs.market import Market
+from osmhedge.inputs.record import Maturity, Name, Number, Positive, Record, Rule
+
+OPTION_PAYOFFS = ("vanilla", "geometric", "arithmetic", "max", "min")
+PAYOFFS = (*OPTION_PAYOFFS, "corridor")
+"""The built-in payoffs that are trained."""
+STOCK = "stock"
+
+Names = tuple[str, ...] | str
+Weights = tuple[float, ...] | None
+
+TRADE_KINDS: dict[str, type["Trade"]] = {}
+"""The trades that have terms of their own, by their payoff."""
+VARIANTS: list[type["Trade"]] = []
+"""Those that add terms to a built-in payoff."""
+OPTION_TERMS = ("type", "weights", "strike", "lower", "upper", "exercise", "initial")
+
+
+def _type_suits_payoff(payoff: str, type: str | None) -> Iterator[str]:
+    if payoff in OPTION_PAYOFFS and type is None:
+        yield "type is missing; expected call or put"
+    elif payoff == "corridor" and type is not None:
+        yield f"type is {type!r}; expected it empty for a corridor"
+
+
+def _strike_suits_payoff(payoff: str, strike: float | None, weights: Weights) -> Iterator[str]:
+    if payoff == "corridor" and strike is not None:
+        yield f"strike is {show(strike)}; expected it empty for a corridor, which takes lower and upper"
+    elif payoff in OPTION_PAYOFFS:
+        is_spread = payoff == "arithmetic" and min(weights or (1,)) < 0
+        if strike is None:
+            yield "strike is missing; expected a number"
+        elif strike <= 0 and not is_spread:
+            yield (
+                f"strike is {show(strike)}; expected a number above 0. Only a spread (arithmetic, with a "
+                "negative weight) may have a strike of 0 or less"
+            )
+
+
+def _bounds_suit_payoff(payoff: str, lower: float | None, upper: float | None) -> Iterator[str]:
+    if payoff in OPTION_PAYOFFS:
+        for name, bound in (("lower", lower), ("upper", upper)):
+            if bound is not None:
+                yield f"{name} is {show(bound)}; expected it empty, as only a corridor has bounds"
+    elif payoff == "corridor":
+        if lower is None and upper is None:
+            yield "lower and upper are both missing; expected at least one for a corridor"
+        elif lower is not None and upper is not None and lower >= upper:
+            yield f"lower is {show(lower)}; expected less than upper, {show(upper)}"
+
+
+def _weights_suit_payoff(payoff: str, weights: Weights) -> Iterator[str]:
+    if weights is None or payoff not in PAYOFFS:
+        return
+    stated = f"weights are {listing(weights) or 'an empty list'}"
+    if payoff == "corridor" or (payoff == "vanilla" and weights != (1.0,)):
+        yield f"{stated}; expected none for a {payoff}"
+    elif not any(weights):
+        yield f"{stated}; expected at least one that is not 0"
+    elif payoff in ("max", "min") and min(weights) <= 0:
+        yield f"{stated}; expected all above 0 for a {payoff} payoff"
+
+
+def _underlyings_are_distinct(underlyings: Names) -> Iterator[str]:
+    if not underlyings:
+        yield "underlyings is empty; expected asset names, or all"
+    elif underlyings != "all" and (repeated := [name for name, n in Counter(underlyings).items() if n > 1]):
+        yield f"underlyings repeats {listing(repeated)}; expected each asset once"
+
+
+def vanilla_has_one_underlying(payoff: str, underlyings: Names) -> Iterator[str]:
+    if payoff == "vanilla" and underlyings != "all" and len(underlyings) > 1:
+        yield f"underlyings are {listing(underlyings)}; expected exactly one for a vanilla"
+
+
+def weights_match_underlyings(weights: Weights, underlyings: Names) -> Iterator[str]:
+    if weights and underlyings != "all" and len(weights) != len(underlyings):
+        yield (
+            f"weights has {len(weights)} values ({listing(weights)}); expected {len(underlyings)}, "
+            "one for each underlying"
+        )
+
+
+def initial_matches_underlyings(initial: Weights, underlyings: Names) -> Iterator[str]:
+    if initial is not None and underlyings != "all" and len(initial) != len(underlyings):
+        yield (
+            f"initial has {len(initial)} values ({listing(initial)}); expected {len(underlyings)}, "
+            "one for each underlying"
+        )
+
+
+def is_stock(payoff: str | None, custom_payoffs: Collection[str] | None) -> bool:
+    """Whether a trade is shares. A function of the user's own may have taken the name."""
+    return payoff == STOCK and STOCK not in (custom_payoffs or ())
+
+
+def _exercise_is_countable(exercise: str | int | tuple[float, ...]) -> Iterator[str]:
+    count = 1 if isinstance(exercise, str) else exercise if isinstance(exercise, int) else len(exercise)
+    if not 1 <= count <= MAX_DATES:
+        yield f"exercise has {count} dates; expected 1 to {MAX_DATES:,}"
+
+
+def exercise_time_fault(time: float, maturity: float) -> str | None:
+    """Why the holder cannot exercise at `time`, if so."""
+    if time <= dates.TOLERANCE:
+        return "is today or earlier; expected a time after today"
+    if time > maturity + dates.TOLERANCE:
+        return f"is after the maturity; expected at most {maturity:.6g} years"
+    return None
+
+
+def _exercise_is_in_life(exercise: str | int | tuple[float, ...], maturity: float) -> Iterator[str]:
+    for time in exercise if isinstance(exercise, tuple) else ():
+        if fault := exercise_time_fault(time, maturity):
+            yield f"the exercise time {show(time)} {fault}"
+
+
+class Trade(Record):
+    """One option, or shares. Times are in years.
+
+    A trade on several assets that has `initial` fixings is on the performances 100 · S / initial.
+    Shares with no maturity are held for the whole life of the book that they join.
+    A subclass names its `kind`, which is its payoff, and declares the terms that its product reads.
+    """
+
+    kind: ClassVar[str | None] = None
+
+    id: Name
+    payoff: Name = Field(description=f"{', '.join(PAYOFFS)}, {STOCK}, or the name of a function of your own")
+    type: Literal["call", "put"] | None = Field(default=None, description="call or put")
+    underlyings: tuple[Name, ...] | Literal["all"] = Field(default="all", description="asset names, or all")
+    weights: tuple[Number, ...] | None = Field(default=None, description="a number for each underlying")
+    strike: Number | None = Field(default=None, description="a number within ±1e+15")
+    lower: Number | None = Field(default=None, ge=0, description="a price of 0 or more")
+    upper: Positive | None = Field(default=None, description="a price above 0")
+    maturity: Maturity
+    exercise: Literal["european", "american"] | int | tuple[Number, ...] = Field(
+        default="european", description="european, american, a whole number of dates, or a list of times"
+    )
+    quantity: Number = -1.0
+    initial: tuple[Positive, ...] | None = Field(
+        default=None, description="a price above 0 for each underlying"
+    )
+
+    _rules: ClassVar[tuple[Rule, ...]] = (
+        _type_suits_payoff,
+        _underlyings_are_distinct,
+        vanilla_has_one_underlying,
+        _weights_suit_payoff,
+        weights_match_underlyings,
+        initial_matches_underlyings,
+        _strike_suits_payoff,
+        _bounds_suit_payoff,
+        _exercise_is_countable,
+        _exercise_is_in_life,
+    )
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        if "kind" in vars(cls) and cls.kind is not None:
+            if cls.kind.casefold() in (*PAYOFFS, STOCK):
+                raise InputError(f"The kind {cls.kind!r} is built in; expected another for {cls.__name__}")
+            TRADE_KINDS[cls.kind] = cls
+
+    def __new__(cls, /, **values: Any) -> Self:
+        return super().__new__(cls._for(values))
+
+    @classmethod
+    def _for(cls, values: Mapping[str, Any]) -> Any:
+        """The class that has the terms of this payoff."""
+        kinds = (*TRADE_KINDS.values(), *VARIANTS) if cls is Trade else ()
+        return next((kind for kind in kinds if kind.claims(values)), cls)
+
+    @classmethod
+    def claims(cls, values: Mapping[str, Any]) -> bool:
+        """Whether these are the terms of this subclass."""
+        return str(values.get("payoff")) == cls.kind
+
+    @classmethod
+    def own_terms(cls) -> list[str]:
+        """The fields that a subclass declares."""
+        subclasses = cls.__mro__[: cls.__mro__.index(Trade)]
+        return [name for name in cls.model_fields if any(name in get_annotations(x) for x in subclasses)]
+
+    @classmethod
+    def examine(
+        cls, values: Mapping[str, Any], unreadable: Collection[str] = ()
+    ) -> tuple[dict[str, Any], list[str]]:
+        if (own := cls._for(values)) is not cls:
+            return own.examine(values, unreadable)
+        valid, faults = super().examine(values, unreadable)
+        if cls.kind is not None:
+            faults += [
+                f"{name} is {show(valid[name])}; expected it empty for a {cls.kind}"
+                for name in OPTION_TERMS
+                if name not in cls.own_terms()
+                and name in valid
+                and valid[name] != cls.model_fields[name].default
+            ]
+        return valid, faults
+
+    def exercise_dates(self, steps: int) -> tuple[float, ...]:
+        """Always the maturity, and never time 0. An American has `steps` of them."""
+        match self.exercise:
+            case "european":
+                return (self.maturity,)
+            case "american":
+                return dates.evenly(self.maturity, steps)
+            case int(count):
+                return dates.evenly(self.maturity, count)
+            case times:
+                early = (
+                    float(x) for x in times if dates.TOLERANCE < float(x) < self.maturity - dates.TOLERANCE
+                )
+                return (*dates.merge(early), self.maturity)
+
+    def assets(self, market: Market) -> tuple[int, ...]:
+        """The underlyings' positions in the market, in this trade's order."""
+        names = market.names
+        return tuple(map(names.index, names if self.underlyings == "all" else self.underlyings))
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether it rests on no code of the user's."""
+        return self.payoff in PAYOFFS
+
+    @property
+    def scales(self) -> tuple[float, ...] | None:
+        """What turns each spot into its performance, if the trade is on performances."""
+        if self.initial is None or len(self.initial) == 1:
+            return None
+        return tuple(100 / fixing for fixing in self.initial)
+
+    @classmethod
+    def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
+        if cls.kind is not None:
+            values["payoff"] = cls.kind
+        underlyings, exercise = values.get("underlyings"), values.get("exercise")
+        if isinstance(underlyings, str) and underlyings != "all":
+            values["underlyings"] = underlyings.split("|")
+        if isinstance(exercise, float) and not exercise.is_integer():
+            values["exercise"] = (exercise,)
+        if isinstance(values.get("initial"), int | float):
+            values["initial"] = (values["initial"],)
+        if values.get("payoff") == STOCK:
+            values.setdefault("maturity", MAX_MATURITY)
+        return values

@@ -1,0 +1,134 @@
+"""Notes and barrier options in the backtest, the replay, the ticket and the report."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from notes import barrier_option, note
+from samples import train
+from scipy.stats import norm
+
+from osmhedge import Asset, FastSolver, InputError, Market
+from osmhedge.hedging.backtest import backtest
+from osmhedge.hedging.replay import replay
+from osmhedge.hedging.scenarios import Scenarios
+from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.ticket import ticket
+from osmhedge.report.notes import note_odds
+from osmhedge.report.run import write_run_report
+
+DAY = 1 / 365
+MARKET = Market(
+    rate=0.04,
+    valuation_date="2027-01-04",
+    correlation=0.4,
+    assets=[
+        Asset(name="A", spot=100, vol=0.3, dividend=0.02),
+        Asset(name="B", spot=50, vol=0.4, dividend=0.01),
+    ],
+)
+DATES = (56 * DAY, 112 * DAY, 168 * DAY)
+PHOENIX = {"coupon": 0.02, "coupon_barrier": 0.9, "memory": True, "autocall": 1.05, "barrier": 0.8}
+BOOK = [
+    note(DATES[-1], DATES, id="phoenix", underlyings="A", monitoring="daily", quantity=-10, **PHOENIX),
+    note(
+        DATES[-1],
+        DATES,
+        id="callable",
+        underlyings="B",
+        coupon=0.04,
+        issuer_call=True,
+        barrier=0.75,
+        monitoring="continuous",
+        pay_lag="1W",
+    ),
+    barrier_option(
+        "call", 50, DATES[-1], 42, "down-out", "continuous", id="out", underlyings="B", rebate=1, quantity=20
+    ),
+]
+SHARES = HedgeSettings(strategies=["delta"], rebalances=[24])
+
+
+@pytest.fixture(scope="module")
+def pricer():
+    return train(BOOK, MARKET, 12, FastSolver(evaluations=2**17, pairs=4))
+
+
+def history(**levels):
+    """Weekdays. Each asset stands at a level from each of its days on."""
+    days = pd.bdate_range("2027-01-04", periods=125)
+    since = (days - days[0]).days
+    return pd.DataFrame(
+        {
+            name: pd.Series(own, dtype=float).reindex(since, method="ffill").to_numpy()
+            for name, own in levels.items()
+        },
+        days,
+    )
+
+
+FALL = history(A={0: 100, 30: 79, 31: 85, 100: 95}, B={0: 50, 70: 41, 71: 45})
+
+
+def test_the_mean_hedged_pnl_is_zero_and_hedges_stay_sane(pricer):
+    settings = HedgeSettings(
+        paths=2048, rebalances=[24], drift="risk_neutral", strategies=["delta", "delta_gamma"]
+    )
+    result = backtest(pricer, settings, Scenarios.of(pricer.book, MARKET, settings, 12), progress=False)
+    pnl = result.pnl[:, 0]
+    assert (abs(pnl.mean(1)) < 3 * pnl.std(1) / 2048**0.5).all(), pnl.mean(1)
+    assert pnl.std(1).max() < 0.03 * result.gross_premium
+
+
+def test_a_replay_pays_every_flow_of_the_history(pricer):
+    paid = replay(pricer, SHARES, FALL).exercises.groupby("id")["amount"].apply(list)
+    assert paid["phoenix"] == pytest.approx([-10 * 4, -10 * (2 + 95)])
+    assert paid["out"] == pytest.approx([20])
+
+
+def test_a_ticket_works_the_status_out_and_lists_what_is_due(pricer):
+    found = ticket(pricer, SHARES, 80 * DAY, [85, 45], history=FALL)
+    trades = found.trades.set_index("id")
+    assert list(trades["status"]) == ["live", "live", "ended"]
+    assert trades.loc["phoenix", "memory"] == "knocked_in=yes, missed_coupons=1"
+    status = {"phoenix": {"knocked_in": True, "missed_coupons": 1}}
+    assert trades.loc["phoenix", "price"] == pytest.approx(
+        pricer.greeks(80 * DAY, [[85, 45]], status).price[0, 0], rel=1e-3
+    )
+    due = found.due[found.due["id"] == "phoenix"]
+    assert due[["event", "amount", "level"]].to_numpy().tolist() == [
+        ["coupon", -40, 90],
+        ["autocall", -1000, 105],
+    ]
+    assert due["time"].tolist() == pytest.approx([DATES[1]] * 2)
+
+
+def test_a_ticket_without_the_past_says_so(pricer):
+    assert "still the book's" in ticket(pricer, SHARES, 80 * DAY, [85, 45]).warnings[0]
+    with pytest.raises(InputError, match="lacks a close"):
+        ticket(pricer, SHARES, 80 * DAY, [85, 45], history=FALL[:30])
+
+
+def test_a_ticket_on_an_observation_settles_it(pricer):
+    found = ticket(pricer, SHARES, DATES[0], [106, 70], history=history(A={0: 100}, B={0: 50}))
+    assert list(found.trades["status"]) == ["ends", "exercise", "live"]
+    assert found.trades["price"][0] == 102
+    assert any(text.startswith("Call 'callable' now") for text in found.notes)
+
+
+def test_a_near_barrier_is_listed_and_its_gap_shows_in_the_ladder(pricer):
+    found = ticket(
+        pricer, SHARES, 10 * DAY, [100, 42.5], history=history(A={0: 100}, B={0: 50}), exercised=[]
+    )
+    assert "out" in set(found.due["id"][found.due["event"] == "near the barrier"])
+    ladder = found.ladder[found.ladder["asset"] == "B"].set_index("shock")["shares_only_change"]
+    assert ladder[-0.05] > 5 * abs(ladder[0.01])
+
+
+def test_a_notes_odds_are_those_of_its_levels(pricer, tmp_path):
+    odds, _ = note_odds(pricer)
+    first = norm.sf((np.log(1.05) - (0.02 - 0.045) * DATES[0]) / (0.3 * DATES[0] ** 0.5))
+    assert odds.calls[DATES[0]] == pytest.approx(first, abs=0.012)
+    assert 0 < odds.loss < odds.knock_in < 1 - first
+    assert DATES[0] < odds.life < DATES[-1] - first * (DATES[-1] - DATES[0])
+    write_run_report(pricer, None, tmp_path)
+    assert 'id="note-odds"' in (tmp_path / "report.html").read_text()
