@@ -48,7 +48,7 @@ def test_a_wheel_built_from_a_git_url_runs_the_example_anywhere(quick, tmp_path)
         "hedge.strategies=[delta]",
         "parallel.workers=1",
     )
-    assert len(read_output(tmp_path / "out/prices.csv")) == 8
+    assert len(read_output(tmp_path / "out/prices.csv")) == 10
     run(home / "bin/osmhedge", "init", "project")
     assert all(
         (tmp_path / "project" / name).is_file() for name in ("dvc.yaml", ".dvc/config", "pipeline/train.py")

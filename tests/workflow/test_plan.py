@@ -42,7 +42,7 @@ def test_a_solver_in_conf_is_the_python_solver_of_that_name(name):
 def test_the_example_is_found_from_any_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plan = prepare(["seed=3", "tracking.enabled=false"])
-    assert (len(plan.book.trades), len(plan.market.assets), plan.notes) == (8, 5, ())
+    assert (len(plan.book.trades), len(plan.market.assets), plan.notes) == (10, 5, ())
     assert plan.name == "seed=3 (book)"
 
 

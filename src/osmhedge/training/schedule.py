@@ -16,8 +16,8 @@ from osmhedge.training.problem import Problem
 
 _FINE, _COARSE, _ROUGH = 0.8, 0.62, 0.4
 """The least ratio of the roots at neighbouring dates. Gamma's peak is then off by 1%, 5% or 15% between."""
-_BEFORE_A_LEVEL = 0.72
-"""The same before a jump, where delta has the peak."""
+_BEFORE_A_LEVEL = (0.72, 0.9)
+"""The same before a jump, where delta has the peak; and on a line, before the largest, at maturity."""
 _SPACINGS = [(0.04, _FINE), (0.045, 0.77), (0.06, 0.7)]
 """In one, two and more dimensions: the widest gap in roots at 100 steps, over the maturity's; the ratio."""
 _LAST = 1 / 400
@@ -255,7 +255,9 @@ def _extras(problem: Problem, time: float, later: float, kink: float, is_marked:
         share = _LAST_ON_SEVERAL if chart.is_exact else _LAST
         near = min(far, max(share * life, left((1 - share) * maturity, maturity)))
     ratio = _ROUGH if len(problem.grid) < 6 and not is_line else _FINE if is_line and is_marked else _COARSE
-    ratio = max(ratio, _BEFORE_A_LEVEL) if problem.terms.may_jump(kink) else ratio
+    ratio = (
+        max(ratio, _BEFORE_A_LEVEL[is_line and kink == maturity]) if problem.terms.may_jump(kink) else ratio
+    )
     extras = _before(
         chart, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)]
     )
