@@ -19,6 +19,11 @@ from osmhedge.report import canvas
 
 PATHS = 16384
 MOST_DRAWN = 6
+_KEY: dict[str, dict] = {
+    "In today's status": {"color": canvas.COLOURS[0], "zorder": 3},
+    "Once knocked in": {"color": canvas.COLOURS[1], "linestyle": "--"},
+    "Barrier": {"color": "0.3", "linewidth": 0.8, "linestyle": ":"},
+}
 
 
 @dataclass(frozen=True)
@@ -95,40 +100,35 @@ def profiles(pricer: Pricer, odds: Sequence[NoteOdds]) -> Figure:
     """A row for each of the largest notes."""
     largest = sorted(odds, key=lambda x: -abs(pricer.book.trades[x.position].quantity))[:MOST_DRAWN]
     figure, panels = canvas.panels(3 * len(largest), 2.8)
+    drawn: set[str] = set()
     for row, own in enumerate(sorted(largest, key=lambda x: x.position)):
         valuation, (calls, value, delta) = pricer.valuations[own.position], panels[3 * row : 3 * row + 3]
         note = valuation.terms.product
         assert isinstance(note, WorstOfNote)
         times = [*own.calls, note.trade.maturity]
         colours = [canvas.COLOURS[0]] * len(own.calls) + [canvas.GREY]
-        width = 0.7 * min(later - time for time, later in pairwise([-times[-1] / 2, *times]))
+        width = 0.5 * min(later - time for time, later in pairwise([-times[-1] / 2, *times]))
         calls.bar(times, [*own.calls.values(), 1 - own.call], width, color=colours)
-        calls.set(title=f"{canvas.label(own.id, own.position)}: chance of ending", xlabel="Years")
+        calls.set(
+            title=f"{canvas.label(own.id, own.position)}: chance of ending", xlabel="Years", xlim=(0, None)
+        )
         canvas.ticks(calls.yaxis, relative=True)
         statuses = [valuation.terms.status]
-        if note.barrier is not None:
-            statuses += (
-                [note.barrier.after[statuses[0]]]
-                if note.barrier.after
-                and note.barrier.threatens(statuses[0])
-                and note.barrier.times != (note.trade.maturity,)
-                else []
-            )
+        if (barrier := note.barrier) is not None:
+            if barrier.after and barrier.threatens(statuses[0]) and barrier.times != (note.trade.maturity,):
+                statuses.append(barrier.after[statuses[0]])
             for axes in (value, delta):
-                axes.axvline(note.barrier.level / 100, color="0.3", linewidth=0.8, linestyle=":")
-        for n, status in enumerate(statuses):
+                axes.axvline(barrier.level / 100, **_KEY["Barrier"])
+            drawn.add("Barrier")
+        for name, status in zip(_KEY, statuses, strict=False):
+            drawn.add(name)
             worst, *lines = _profile(pricer, valuation.in_status(status), note)
             for axes, line in zip((value, delta), lines, strict=True):
-                axes.plot(worst, line, color=canvas.COLOURS[n], linestyle="--" if n else "-", zorder=3 - n)
+                axes.plot(worst, line, **_KEY[name])
         for axes, title in ((value, "Value of 100 face"), (delta, "Delta: gain on a 1% rise in all")):
             axes.set(title=title, xlabel="Worst performance")
             canvas.ticks(axes.xaxis, relative=True)
-    key: list[tuple[str, dict]] = [
-        ("In today's status", {"color": canvas.COLOURS[0]}),
-        ("Once knocked in", {"color": canvas.COLOURS[1], "linestyle": "--"}),
-        ("Barrier", {"color": "0.3", "linewidth": 0.8, "linestyle": ":"}),
-    ]
-    canvas.legend(figure, key)
+    canvas.legend(figure, [entry for entry in _KEY.items() if entry[0] in drawn])
     return figure
 
 
