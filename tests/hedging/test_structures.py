@@ -69,7 +69,7 @@ def history(**levels):
 FALL = history(A={0: 100, 30: 79, 31: 85, 100: 95}, B={0: 50, 70: 41, 71: 45})
 
 
-def test_the_mean_hedged_pnl_is_zero_and_hedges_stay_sane(pricer):
+def test_the_mean_hedged_pnl_is_zero_and_its_deviation_small(pricer):
     settings = HedgeSettings(
         paths=2048, rebalances=[24], drift="risk_neutral", strategies=["delta", "delta_gamma"]
     )
