@@ -18,7 +18,7 @@ from osmhedge.hedging.simulation.hedger import Hedged, Hedger
 from osmhedge.hedging.simulation.open_trades import OpenTrades, gross_premium, premiums, warnings_of
 from osmhedge.hedging.simulation.schedule import Date, Schedule, dividend_dates
 from osmhedge.hedging.simulation.timeline import DAY, Timeline, timeline_of
-from osmhedge.hedging.tickets.past import passed_dates
+from osmhedge.hedging.tickets.past import closes_only, passed_dates
 from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import listing
@@ -108,11 +108,7 @@ def replay(
         notes.append(
             f"On {count:,} of {len(days):,} dates a trade was outside its trained region: distrust them."
         )
-    barriers = {
-        name: own.terms.product.barrier for name, own in zip(pricer.ids, pricer.valuations, strict=True)
-    }
-    if continuous := [name for name, barrier in barriers.items() if barrier and barrier.times is None]:
-        notes.append(f"The barrier of {listing(continuous)} is continuous, but was checked on closes only.")
+    notes += closes_only(pricer, range(len(book.trades)))
     if late := [
         name
         for name, own in zip(pricer.ids, pricer.valuations, strict=True)

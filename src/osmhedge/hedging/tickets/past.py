@@ -1,5 +1,6 @@
 """What a history of closes has made of the trades that remember their past."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import timedelta
 
@@ -55,7 +56,7 @@ def past_of(pricer: Pricer, t: float, history: pd.DataFrame | None, exempt: set[
             "calls, knocks and missed coupons are counted."
         )
         return Past(warnings=tuple(f"{pricer.ids[j]}: {doubt}" for j in passed))
-    market, notes = pricer.market, list[str]()
+    market = pricer.market
     if market.valuation_date is None:
         raise InputError("A history gives a status only if the model's market has a valuation_date.")
     needed = {market.names[i] for j in passed for i in pricer.book.trades[j].assets(market)}
@@ -79,7 +80,11 @@ def past_of(pricer: Pricer, t: float, history: pd.DataFrame | None, exempt: set[
                 break
             status = outcome.following(status)
         found.status[j] = int(status)
-    barriers = {pricer.ids[j]: pricer.valuations[j].terms.product.barrier for j in passed}
-    if continuous := [name for name, barrier in barriers.items() if barrier and barrier.times is None]:
-        notes.append(f"The barrier of {listing(continuous)} is continuous, but was checked on closes only.")
-    return Past(found.status, found.ended, tuple(notes))
+    return Past(found.status, found.ended, tuple(closes_only(pricer, passed)))
+
+
+def closes_only(pricer: Pricer, trades: Iterable[int]) -> list[str]:
+    """A note on those of these trades whose touches a history of closes may miss."""
+    barriers = {pricer.ids[j]: pricer.valuations[j].terms.product.barrier for j in trades}
+    names = [name for name, barrier in barriers.items() if barrier and barrier.times is None]
+    return [f"The barrier of {listing(names)} is continuous, but was checked on closes only."] * bool(names)
