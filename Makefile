@@ -10,7 +10,7 @@ export OMP_NUM_THREADS := 1
 export MLFLOW_DISABLE_TELEMETRY := true
 export DVC_NO_ANALYTICS := true
 
-.PHONY: install run test pytest lint params ui bench validate paper lock
+.PHONY: install run test pytest lint params ui bench validate paper gpu-check lock
 
 # DVC fills in the lock's stub, which is no change to the project.
 run: $(READY)
@@ -47,6 +47,10 @@ validate: $(READY)
 
 paper: $(READY)
 	$(VENV)/bin/python benchmarks/paper.py
+
+# This installs nothing, so that it also runs on a bare GPU machine, with that machine's PyTorch.
+gpu-check:
+	PYTHONPATH="src$${PYTHONPATH:+:$$PYTHONPATH}" $(PYTHON) benchmarks/gpu_check.py
 
 # Pin what .venv holds. PyTorch's own GPU libraries differ by platform, and it pins them itself.
 lock: $(READY)

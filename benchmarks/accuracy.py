@@ -11,6 +11,7 @@ from funding_bounds import funding_bounds, funding_case
 from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
 from one_factor import CorridorValuation
 from quantlib_oracles import AmericanValuation, HestonPde, american_price, heston_errors
+from unequal import unequal_market
 from validation.payoffs import OWN_PAYOFFS, on_performances
 
 from osmhedge import Asset, HestonAsset, Market, Trade
@@ -22,19 +23,6 @@ from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.reference.sobol import SobolValuation
 from osmhedge.workflow import stages
 from osmhedge.workflow.plan import prepare
-
-
-def unequal_market(size, rate=0.03):
-    """Assets in three sectors, no two alike."""
-    draw = np.random.default_rng(size)
-    loadings = np.c_[
-        draw.uniform(0.3, 0.75, size), np.eye(3)[np.arange(size) % 3] * draw.uniform(0.2, 0.6, (size, 1))
-    ]
-    correlation = loadings @ loadings.T
-    np.fill_diagonal(correlation, 1)
-    ranges = {"spot": (85, 115), "vol": (0.15, 0.45), "dividend": (0, 0.06), "drift": (-0.02, 0.1)}
-    assets = [Asset(name=f"S{i}", **{k: draw.uniform(*r) for k, r in ranges.items()}) for i in range(size)]
-    return Market(rate=rate, assets=assets, correlation=correlation)
 
 
 def errors(valuation, truth, market, dates, paths):

@@ -15,12 +15,12 @@ from tempfile import TemporaryDirectory
 
 import hedging_backtest
 import hedging_weights
-from accuracy import unequal_market
 from baselines import paper_pace
 from harness import all_cores, experiment, main, row, timed_backtest, timed_training, today
 from operations import counted
 from quantlib_oracles import finite_differences, longstaff_schwartz
 from scaling import mixed_book
+from unequal import unequal_market
 
 from osmhedge import Asset, Market, Trade
 from osmhedge.markets.catalogue import model_of

@@ -16,6 +16,11 @@ _NUMERICAL = ("numerics", "markets", "contracts", "pricing", "training", "risks"
 install_import_hook([f"osmhedge.{name}" for name in _NUMERICAL], "shape_checks.shapes_only")
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not pytest.importorskip("torch").cuda.is_available():
+        pytest.skip("there is no CUDA GPU")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def private_stores(tmp_path_factory):
     home = tmp_path_factory.mktemp("stores")

@@ -1,4 +1,4 @@
-"""A pretend accelerator, on which mixing devices fails as it does on a GPU.
+"""A pretend accelerator, which refuses what CUDA refuses, and what CUDA does not repeat exactly.
 
 Its tensors hold real numbers in host memory and call their device `meta`. On the real meta device a loss has
 no value, so training could not take a step.
@@ -10,6 +10,9 @@ from torch.overrides import TorchFunctionMode
 DEVICE = torch.device("meta")
 _MAY_MIX = {"__getitem__", "copy_", "_has_compatible_shallow_copy_type"}
 _PRODUCTS = {"matmul", "mm", "bmm", "addmm", "baddbmm", "einsum", "linear"}
+_NO_HOST_SCALARS = {"stack", "cat"}
+_ONE_BLOCK = 1024
+"""One block of threads scans this many numbers, in a fixed order."""
 
 
 class OnDevice(torch.Tensor):
@@ -60,7 +63,9 @@ class FakeGpu(TorchFunctionMode):
         there = any(isinstance(x, OnDevice) for x in tensors)
         if name == "__get__" and there and function.__self__ is torch.Tensor.device:
             return DEVICE
-        if name == "numpy" and there:
+        if name == "__get__" and there and function.__self__ is torch.Tensor.is_cpu:
+            return False
+        if name in ("numpy", "__array__") and there:
             raise TypeError("a tensor on the device cannot be converted to NumPy")
 
         named = [x for x in (*args, kwargs.get("device")) if _is_device(x)]
@@ -71,7 +76,8 @@ class FakeGpu(TorchFunctionMode):
         elif name in ("to", "type_as") and len(tensors) == 2:
             there = isinstance(tensors[1], OnDevice)
         elif there:
-            self._check(name, args, tensors)
+            self._check_devices(name, args, tensors)
+            self._check_operation(name, args, kwargs)
         if there and kwargs.get("generator") is not None:
             raise RuntimeError(f"{name}: a CPU generator cannot draw on the device")
         result = function(*args, **kwargs)
@@ -81,10 +87,23 @@ class FakeGpu(TorchFunctionMode):
             return _placed(result, OnDevice)
         return _placed(result, torch.Tensor) if isinstance(result, OnDevice) else result
 
-    def _check(self, name, args, tensors):
+    def _check_devices(self, name, args, tensors):
         if name in _MAY_MIX and isinstance(args[0], OnDevice):
             return
         if name == "__setitem__":
             tensors = [x for x in (args[0], args[2]) if isinstance(x, torch.Tensor)]
-        if any(not isinstance(x, OnDevice) and x.ndim for x in tensors):
+        if any(not isinstance(x, OnDevice) and (x.ndim or name in _NO_HOST_SCALARS) for x in tensors):
             raise RuntimeError(f"{name}: expected all tensors to be on the same device")
+
+    def _check_operation(self, name, args, kwargs):
+        if name in _PRODUCTS and not all(x.is_floating_point() for x in _tensors(args)):
+            raise RuntimeError(f"{name}: not implemented for integers")
+        if name == "linalg_lstsq" and kwargs.get("driver") not in (None, "gels"):
+            raise RuntimeError(f"{name}: the only driver is gels")
+        is_float = isinstance(args[0] if args else None, torch.Tensor) and args[0].is_floating_point()
+        if name == "cumsum" and is_float and args[0].numel() == args[0].shape[args[1]] > _ONE_BLOCK:
+            raise RuntimeError(f"{name}: the order of a long sum is not deterministic")
+        if name.rstrip("_") in ("index_add", "scatter_add") and is_float:
+            places = args[2].sort(args[1] if name.startswith("scatter") else 0)[0]
+            if (places.diff(dim=args[1] if name.startswith("scatter") else 0) == 0).any():
+                raise RuntimeError(f"{name}: the order of a sum into a repeated place is not deterministic")

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import torch
-from accuracy import unequal_market
 from samples import MARKET, SMALL, differences, option, start, train
+from unequal import unequal_market
 from validation.payoffs import on_performances
 
 from osmhedge import Trade

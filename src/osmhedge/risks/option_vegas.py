@@ -11,6 +11,7 @@ from osmhedge.inputs.instruments import Instrument
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
 from osmhedge.markets.model import MarketModel
+from osmhedge.numerics.sums import add_at
 from osmhedge.risks.shifts import with_vols_shifted
 
 _SHIFT = 1e-4
@@ -62,5 +63,5 @@ class OptionVegas:
         total = states.new_zeros(len(units), len(options.market.assets) + 1)
         vegas = self(t, states, quotes.gamma, torch.arange(len(options))) * units[None]
         for assets, own in zip((options.first, options.second), vegas, strict=True):
-            total.index_add_(1, assets.to(states.device), own)
+            add_at(total, 1, assets, own)
         return total[:, :-1]

@@ -18,6 +18,7 @@ from osmhedge.contracts.payoffs import Option
 from osmhedge.features.soft import normal
 from osmhedge.inputs import dates
 from osmhedge.numerics.draws import Shocks
+from osmhedge.numerics.sums import add_at
 from osmhedge.pricing.charted import Continuation
 from osmhedge.training.course import Course, Paths, upwards
 from osmhedge.training.labels import APART, Labels, curved_one_in
@@ -161,7 +162,7 @@ class Crossing:
                 )
                 place = self._on_curves(place, which, starts, rest.flatten(0, 1)[rows], lines.flatten(1, 2))
             surprise = normal(-place)[0] - (along[rows] > place).to(place)
-            found.index_add_(1, rows, (above - below) * surprise[:, :, None])
+            add_at(found, 1, rows, (above - below) * surprise[:, :, None])
         return found
 
     def _on_curves(self, place: Tensor, which: Tensor, starts: Tensor, rest: Tensor, slopes: Paths) -> Tensor:

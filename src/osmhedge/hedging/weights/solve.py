@@ -11,6 +11,7 @@ from torch import Tensor
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.formulas.options import OptionQuotes, Options, Values, columns
 from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.sums import add_at
 
 BLOCK_NUMBERS = 2**20
 """A solve with a matrix for each path takes paths in blocks of about this many numbers."""
@@ -87,15 +88,15 @@ class Solve(ABC):
         own, cross, other = quotes.second_order()
         gamma = weights.new_zeros(len(weights), side * side)
         for row, column, entry in ((i, i, own), (i, j, cross), (j, i, cross), (j, j, other)):
-            add_to_columns(gamma, row * side + column, weights * entry)
+            add_at(gamma, 1, row * side + column, weights * entry)
         gamma = gamma.unflatten(1, (side, side))[:, :factors, :factors]
         return Quote((weights * quotes.price).sum(1), self.delta(weights, quotes)[:, :factors], gamma)
 
     def delta(self, weights: Values, quotes: OptionQuotes) -> Tensor:
         """Their cash deltas by asset, and in one more column."""
         total = weights.new_zeros(len(weights), len(self._covariance))
-        add_to_columns(total, self.first, weights * quotes.delta)
-        add_to_columns(total, self.second, weights * quotes.second_delta)
+        add_at(total, 1, self.first, weights * quotes.delta)
+        add_at(total, 1, self.second, weights * quotes.second_delta)
         return total
 
     def _pairs(self, i: Tensor, j: Tensor) -> tuple[Tensor, list[tuple[Tensor, Tensor]]]:
@@ -109,7 +110,7 @@ class Solve(ABC):
         """Each asset's own gamma, with its part of the cross-gammas of these (2, pair) assets."""
         diagonal, (place, sides) = gamma.diagonal(dim1=1, dim2=2).clone(), self._pairs(*unpaired)
         for asset, share in sides if len(place) else ():
-            add_to_columns(diagonal, asset, columns(gamma.flatten(1), place) * share.to(gamma))
+            add_at(diagonal, 1, asset, columns(gamma.flatten(1), place) * share.to(gamma))
         return diagonal
 
     def _floor(self, situation: Situation) -> Values:
@@ -153,7 +154,3 @@ def columns_of(chosen: list[int]) -> slice | Tensor:
 def select(quotes: OptionQuotes, rows: slice, columns: slice | Tensor) -> OptionQuotes:
     parts = {field.name: getattr(quotes, field.name) for field in fields(quotes)}
     return OptionQuotes(**{name: part[rows, columns] for name, part in parts.items() if part is not None})
-
-
-def add_to_columns(total: Float[Tensor, "path _any"], index: Tensor, values: Values) -> None:
-    total.scatter_add_(1, index.to(total.device).expand(len(total), -1), values)

@@ -11,6 +11,7 @@ from osmhedge.hedging.weights.ridge import LEAST_PENALTY
 from osmhedge.hedging.weights.solve import Situation, Solve, cash_units
 from osmhedge.markets.black_scholes import square_root
 from osmhedge.markets.formulas.options import Options, Values, columns
+from osmhedge.numerics.sums import add_at
 
 GramRow = Callable[[Int[Tensor, " path"], Int[Tensor, " path"]], Values]
 """From one option on each of some paths, and those paths: its PnL's correlations with every option's."""
@@ -121,4 +122,5 @@ def greedy(overlap: Values, penalty: Values, gram_row: GramRow, count: int) -> V
     upper = factor.gather(2, picked[:, None].expand(-1, count, -1))
     upper.diagonal(dim1=1, dim2=2).copy_(torch.cat(pivots, 1).clamp(max=1e100))
     solution = torch.linalg.solve_triangular(upper, torch.stack(gains, 1), upper=True)
-    return torch.zeros_like(overlap).scatter_add_(1, picked, solution[:, :, 0])
+    places = (paths[:, None] * overlap.shape[1] + picked).flatten()
+    return add_at(overlap.new_zeros(overlap.numel()), 0, places, solution.flatten()).view_as(overlap)

@@ -4,8 +4,9 @@ from collections.abc import Collection
 
 import torch
 
-from osmhedge.hedging.weights.solve import Situation, Solve, add_to_columns
+from osmhedge.hedging.weights.solve import Situation, Solve
 from osmhedge.markets.formulas.options import Options, Values, columns
+from osmhedge.numerics.sums import add_at
 
 
 class Triangular(Solve):
@@ -42,7 +43,7 @@ class Triangular(Solve):
         left_over = cross.add_(hedged)
         hedged.neg_()
         for asset, share in sides:
-            add_to_columns(diagonal, asset, torch.addcmul(hedged, left_over, share.to(gamma)))
+            add_at(diagonal, 1, asset, torch.addcmul(hedged, left_over, share.to(gamma)))
 
         weights[:, :count].mul_(columns(diagonal, self.first[:count]))
         return weights
