@@ -40,6 +40,7 @@ hedge:
   exercise: any_date
   drift: real_world
   world: null
+  world_jumps: null
   stress_paths: 1024
   strategies: null
   conditions: null

@@ -9,7 +9,7 @@ import osmhedge
 from osmhedge import Asset, Book, Market, Trade
 from osmhedge.files.book import read_book
 from osmhedge.files.history import read_history
-from osmhedge.files.positions import read_instruments
+from osmhedge.files.instruments import read_instruments
 from osmhedge.hedging.backtest import backtest, hedger_for
 from osmhedge.hedging.explanation.attribution import Attribution
 from osmhedge.hedging.risk import risk_measures, risk_table

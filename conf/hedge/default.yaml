@@ -3,6 +3,7 @@ rebalances: [10, 25, 100]
 exercise: any_date          # or rebalance_dates
 drift: real_world           # or risk_neutral
 world: null                 # a market file or a history, for the backtest's paths; by default the model
+world_jumps: null           # real or splits, for moves in that history that look like splits
 stress_paths: 1024          # of each stress in the report; 0 leaves them out
 strategies: null            # all that suit the market
 conditions: null            # pairs of risk factors; adds the strategy `custom`

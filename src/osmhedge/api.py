@@ -5,7 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from osmhedge.contracts.payoffs import PayoffFunction
-from osmhedge.files.book import read_book
+from osmhedge.files.book import book_table, read_book
 from osmhedge.files.market import read_market
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
@@ -63,11 +63,13 @@ def train(
         ignore_columns: columns of a book's file to price without, though they could change the risk.
     """
     names = tuple(payoffs or ())
+    if isinstance(book, str | Path):
+        book_table(book)
     market = market if isinstance(market, Market) else read_market(market)
     if isinstance(book, str | Path):
         book = read_book(book, market, custom_payoffs=names, ignore_columns=ignore_columns)
     book = book if isinstance(book, Book) else Book(trades=list(book))
-    check_book(book, market, names)
+    book = check_book(book, market, names)
     if type(steps) is not int or not 1 <= steps <= MAX_DATES:
         raise InputError(f"steps is {show(steps)}; expected a whole number from 1 to {MAX_DATES:,}")
     if not isinstance(solver, Solver):

@@ -4,10 +4,14 @@ import sys
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from osmhedge import __version__
 from osmhedge.runtime.startup import prepare_process
 from osmhedge.workflow.errors import exit_status
+
+if TYPE_CHECKING:
+    from osmhedge.files.history import Reading
 
 _OVERRIDES = """\
 overrides, as KEY=VALUE:
@@ -51,62 +55,62 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: Namespace) -> None:
+    from osmhedge.workflow.outputs.runs import of_run
     from osmhedge.workflow.plan import prepare
     from osmhedge.workflow.summary import book_summary, run_summary
 
     plan = prepare(options.overrides, options.book, options.market)
+    backtest = options.command == "run"
+    destination = of_run(plan, options.out, backtest, options.force)
+    destination.check()
     print(f"{book_summary(plan.book, plan.market)}\n", flush=True)
     from osmhedge.workflow.tracking.beside import tracker
 
     with tracker(plan) as track:
         from osmhedge.workflow.commands.runs import run
 
-        finished = run(plan, options.out, backtest=options.command == "run", tracker=track)
+        finished = run(plan, destination, backtest=backtest, tracker=track)
     print(run_summary(finished.evaluation, options.out, finished.seconds))
 
 
 def _sweep(options: Namespace) -> None:
     from osmhedge.workflow.sweep import sweep
 
-    sweep(options.overrides, options.out, options.book, options.market)
+    sweep(options.overrides, options.out, options.book, options.market, options.force)
 
 
 def _calibrate(options: Namespace) -> None:
     from osmhedge.workflow.commands.calibrate import calibrate
 
-    files = (options.history, options.rate, options.out, options.window, options.date_order)
-    calibrate(
-        *files, options.until, options.assets, options.column, options.quotes, options.model, options.exercise
-    )
+    history = (options.history, options.rate, options.out, options.window, _reading(options))
+    quotes = (options.quotes, options.model, options.exercise)
+    calibrate(*history, options.until, options.assets, *quotes, options.force)
 
 
 def _replay(options: Namespace) -> None:
-    from osmhedge.workflow.commands.desk import replay
+    from osmhedge.workflow.commands.replay import replay
 
-    replay(options.model, options.history, options.out, options.overrides, options.date_order, options.column)
+    replay(options.model, options.history, _reading(options), options.out, options.overrides, options.force)
 
 
 def _ticket(options: Namespace) -> None:
-    from osmhedge.workflow.commands.desk import ticket
+    from osmhedge.workflow.commands.ticket import Desk, ticket
 
-    files = (options.model, options.at, options.spots, options.out)
-    ticket(
-        *files,
-        options.overrides,
-        options.holdings,
-        options.exercised,
-        options.strategy,
-        options.ignore_columns,
-        options.history,
-        options.date_order,
-        options.column,
-    )
+    market = (options.at, options.spots, options.history, _reading(options))
+    desk = Desk(*market, options.holdings, options.ignore_columns, options.exercised, options.status)
+    ticket(options.model, desk, options.strategy, options.out, options.overrides, options.force)
+
+
+def _reading(options: Namespace) -> "Reading":
+    from osmhedge.files.history import Reading
+
+    return Reading(options.date_order, options.column, options.jumps)
 
 
 def _init(options: Namespace) -> None:
     from osmhedge.workflow.commands.scaffold import init
 
-    init(options.folder, options.book, options.market)
+    init(options.folder, options.book, options.market, options.ignore_columns, options.force)
     print(f"In {options.folder}, edit inputs/book.csv and inputs/market.yaml, and run `dvc repro`.")
 
 
@@ -142,6 +146,12 @@ def _parser() -> ArgumentParser:
         own.set_defaults(action=action, parser=own)
         if name == "cache":
             own.add_argument("verb", choices=("list", "clear"))
+        else:
+            own.add_argument(
+                "--force",
+                action="store_true",
+                help="replace files that osmhedge did not write, or that were edited",
+            )
         if overrides:
             own.add_argument("overrides", nargs="*", default=[], metavar="OVERRIDE", help="see below")
         return own
@@ -161,6 +171,7 @@ def _parser() -> ArgumentParser:
     init = command("init", _init, "lay out a DVC project for your own book")
     init.add_argument("folder", type=Path, metavar="DIR")
     _add_inputs(init)
+    _add_ignored(init, "book")
     command(
         "cache", _cache, "list or clear the trained networks that are kept", "overrides:\n  cache.dir=DIR"
     )
@@ -170,6 +181,16 @@ def _parser() -> ArgumentParser:
 def _add_inputs(parser: ArgumentParser) -> None:
     parser.add_argument("--book", type=Path, metavar="FILE", help="one trade a row (default: the example)")
     parser.add_argument("--market", type=Path, metavar="FILE", help="YAML (default: the example)")
+
+
+def _add_ignored(parser: ArgumentParser, table: str) -> None:
+    parser.add_argument(
+        "--ignore-columns",
+        type=lambda text: [name.strip() for name in text.split(",") if name.strip()],
+        default=[],
+        metavar="A,B",
+        help=f"of the {table}, if they are refused",
+    )
 
 
 def _add_out(parser: ArgumentParser) -> None:
@@ -186,6 +207,7 @@ def _add_history(parser: ArgumentParser, purpose: str = "") -> None:
     parser.add_argument("--history", type=Path, required=not purpose, metavar="FILE", help=text)
     parser.add_argument("--date-order", choices=("dmy", "mdy"), help="if the dates do not settle it")
     parser.add_argument("--column", metavar="NAME", help="the heading of the closes, if it is not found")
+    parser.add_argument("--jumps", choices=("real", "splits"), help="what moves that look like splits are")
 
 
 def _add_calibrate(parser: ArgumentParser) -> None:
@@ -220,8 +242,13 @@ def _add_ticket(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--holdings", type=Path, metavar="FILE", help="instrument,held rows, or the last ticket"
     )
+    _add_ignored(parser, "holdings")
     parser.add_argument(
-        "--ignore-columns", default="", metavar="A,B", help="of the holdings, if they are refused"
+        "--status",
+        action="append",
+        default=[],
+        metavar="ID[:NAME=VALUE,...]",
+        help="a trade that is alive, and how it differs from the book, as in phoenix:knocked_in=yes",
     )
     parser.add_argument(
         "--exercised", action="append", default=[], metavar="IDS", help="already exercised or called, as a,b"

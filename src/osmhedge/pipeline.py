@@ -4,11 +4,11 @@ import json
 import sys
 from pathlib import Path
 
-from osmhedge.inputs.atomic import atomic_folder
 from osmhedge.inputs.errors import to_stderr
 from osmhedge.runtime.startup import prepare_process
 from osmhedge.workflow.dvc_project import BACKTEST, MODEL, RESULTS, SCENARIOS, run_stage, write_params
 from osmhedge.workflow.errors import exit_status
+from osmhedge.workflow.outputs.runs import of_stage
 from osmhedge.workflow.plan import Plan
 from osmhedge.workflow.tracking.beside import Tracker, tracker
 
@@ -57,7 +57,7 @@ def _evaluate_and(track: Tracker, plan: Plan) -> None:
     from osmhedge.workflow import stages
     from osmhedge.workflow.summary import run_summary
 
-    with atomic_folder(RESULTS, replaces=stages.EVALUATED) as draft:
+    with of_stage(plan, RESULTS).draft() as draft:
         evaluation = stages.evaluate(plan, load(MODEL), BacktestResult.load(BACKTEST), draft)
         (draft / "best.json").write_text(
             json.dumps(stages.best_hedge(evaluation), indent=1), encoding="utf-8"

@@ -97,7 +97,7 @@ def test_the_issuer_calls_where_that_is_cheaper(note):
     greeks = note.greeks(0.5, [[80], [110]])
     assert greeks.exercise[:, 0].tolist() == [False, True]
     assert greeks.price[1, 0] == 102.5
-    advice = ticket(note, HedgeSettings(), 0.5, [110])
+    advice = ticket(note, HedgeSettings(), 0.5, [110], status={"note": {}})
     assert advice.exercise == ("note",)
     assert "Call 'note' now" in advice.notes[0]
 
@@ -218,6 +218,6 @@ def test_the_market_is_read_trained_stored_hedged_and_reported(tmp_path):
 def test_the_markets_parameters_are_checked(extensions):
     with pytest.raises(InputError, match="beta is 2; expected an elasticity from 0 to 1"):
         Market(model="cev", rate=0, assets=[{"name": "A", "spot": 1, "vol": 0.2, "beta": 2}])
-    market = Market(rate=0, assets=[extensions["CevAsset"](name="A", spot=1, vol=0.2, beta=0.5)])
+    market = Market(rate=0, assets=[extensions["CevAsset"](name="A", spot=100, vol=0.2, beta=0.5)])
     with pytest.raises(InputError, match="baselines take a market that does not change with time"):
         train(option(), market, solver="paper")

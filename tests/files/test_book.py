@@ -14,7 +14,7 @@ CLEAN = """\
 id,payoff,type,underlyings,weights,strike,lower,upper,maturity,exercise,quantity
 007,vanilla,call,7203,,2500.5,,,0.5,european,-1000
 NA,arithmetic,put,AAA|BRK B,1|-2.5,-30,,,2028-01-04,20,10
-Société,max,call,all,,110,,,1,0.25|6M|2027-10-24,0
+Société,max,call,all,,2600,,,1,0.25|6M|2027-10-24,0
 range,corridor,,all,,,50,,1,american,
 """
 BOOK = Book(
@@ -23,8 +23,8 @@ BOOK = Book(
               quantity=-1000),
         Trade(id="NA", payoff="arithmetic", type="put", underlyings=["AAA", "BRK B"], weights=[1, -2.5],
               strike=-30, maturity=1, exercise=20, quantity=10),
-        Trade(id="Société", payoff="max", type="call", strike=110, maturity=1,
-              exercise=[0.25, 0.5, 293 / 365], quantity=0),
+        Trade(id="Société", payoff="max", type="call", strike=2600, maturity=1,
+              exercise=[0.25, 181 / 365, 293 / 365], quantity=0),
         Trade(id="range", payoff="corridor", lower=50, maturity=1, exercise="american"),
     ]
 )  # fmt: skip
@@ -58,11 +58,11 @@ SAVED = {
         CLEAN.split()[0].split(","),
         ["007", "vanilla", "call", 7203, None, 2500.5, None, None, 0.5, "european", -1000],
         ["NA", "arithmetic", "put", "AAA|BRK B", "1|-2.5", -30, None, None, datetime(2028, 1, 4), 20.0, 10],
-        ["Société", "max", "call", "all", None, 110, None, None, 1, "0.25|6M|2027-10-24", 0],
+        ["Société", "max", "call", "all", None, 2600, None, None, 1, "0.25|6M|2027-10-24", 0],
         ["range", "corridor", None, "all", None, None, 50, None, 1, "american"],
     ],
 }
-ROW = {"id": "a", "payoff": "max", "type": "call", "underlyings": "all", "strike": "100", "maturity": "1"}
+ROW = {"id": "a", "payoff": "max", "type": "call", "underlyings": "all", "strike": "2400", "maturity": "1"}
 
 
 def one_trade(delimiter=",", **changes):
@@ -150,7 +150,7 @@ def test_all_faults_come_together(save, market, refusal):
 
 
 def test_an_id_may_look_like_a_comment(save, market):
-    book = read_book(save(one_trade(id="# 1") + "# a comment\nb,min,put,all,1,1"), market)
+    book = read_book(save(one_trade(id="# 1") + "# a comment\nb,min,put,all,24,1"), market)
     assert [trade.id for trade in book.trades] == ["# 1", "b"]
 
 
@@ -167,15 +167,16 @@ def test_a_workbooks_formats_and_sheets(tmp_path, market):
     workbook.active.append(["Notes"])
     sheet = workbook.create_sheet("Trades")
     sheet.append(list(ROW))
-    sheet.append([7, "max", "call", "all", 1.125, 1])
+    sheet.append([7, "max", "call", "all", 2400.125, 1])
     sheet["A2"].number_format = "000"
     workbook.save(tmp_path / "book.xlsx")
     (trade,) = read_book(tmp_path / "book.xlsx", market).trades
-    assert (trade.id, trade.strike) == ("007", 1.125)
+    assert (trade.id, trade.strike) == ("007", 2400.125)
 
 
 def test_all_beside_an_asset_named_so(save):
-    market = Market(rate=0, assets=[{"name": name, "spot": 1, "vol": 0.2} for name in ("ALL", "B")])
+    assets = [{"name": name, "spot": 2400, "vol": 0.2} for name in ("ALL", "B")]
+    market = Market(rate=0, assets=assets, correlation=0)
     for text, underlyings in (("all", "all"), ("ALL", ("ALL",))):
         assert read_book(save(one_trade(underlyings=text)), market).trades[0].underlyings == underlyings
 
@@ -183,13 +184,13 @@ def test_all_beside_an_asset_named_so(save):
 def test_a_custom_payoff(save, market, refusal):
     book = read_book(save("id,payoff,maturity\na,Mine,1"), market, custom_payoffs=["mine"])
     assert book.trades[0].payoff == "mine"
-    assert "strike is 100" in refusal(
+    assert "strike is 2400" in refusal(
         read_book, save(one_trade(payoff="mine")), market, custom_payoffs=["mine"]
     )
 
 
 def test_reading_imports_nothing_heavy():
-    modules = ", ".join(f"osmhedge.files.{name}" for name in ("book", "market", "history", "positions"))
+    modules = ", ".join(f"osmhedge.files.{name}" for name in ("book", "market", "history", "spots"))
     code = f"import sys, {modules}, osmhedge.markets.calibration; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"torch", "pandas", "openpyxl", "scipy"} & set(loaded.split())

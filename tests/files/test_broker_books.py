@@ -6,7 +6,8 @@ import pytest
 
 from osmhedge.files.book import read_book
 from osmhedge.files.book_writer import write_book
-from osmhedge.files.positions import read_holdings, read_instruments
+from osmhedge.files.holdings import read_holdings
+from osmhedge.files.instruments import read_instruments
 from osmhedge.files.symbols import listed_option
 from osmhedge.inputs.errors import InputError
 from osmhedge.workflow.plan import prepare
@@ -40,7 +41,6 @@ def later(market, days):
         ("side", [{"quantity": -500, "type": "call"}, {"quantity": 200, "type": "put"}]),
         ("position_longshort", [{"quantity": -500}]),
         ("multiplier", [{"quantity": -500}]),
-        ("contracts", [{"quantity": 500}]),
         ("notional", [{"quantity": 10_000}]),
         ("style", [{"exercise": "american"}]),
         ("basket_column", [{"underlyings": ("OAK", "ASH")}]),
@@ -77,8 +77,6 @@ def test_a_column_is_refused_by_cause_until_it_is_ignored_on_purpose(name, colum
 @pytest.mark.parametrize(
     ("name", "notice"),
     [
-        ("worst_of_unweighted", "looks relative"),
-        ("contracts", "no multiplier"),
         ("side", "it is European"),
         ("occ", "100 units"),
         ("occ", "American"),
@@ -89,6 +87,14 @@ def test_what_is_assumed_is_stated(name, notice, exports, trees):
     notices = []
     read_book(exports / f"book_{name}.csv", trees, notify=notices.append)
     assert sum(notice in text for text in notices) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("worst_of_unweighted", "write 100% in a file"), ("contracts", "multiplier is missing")],
+)
+def test_what_cannot_be_assumed_is_refused(name, cause, exports, trees, refusal):
+    assert cause in refusal(read_book, exports / f"book_{name}.csv", trees)
 
 
 def test_the_book_in_words(exports, trees):
@@ -195,7 +201,7 @@ def test_symbols_that_are_not_of_standard_american_options():
         ({"strike": "ATM", "underlying": "YEW"}, {"strike": 250}),
         ({"quantity": "-5", "multiplier": "100", "notional": "45000"}, {"quantity": -500}),
         ({"payoff": None, "type": "Short American Put"}, {"exercise": "american", "quantity": -1}),
-        ({"Exercise Style": "Bermudan", "Exercise Dates": "6M|9M"}, {"exercise": (0.5, 0.75)}),
+        ({"Exercise Style": "Bermudan", "Exercise Dates": "6M|9M"}, {"exercise": (181 / 365, 273 / 365)}),
         (
             {"Barrier": "", "Cap": "n/a", "Quanto": "No", "Region": "Asian", "Action": "review"},
             {"strike": 90},
@@ -205,8 +211,8 @@ def test_symbols_that_are_not_of_standard_american_options():
             {"payoff": "min", "strike": 90, "initial": (80, 50), "quantity": -200},
         ),
         (
-            {"payoff": "best-of", "underlying": None, "Asset 1": "ASH", "Asset 2": "YEW", "Asset 3": ""},
-            {"payoff": "max", "underlyings": ("ASH", "YEW"), "initial": None},
+            {"payoff": "best-of", "underlying": None, "Asset 1": "ASH", "Asset 2": "OAK", "Asset 3": ""},
+            {"payoff": "max", "underlyings": ("ASH", "OAK"), "initial": None},
         ),
         (
             {"payoff": "corridor", "type": None, "strike": None, "underlying": "all", "lower": "80%"},
@@ -276,7 +282,7 @@ def test_a_column_that_could_change_the_risk(heading, cell, save, trees, refusal
         (row(payoff="cash"), "payoff is 'cash'"),
         (row(quantity="n/a"), "quantity is 'n/a'"),
         (row(payoff=None, product="Accumulator"), "product is 'Accumulator'"),
-        (row(underlying=None, payoff="min", Basiswerte="OAK|ASH"), "names assets"),
+        (row(underlying=None, payoff="min", Basiswerte="OAK|ASH"), "'Basiswerte' could change the risk"),
         ("symbol,underlying,quantity\nOAK1270617C105,OAK,1", "multiplier is missing"),
         ("ticker,quantity,Basispreis,Laufzeit\nOAK,5,100,1Y", "'maturity' is missing"),
         ("symbol,underlying,quantity\nOAK270617C105,OAK,1\nOAK JUN27 95P,OAK,1", "type is missing"),
@@ -305,7 +311,7 @@ def days_of(trade, market):
 def test_a_trade_date_keeps_the_dates_in_a_later_market(expiry, exercise, save, trees):
     path, dates = (
         save(row(expiry=expiry, exercise=exercise, trade_date="2027-01-04")),
-        [91.25, 182.5, 273.75, 365],
+        [90, 181, 273, 365],
     )
     for days, left in ((-1, dates), (0, dates), (31, dates), (200, dates[2:])):
         market = later(trees, days)

@@ -3,7 +3,7 @@ from datetime import datetime
 import pandas as pd
 import pytest
 
-from osmhedge.files.history import read_history
+from osmhedge.files.history import Reading, read_history
 
 WIDE = "date,AAA,7203\n2027-01-12,100.5,2500\n2027-01-13,101,\n2027-01-14,99,2510.5\n"
 LONG = """\
@@ -59,7 +59,7 @@ def test_one_assets_bars_are_not_five_assets(save):
 def test_an_option_settles_the_order_of_dates(save, refusal):
     path = save("date,A\n01/02/2027,1\n01/03/2027,2")
     assert "no other date settles" in refusal(read_history, path)
-    assert read_history(path, date_order="dmy").index.month.tolist() == [2, 3]
+    assert read_history(path, reading=Reading("dmy")).index.month.tolist() == [2, 3]
 
 
 @pytest.mark.parametrize(

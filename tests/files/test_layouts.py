@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from osmhedge.files.book import read_book
-from osmhedge.files.history import read_history
+from osmhedge.files.history import Reading, read_history
 from osmhedge.inputs.errors import InputError
 
 EXAMPLES = int(os.environ.get("OSMHEDGE_EXAMPLES", "80"))
@@ -183,7 +183,8 @@ def test_a_history_in_any_layout(save, assets, data):
         cells |= {(asset, field): dict.fromkeys(own, 1000) for field in others}
     path = saved(draw, save, draw(one(two_rows, affixes, long, blocks))(draw, cells, days))
     expected = pd.DataFrame(expected).sort_index()
-    found = read_history(path).rename(columns=lambda name: name.removesuffix(" US Equity"))
-    for history in (found, read_history(path, assets)):
+    reading = Reading(jumps="real")
+    found = read_history(path, None, reading).rename(columns=lambda name: name.removesuffix(" US Equity"))
+    for history in (found, read_history(path, assets, reading)):
         history.index = history.index.strftime("%Y-%m-%d").rename(None)
         pd.testing.assert_frame_equal(history, expected, check_like=True, check_index_type=False)

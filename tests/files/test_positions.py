@@ -1,8 +1,10 @@
 import pandas as pd
 import pytest
 
+from osmhedge.files.holdings import read_holdings
+from osmhedge.files.instruments import read_instruments
 from osmhedge.files.output import write_table
-from osmhedge.files.positions import read_holdings, read_instruments, read_spots
+from osmhedge.files.spots import read_spots
 from osmhedge.inputs.assets import HestonAsset
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
@@ -63,6 +65,11 @@ def test_an_earlier_ticket_is_taken_as_done(tmp_path):
     assert "target" in notices[0]
 
 
+def test_a_total_under_holdings_is_no_holding_unless_it_is_no_sum(save):
+    assert read_holdings(save("instrument,held\nA,5\nB,-2\nTotal,3")) == {"A": 5, "B": -2}
+    assert read_holdings(save("instrument,held\nA,5\nTotal,3")) == {"A": 5, "Total": 3}
+
+
 def test_bad_holdings(save, refusal):
     assert len(refusal(read_holdings, save("instrument,held\nA,1\nA,2\nB,x\n,3")).splitlines()) == 3
 
@@ -72,7 +79,7 @@ def test_instruments(save, market):
         "Type,Asset,Other,Strike,Expiry,Name\nPut,aaa,,95,2Y,mine\ncall,7203,,ATM,1\nexchange,AAA|BRK B,,,1"
     )
     assert read_instruments(save(text), market) == (
-        Instrument(type="put", asset="AAA", strike=95, maturity=2, name="mine"),
+        Instrument(type="put", asset="AAA", strike=95, maturity=731 / 365, name="mine"),
         Instrument(type="call", asset="7203", strike=2500, maturity=1),
         Instrument(type="exchange", asset="AAA", other="BRK B", strike=4, maturity=1),
     )

@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 from osmhedge.files.book import read_book
 from osmhedge.files.book_writer import write_book
 from osmhedge.files.history import read_history
+from osmhedge.files.holdings import read_holdings
+from osmhedge.files.instruments import read_instruments
 from osmhedge.files.market import read_market, write_market
-from osmhedge.files.positions import read_holdings, read_instruments, read_spots
+from osmhedge.files.spots import read_spots
 from osmhedge.inputs.assets import Asset
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
@@ -118,7 +120,7 @@ trades = st.builds(
 @given(st.lists(trades, min_size=1, max_size=3, unique_by=lambda trade: trade.id))
 def test_a_written_book_reads_back(save, market, trades):
     write_book(Book(trades), path := save(""))
-    assert read_book(path, market) == Book(trades)
+    assert read_book(path, market.model_copy(update={"valuation_date": None})) == Book(trades)
 
 
 assets = st.builds(Asset, name=names, spot=amounts, vol=st.floats(0.01, 5), dividend=st.floats(-0.9, 0.9))

@@ -72,7 +72,7 @@ def test_a_barrier_in_percent_on_several_assets_is_on_performances(read):
 def test_a_running_note_keeps_its_dates_and_is_written_back(read, market, tmp_path):
     book = read(NOTE | RUNNING | {"pay_lag": "5D", "strike": "90%"}, BARRIER | {"monitoring": "6M|"})
     note = book.trades[0]
-    assert note.observations == pytest.approx([-217 / 365 + k / 4 for k in (1, 2, 3, 4)])
+    assert note.observations == pytest.approx([days / 365 for days in (-125, -34, 56, 148)])
     assert (note.missed_coupons, note.knocked_in, note.pay_lag, note.strike) == (1, False, 5 / 365, 0.9)
     write_book(book, tmp_path / "book.csv", market.valuation_date)
     assert read_book(tmp_path / "book.csv", market) == book

@@ -28,11 +28,11 @@ def with_(old, new):
 def test_curves_and_dividends_are_read_and_written(save, tmp_path):
     notices = []
     market = read_market(save(MARKET, "market.yaml"), notify=notices.append)
-    assert market.rate == ((0.25, 0.039), (1, 0.036), (5, 0.032))
-    assert market.assets[0].vol == ((1 / 12, 0.32), (1, 0.26), (3, 1.24))
+    assert market.rate == ((90 / 365, 0.039), (1, 0.036), (1826 / 365, 0.032))
+    assert market.assets[0].vol == ((31 / 365, 0.32), (1, 0.26), (3, 1.24))
     assert market.assets[0].discrete_dividends == (
         Dividend(ex_date=0.2, amount=1.2),
-        Dividend(ex_date=2, fraction=0.015),
+        Dividend(ex_date=731 / 365, fraction=0.015),
     )
     assert notices == ["AAA: left out 1 of its dividends, which went ex today or earlier."]
     write_market(market, tmp_path / "again.yaml")
@@ -46,13 +46,13 @@ def test_curves_and_dividends_are_read_and_written(save, tmp_path):
         "Expiry;Implied Vol (%)\n6M;30,0\n04.01.2028;25,0\n",
         "tenor,AAA,BBB\n3M,0.9,\n6M,0.9,0.3\n1Y,0.9,0.25\n",
         "asset,tenor,vol\nAAA,6M,0.9\nBBB,1Y,0.25\nBBB,6M,0.3\n",
-        [["term", "volatility"], [0.5, 0.3], [1, 0.25]],
+        [["term", "volatility"], ["6M", 0.3], [1, 0.25]],
     ],
 )
 def test_a_curve_may_be_a_table(vols, save):
     table = save(vols, "vols.csv")
     path = save(with_("vol: 0.4", f"vol: {table.name}"), "market.yaml")
-    assert read_market(path).assets[1].vol == ((0.5, 0.3), (1, 0.25))
+    assert read_market(path).assets[1].vol == ((181 / 365, 0.3), (1, 0.25))
     assert market_dependencies(path) == [path, table]
 
 
@@ -123,6 +123,6 @@ def test_vols_by_strike_make_a_smile(table, tmp_path):
     text = f"valuation_date: 2027-01-04\nrate: 3%\nassets:\n  - {{name: A, vol: {vol}, spot: 100}}"
     (tmp_path / "market.yaml").write_text(text)
     (asset,) = read_market(tmp_path / "market.yaml", notify=notices.append).assets
-    expected = [0.5, 90, 0.27, 0.5, 110, 0.24, 1, 90, 0.26, 1, 110, 0.245]
+    expected = [181 / 365, 90, 0.27, 181 / 365, 110, 0.24, 1, 90, 0.26, 1, 110, 0.245]
     assert [x for row in asset.smile for x in row] == pytest.approx(expected)
     assert "A: the surface is within" in notices[-1]

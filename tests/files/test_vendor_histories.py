@@ -1,15 +1,16 @@
 """Histories as data vendors export them, and the splits in them."""
 
 from datetime import date
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from osmhedge.cli import main
-from osmhedge.files.history import read_history, read_replay_history
+from osmhedge.files.history import Reading, read_history, read_settlements
 from osmhedge.files.market import read_market
-from osmhedge.files.positions import read_spots
+from osmhedge.files.spots import read_spots
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.book import Book, Trade
@@ -61,7 +62,7 @@ def test_returns_come_from_adjusted_closes_and_spots_from_closes(exports):
 def test_a_replay_is_in_the_shares_of_its_start(exports, oak):
     path, notices = exports / "replay_split.csv", []
     for start, shares in ((date(2026, 11, 2), 1), (None, 1), (date(2026, 12, 1), 1.5)):
-        closes = read_replay_history(path, ["OAK"], start, notify=notices.append)["OAK"]
+        closes = read_settlements(path, ["OAK"], start, notify=notices.append).closes["OAK"]
         np.testing.assert_allclose(closes * shares, oak, atol=0.008)
         assert "3-for-2 split" in notices[-1]
 
@@ -73,7 +74,9 @@ def test_a_split_leaves_a_replays_pnl_alone(exports):
     put = Trade(id="put", payoff="vanilla", type="put", strike=100, maturity=0.5, quantity=-500)
     pricer, settings = exact_pricer(Book([put]), market), HedgeSettings(strategies=["delta"])
     split, plain = (
-        replay(pricer, settings, read_replay_history(exports / name, ["OAK"], market.valuation_date)).summary
+        replay(
+            pricer, settings, read_settlements(exports / name, ["OAK"], market.valuation_date).closes
+        ).summary
         for name in ("replay_split.csv", "replay_no_split_reference.csv")
     )
     # The closes after the split are rounded to cents.
@@ -82,7 +85,7 @@ def test_a_split_leaves_a_replays_pnl_alone(exports):
 
 def test_a_replay_keeps_the_drop_of_a_dividend(save):
     path = save("Date,Close,Adj Close\n2027-01-04,100,97\n2027-01-05,97,97\n2027-01-06,98,98")
-    assert read_replay_history(path, ["A"], None)["A"].tolist() == [100, 97, 98]
+    assert read_settlements(path, ["A"], None).closes["A"].tolist() == [100, 97, 98]
     assert read_history(path, ["A"])["A"].tolist() == [97, 97, 98]
 
 
@@ -92,29 +95,37 @@ def test_a_listed_split_is_applied_only_if_the_closes_show_it(first, save):
     assert read_history(path, ["A"])["A"].tolist() == [50, 51]
 
 
-@pytest.mark.parametrize(("new", "old"), [(5, 4), (6, 5), (4, 3), (3, 2)])
-def test_a_small_split_without_adjusted_closes_is_warned_of(new, old, oak, tmp_path):
-    history, notices = oak.to_frame().copy(), []
+@pytest.mark.parametrize(("new", "old"), [(5, 4), (6, 5), (4, 3), (3, 2), (2, 1), (1, 10)])
+def test_a_split_in_closes_alone_is_refused_until_the_user_says_what_it_is(new, old, oak, save, refusal):
+    history = oak.to_frame().copy()
     history.iloc[20:] *= old / new
-    history.to_csv(tmp_path / "history.csv")
-    read_replay_history(tmp_path / "history.csv", ["OAK"], None, notify=notices.append)
-    calibrate(history, 0, notify=notices.append)
-    assert sum(f"{new}-for-{old} split" in text for text in notices) == 2
+    path = save(history.to_csv())
+    for read in (read_history, partial(read_settlements, start=None)):
+        assert f"{new}-for-{old}" in refusal(read, path, ["OAK"])
+    closes = read_settlements(path, ["OAK"], None, Reading(jumps="splits")).closes["OAK"]
+    np.testing.assert_allclose(closes, oak)
+    np.testing.assert_allclose(read_history(path, ["OAK"], Reading(jumps="splits"))["OAK"], oak * old / new)
+    np.testing.assert_allclose(read_history(path, ["OAK"], Reading(jumps="real")), history)
 
 
-def test_a_fall_of_the_whole_market_is_no_split(oak):
-    history, notices = pd.DataFrame({"A": oak, "B": oak**0.5}), []
+def test_a_split_before_the_window_does_not_matter(oak, save):
+    history = oak.to_frame().copy()
+    history.iloc[5:] /= 2
+    assert read_history(save(history.to_csv()), window="20").iloc[-1, 0] == oak.iloc[-1] / 2
+
+
+def test_a_fall_of_the_whole_market_is_no_split(oak, save):
+    history = pd.DataFrame({"A": oak, "B": oak**0.5})
     history.iloc[20:] *= 0.8
-    calibrate(history, 0, notify=notices.append)
-    assert not any("split" in text for text in notices)
+    np.testing.assert_allclose(read_history(save(history.to_csv())), history)
 
 
 def test_bars_in_an_unknown_language(exports, save, oak, refusal):
     rows = (exports / "hist_stooq_pl.csv").read_text().splitlines()[1:]
     path = save("\n".join(["Pvm,Avaus,Ylin,Alin,Päätös,Vaihto", *rows]))
     assert "Name the closes with --column" in refusal(read_history, path)
-    assert read_history(path, column="päätös").iloc[:, 0].tolist() == oak.tolist()
-    assert "there is no column 'Close'" in refusal(read_history, path, column="Close")
+    assert read_history(path, None, Reading(column="päätös")).iloc[:, 0].tolist() == oak.tolist()
+    assert "there is no column 'Close'" in refusal(read_history, path, None, Reading(column="Close"))
     path = save("\n".join(["Pvm,Kurssi,Vaihto", *(row[:11] + row.split(",", 4)[4] for row in rows)]))
     assert "'Vaihto' looks like a trading volume" in refusal(read_history, path)
 

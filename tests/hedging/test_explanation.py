@@ -40,7 +40,7 @@ def test_under_heston_vega_explains_the_delta_hedge(heston_pricer):
 def test_a_vol_that_is_wrong_shows_in_that_assets_gamma():
     def market(vol):
         assets = [Asset(name="A", spot=100, vol=vol, dividend=0.02), Asset(name="B", spot=90, vol=0.3)]
-        return Market(rate=0.05, assets=assets)
+        return Market(rate=0.05, assets=assets, correlation=0)
 
     book = Book([option(maturity=0.5, id="a"), option(underlyings="B", strike=90, maturity=0.5, id="b")])
     values = {"paths": 512, "rebalances": [60], "asset_cost": 0.001, "drift": "risk_neutral"}

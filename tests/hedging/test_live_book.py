@@ -51,7 +51,7 @@ def oak(spot, maturity, valuation_date=None):
 def test_a_digital_about_to_expire_orders_no_mountain_of_puts(example):
     def on_the_day(strategy=None, **values):
         return ticket(
-            example, HedgeSettings(**values), 182 / 365, [100, 40, 250, 80, 65.5], strategy=strategy
+            example, HedgeSettings(**values), 180.5 / 365, [100, 40, 250, 80, 65.5], strategy=strategy
         )
 
     puts, instant = "HAZEL put 62.5 2029-01-03", on_the_day("delta_gamma", gamma="instant")

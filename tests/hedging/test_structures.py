@@ -13,6 +13,7 @@ from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket
+from osmhedge.pricing.valuation import terms_of
 from osmhedge.report.notes import note_odds
 from osmhedge.report.run import write_run_report
 
@@ -102,10 +103,40 @@ def test_a_ticket_works_the_status_out_and_lists_what_is_due(pricer):
     assert due["time"].tolist() == pytest.approx([DATES[1]] * 2)
 
 
-def test_a_ticket_without_the_past_says_so(pricer):
-    assert "still the book's" in ticket(pricer, SHARES, 80 * DAY, [85, 45]).warnings[0]
-    with pytest.raises(InputError, match="lacks a close"):
-        ticket(pricer, SHARES, 80 * DAY, [85, 45], history=FALL[:30])
+def test_a_ticket_is_refused_until_each_status_is_known(pricer):
+    for past, cause in ((None, "there is no history"), (FALL[:30], "lacks a close")):
+        with pytest.raises(InputError, match=f"'phoenix' is unknown.*{cause}"):
+            ticket(pricer, SHARES, 80 * DAY, [85, 45], history=past)
+    status = {"phoenix": {"knocked_in": True, "missed_coupons": 1}, "callable": {"knocked_in": False}}
+    stated = ticket(pricer, SHARES, 80 * DAY, [85, 45], status=status, exercised=["out"])
+    worked_out = ticket(pricer, SHARES, 80 * DAY, [85, 45], history=FALL)
+    assert stated.trades["price"][0] == worked_out.trades["price"][0]
+
+
+def test_a_status_that_cannot_have_changed_needs_no_history(pricer):
+    assert list(ticket(pricer, SHARES, DAY, [101, 51]).trades["status"]) == ["live"] * 3
+    with pytest.raises(InputError, match="'out' is unknown, as its barrier may have been touched"):
+        ticket(pricer, SHARES, 10 * DAY, [101, 42.5])
+
+
+def test_a_coupon_that_is_fixed_and_not_yet_paid_is_in_the_tickets_value(pricer):
+    found = ticket(pricer, SHARES, DATES[0] + 2 * DAY, [100, 50], history=history(A={0: 100}, B={0: 50}))
+    (payment,) = found.due[found.due["event"] == "payment"].itertuples()
+    assert (payment.id, payment.amount, payment.time) == pytest.approx(("callable", -4, DATES[0] + 7 * DAY))
+    held = pricer.greeks(DATES[0] + 2 * DAY, [[100, 50]]).price[0, 1]
+    assert found.trades["price"][1] == pytest.approx(held + 4, abs=0.2)
+
+
+def test_a_replay_that_starts_after_an_observation_is_refused(pricer):
+    with pytest.raises(InputError, match="starts too late"):
+        replay(pricer, SHARES, FALL[50:])
+
+
+def test_a_notes_gamma_lasts_through_ex_dates_and_weekends():
+    paying = Asset(name="A", spot=100, vol=0.3, discrete_dividends=[{"ex_date": 3 * DAY, "amount": 2}])
+    market = Market(rate=0.04, valuation_date="2027-01-04", assets=[paying])
+    terms = terms_of(BOOK[0], market, 12, None, False)
+    assert {terms.gamma_ends(day * DAY) for day in range(55)} == {DATES[0]}
 
 
 def test_a_ticket_on_an_observation_settles_it(pricer):

@@ -56,7 +56,7 @@ def test_results_are_replaced_and_the_users_files_stay(setting, tmp_path, monkey
     elif setting == "link":
         (path := tmp_path / "link").symlink_to(out)
     new = {"prices.csv": "new", "model/b.bin": "new"}
-    with atomic_folder(path, replaces=["risk.csv", "model/*.bin", "figures/*.png"]) as draft:
+    with atomic_folder(path, lambda draft: ["risk.csv", "model/a.bin", "figures/old.png"]) as draft:
         fill(draft, new)
     assert contents(path) == contents(out) == new | mine | {"notes.txt": "mine", "model/my.txt": "mine"}
     assert not list(tmp_path.rglob(".*"))
@@ -64,7 +64,7 @@ def test_results_are_replaced_and_the_users_files_stay(setting, tmp_path, monkey
 
 def test_a_full_disk_leaves_the_earlier_results(tmp_path):
     fill(tmp_path / "out", OLD)
-    with pytest.raises(OSError, match="space"), atomic_folder(tmp_path / "out", replaces=["*.csv"]) as draft:
+    with pytest.raises(OSError, match="space"), atomic_folder(tmp_path / "out", lambda draft: OLD) as draft:
         fill(draft, {"prices.csv": "new"})
         raise OSError(errno.ENOSPC, "No space left on device")
     with pytest.raises(KeyboardInterrupt), atomic_file(tmp_path / "out/risk.csv") as draft:

@@ -108,7 +108,7 @@ def test_a_bad_book(trades, message):
 
 
 def test_a_book_is_checked_against_its_market():
-    market = Market(rate=0, assets=ASSETS)
+    market = Market(rate=0, assets=ASSETS, correlation=0)
     custom = Trade(id="mine", payoff="mine", maturity=1)
     check_book(Book([trade(), custom]), market, ["mine"])
     wrong = [trade(underlyings="Z"), trade(id="b", weights=[1]), trade(id="c", payoff="vanilla"), custom]

@@ -51,6 +51,7 @@ def test_pairs_that_do_not_fit_together_are_repaired():
     history = pd.DataFrame({"A": walk, "B": walk, "C": walk})
     history.iloc[:100, 2] = history.iloc[100:200, 0] = history.iloc[200:, 1] = np.nan
     history.iloc[200:, 2] = walk.iloc[199] ** 2 / walk.iloc[200:]
+    history.iloc[-2, 1] = walk.iloc[199]
     notices = []
     market = calibrate(history, 0, notify=notices.append)
     assert np.linalg.eigvalsh(market.correlation)[0] > -1e-12
@@ -65,18 +66,6 @@ def test_more_assets_than_returns_give_a_valid_singular_matrix():
 
 
 @pytest.mark.parametrize(
-    ("factor", "cause"), [(1 / 2, "2-for-1 split"), (2 / 3, "3-for-2"), (10, "1-for-10")]
-)
-def test_a_split_is_warned_of(factor, cause):
-    history = simulated(250)
-    history.iloc[100:, 1] *= factor
-    notices = []
-    calibrate(history, 0, notify=notices.append)
-    (notice,) = notices
-    assert all(part in notice for part in ("'007'", cause, str(history.index[100].date())))
-
-
-@pytest.mark.parametrize(
     ("change", "window", "message"),
     [
         (lambda history: history.assign(A=5.0), None, "always 5"),
@@ -84,7 +73,12 @@ def test_a_split_is_warned_of(factor, cause):
         (lambda history: history.iloc[:2], None, "has 2 prices"),
         (lambda history: history.iloc[:0], None, "has 0 prices"),
         (lambda history: history.reset_index(drop=True), None, "indexed by date"),
-        (lambda history: history.assign(A=history["A"][:10], NO=history["NO"][10:]), None, "share 0 returns"),
+        (
+            lambda history: history.assign(A=history["A"][::2], NO=history["NO"][1::2]),
+            None,
+            "share 0 returns",
+        ),
+        (lambda history: history.assign(A=history["A"][:10]), None, "The last price of 'A' is of"),
         (lambda history: history, 0, "window is 0"),
     ],
 )

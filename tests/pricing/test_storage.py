@@ -11,9 +11,9 @@ import pytest
 import osmhedge
 from osmhedge import InputError
 
-FORMAT_1, FORMAT_2 = (Path(__file__).parent / f"format-{n}" for n in (1, 2))
+FORMAT_1, *LATER = sorted(Path(__file__).parent.glob("format-*"))
 """Stored models, with what they answered. Every later release must agree, so never rewrite them."""
-EXPECTED = {folder: json.loads((folder / "expected.json").read_text()) for folder in (FORMAT_1, FORMAT_2)}
+EXPECTED = {folder: json.loads((folder / "expected.json").read_text()) for folder in (FORMAT_1, *LATER)}
 PAYOFFS = {
     "own": lambda spots: (spots.amax(1) - spots.amin(1) - 20).relu(),
     "count": lambda spots: (spots > 100).sum(1) + spots.clamp(max=110).mean(1) / 50,
@@ -55,6 +55,16 @@ def test_saving_over_a_model_leaves_none_of_it(model):
     assert {path.name for path in model.iterdir()} == {
         path.name for path in (FORMAT_1 / "black_scholes").iterdir()
     }
+
+
+def test_a_file_of_the_users_named_like_a_models_is_kept_unless_forced(model, tmp_path):
+    (tmp_path / "model.json").write_text('{"mine": 1}')
+    (tmp_path / "trade-mine.safetensors").write_text("mine")
+    with pytest.raises(InputError, match="force=True"):
+        osmhedge.load(model).save(tmp_path)
+    assert (tmp_path / "model.json").read_text() == '{"mine": 1}'
+    osmhedge.load(model).save(tmp_path, force=True)
+    assert (tmp_path / "trade-mine.safetensors").read_text() == "mine"
 
 
 def test_loading_imports_none_of_the_pipelines_libraries():

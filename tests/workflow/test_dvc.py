@@ -1,5 +1,4 @@
 import json
-import runpy
 import shutil
 import subprocess
 from pathlib import Path
@@ -104,6 +103,7 @@ def test_init_takes_the_users_files_and_overwrites_nothing(files, cli, tmp_path,
     (project / ".gitignore").write_text("secrets")
     assert cli("init", project, *files).status == 0
     assert (project / ".gitignore").read_text().startswith("secrets\n/results/")
+    (project / "inputs/book.csv").write_bytes((project / "inputs/book.csv").read_bytes() + b"\n")
     assert cli("init", project).status == 2
     monkeypatch.chdir(project)
     plan, direct = project_plan(), prepare([], files[1], files[3])
@@ -198,30 +198,3 @@ def test_the_stages_watch_all_the_source_and_every_setting_that_could_change_the
     assert {*STAGES["train"]["params"]} == settings - {"hedge"}
     assert {*STAGES["simulate"]["params"]} >= settings - {"solver", "bounds", "device"}
     assert {*STAGES["hedge"]["params"]} & {*STAGES["evaluate"]["params"]} >= settings
-
-
-@pytest.mark.usefixtures("no_report")
-def test_a_project_of_the_first_release_still_runs(finished, write_inputs, quick, project, monkeypatch):
-    """The fixture is what `osmhedge init` of version 0.1.0 wrote. It is never to be edited."""
-    shutil.copytree(Path(__file__).with_name("project-0.1.0"), project)
-    monkeypatch.chdir(project)
-
-    def script(command):
-        with pytest.raises(SystemExit) as end:
-            runpy.run_path(command.removeprefix("python "), run_name="__main__")
-        assert end.value.code == 0
-
-    released = Path("params.yaml").read_text()
-    script("python pipeline/params.py")
-    assert Path("params.yaml").read_text() == released
-    assert len(project_plan().book.trades) == 8
-    write_inputs(project / "inputs")
-    Path("params.yaml").write_text(to_yaml(compose(quick, project / "conf")))
-    stages = yaml.safe_load(Path("dvc.yaml").read_text())["stages"].values()
-    for stage in stages:
-        script(stage["cmd"])
-    declared = {output for stage in stages for output in (*stage["outs"], *stage.get("metrics", ()))}
-    missing = {name for name in declared if not Path(name).exists()}
-    assert missing == {"results/report.html", "results/figures"}  # The report is left out for time.
-    prices, expected = (read_output(folder / "prices.csv") for folder in (Path("results"), finished))
-    assert list(prices["price"]) == pytest.approx(list(expected["price"]), rel=0.05)

@@ -222,7 +222,7 @@ def test_bad_chains_are_refused_by_cause_and_nothing_is_written(change, more, me
 def test_a_missing_date_or_source_and_an_overwrite_are_refused(cli, tmp_path):
     path, *dated = as_plain(tmp_path)
     assert "Give --until DATE" in cli("calibrate", "--quotes", path, "--out", tmp_path / "m.yaml").err
-    assert "would overwrite the input" in cli("calibrate", "--quotes", path, *dated, "--out", path).err
+    assert "which this command reads" in cli("calibrate", "--quotes", path, *dated, "--out", path).err
     assert "needs --quotes, or both" in cli("calibrate", "--rate", "1%", "--out", tmp_path / "m.yaml").err
 
 
@@ -245,3 +245,44 @@ def test_the_readmes_three_commands(cli, quick, tmp_path, monkeypatch):
     )
     assert (pd.read_csv("out/smiles.csv").eval("vol - surface").abs() < 0.01).all()
     assert list(pd.read_csv("out/ticket/vegas.csv")) == ["asset", "book", "book_se", "before", "after"]
+
+
+def test_a_market_typed_by_hand_is_kept_unless_forced(cli, tmp_path):
+    files, market = as_plain(tmp_path), tmp_path / "m.yaml"
+    typed = "rate: 4%\nborrow_rate: 5%\nassets: [{name: A, spot: 9, vol: m_vols.csv, drift: 6%}]\n"
+    market.write_text(typed)
+    (tmp_path / "m_vols.csv").write_text("expiry,strike,vol\n1Y,9,27%\n")
+    done = cli("calibrate", "--quotes", *files, "--out", market)
+    assert (done.status, market.read_text()) == (2, typed)
+    assert all(text in done.err for text in ("m.yaml", "m_vols.csv", "--force"))
+    assert cli("calibrate", "--quotes", *files, "--out", market, "--force").status == 0
+    assert cli("calibrate", "--quotes", *files, "--out", market).status == 0
+    market.write_text(market.read_text() + "borrow_rate: 5%\n")
+    assert "m.yaml changed" in cli("calibrate", "--quotes", *files, "--out", market).err
+
+
+def test_a_copy_of_a_market_keeps_its_vols_when_the_original_is_calibrated_again(cli, tmp_path):
+    market, monday = tmp_path / "m.yaml", tmp_path / "monday.yaml"
+    assert cli("calibrate", "--quotes", *as_plain(tmp_path), "--out", market).status == 0
+    monday.write_bytes(market.read_bytes())
+    before, dearer = read_market(monday), chain()
+    dearer[["bid", "ask"]] += 1
+    for _ in range(2):
+        assert cli("calibrate", "--quotes", *as_plain(tmp_path, dearer), "--out", market).status == 0
+        assert read_market(monday) == before
+        assert read_market(market).assets[0].vol != before.assets[0].vol
+
+
+def test_quotes_alone_give_no_correlation(cli, tmp_path):
+    rows = pd.concat([chain().assign(asset=name, spot=SPOT) for name in "AB"])
+    assert cli("calibrate", "--quotes", *as_plain(tmp_path, rows), "--out", tmp_path / "m.yaml").status == 0
+    (tmp_path / "book.csv").write_text("id,payoff,type,underlyings,strike,maturity\nx,min,put,A|B,100%,1Y\n")
+    files = ["--book", tmp_path / "book.csv", "--market", tmp_path / "m.yaml", "--out", tmp_path / "out"]
+    assert "depends on the correlation of 'A', 'B'" in cli("price", *files).err
+
+
+def test_a_chain_past_the_limit_is_refused_before_any_fitting(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("osmhedge.workflow.commands.quotes.quoted_market", None)
+    few = chain()[:26]
+    rows = pd.concat([few.assign(asset=f"S{n}", spot=SPOT) for n in range(501)])
+    assert "500" in cli("calibrate", "--quotes", *as_plain(tmp_path, rows), "--out", tmp_path / "m.yaml").err

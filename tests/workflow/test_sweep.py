@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 
 import mlflow
@@ -129,4 +130,25 @@ def test_a_launcher_that_stops_leaves_a_summary_of_what_finished(files, quick, c
     assert done.status == 1
     assert "A worker was terminated" in done.err
     assert set(read_output(out / "summary.csv")["job"]) == {0}
-    assert not list(out.glob(".*"))
+    assert [path.name for path in out.glob(".*")] == [".osmhedge.json"]
+
+
+@pytest.mark.usefixtures("no_report")
+def test_a_killed_job_costs_only_itself_and_leaves_nothing_of_the_last_sweep(
+    files, quick, cli, tmp_path, monkeypatch
+):
+    def train(plan, progress, train=stages.train):
+        if plan.config.seed == 5:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return train(plan, progress)
+
+    monkeypatch.setattr(stages, "train", train)
+    out = tmp_path / "out"
+    assert cli("sweep", *files, "--out", out, *quick, "seed=0,1,2").status == 0
+    (out / "2/mine.txt").write_text("mine")
+    done = cli("sweep", *files, "--out", out, *quick, "seed=5,0")
+    assert (done.status, "1 of 2 jobs failed: 0" in done.err) == (1, True)
+    summary = read_output(out / "summary.csv")
+    assert summary[["job", "seed"]].drop_duplicates().to_numpy().tolist() == [[1, 0]]
+    assert [path.parent.name for path in out.glob("*/prices.csv")] == ["1"]
+    assert [path.name for path in (out / "2").iterdir()] == ["mine.txt"]

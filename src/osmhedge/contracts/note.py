@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -9,7 +10,7 @@ import torch
 from osmhedge.contracts.barrier import Barrier, largest_drops
 from osmhedge.contracts.events import Choice, Flags, Outcome, Party, Statuses
 from osmhedge.contracts.payoffs import Arithmetic, Minimum, Option, Spots
-from osmhedge.contracts.product import Product, Status
+from osmhedge.contracts.product import FIXED, Product, Status
 from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import monitoring_times
 from osmhedge.inputs.curves import Curve
@@ -46,7 +47,14 @@ class WorstOfNote(Product):
             self.barrier = Barrier(
                 self.index, FACE * trade.barrier, 1.0, times, trade.maturity, after, drops=drops
             )
-        self._events = dates.merge(self.observations, self.barrier.marked if self.barrier else ())
+        self._due: dict[float, float] = {}
+        """A coupon that was fixed before today, by the event that brings it."""
+        if trade.coupon_due and (unpaid := trade.unpaid_observations):
+            paid = self._times[unpaid[-1]] + trade.pay_lag
+            # The note may end on its next observation, and the coupon is owed all the same.
+            event = min(paid, self.observations[0])
+            self._due[event] = FACE * trade.coupon_due * math.exp(-self._rate.integral(event, paid))
+        self._events = dates.merge(self.observations, self.barrier.marked if self.barrier else (), self._due)
 
     @cached_property
     def payoff(self) -> Option:
@@ -87,10 +95,12 @@ class WorstOfNote(Product):
         return [level for level in (self.coupon_level(n), self.call_level(n)) if level]
 
     def offers(self, t: float, status: int) -> Sequence[tuple[str, float, float | None]]:
+        fixed = [(FIXED, due, None)] if (due := self._due_on(t)) else []
         if not dates.contains(self.observations, t):
-            return ()
+            return fixed
         n = self._number(t)
-        found = [("coupon", self.owed(n)[status % self._counts], self.coupon_level(n) or None)] * bool(
+        found: list[tuple[str, float, float | None]] = [*fixed]
+        found += [("coupon", self.owed(n)[status % self._counts], self.coupon_level(n) or None)] * bool(
             self.trade.coupon
         )
         found += [("autocall", FACE, level)] if (level := self.call_level(n)) else []
@@ -121,6 +131,19 @@ class WorstOfNote(Product):
         return [math.fsum(missed[: k + 1]) for k in range(self._counts)]
 
     def on(self, t: float, spots: Spots, status: Statuses) -> Outcome:
+        outcome = self._observed(t, spots, status)
+        if due := self._due_on(t):
+            cash = torch.zeros_like(spots[:, 0]) if outcome.cash is None else outcome.cash
+            return replace(outcome, cash=cash + due)
+        return outcome
+
+    def lag_of(self, t: float) -> float:
+        return self.pay_lag if dates.contains(self.observations, t) else 0.0
+
+    def _due_on(self, t: float) -> float:
+        return sum(amount for time, amount in self._due.items() if abs(time - t) <= dates.TOLERANCE)
+
+    def _observed(self, t: float, spots: Spots, status: Statuses) -> Outcome:
         if not dates.contains(self.observations, t):
             return Outcome()
         n, worst = self._number(t), self.index.of(spots)

@@ -23,6 +23,9 @@ from osmhedge.numerics.quote import Quote
 Status = Mapping[str, Any]
 """What a trade remembers of its past, such as {"knocked_in": True}."""
 
+FIXED = "payment"
+"""The name of an offer whose amount an earlier date has fixed."""
+
 PRODUCTS: dict[str, type["Product"]] = {}
 """By the `kind` of a trade."""
 
@@ -92,6 +95,10 @@ class Product(ABC):
     def offers(self, t: float, status: int) -> Sequence[tuple[str, float, float | None]]:
         """What an event may bring, for a ticket: a name, an amount, and any level for `index` to reach."""
         return ()
+
+    def lag_of(self, t: float) -> float:
+        """The years by which the cash of the event at `t` follows it."""
+        return self.pay_lag
 
     def status_groups(self) -> Sequence[Sequence[int]]:
         """The statuses whose values are so alike that they may share networks."""

@@ -23,14 +23,16 @@ from osmhedge.files.screening import is_exotic
 from osmhedge.files.symbols import ListedOption, listed_option
 from osmhedge.files.table import Row, Table, read_table
 from osmhedge.files.times import is_dated
-from osmhedge.files.values import Names, Numbers, Unreadable, is_number, items
+from osmhedge.files.values import Names, Numbers, Unreadable, fold, is_number, items
 from osmhedge.files.vocabulary import BUY, meaning
+from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import has_begun
-from osmhedge.inputs.book import Book, Trade
+from osmhedge.inputs.book import Book, Note, Trade
 from osmhedge.inputs.checks import custom_payoff_faults, trade_faults
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import MAX_TRADES
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.review import Review, completed
 from osmhedge.inputs.trade import PAYOFFS, STOCK, TRADE_KINDS
 
 _HEADINGS = dict(
@@ -51,10 +53,17 @@ _HEADINGS = dict(
     trade_date="deal_date traded_on strike_date initial_fixing_date inception_date effective_date start_date "
     "issue_date",
     quantity=QUANTITY,
+    as_written="",
     notional="notional_amount notional_value nominal nominal_amount",
     **HEADINGS,
 )
-_EXPECTED = (*Trade.model_fields, "side", "multiplier", "notional", "trade_date")
+_EXPECTED = (
+    *(name for name in Trade.model_fields if name != "as_written"),
+    "side",
+    "multiplier",
+    "notional",
+    "trade_date",
+)
 _KINDS = "a stock or an option that is built in, such as vanilla, worst-of or basket"
 _REMEDY = "To price the book without it, set book.ignore_columns=[{}]"
 
@@ -73,20 +82,29 @@ def read_book(
     """
     if faults := list(custom_payoff_faults(custom_payoffs)):
         raise InputError(*faults)
-    columns = Columns(**_HEADINGS, **own_terms.headings())
-    table = read_table(path, columns.find_header, f"the columns {listing(_EXPECTED)}", notify, MAX_TRADES)
+    table, ignored = (
+        book_table(path, notify),
+        [ignore_columns] if isinstance(ignore_columns, str) else ignore_columns,
+    )
+    return Book(_TradeReader(table, _columns(), market, custom_payoffs, ignored).trades())
+
+
+def book_table(path: str | Path, notify: Notify = lambda notice: None) -> Table:
+    """The book's rows, within their limit. That needs no market, whose smiles take time to fit."""
+    table = read_table(path, _columns().find_header, f"the columns {listing(_EXPECTED)}", notify, MAX_TRADES)
     if not table.rows:
         table.fault("the book is empty; expected at least one trade under the header")
     if len(table.rows) > MAX_TRADES:
         raise InputError(f"{path}: the book has {len(table.rows):,} trades; the limit is {MAX_TRADES:,}")
-    ignored = [ignore_columns] if isinstance(ignore_columns, str) else ignore_columns
-    return Book(
-        Trade(**fields) for fields in _TradeReader(table, columns, market, custom_payoffs, ignored).trades()
-    )
+    return table
+
+
+def _columns() -> Columns:
+    return Columns(**_HEADINGS, **own_terms.headings())
 
 
 class _TradeReader:
-    """Turns rows into the fields of trades, noting faults in the table."""
+    """Turns rows into trades, noting faults in the table."""
 
     def __init__(
         self,
@@ -109,6 +127,7 @@ class _TradeReader:
         self.first_rows: dict[str, int] = {}
         self.made_up_ids = Counter[str]()
         self.matured: dict[int, str] = {}
+        self.review, self.valid = Review(market), list[Trade]()
 
         amounts = ("maturity", "exercise", "quantity", "long", "short", "multiplier", "notional", "initial")
         self.numbers = table.numbers(positions.cells(*levels.LEVELS, "strike_percent", *amounts, *own))
@@ -123,7 +142,7 @@ class _TradeReader:
         has_symbols = any(map(self._listed, positions.cells("underlyings", "symbol")))
         self.has_options = has_symbols or "maturity" in positions.sources
 
-    def trades(self) -> list[Values]:
+    def trades(self) -> list[Trade]:
         table = self.table
         trades = [trade for row in table.rows if (trade := self._trade(row)) is not None]
         if not self.has_options and any(trade.get("payoff") != STOCK for trade in trades):
@@ -145,7 +164,7 @@ class _TradeReader:
         self.positions.report()
         if (asset := self.names.find("all")) and asset in self.positions.cells("underlyings"):
             table.notice(f"{asset!r} is read as the asset of that name. Write 'all' for every asset.")
-        return trades
+        return self.valid
 
     def _trade(self, row: Row) -> Values | None:
         """The valid fields of a row's trade, or None if it holds no trade that is still alive."""
@@ -154,7 +173,7 @@ class _TradeReader:
         option = next(filter(None, map(self._listed, labels)), None)
         if option is None and positions.is_remark(row, labels):
             return None
-        name = self._id(row, labels)
+        faults_before, name = len(table.faults), self._id(row, labels)
         starts = [
             table.read(self.schedules.start, t, "trade_date", row, name)
             for t in positions.texts(row, "trade_date")
@@ -170,6 +189,11 @@ class _TradeReader:
         is_a_date = is_dated(written[0]) if written else option is not None
         try:
             if "maturity" in values and self.schedules.has_matured(values["maturity"], start, is_a_date):
+                if values["maturity"] + values.get("pay_lag", 0.0) > dates.TOLERANCE:
+                    raise Unreadable(
+                        "its last payment is fixed and not yet made. Count that cash apart, and delete the "
+                        "row"
+                    )
                 self.matured[row.number] = name
                 return None
         except Unreadable as error:
@@ -198,7 +222,17 @@ class _TradeReader:
         valid, own = Trade.examine({**fields, **({"id": name} if name else {})}, unreadable)
         for fault in (*faults, *own, *trade_faults(valid, self.market.names, self.custom_payoffs)):
             table.fault(fault, row, name)
+        if len(table.faults) == faults_before and not unreadable:
+            self._review(Trade(**valid), row, is_listed=option is not None)
         return valid
+
+    def _review(self, trade: Trade, row: Row, is_listed: bool) -> None:
+        """The strike in an option's symbol is a price, however far from the spot it is."""
+        if is_listed and any(fault.startswith("strike") for fault in self.review.faults(trade)):
+            trade = trade.model_copy(update={"as_written": True})
+        for fault in self.review.faults(trade):
+            self.table.fault(fault, row, trade.id)
+        self.valid.append(completed(trade))
 
     def _listed(self, text: str) -> ListedOption | None:
         return None if self.names.find(text) else listed_option(text)
@@ -232,6 +266,7 @@ class _TradeReader:
             "maturity": lambda text: {"maturity": self.schedules.time(text, start)},
             "exercise": lambda text: self.schedules.exercise(text, start),
             "notional": lambda text: {"notional": numbers.read(text)},
+            "as_written": lambda text: {"as_written": own_terms.read_flag(text)},
             **self.positions.size_readers(numbers),
             **self.own.readers(start),
         }
@@ -284,9 +319,18 @@ class _TradeReader:
             asset = self.names.find_listed(text)
             if asset and found != "all" and asset not in found:
                 return [f"the row names both {show(texts[0])} and {show(asset)}; expected one, or A|B"]
+            if not asset and Note.claims(values) and text in self._baskets(row):
+                return [
+                    f"basket is {show(text)}, but a note is on the worst of its underlyings; expected it "
+                    "empty"
+                ]
             if not asset and is_exotic(text):
                 return [f"{show(text)} is not understood; expected {_KINDS}"]
         return []
+
+    def _baskets(self, row: Row) -> list[str]:
+        columns = self.positions.sources.get("underlyings", ())
+        return [row.at(column) for column in columns if fold(self.table.header[column]) == "basket"]
 
     def _add_listed(self, row: Row, values: Values, unreadable: set[str], option: ListedOption) -> list[str]:
         """The terms in an option's symbol, which the other columns must not contradict."""
@@ -348,12 +392,6 @@ class _TradeReader:
                 )
             positions.assume(row, "there is no initial in {rows}, so the fixings are today's spots.")
         levels.fix_levels(values, fixings)
-        if levels.looks_relative(values, spots):
-            positions.assume(
-                row,
-                "Warning: the strike in {rows} looks relative, but is read as a price, far from the spots. "
-                "For a share of the initial fixings, write it with a % sign, as in 100%.",
-            )
         if unreadable & {"quantity", "side", "multiplier", "notional", "long", "short"}:
             return
         units = positions.units(row, values)

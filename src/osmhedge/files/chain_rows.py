@@ -8,10 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from osmhedge.files.columns import Columns, optional, read_fields
+from osmhedge.files.curve_tables import whole_numbers
+from osmhedge.files.price_layout import is_hole
 from osmhedge.files.symbols import listed_option
 from osmhedge.files.table import Table, read_table
 from osmhedge.files.times import DateOrder, Dates, is_date, is_dated, read_time
 from osmhedge.files.values import Numbers, Unreadable, fold, is_number
+from osmhedge.inputs.curves import unit_doubt
 from osmhedge.inputs.errors import Notify, listing
 
 _COLUMNS = Columns(
@@ -61,9 +64,21 @@ def read_chain_rows(path: Path, order: DateOrder | None, notify: Notify) -> list
             table.fault(f"it lacks the columns {listing(missing)}; the header has {listing(table.header)}")
     table.check()
     for columns, known in sides:
+        if doubt := unit_doubt(whole_numbers(list(table.column(columns.get("expiry"))))):
+            table.fault(doubt)
+        if (
+            any(names := list(table.column(columns.get("asset"))))
+            and "symbol" not in columns
+            and not all(names)
+        ):
+            table.fault("the asset is empty; expected its name on each row", table.rows[names.index("")])
         parsers, known = _parsers(table, columns, order), known | _above(table)
         for row in table.rows:
-            values, unreadable = read_fields(table, row, columns, parsers, "")
+            # A side with no price is dropped later, and counted.
+            own = {
+                name: c for name, c in columns.items() if name not in ("bid", "ask") or not is_hole(row.at(c))
+            }
+            values, unreadable = read_fields(table, row, own, parsers, "")
             values = _of_symbol(values.pop("symbol", "")) | known | values
             values["day"] = values.pop("date", None)
             if missing := [
@@ -120,7 +135,7 @@ def _parsers(
         return days.read_or_serial(text) if is_dated(text) else read_time(text, None, numbers, days)
 
     def price(text: str) -> float:
-        if (value := 0.0 if text.casefold() == "nan" else numbers.read(text)) < 0:
+        if (value := numbers.read(text)) < 0:
             raise Unreadable("expected a price of 0 or more")
         return value
 

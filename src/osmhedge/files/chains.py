@@ -10,7 +10,7 @@ from osmhedge.files.chain_rows import ChainRow
 from osmhedge.files.values import Names
 from osmhedge.inputs.chains import Chain, OptionQuote, Style
 from osmhedge.inputs.errors import InputError, Notify, listing
-from osmhedge.inputs.limits import MAX_EXPIRIES, MAX_MATURITY, MAX_QUOTES
+from osmhedge.inputs.limits import MAX_ASSETS, MAX_EXPIRIES, MAX_MATURITY, MAX_QUOTES
 
 STALE_DAYS = 30
 """A quote is stale if its option has not traded for longer, where the file says."""
@@ -46,6 +46,8 @@ def chains_of(
         for row in rows:
             name = names.find(row.asset) or row.asset if row.asset else names.find(path.stem) or fallback
             by_asset.setdefault(name, []).append(row)
+    if len(by_asset) > MAX_ASSETS:
+        raise InputError(f"The quotes are of {len(by_asset):,} assets; the limit is {MAX_ASSETS}")
     return [_chain(name, rows, today, style, notify) for name, rows in by_asset.items()]
 
 

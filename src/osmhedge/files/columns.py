@@ -11,7 +11,7 @@ from osmhedge.inputs.errors import listing
 
 Parsers = Mapping[str, Callable[[str], Any]]
 
-_NOTHING = frozenset({"", "-", "--", "–", "—", "n/a", "na", "#n/a", "null", "none", "0.0 ()"})
+_NOTHING = frozenset({"", "-", "--", "–", "—", "n/a", "na", "null", "none", "0.0 ()"})
 """The last is the weight that Interactive Brokers gives whatever is not a metal."""
 
 
@@ -84,18 +84,26 @@ class Columns:
 
 def report_unused(table: Table, used: Iterable[int], unused: Iterable[int], absent: Iterable[str]) -> None:
     """Refuse the `unused` columns that repeat a used one or misspell an `absent` one, and name the rest."""
-    taken, missing = {fold(table.header[column]) for column in used}, {fold(name): name for name in absent}
+    taken, absent = {fold(table.header[column]) for column in used}, list(absent)
     extra = []
     for heading in filter(None, (table.header[column] for column in unused)):
         if fold(heading) in taken:
             table.fault(f"the column {heading!r} is repeated; expected each column once")
-        elif nearest := get_close_matches(fold(heading)[:50], missing, n=1, cutoff=0.82):
+        elif meant := misspelt(heading, absent):
             # To ignore it would silently give every row the default.
-            table.fault(f"the column {heading!r} is unknown. Did you mean {missing[nearest[0]]!r}?")
+            table.fault(f"the column {heading!r} is unknown. Did you mean {meant!r}?")
         else:
             extra.append(heading)
     if extra:
         table.notice(f"ignored the column{'s' * (len(extra) > 1)} {listing(extra)}.")
+
+
+def misspelt(heading: str, names: Iterable[str]) -> str | None:
+    """The one of `names` that a heading nearly is. Words in brackets may be a scale, and are no slip."""
+    if "(" in heading:
+        return None
+    spellings = {fold(name): name for name in names}
+    return next((spellings[x] for x in get_close_matches(fold(heading)[:50], spellings, 1, 0.82)), None)
 
 
 def is_nothing(text: str) -> bool:

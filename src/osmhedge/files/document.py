@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from osmhedge.files.text import decode, read_bytes
-from osmhedge.files.values import tidy
+from osmhedge.files.values import is_error, tidy
 from osmhedge.inputs.errors import InputError, Notify, show
 from osmhedge.inputs.limits import MAX_YAML_ALIASES, MAX_YAML_BYTES, MAX_YAML_DEPTH, MAX_YAML_VALUES
 
@@ -21,6 +21,13 @@ def read_document(path: Path, notify: Notify) -> tuple[Any, list[str]]:
     text = decode(read_bytes(path, MAX_YAML_BYTES), path, notify)
     # Pasted text brings no-break spaces, which YAML does not count as spaces.
     text = text.replace("\xa0", " ")
+    for number, line in enumerate(text.split("\n"), 1):
+        key, colon, value = line.partition(": ")
+        # YAML would take it for a comment, and the key would have its default.
+        if colon and "#" not in key and is_error(value.strip()):
+            raise InputError(
+                f"{path}, line {number}: {key.strip()} is {value.strip()}, a spreadsheet's error"
+            )
     try:
         builder = _Builder(path, yaml.parse(text, _LOADER))
         documents = [document for document in builder.documents() if document != ""]

@@ -7,14 +7,15 @@ from datetime import date
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from osmhedge.files.price_fields import ADJUSTED, CLOSE, OTHER, SPLIT, Fields
 from osmhedge.files.price_layout import Layout, Series, find_dated_header, is_hole
 from osmhedge.files.table import Table, read_table
-from osmhedge.files.times import DateOrder, Dates
+from osmhedge.files.times import DateOrder, Dates, parse_window
 from osmhedge.files.values import Names, Numbers, Unreadable
 from osmhedge.inputs.errors import Notify, listing, show, to_stderr
+from osmhedge.inputs.limits import MAX_ASSETS
 from osmhedge.markets import splits
 
 if TYPE_CHECKING:
@@ -25,6 +26,27 @@ ByDate = dict[date, float]
 _EXPECTED = "a date column and a column for each asset, or the columns date, asset and close"
 
 
+@dataclass(frozen=True)
+class Reading:
+    """What the user says of a history, where the file does not."""
+
+    date_order: DateOrder | None = None
+    column: str | None = None
+    """The heading of the closes. No other is then read."""
+    jumps: Literal["real", "splits"] | None = None
+    """What the moves that look like splits are."""
+    option: str = "--jumps "
+    """How the user gives `jumps`."""
+
+
+@dataclass(frozen=True)
+class Settlements:
+    closes: "pd.DataFrame"
+    """Not adjusted for dividends, and all in the shares of one date, so that strikes hold across a split."""
+    shares: dict[str, float]
+    """For each asset that has split since that date, the latest shares for each of those."""
+
+
 @dataclass
 class Prices:
     """What a file has on one asset."""
@@ -32,6 +54,8 @@ class Prices:
     closes: ByDate = field(default_factory=dict)
     adjusted: ByDate = field(default_factory=dict)
     split_factors: ByDate = field(default_factory=dict)
+    shows_splits: bool = False
+    """Whether the file has adjusted closes or split factors, so that any other move is real."""
 
     def splits(self) -> ByDate:
         """The new shares for each old one, by the first date after each split that shows in the closes."""
@@ -68,23 +92,26 @@ class Prices:
 def read_history(
     path: str | Path,
     names: Sequence[str] | None = None,
+    reading: Reading = Reading(),
     *,
-    date_order: DateOrder | None = None,
-    column: str | None = None,
     until: date | None = None,
+    window: str | None = None,
     notify: Notify = to_stderr,
 ) -> "pd.DataFrame":
-    """Closing prices by ascending date and by asset, NaN where an asset has none.
+    """Closing prices by ascending date and by asset, for their returns. NaN is where an asset has none.
 
     Where the file has adjusted closes too, the returns are theirs, and the last price is the last close.
 
     Args:
         names: the assets to read, each of which must be there.
-        date_order: settles dates such as 03/04/2027 where the file does not.
-        column: the heading of the closes, where it cannot be told. No other is then read.
         until: the last date to read.
+        window: the latest returns that will be used, if not all.
     """
-    table, prices = _read(path, names, date_order, column, until, notify)
+    table, prices = _read(path, names, (), reading, until, notify)
+    days = sorted({day for own in prices.values() for day in own.closes})
+    since = days[max(len(days) - 1 - parse_window(window, days), 0)] if window else date.min
+    # One bad price would make the vol, so here a large jump need not fit a split.
+    _settle_jumps(table, prices, reading, lambda jump: jump.day > since, every_large=True)
     if adjusted := [name for name, own in prices.items() if own.adjusted]:
         table.notice(
             f"the returns of {listing(adjusted)} are those of the adjusted closes, and the spots are the "
@@ -94,41 +121,46 @@ def read_history(
     return _frame({name: own.for_returns() for name, own in prices.items()})
 
 
-def read_replay_history(
+def read_settlements(
     path: str | Path,
     names: Sequence[str],
     start: date | None,
+    reading: Reading = Reading(),
     *,
-    date_order: DateOrder | None = None,
-    column: str | None = None,
+    optional: Sequence[str] = (),
+    since: date | None = None,
+    until: date | None = None,
     notify: Notify = to_stderr,
-) -> "pd.DataFrame":
-    """The closes on which options settle: not adjusted for dividends, and in the shares of the date `start`.
+) -> Settlements:
+    """The closes on which options settle, in the shares of the date `start`, or else of the first date.
 
-    Strikes then hold across a split. Without a `start`, the shares are those of the first date.
+    The `optional` names are read if the file has them. The closes after `start` will be used, or those after
+    `since` if that is given; or, if the file has none and there is no `until`, any of them.
     """
-    table, prices = _read(path, names, date_order, column, None, notify)
+    table, prices = _read(path, names, optional, reading, until, notify)
+    first = since or start or date.min
+    if until is None and all(max(own.closes) <= first for own in prices.values()):
+        first = date.min
+    _settle_jumps(table, prices, reading, lambda jump: jump.day > first)
     _tell_of_splits(table, prices, f"is taken out: prices are in the shares of {start or 'the first date'}")
-    history = _frame({name: own.in_shares_of(start or date.min) for name, own in prices.items()})
-    for name, jumps in splits.jumps(history[[name for name in names if not _is_variance(name)]]):
-        for jump in () if prices[name].adjusted else jumps[:10]:
-            notify(
-                f"{jump.warning} It is replayed as a real move. If it is a split, the PnL is wrong: give a "
-                "file with both closes and adjusted closes."
-            )
-    return history
+    closes = {name: own.in_shares_of(start or date.min) for name, own in prices.items()}
+    later = {
+        name: [x for day, x in own.splits().items() if day > (start or date.min)]
+        for name, own in prices.items()
+    }
+    return Settlements(_frame(closes), {name: math.prod(own) for name, own in later.items() if own})
 
 
 def _read(
     path: str | Path,
     names: Sequence[str] | None,
-    date_order: DateOrder | None,
-    column: str | None,
+    optional: Sequence[str],
+    reading: Reading,
     until: date | None,
     notify: Notify,
 ) -> tuple[Table, dict[str, Prices]]:
-    table = read_table(path, find_dated_header, _EXPECTED, notify)
-    prices = read_prices(table, names, date_order, column, until)
+    table, wanted = read_table(path, find_dated_header, _EXPECTED, notify), [*(names or ()), *optional]
+    prices = read_prices(table, wanted or None, reading, until)
     when = f" up to {until}" if until else ""
     for name in names or ():
         if name not in prices:
@@ -137,8 +169,33 @@ def _read(
             )
     if not prices and not table.faults:
         table.fault(f"there are no prices{when}; expected {_EXPECTED}")
+    if len(prices) > MAX_ASSETS:
+        table.fault(f"it has {len(prices):,} assets; the limit is {MAX_ASSETS}. Choose some with --assets")
     table.check()
-    return table, {name: prices[name] for name in names or prices}
+    return table, {name: prices[name] for name in wanted or prices if name in prices}
+
+
+def _settle_jumps(
+    table: Table,
+    prices: dict[str, Prices],
+    reading: Reading,
+    matters: Callable[[splits.Jump], bool],
+    every_large: bool = False,
+) -> None:
+    """In closes alone, nothing tells a split from a crash, so the user must."""
+    closes = _frame({name: own.closes for name, own in prices.items() if not _is_variance(name)})
+    for name, jumps in splits.jumps(closes):
+        for jump in () if prices[name].shows_splits else filter(matters, jumps):
+            if reading.jumps is None and (jump.shares or (every_large and jump.is_large)):
+                table.fault(
+                    f"{jump.text}; expected adjusted closes beside the closes. Or say what such moves are, "
+                    f"with {reading.option}splits or {reading.option}real"
+                )
+            elif reading.jumps == "splits" and jump.shares:
+                prices[name].split_factors[jump.day] = jump.shares
+            else:
+                table.notice(f"{jump.text}. It is taken as a real move.")
+    table.check()
 
 
 def _tell_of_splits(table: Table, prices: dict[str, Prices], treatment: str) -> None:
@@ -158,15 +215,14 @@ def _frame(closes: dict[str, ByDate]) -> "pd.DataFrame":
 def read_prices(
     table: Table,
     names: Sequence[str] | None,
-    date_order: DateOrder | None = None,
-    column: str | None = None,
+    reading: Reading = Reading(),
     until: date | None = None,
 ) -> dict[str, Prices]:
     """Each asset's prices by date. Faults are noted in the table."""
-    chosen = _chosen(Layout(table, names, Fields(column)), names)
+    chosen = _chosen(Layout(table, names, Fields(reading.column)), names)
     every = [series for by_kind in chosen.values() for kind, series in by_kind]
     numbers = table.numbers(row.at(series.column) for series in every for row in series.rows)
-    dates = Dates(table.column(*{series.dated for series in every}), date_order)
+    dates = Dates(table.column(*{series.dated for series in every}), reading.date_order)
     days: dict[str, date | None] = {}
     prices = {name: Prices() for name in chosen}
     for name, by_kind in chosen.items():
@@ -189,6 +245,7 @@ def read_prices(
                         f"{name!r} is {text} on {day}, but {values[day]:g} above; expected one price a day",
                         row,
                     )
+        own.shows_splits = bool(own.adjusted or own.split_factors)
         if not own.closes:
             own.closes, own.adjusted = own.adjusted, {}
     if table.faults:

@@ -1,5 +1,6 @@
 """What a desk holds now, from its own list, a broker's statement or an earlier ticket."""
 
+import math
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -68,6 +69,11 @@ def read_holdings(
             table.fault(f"instrument is {'repeated' if name else 'empty'}; expected each one once", row, name)
         holdings[name] = units or 0.0
     table.check()
+    if (last := next(reversed(holdings), "")).casefold() == "total" and last not in known:
+        *others, total = holdings.values()
+        if others and math.isclose(total, math.fsum(others), abs_tol=0.01):
+            table.notice(f"ignored the last row, {last!r}, which adds up the others.")
+            del holdings[last]
     positions.report()
     return holdings
 

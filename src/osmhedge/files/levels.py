@@ -7,11 +7,10 @@ from typing import NamedTuple
 from osmhedge.files.position_table import Values
 from osmhedge.files.values import Numbers, Unreadable, is_percentage
 from osmhedge.inputs.book import Note
+from osmhedge.inputs.review import PAR, distance, index_of
 from osmhedge.inputs.trade import STOCK
 
-LEVELS = ("strike", "lower", "upper", "barrier")
-_PAR = 100.0
-"""A performance at the fixing."""
+LEVELS = ("strike", "lower", "upper", "barrier", "rebate")
 
 
 class Share(NamedTuple):
@@ -41,8 +40,10 @@ def needs_fixings(values: Values, count: int) -> bool:
 def fix_levels(values: Values, fixings: Sequence[float]) -> None:
     """Turn a row's shares into levels: prices for one asset, and performances for several."""
     shares = [name for name in LEVELS if isinstance(values.get(name), Share)]
+    if shares and len(fixings) > 1 and "initial" not in values:
+        _refuse_prices(values, fixings)
     for name in shares:
-        values[name] = values[name].percent * (fixings[0] / _PAR if len(fixings) == 1 else 1)
+        values[name] = values[name].percent * (fixings[0] / PAR if len(fixings) == 1 else 1)
         values[name] = float(f"{values[name]:.14g}")
     if (shares and len(fixings) > 1) or Note.claims(values):
         values["initial"] = tuple(fixings)
@@ -53,7 +54,7 @@ def unit_notional(values: Values, fixings: Sequence[float]) -> float:
     if len(fixings) == 1 and values.get("payoff") in ("vanilla", STOCK):
         return fixings[0]
     if (len(fixings) > 1 and "initial" in values) or Note.claims(values):
-        return _PAR
+        return PAR
     raise Unreadable(
         "a notional needs a vanilla, a stock, a note, or a trade on performances (one with initial, or a "
         "strike in %); expected a quantity"
@@ -64,7 +65,7 @@ def check_notional(values: Values, units: float, fixings: Sequence[float], spots
     """A notional beside a quantity must be about what that quantity is worth, at some level of the trade."""
     levels = [
         values.get("strike") or 0,
-        *([_PAR] if len(spots) > 1 or Note.claims(values) else []),
+        *([PAR] if len(spots) > 1 or Note.claims(values) else []),
         *fixings,
         *spots,
     ]
@@ -76,23 +77,15 @@ def check_notional(values: Values, units: float, fixings: Sequence[float], spots
         )
 
 
-def looks_relative(values: Values, spots: Sequence[float]) -> bool:
-    """Whether a strike near 1, or near 100, is far from the prices that it is compared with."""
-    strike, payoff, weights = values.get("strike"), values.get("payoff"), values.get("weights")
-    if (
-        not strike
-        or Note.claims(values)
-        or (len(spots) > 1 and "initial" in values)
-        or min(weights or (1,)) < 0
-    ):
-        return False
-    default = 1.0 if payoff in ("max", "min") else 1 / len(spots)
-    pairs = list(zip(weights or [default] * len(spots), spots, strict=False))
-    if payoff == "geometric":
-        level = math.exp(min(sum(weight * math.log(spot) for weight, spot in pairs), 700))
-    else:
-        level = {"max": max, "min": min}.get(str(payoff), math.fsum)(
-            [weight * spot for weight, spot in pairs]
-        )
-    is_far = not 0.5 < level / strike < 2 if len(spots) > 1 else not 0.25 < level / strike < 4
-    return (0.3 <= strike <= 2 and level > 5 * strike) or (50 <= strike <= 150 and is_far)
+def _refuse_prices(values: Values, spots: Sequence[float]) -> None:
+    """One level in % puts the trade on performances. Another without the sign may be meant as a price."""
+    index = index_of(str(values.get("payoff")), values.get("weights"), spots)
+    for name in LEVELS[:-1]:
+        if (
+            isinstance(level := values.get(name), float)
+            and distance(level, index) < distance(level, PAR) - 0.02
+        ):
+            raise Unreadable(
+                f"{name} is {level:g}, which looks like a price, and another level is in %; expected all of "
+                "them as prices, or all in %"
+            )

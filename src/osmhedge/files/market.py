@@ -8,10 +8,10 @@ from typing import Any
 
 from osmhedge.files.correlation import read_correlation
 from osmhedge.files.document import read_document
-from osmhedge.files.market_writer import write_market
+from osmhedge.files.market_writer import UNKNOWN, write_market
 from osmhedge.files.term_structures import LARGEST_BARE, TermReader, table_named
-from osmhedge.files.times import Dates
-from osmhedge.files.values import LARGEST_BARE_VOL, Numbers, Unreadable, fold, is_number
+from osmhedge.files.times import Dates, is_dated
+from osmhedge.files.values import LARGEST_BARE_VOL, LARGEST_BARE_YIELD, Numbers, Unreadable, fold, is_number
 from osmhedge.inputs.assets import ASSET_KINDS, Underlying
 from osmhedge.inputs.correlation import (
     ROUNDING,
@@ -57,12 +57,13 @@ def market_dependencies(path: str | Path) -> list[Path]:
 
 
 def _texts(value: Any) -> Iterator[str]:
-    """The text of the market's values, other than names and correlations."""
+    """The text of the market's values and dated keys, other than names and correlations."""
     if isinstance(value, str):
         yield value
     for item in value if isinstance(value, list) else ():
         yield from _texts(item)
     for key, item in value.items() if isinstance(value, dict) else ():
+        yield from [key] * is_dated(key)
         if fold(key) != "name" and (fold(key) != "correlation" or isinstance(item, str)):
             yield from _texts(item)
 
@@ -74,9 +75,9 @@ class _MarketReader:
         if not isinstance(document, dict):
             found = "it is empty" if document is None else f"it holds only {_described(document)}"
             raise InputError(f"{path}: {found}; expected YAML with the keys rate, assets and correlation")
-        self.numbers = Numbers(_texts(document))
+        self.numbers, self.dates = Numbers(_texts(document)), Dates(filter(is_dated, _texts(document)))
         self.entries = self._entries(document, _KEYS, "")
-        self.terms = TermReader(path.parent, self._today(), self.numbers, notify)
+        self.terms = TermReader(path.parent, self._today(), self._names(), self.numbers, self.dates, notify)
 
     def read(self, repair: bool) -> Market:
         entries = dict(self.entries)
@@ -88,12 +89,14 @@ class _MarketReader:
         valid["assets"] = self._assets(assets, valid.get("model"))
         names = [asset.get("name") for asset in valid["assets"]]
         are_named = bool(names) and None not in names and len(set(names)) == len(names)
-        if correlation is not None:
+        if correlation == UNKNOWN:
+            valid["correlation"] = None
+        elif correlation is not None:
             valid["correlation"] = self._correlation(correlation, names if are_named else [], repair)
         elif 1 < len(names) <= ASSET_KINDS.get(valid.get("model", ""), Underlying).most:
             self._note(["correlation is missing; expected a number (0 if independent), a matrix or a path"])
         if self.faults:
-            raise InputError(*self.faults)
+            raise InputError(*dict.fromkeys(self.faults))
         try:
             market = Market(**valid)
         except InputError as error:  # No surface fits a table.
@@ -105,6 +108,13 @@ class _MarketReader:
                 self.notify(review.summary())
         return market
 
+    def _names(self) -> list[str]:
+        """The assets' names as they are written, before any is checked."""
+        if isinstance(assets := self.entries.get("assets"), dict):
+            assets = [{"name": name} for name in assets]
+        entries = (entry for entry in assets if isinstance(entry, dict)) if isinstance(assets, list) else ()
+        return [x for own in entries for key, x in own.items() if fold(key) == "name" and isinstance(x, str)]
+
     def _today(self) -> date | None:
         with suppress(Unreadable):
             return self._value("valuation_date", self.entries.get("valuation_date"))
@@ -112,7 +122,7 @@ class _MarketReader:
 
     def table_path(self, correlation: Any) -> Path | None:
         """The table that `correlation` names, relative to the market file."""
-        if not isinstance(correlation, str) or is_number(correlation):
+        if not isinstance(correlation, str) or is_number(correlation) or correlation == UNKNOWN:
             return None
         return self.path.parent / correlation.replace("\\", "/")
 
@@ -128,6 +138,8 @@ class _MarketReader:
             if key not in known:
                 split = is_number(key) and value == ""
                 hint = "inside { } a comma ends a value, so write numbers without one" if split else ""
+                if "div" in fold(written):
+                    hint = "expected `dividend` for a yield, or `discrete_dividends` for cash on ex-dates"
                 self._note([f"unknown key {show(written)}; {hint or choices(written, known)}"], where)
             elif key in entries:
                 self._note([f"the key {show(written)} is repeated; expected it once"], where)
@@ -148,7 +160,7 @@ class _MarketReader:
                     values[key] = self.terms.dividends(text, name or "")
                 elif key in curves and (not isinstance(text, str) or table_named(self.path.parent, text)):
                     values[key] = self.terms.curve(
-                        key, text, LARGEST_BARE.get(key, LARGEST_BARE_VOL), name, values.get("spot")
+                        key, text, self._largest_bare(key), name, values.get("spot")
                     )
                 else:
                     values[key] = self._value(key, text)
@@ -166,14 +178,19 @@ class _MarketReader:
         if key in ("model", "scheme"):
             return next((word for word in (*ASSET_KINDS, *_SCHEMES) if fold(word) == fold(text)), text)
         if key == "valuation_date":
-            return Dates().read_or_serial(text)
+            return self.dates.read_or_serial(text)
         if key == "repair_correlation":
             if text.lower() not in _SWITCH:
                 raise Unreadable("expected true or false")
             return _SWITCH[text.lower()]
         if key in LARGEST_BARE:
-            return self.numbers.fraction(text, LARGEST_BARE[key])
+            return self.numbers.fraction(text, self._largest_bare(key))
         return self.numbers.read(text, percent=key not in ("spot", "kappa"))
+
+    def _largest_bare(self, key: str) -> float:
+        """A market that osmhedge wrote starts with its model, and may have a bare rate of up to 0.5."""
+        largest = LARGEST_BARE.get(key, LARGEST_BARE_VOL)
+        return max(largest, LARGEST_BARE_YIELD) if next(iter(self.entries)) == "model" else largest
 
     def _assets(self, entries: Any, model: str | None) -> list[dict[str, Any]]:
         if isinstance(entries, dict) and all(isinstance(entry, dict) for entry in entries.values()):

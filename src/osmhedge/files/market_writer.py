@@ -1,7 +1,7 @@
 """Writing a market file."""
 
 from collections.abc import Collection
-from datetime import date, timedelta
+from datetime import date
 from decimal import Decimal
 from itertools import groupby
 from operator import itemgetter
@@ -12,10 +12,14 @@ import yaml
 
 from osmhedge.files.output import write_rows
 from osmhedge.files.term_structures import LARGEST_BARE
+from osmhedge.files.times import written_time
 from osmhedge.inputs.assets import Underlying
 from osmhedge.inputs.atomic import atomic_file
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.smiles.table import COLUMNS, is_smile
+
+UNKNOWN = "unknown"
+"""The correlation of a market that has none."""
 
 
 def write_market(market: Market, path: str | Path, vols: Path | None = None) -> None:
@@ -32,7 +36,7 @@ def write_market(market: Market, path: str | Path, vols: Path | None = None) -> 
     ]
     if vols is not None and tables:
         rows = [
-            (name, _key(t, market.valuation_date), x, _level("vol", vol))
+            (name, written_time(t, market.valuation_date), x, _level("vol", vol))
             for _, name, own in tables
             for t, x, vol in own
         ]
@@ -41,8 +45,8 @@ def write_market(market: Market, path: str | Path, vols: Path | None = None) -> 
             own["vol"] = vols.name
     if market.scheme == Market.model_fields["scheme"].default:
         del document["scheme"]
-    if len(market.assets) == 1 and market.correlation == 0:
-        del document["correlation"]
+    if len(market.assets) > 1:
+        document.setdefault("correlation", UNKNOWN)
     text = yaml.safe_dump(document, sort_keys=False, allow_unicode=True, default_flow_style=None, width=10**6)
     with atomic_file(path) as draft:
         draft.write_text(text, encoding="utf-8")
@@ -51,7 +55,9 @@ def write_market(market: Market, path: str | Path, vols: Path | None = None) -> 
 def _written(asset: Underlying, today: date | None) -> dict[str, Any]:
     values = _marked(asset.model_dump(exclude_none=True), asset._curves, today)
     if dividends := values.pop("discrete_dividends"):
-        values["discrete_dividends"] = [_marked(dividend, ()) for dividend in dividends]
+        values["discrete_dividends"] = [
+            _marked(x, ()) | {"ex_date": written_time(x["ex_date"], today)} for x in dividends
+        ]
     return {key: values[key] for key in ("name", "spot", *asset.parameters) if key in values} | values
 
 
@@ -61,10 +67,11 @@ def _marked(values: dict[str, Any], curves: Collection[str], today: date | None 
     def marked(key: str, value: Any) -> Any:
         if key in curves and is_smile(value):
             return {
-                t: {x: _level(key, vol) for _, x, vol in rows} for t, rows in groupby(value, itemgetter(0))
+                written_time(t, today): {x: _level(key, vol) for _, x, vol in rows}
+                for t, rows in groupby(value, itemgetter(0))
             }
         if key in curves and isinstance(value, tuple):
-            return {_key(time, today): _level(key, level) for time, level in value}
+            return {written_time(time, today): _level(key, level) for time, level in value}
         return _level(key, value)
 
     return {key: marked(key, value) for key, value in values.items()}
@@ -73,9 +80,3 @@ def _marked(values: dict[str, Any], curves: Collection[str], today: date | None 
 def _level(key: str, value: Any) -> Any:
     is_large = key in LARGEST_BARE and abs(value) > LARGEST_BARE[key]
     return f"{Decimal(repr(value)).scaleb(2):f}%" if is_large else value
-
-
-def _key(years: float, today: date | None) -> float | str:
-    """A time as its date, where that reads back the same."""
-    days = round(365 * years)
-    return str(today + timedelta(days)) if today and days / 365 == years else years

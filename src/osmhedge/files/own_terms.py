@@ -14,6 +14,7 @@ from osmhedge.inputs.barriers import MONITORING, unstated_knock_in
 from osmhedge.inputs.book import BarrierOption, Note
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.notes import NOTE
+from osmhedge.inputs.periods import Period
 from osmhedge.inputs.trade import OPTION_TERMS, TRADE_KINDS, VARIANTS
 
 _SYNONYMS = {
@@ -37,10 +38,10 @@ _FLAGS = {
 }
 _WATCHES = {
     "continuous": "continuous|continuously|intraday",
-    "daily": "daily|daily close|close",
+    "daily": "daily|daily close|close|1 ?b?d(?:ay)?",
     "maturity": "(?:at )?(?:maturity|expiry)|european|final",
 }
-_STATUS = ("knocked_in", "missed_coupons")
+_STATUS = ("knocked_in", "missed_coupons", "coupon_due")
 
 
 def headings() -> dict[str, str]:
@@ -64,12 +65,12 @@ class OwnTerms:
 
     def readers(self, start: float) -> Readers:
         special: dict[str, Callable[[str], object]] = {
-            "barrier": lambda text: levels.read_level(text, self._numbers),
+            **dict.fromkeys(("barrier", "rebate"), lambda text: levels.read_level(text, self._numbers)),
             "barrier_type": _barrier_type,
             "monitoring": lambda text: _watch(text) or self._schedules.dates(text, start),
             "observations": lambda text: self._schedules.dates(text, start),
             "pay_lag": self._lag,
-            **dict.fromkeys(("memory", "issuer_call", "knocked_in"), _flag),
+            **dict.fromkeys(("memory", "issuer_call", "knocked_in"), read_flag),
         }
         return {name: partial(self._read, name, special.get(name, self._plain)) for name in self.names}
 
@@ -77,7 +78,7 @@ class OwnTerms:
         """Keep the terms that suit the row's kind of trade, in that kind's units, and yield any faults."""
         payoff = values.get("payoff")
         if payoff in TRADE_KINDS:
-            for name in ("barrier", "strike") if payoff == NOTE else ("barrier",):
+            for name in ("barrier", "rebate", *["strike"] * (payoff == NOTE)):
                 if isinstance(level := values.get(name), levels.Share):
                     values[name] = float(f"{level.percent / 100:.14g}")
         if payoff == NOTE and values.get("barrier_type") == "down-in":
@@ -87,7 +88,7 @@ class OwnTerms:
             # A 0 or a no is how a sheet leaves a term out.
             is_meant = name in own and (name in (*_STATUS, "coupon") or payoff != NOTE)
             is_meant &= payoff in TRADE_KINDS or (name in ("barrier", *_STATUS) and "barrier_type" in values)
-            if not values[name] and not is_meant:
+            if values[name] in (0, "", (), (0,)) and not is_meant:
                 del values[name]
             elif name not in own:
                 del values[name]
@@ -98,19 +99,19 @@ class OwnTerms:
 
     def _running(self, row: Row, values: Values, start: float | None, is_a_date: bool) -> Iterator[str]:
         """Counts of dates run from the trade_date, and one that has passed needs a status."""
-        for name in ("observations", "monitoring"):
-            if name in values and "maturity" in values:
+        for name in (name for name in ("observations", "monitoring") if name in values):
+            try:
                 values[name] = self._schedules.pinned(
-                    row, name.removesuffix("s"), values[name], values["maturity"], start, is_a_date
+                    row, name.removesuffix("s"), values[name], values.get("maturity", 0.0), start, is_a_date
                 )
+            except Unreadable as error:
+                values[name] = 1
+                yield str(error)
         observations = values.get("observations")
         if isinstance(observations, tuple) and any(abs(t) <= dates.TOLERANCE for t in observations):
             self._positions.assume(
-                row, "Warning: today is an observation in {rows}, and is taken as past. Its cash is left out."
-            )
-        if isinstance(observations, tuple) and any(0 <= -t < values.get("pay_lag", 0) for t in observations):
-            self._positions.assume(
-                row, "Warning: a coupon that is fixed but not yet paid is left out of {rows}."
+                row,
+                "Warning: today is an observation in {rows}, and is taken as past. The price is after it.",
             )
         knocks_in = values["payoff"] == NOTE or str(values.get("barrier_type")).endswith("in")
         is_watched = (start or 0) < 0 and values.get("monitoring") in ("continuous", "daily")
@@ -119,7 +120,7 @@ class OwnTerms:
             yield unstated_knock_in()
 
     def _read(self, name: str, parse: Callable[[str], object], text: str) -> Values:
-        if parse is not _flag and parse != self._plain and _FLAGS.get(text.casefold()) is False:
+        if parse is not read_flag and parse != self._plain and _FLAGS.get(text.casefold()) is False:
             return {name: 0.0} if is_number(text) else {}
         return {name: parse(text)}
 
@@ -139,7 +140,7 @@ class OwnTerms:
         return years
 
 
-def _flag(text: str) -> bool:
+def read_flag(text: str) -> bool:
     if (flag := _FLAGS.get(text.casefold().removesuffix(".0"))) is None:
         raise Unreadable("expected yes or no")
     return flag
@@ -154,6 +155,6 @@ def _barrier_type(text: str) -> str:
 
 def _watch(text: str) -> str | None:
     found = next((name for name, words in _WATCHES.items() if re.fullmatch(words, text.casefold())), None)
-    if found is None and not re.search(r"\d", text):
+    if found is None and not re.search(r"\d", text) and not Period.named(text):
         raise Unreadable(f"expected {MONITORING}")
     return found

@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
-from osmhedge.files.columns import Columns, is_nothing, report_unused
-from osmhedge.files.screening import concern, currencies, is_exotic, is_off, words_of
+from osmhedge.files.columns import Columns, is_nothing, misspelt, report_unused
+from osmhedge.files.screening import concern, currencies, is_exotic, is_label, is_off, words_of
 from osmhedge.files.symbols import CONTRACT_SIZE, ListedOption
 from osmhedge.files.table import Row, Table
 from osmhedge.files.values import Names, Numbers, Unreadable, fold, is_number
@@ -81,36 +81,35 @@ class PositionTable:
         """
         table = self.table
         used = {column for found in self.sources.values() for column in found}
-        present = set(self.sources)
-        present |= {"quantity"} if present & {"long", "short", "notional"} else set()
-        present |= {"underlyings"} if "symbol" in present else set()
+        present, taken = set(self.sources), {fold(table.header[column]) for column in used}
+        present |= {"payoff"} if "kind" in present else set()
         for field in (*_WORD_FIELDS, "quantity"):
             present.update(name for text in set(self.cells(field)) for name in meaning(text) or ())
+        absent = [name for name in absent if name not in self.sources]
         harmless, money = [], dict[str, set[str]]()
+        rows = [row for row in table.rows if self._has_terms(row)]
         for column, heading in enumerate(table.header):
             if column in used or column in self._ignored:
                 continue
-            cells = [text for text in self._filled(column) if not self._is_stated(text, column)]
-            if heading and fold(heading) in {fold(table.header[other]) for other in used}:
-                harmless.append(column)  # It is refused below, as repeated.
+            cells = [row.at(column) for row in rows]
+            cells = [text for text in cells if not (is_nothing(text) or self._is_stated(text, column))]
+            if heading and (fold(heading) in taken or misspelt(heading, absent)):
+                harmless.append(column)  # It is refused below, as repeated or misspelt.
             elif found := currencies(heading, cells):
                 money[heading] = found
                 harmless.append(column)
-            elif reason := concern(heading, cells, present, self._names):
+            elif reason := concern(heading, cells, present):
                 label = show(heading) if heading else column + 1
-                self._refuse(
-                    [heading],
-                    f"the column {label} could change the risk, and {reason}",
-                )
+                self._refuse([heading], f"the column {label} could change the risk, and {reason}")
             else:
                 harmless.append(column)
                 if text := next(filter(is_exotic, cells), None):
-                    table.notice(f"Warning: {heading!r} says {show(text)}, but no trade is priced as such.")
+                    table.notice(f"{heading!r} says {show(text)}, which is not taken for a term.")
         if is_summed and len(every := sorted(set().union(*money.values()))) > 1:
             self._refuse(money, f"{listing(money)} has {listing(every)}, and currencies cannot be added")
         if len(signs := set(re.findall("[$€£¥₹]", " ".join(self.cells("strike", "notional"))))) > 1:
             table.fault(f"there are amounts in {listing(sorted(signs))}; expected one currency")
-        report_unused(table, used, harmless, [name for name in absent if name not in self.sources])
+        report_unused(table, used, harmless, absent)
 
     def cells(self, *fields: str) -> list[str]:
         return [
@@ -188,8 +187,13 @@ class PositionTable:
             headings = [
                 self.table.header[column] for column in self.sources.get("quantity", ()) if row.at(column)
             ]
-            if "multiplier" in self.sources or any(_CONTRACTS.search(fold(text)) for text in headings):
-                self.assume(row, "there is no multiplier in {rows}, so a contract or a lot is one unit.")
+            if counted := next((text for text in headings if _CONTRACTS.search(fold(text))), None):
+                raise Unreadable(
+                    f"multiplier is missing; expected the units in each of the {counted.lower()}, such as "
+                    "100 or 1"
+                )
+            if "multiplier" in self.sources:
+                self.assume(row, "there is no multiplier in {rows}, so the quantity is in units.")
         return self.signed(values, quantity) * values.get("multiplier", 1.0)
 
     def add_contract_size(self, row: Row, values: Values, option: ListedOption) -> list[str]:
@@ -204,8 +208,7 @@ class PositionTable:
 
     def is_remark(self, row: Row, labels: Collection[str]) -> bool:
         """Whether a row of a broker's statement is cash or a total: it has no size, terms or known asset."""
-        terms = self.texts(row, "quantity", "long", "short", "notional", "payoff", "strike", "maturity")
-        if terms or "quantity" not in self.sources or any(map(self._names.find_listed, labels)):
+        if self._has_terms(row) or any(map(self._names.find_listed, labels)):
             return False
         if not any(re.search(r"(?i)cash|total|money market|pending", cell) for cell in row.cells):
             return False
@@ -221,6 +224,10 @@ class PositionTable:
             where = "any row" if len(rows) == len(self.table.rows) > 1 and " no " in notice else None
             self.table.notice(notice.replace("{rows}", where or f"row {listing(rows)}"))
 
+    def _has_terms(self, row: Row) -> bool:
+        terms = self.texts(row, "quantity", "long", "short", "notional", "payoff", "strike", "maturity")
+        return bool(terms) or "quantity" not in self.sources
+
     def _is_stated(self, text: str, column: int) -> bool:
         """Whether a cell only names a barrier or a note, and every row that has it gives the terms too."""
         if not self.sources.keys() & {"barrier", "observations"} or not STRUCTURES.search(text):
@@ -230,8 +237,8 @@ class PositionTable:
                 row for row in self.table.rows if all(map(is_off, self.texts(row, "barrier", "observations")))
             )
             self._plain_texts[column] = {row.at(column) for row in plain}
-        is_a_term = concern(self.table.header[column], ["x"], (), self._names) == "is not understood"
-        return not (is_a_term or text in self._plain_texts[column] or is_exotic(STRUCTURES.sub(" ", text)))
+        is_a_name = is_label(self.table.header[column], ("product", "structure", "style", "kind"))
+        return is_a_name and not (text in self._plain_texts[column] or is_exotic(STRUCTURES.sub(" ", text)))
 
     def _filled(self, column: int) -> list[str]:
         return [text for text in self.table.column(column) if not is_nothing(text)]

@@ -62,7 +62,8 @@ def _date_column(header: Sequence[str], rows: Sequence[list[str]]) -> int | None
 
 
 def is_hole(text: str) -> bool:
-    return is_nothing(text) or text.casefold() in ("nan", ".", "#n/a n/a", "#na", "<na>", "nat")
+    """Whether a cell says that there is no price. Vendors' add-ins write #N/A on a holiday."""
+    return is_nothing(text) or text.casefold() in ("nan", ".", "#n/a", "#n/a n/a", "#na", "<na>", "nat")
 
 
 class Layout:

@@ -1,95 +1,100 @@
-"""Whether a column that is not understood could change the risk of the positions beside it."""
+"""Whether a column that is not read can be left out.
+
+Any column could hold a term, under any heading and in any language. So it passes only if its cells say
+nothing new, or if every word of its heading is known to name a label or a reported figure. A word that is
+missing from these lists costs a refusal, and never a wrong price.
+"""
 
 import re
 from collections.abc import Collection, Sequence
 
-from osmhedge.files.values import Names, is_number
-from osmhedge.files.vocabulary import EXOTIC, SELL, meaning
+from osmhedge.files.values import is_number
+from osmhedge.files.vocabulary import EXOTIC, meaning
 from osmhedge.inputs.errors import show
+from osmhedge.inputs.trade import STOCK
 
-# Headings are searched as lower-case words with single spaces.
-_TERMS = re.compile(
-    r"barri|knock|trigger|rebate|asian|averaging|look ?back|quanto|cliquet|auto ?call|coupon|participat"
-    r"|gearing|leverage|pay ?out|pay lag|redemption|observ|monitor|reset|ratchet|callable|protection|memory"
-    r"|(?:issuer|first) call|conversion|parity|schwelle|bezugsverh|lock ?(?:in|out)|kick ?(?:in|out)|^ratio$"
-    r"|^(?!.*(?:ma?r?ke?t|gain))(?:.* )?(?:cap|capped|floor|floored)\b"
-    r"|(?:second|other) (?:asset|underl)|^(?:asset|underl[a-z]+|ticker) \d+$|bermud|^call dates?$"
-    r"|^(?:other|sign|factor|scale|scaling|limit|level|h|contract value|cash amount)$|^(?:max|min)[a-z]* pay"
-    r"|\b(?:e?k[io]|kiko|ki[lb]|ko[lb]|touch|compo|(?:up|down) (?:and )?(?:in|out))\b"
-    r"|^(?!.*(?:distance|diff))(?:.* )?strike|average (?:price|rate) (?:option|dates?)"
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_OWNERS = _words(
+    "trader dealer sales salesperson owner manager user author desk book portfolio fund strategy account "
+    "acct client customer counterparty cpty party broker custodian issuer entity venue exchange region "
+    "country sector industry rating source vendor group tag team isin cusip sedol figi ric wkn valor conid "
+    "id uid uuid ref reference trade deal order ticket row line unnamed currency ccy settlement "
+    "händler konto depot kunde kontrahent portefeuille compte contrepartie cuenta cartera cliente conto"
 )
-"""Terms of a contract, whatever else the heading says."""
-_SIZES = re.compile(
-    r"quantit|qty|notional|nominal|multipl|exercis|fixing|initial\b|weight|\b(?:contracts|lots?|units|shares"
-    r"|size|side|direction|buy|sell|bought|sold|avg|average|face|anzahl|menge)\b"
+"""Who holds a position, where, and under which number."""
+_REMARKS = _words(
+    "comment comments remark remarks note notes memo description desc detail details name label category "
+    "class action kommentar bemerkung bemerkungen notiz beschreibung bezeichnung commentaire commentaires "
+    "remarque remarques libellé comentario comentarios commento opmerking uwagi комментарий 备注 備考"
 )
-"""Terms of a contract, or of its size, unless the heading is about a _STATISTIC."""
-_STATISTIC = re.compile(
-    r"cost|margin|commission|\bfee|pnl|p l\b|gain|profit|delta|gamma|vega|theta|volume|proceeds"
-    r"|\b(?:bid|ask|tick|id|tax|portfolio|premium)\b|(?:avg|average)(?: [a-z]+)? (?:price|px)$"
+"""Free text, which is searched for the names of products that are not priced as such."""
+_FIGURES = _words(
+    "price px premium mark mid bid ask last close spot value val mtm mv npv pv nav cost basis proceeds "
+    "commission fee fees tax margin pnl pl gain gains loss profit change chg delta gamma vega theta rho iv "
+    "vol volatility moneyness dte fx date time timestamp updated created capitalisation dividend dividends "
+    "preis kurs prix cours precio prezzo datum"
 )
-_AMOUNTS = re.compile(r"\b(?:amount|amt|volume|number|num|count|holdings?|held|exposure|balance|position)\b")
-_PRODUCTS = re.compile(r"type|kind|product|structure|style|class|feature|payoff|category|descr")
-_LABELS = re.compile(r"region|country|market|exchange|desk|book|portfolio|strategy|account|party|client$")
+"""What a statement reports of a position, and which follows from its terms."""
+_QUALIFIERS = _words(
+    "a s of as to in the per pct percent total net gross avg average current today day daily open prev "
+    "previous market mkt underlying position unit share option security company number no nr num code type "
+    "sub primary base local home report entry purchase paid realized realised unrealized unrealised fifo "
+    "implied intrinsic model dollar money amount rate yield capital reinvest full external "
+    "internal usd eur gbp jpy chf"
+)
+"""Words that say nothing alone."""
+
 _STATUS = re.compile(r"status|state|active|live")
-_ENDED = re.compile(
-    r"cancel.*|closed|terminated|exercised|assigned|void|unwound|deleted|inactive|dead|rejected"
-)
-_FLAGS = re.compile(r"(?:is )?(?:long|short|american|european|bermudan)(?: flag)?")
-_STYLES = re.compile(r"style|amer|euro|^[ae] [ae]$")
-_OFF = frozenset({"0", "0.0", "0.00", "0%", "no", "n", "false"})
-
-_CURRENCIES = frozenset(
-    "USD EUR GBP GBp GBX JPY CHF CAD AUD NZD HKD SGD CNY CNH KRW INR SEK NOK DKK PLN BRL MXN ZAR TWD".split()  # noqa: SIM905
+_LIVE = _words("live active open alive running outstanding booked confirmed verified new ok yes y true 1")
+_OFF = _words("0 0.0 0.00 0% no n false")
+_CODE = re.compile(r"[A-Z]{2}[A-Z0-9]{9}[0-9]|[0-9a-f]{8}-[0-9a-f-]{27}")
+"""An ISIN or a UUID."""
+_CURRENCIES = _words(
+    "USD EUR GBP GBp GBX JPY CHF CAD AUD NZD HKD SGD CNY CNH KRW INR SEK NOK DKK PLN BRL MXN ZAR TWD"
 )
 
 
 def words_of(heading: str) -> str:
+    """A heading as lower-case words with single spaces."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|(?<=\D)(?=\d)", " ", heading[:200])
     spaced = spaced.replace("%", " pct ")
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
-def concern(heading: str, cells: Sequence[str], present: Collection[str], names: Names) -> str | None:
-    """Why a column cannot just be ignored, if so. `cells` are filled, and `present` fields have columns."""
-    words, values = words_of(heading), set(cells)
-    if words in ("active", "live", "is active", "is live") and _OFF & set(map(str.casefold, values)):
-        return "marks some rows as not live"
-    if not (values := {value for value in values if not is_off(value)}):
+def is_label(heading: str, harmless: Collection[str] = ()) -> bool:
+    """Whether a heading names a label or a reported figure. `harmless` are further words that do."""
+    text = re.sub(
+        r"\b(?:p|pn) l\b", "pnl", re.sub(r"(market|mkt) cap\b", "capitalisation", words_of(heading))
+    )
+    words = {word for word in text.split() if not word.isdigit()} - _QUALIFIERS
+    return bool(words) and words <= {*_OWNERS, *_REMARKS, *_FIGURES, *harmless}
+
+
+def concern(
+    heading: str, cells: Sequence[str], present: Collection[str] = (), harmless: Collection[str] = ()
+) -> str | None:
+    """Why a column cannot be left out, if so. `cells` are filled, and the `present` fields have columns."""
+    words, values = words_of(heading), [text for text in dict.fromkeys(cells) if not is_off(text)]
+    if _STATUS.fullmatch(words.rpartition(" ")[2]):
+        ended = [text for text in cells if text.casefold() not in _LIVE]
+        return f"marks a row as {show(ended[0])}, and not as live. Delete such rows" if ended else None
+    if is_label(heading, harmless):
+        is_remark = _REMARKS.intersection(words.split())
+        # A longer comment may well be about another trade.
+        named = [text for text in values if is_exotic(text) and (len(text.split()) <= 3 or "desc" in words)]
+        return f"says {show(named[0])}, which is not understood" if named and is_remark else None
+    if not words and list(cells) in ([str(n + first) for n in range(len(cells))] for first in (0, 1)):
         return None
-    if (
-        _TERMS.search(words)
-        or _FLAGS.fullmatch(words)
-        or (_SIZES.search(words) and not _STATISTIC.search(words))
-    ):
-        return "is not understood"
-    if "quantity" not in present and _AMOUNTS.search(words) and all(map(is_number, values)):
-        return "may hold the quantity (if so, name it quantity)"
-    if _STATUS.search(words) and (ended := [v for v in cells if _ENDED.fullmatch(v.casefold())]):
-        return f"marks a row as {show(ended[0])}"
-    if _LABELS.search(words) and not _PRODUCTS.search(words):
-        return None
-    for value in cells:
-        if is_exotic(value) and (_PRODUCTS.search(words) or len(value.split()) <= 3):
-            return f"says {show(value)}, which is not understood"
-    for field in ("side", "exercise", "type"):
-        if field not in present and _looks_like(field, values, words):
-            return f"looks like the column {field!r} (if it is, name it so)"
-    is_assets = all(names.find_listed(part.strip()) for value in values for part in value.split("|"))
-    if "underlyings" not in present and is_assets and len(names) > 1:
-        return "names assets (if they are the underlyings, name it so)"
+    for text in values:
+        said = meaning(text)
+        is_known = said == {"payoff": STOCK} or (said is not None and said.keys() <= {*present})
+        if not (is_known or _CODE.fullmatch(text)):
+            return f"holds {show(text)}, which is not understood"
     return None
-
-
-def _looks_like(field: str, values: set[str], words: str) -> bool:
-    """Whether most cells state `field` in words, or all do in codes that would change its default."""
-    if 2 * sum(field in (meaning(value) or {}) for value in values) > len(values):
-        return True
-    coded = {(meaning(value, field) or {}).get(field) for value in values}
-    if None in coded or _STATISTIC.search(words):
-        return False
-    # A lone A is more often a rating than a style.
-    return SELL in coded or ("american" in coded and ("european" in coded or bool(_STYLES.search(words))))
 
 
 def is_off(text: str) -> bool:
@@ -101,7 +106,7 @@ def is_exotic(text: str) -> bool:
 
 
 def currencies(heading: str, cells: Collection[str]) -> set[str]:
-    """The currencies of the positions that a column states."""
+    """The currencies of the amounts that a column states."""
     words = words_of(heading)
     if re.search(r"commission|\bfee|base|account|report|pnl|home", words):
         return set()

@@ -10,8 +10,11 @@ from osmhedge.files.values import Numbers, Unreadable
 
 CONTRACT_SIZE = 100.0
 _INDEX_ROOTS = {
-    **{root: root for root in ("SPX", "XSP", "NDX", "XND", "RUT", "MRUT", "DJX", "XEO", "VIX")},
-    **{"SPXW": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"},
+    **{root: root for root in ("SPX", "XSP", "NANOS", "XEO", "SPESG", "DJX", "VIX", "NDX", "XND", "NQX")},
+    **{
+        root: root for root in ("RUT", "MRUT", "RUI", "RLG", "RLV", "MXEA", "MXEF", "MXACW", "MXUSA", "MXWLD")
+    },
+    **{"SPXW": "SPX", "SPXPM": "SPX", "SPXQ": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"},
 }
 """Options on these are European."""
 

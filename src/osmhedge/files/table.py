@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeVar
 
 from osmhedge.files.escaping import unescape
 from osmhedge.files.text import decode, read_bytes
-from osmhedge.files.values import Numbers, Stored, Uncalculated, Unreadable, is_number, tidy
+from osmhedge.files.values import Numbers, Stored, Uncalculated, Unreadable, is_error, is_number, tidy
 from osmhedge.files.workbook import read_sheets
 from osmhedge.inputs.errors import InputError, Notify, listing, show
 from osmhedge.inputs.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
@@ -72,6 +72,8 @@ class Table:
                 raise Unreadable(
                     "this formula was not calculated. Open the workbook in a spreadsheet, and save it again"
                 )
+            if parse is not str and is_error(text):
+                raise Unreadable("that is a spreadsheet's error. Expected a value, or an empty cell")
             return parse(text)
         except Unreadable as error:
             self.fault(f"{label} is {show(text)}; {error}", row, name)

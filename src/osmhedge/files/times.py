@@ -8,7 +8,7 @@ from functools import lru_cache
 from typing import Literal
 
 from osmhedge.files.values import Numbers, Unreadable, is_number
-from osmhedge.inputs.dates import tenor_years
+from osmhedge.inputs.dates import months_after, tenor_parts, tenor_years
 from osmhedge.inputs.errors import InputError, show
 
 DateOrder = Literal["dmy", "mdy"]
@@ -104,7 +104,7 @@ def read_time(text: str, valuation_date: date | None, numbers: Numbers, dates: D
         if valuation_date is None:
             raise Unreadable("a date needs a valuation_date in the market. Add one, or give years or a tenor")
         return (day - valuation_date).days / 365
-    if (years := tenor_years(text)) is not None:
+    if (years := tenor_years(text, valuation_date)) is not None:
         return years
     if not is_number(text):
         raise Unreadable("expected years (0.5), a tenor (6M), or a date that exists (2027-07-05)")
@@ -116,6 +116,13 @@ def read_maturity(text: str, valuation_date: date | None, numbers: Numbers, date
     if years <= 0:
         raise Unreadable(f"it has expired. Expected a time after {valuation_date or 0}")
     return years
+
+
+def written_time(years: float, valuation_date: date | None) -> float | str:
+    """A time as its date, where that reads back the same."""
+    days = round(365 * years)
+    is_a_day = abs(days / 365 - years) < 1e-12
+    return str(valuation_date + timedelta(days)) if valuation_date and is_a_day else years
 
 
 def parse_time(text: str | float | date, valuation_date: date | None) -> float:
@@ -145,6 +152,8 @@ def parse_window(text: str | int, days: Iterable[date]) -> int:
     except Unreadable as error:
         raise InputError(f"The window is {show(text)}; {error}") from None
     length = round(365 * (-years if is_date(text) else years))
+    if (parts := tenor_parts(text)) and not parts[0] % 1 and years < 100:
+        length = (history[-1] - months_after(history[-1], -int(parts[0]))).days + round(parts[1])
     count = sum((history[-1] - day).days <= length for day in history) - 1
     if count < 1:
         raise InputError(f"The window is {show(text)}; expected one that starts before {history[-1]}")

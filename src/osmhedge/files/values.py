@@ -8,7 +8,8 @@ from decimal import Decimal
 from osmhedge.inputs.errors import InputError, show
 from osmhedge.inputs.limits import MAX_MAGNITUDE
 
-LARGEST_BARE_RATE = 0.5
+LARGEST_BARE_RATE = 0.15
+LARGEST_BARE_YIELD = 0.5
 LARGEST_BARE_VOL = 2.0
 """Above these, a number without a % sign may be a percentage, and is refused."""
 
@@ -25,6 +26,7 @@ _FORMS = {
     for mark, other in ((".", ","), (",", r"\."))
 }
 _LISTING = re.compile(r"(?i)(?<=\S)(?:(?: [a-z]{2})? (?:equity|index|comdty|curncy)|\.(?:us|n|o|oq))$")
+_ERROR = re.compile(r"#(?:[Nn]/[AaDdBb]\b.*|NV|Н/Д|[^\s#a-z]+[!?]|#{2,})|Err:\d+")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -114,6 +116,11 @@ def is_percentage(text: str) -> bool:
     return "%" in text.translate(_SIGNS)
 
 
+def is_error(text: str) -> bool:
+    """Whether text is a spreadsheet's error, such as #N/A, #REF!, #WERT! or Err:502."""
+    return bool(_ERROR.fullmatch(text))
+
+
 def items(text: str) -> list[str]:
     """The values of a cell that may list several."""
     return [item.strip() for item in text.split("|") if item.strip()] if "|" in text else [text]
@@ -164,7 +171,7 @@ class Names:
 
     @staticmethod
     def key(name: str) -> str:
-        return " ".join(tidy(name).casefold().split())
+        return " ".join(unicodedata.normalize("NFKC", tidy(name)).casefold().split())
 
     def find(self, text: str) -> str | None:
         if text in self._exact:
@@ -181,6 +188,14 @@ class Names:
             name for name in self._by_ticker.get(_ticker(text), ()) if not all(map(is_listing, (name, text)))
         ]
         return found[0] if len(found) == 1 else None
+
+    def among(self, labels: Iterable[str]) -> dict[str, list[str]]:
+        """The labels that name each asset. A vendor's spelling counts only without the asset's own."""
+        exact, listed = dict[str, list[str]](), dict[str, list[str]]()
+        for label in labels:
+            if name := self.find_listed(label):
+                (exact if self.find(label) else listed).setdefault(name, []).append(label)
+        return listed | exact
 
     def spell(self, text: str) -> str:
         """The asset's own spelling, or `text` if it names none."""

@@ -19,10 +19,10 @@ from osmhedge.hedging.simulation.hedger import Hedged, Hedger
 from osmhedge.hedging.simulation.open_trades import OpenTrades, gross_premium, premiums, warnings_of
 from osmhedge.hedging.simulation.schedule import Date, Schedule, dividend_dates
 from osmhedge.hedging.simulation.timeline import DAY, Timeline, timeline_of
-from osmhedge.hedging.tickets.past import closes_only, passed_dates
+from osmhedge.hedging.tickets.past import closes_only, past_of
 from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.inputs import dates
-from osmhedge.inputs.errors import listing
+from osmhedge.inputs.errors import InputError
 from osmhedge.markets.carry import Carry
 from osmhedge.pricing.pricer import Pricer
 
@@ -89,6 +89,7 @@ def replay(
     for n, (time, close) in enumerate(zip(times, close_of, strict=True)):
         for ex_date in dates.within(carry.ex_dates, closes[close], time):  # It had no close of its own.
             states[n] = carry.dropped(ex_date, states[n])
+    _require_the_books_status(pricer, times[0], states[0])
     hedger = Hedger(pricer, settings, hedges, schedule)
     attribution, payments = Attribution(hedger), list[tuple[float, int, float]]()
 
@@ -113,14 +114,6 @@ def replay(
             f"On {count:,} of {len(days):,} dates a trade was outside its trained region: distrust them."
         )
     notes += closes_only(pricer, range(len(book.trades)))
-    if late := [
-        name
-        for name, own in zip(pricer.ids, pricer.valuations, strict=True)
-        if passed_dates(own.terms, times[0] + DAY / 2)
-    ]:
-        notes.append(
-            f"Warning: the history starts after some dates of {listing(late)}. The status is the book's."
-        )
     moves = realised(market, timeline.closes, closes, [name for name in market.names if name in needed])
     hedged = (j for j, trade in enumerate(book.trades) if trade.maturity > times[0] + dates.TOLERANCE)
     return Replay(
@@ -140,6 +133,17 @@ def replay(
         findings=tuple(findings(moves, len(days) - 1)),
         warnings=warnings_of(pricer, hedged),
     )
+
+
+def _require_the_books_status(pricer: Pricer, start: float, state: torch.Tensor) -> None:
+    """A replay that starts after the model's date must have missed nothing."""
+    try:
+        past_of(pricer, start, state)
+    except InputError as error:
+        raise InputError(
+            *error.faults[:-1],
+            "The history starts too late. Give one from the model's date, or set hedge.replay_start.",
+        ) from None
 
 
 def _sources(

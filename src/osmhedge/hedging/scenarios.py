@@ -47,6 +47,7 @@ class Scenarios:
     ) -> "Scenarios":
         """Paths on the rebalancing dates, events and ex-dates. `steps` is the pricer's `grid.steps`."""
         settings.check(book, market)
+        settings.check_correlations(book, market)
         anytime = settings.exercise == "any_date"
         products = [product_of(trade, market, steps) for trade in book.trades]
         times = dates.merge(
@@ -80,7 +81,7 @@ class Scenarios:
         header = {name: getattr(self, name) for name in ("times", "paths", "seed", "real_world", "gap")}
         header["world"] = self.world and self.world.model_dump(mode="json")
         header["market"] = self.market.model_dump(mode="json")
-        with atomic_folder(folder, replaces=("paths.npy",)) as draft:
+        with atomic_folder(folder, lambda draft: ["paths.npy"]) as draft:
             (draft / "scenarios.json").write_text(json.dumps(header), encoding="utf-8")
             if 8 * np.prod(self._shape, dtype=float) <= _STORED_BYTES:
                 states = np.empty(self._shape)

@@ -22,6 +22,7 @@ from osmhedge.inputs.limits import (
 )
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.record import Name, Record, plain
+from osmhedge.inputs.review import NO_CORRELATION
 
 SPOT_STRATEGIES = ("delta", "delta_gamma_diagonal", "delta_gamma")
 """The defaults where every risk factor is traded."""
@@ -93,6 +94,8 @@ class HedgeSettings(Record):
         description="a Market, or a DataFrame of closes by date; in a command, the file of either",
     )
     """Where the backtest's paths come from, if not from the model."""
+    world_jumps: Literal["real", "splits"] | None = Field(default=None, description="real or splits")
+    """What the moves in the world's history that look like splits are."""
     stress_paths: int = Field(
         default=1024, ge=0, le=MAX_PATHS, description=f"a whole number, 0 to {MAX_PATHS:,}"
     )
@@ -176,6 +179,13 @@ class HedgeSettings(Record):
             f"A backtest of {self.paths:,} paths for {accounts} strategies and frequencies",
             "Lower hedge.paths.",
         )
+
+    def check_correlations(self, book: Book, market: Market) -> None:
+        """The risk of positions in several assets depends on how those move together."""
+        if market.correlation is None and len(used := self.assets(book, market)) > 1:
+            raise InputError(
+                f"The risk of this book depends on the correlation of {listing(used)}; {NO_CORRELATION}"
+            )
 
     def assets(self, book: Book, market: Market) -> list[str]:
         """Those that the book or its listed instruments depend on, in the market's order."""

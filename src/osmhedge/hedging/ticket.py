@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from osmhedge.contracts.product import Status
 from osmhedge.hedging.instruments.choice import instruments_for, vega_instruments
 from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.limits import with_option_limit
@@ -26,6 +27,7 @@ from osmhedge.hedging.tickets.vegas import book_vegas, vega_table
 from osmhedge.hedging.weights.solve import Holdings, Situation, cash_units
 from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.inputs import dates
+from osmhedge.inputs.book import BarrierOption
 from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.pricing.pricer import Pricer
@@ -74,7 +76,7 @@ class Ticket:
 
     @property
     def value(self) -> float:
-        """The book's, with the payoffs that are due now."""
+        """The book's, with the payoffs that are due now, and the payments that are fixed and not yet made."""
         return float(self.trades["value"].sum())
 
     @property
@@ -94,16 +96,19 @@ def ticket(
     train: Train | None = None,
     terms: Mapping[str, str] | None = None,
     history: pd.DataFrame | None = None,
+    status: Mapping[str, Status] | None = None,
 ) -> Ticket:
     """The hedge at `t` years, with one of `states` for each risk factor.
 
     `strategy` defaults to `cost_aware` if trading has costs, and else to the last that `settings` runs. That
     default is cut back wherever it would lose more than shares alone on the ladder. `terms` is the `terms`
     column of an earlier ticket's `costs`, by instrument. `history`, a table of dates by assets, gives the
-    status of notes and barrier options.
+    status of notes and barrier options, unless `status` states it by id, as for `Pricer.greeks`. A trade
+    whose status neither of them settles is refused.
     """
     book, market = pricer.book, pricer.market
     settings.check(book, market)
+    settings.check_correlations(book, market)
     settings = with_option_limit(settings, pricer)
     exercised = {exercised} if isinstance(exercised, str) else set(exercised)
     name = strategy or (COST_AWARE if settings.has_costs else settings.strategy_names(market)[-1])
@@ -114,14 +119,14 @@ def ticket(
         raise InputError(*faults)
 
     state = torch.tensor(np.array(states, dtype=float).reshape(1, -1), device=pricer.device)
-    past = past_of(pricer, t, history, exercised)
+    past = past_of(pricer, t, state, history, status, exercised)
     valuations = [
         own.in_status(past.status.get(j, own.terms.status)) for j, own in enumerate(pricer.valuations)
     ]
     pricer = Pricer(book, market, valuations, pricer.evidence, str(pricer.device))
     present = [j for j, own in enumerate(book.trades) if own.id not in exercised and j not in past.ended]
     unended = [j for j in present if t < book.trades[j].maturity - dates.TOLERANCE]
-    today = BookToday(refined(pricer, t, state, unended), t, state, exercised, past.ended)
+    today = BookToday(refined(pricer, t, state, unended), t, state, exercised, past)
     hedges = Hedges.of(book, market, settings, [name], train, pricer, held.options)
     names, period = (*market.names, *hedges.option_names), max(book.horizon / max(settings.rebalances), DAY)
     units = state.new_tensor([[held.units.get(own, 0.0) for own in names]])
@@ -149,12 +154,14 @@ def ticket(
         deltas=pd.DataFrame({"factor": market.factors, "delta": (0.0 - now.need.delta[0] / cash).tolist()}),
         gammas=_gammas(market.factors, -now.need.gamma[0] / cash[:, None] / cash),
         ladder=ladder.table(after, sizing.shares_only),
-        notes=(*past.notes, *today.notes(), *held.notes, *notes),
+        notes=(*today.notes(), *held.notes, *notes),
         costs=orders[["instrument", "terms", "price", "cost"]],
         risk=period_risk(today, hedges.options, positions, period),
         period=period,
-        warnings=(*past.warnings, *warnings_of(today.pricer, unended)),
-        due=due(pricer, t, state, [j for j in present if t <= book.trades[j].maturity + dates.TOLERANCE]),
+        warnings=warnings_of(today.pricer, unended),
+        due=due(
+            pricer, t, state, [j for j in present if t <= book.trades[j].maturity + dates.TOLERANCE], past
+        ),
         vegas=vega_table(market.names, vegas, hedges.vegas, now, before, after),
     )
 
@@ -255,8 +262,12 @@ def _exercise_faults(pricer: Pricer, t: float, exercised: set[str]) -> Iterator[
                 f"The exercised trade {show(name)} is not in the book, which leaves out those that have "
                 f"matured; {choices(name, trades)}"
             )
-        # A list of dates may have lost those that have passed, and an American has no first date.
-        elif not (terms[name].american or isinstance(trades[name].exercise, tuple)):
+        # A list of dates may have lost those that have passed. An American or a knock-out has no first date.
+        elif not (
+            terms[name].american
+            or isinstance(trades[name].exercise, tuple)
+            or isinstance(trades[name], BarrierOption)
+        ):
             first = terms[name].events[0]
             # A date given as a day may fall up to a day before a contract's time in years.
             if first > t + DAY:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from datetime import date
+from statistics import median
 from typing import Annotated, Any, ClassVar, Self, cast
 
 from pydantic import Field
@@ -29,6 +30,8 @@ VolCurve = Annotated[
 
 _TENORS = (1 / 12, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 50.0, MAX_MATURITY)
 """By which the vega of a flat vol is given."""
+
+_USUAL_VOL = 0.3
 
 ASSET_KINDS: dict[str, type["Underlying"]] = {}
 """By the `model` of a market."""
@@ -130,6 +133,16 @@ class Underlying(Record):
     def smile(self) -> Smile | None:
         """Its implied vols, if they need a local vol."""
         return None
+
+    @property
+    def typical_vol(self) -> float:
+        """A rough size of its vol, by which levels and coupons are judged."""
+        for name, power in reversed(list(self.vol_powers.items())):
+            if value := self.parameters.get(name):
+                return (median(row[-1] for row in value) if isinstance(value, tuple) else value) ** (
+                    1 / power
+                )
+        return _USUAL_VOL
 
     def more_volatile(self, factor: float) -> Self:
         powers = self.vol_powers

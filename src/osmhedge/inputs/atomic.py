@@ -6,7 +6,7 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -21,8 +21,8 @@ def atomic_file(path: str | Path) -> Iterator[Path]:
     target = Path(path).resolve()
     if target.is_dir():
         raise InputError(f"{path} is a folder; expected the path of a file to write")
-    with _workspace(target.parent, target) as workspace:
-        draft = workspace / target.name
+    with workspace(target.parent, target) as home:
+        draft = home / target.name
         yield draft
         _flush(draft)
         with suppress(OSError):
@@ -31,32 +31,38 @@ def atomic_file(path: str | Path) -> Iterator[Path]:
 
 
 @contextmanager
-def atomic_folder(path: str | Path, replaces: Collection[str] = ()) -> Iterator[Path]:
+def atomic_folder(
+    path: str | Path, settle: Callable[[Path], Iterable[str]] = lambda draft: (), in_place: bool = False
+) -> Iterator[Path]:
     """Yield an empty folder to fill, whose contents appear in the folder `path` if the block succeeds.
 
-    Files already there are kept, unless the block wrote one of the same name or they match a glob in
-    `replaces`, which names earlier results that must not outlive their run ("risk.csv", "figures/*.png").
+    Files already there are kept, unless the block wrote one of the same name or `settle` names them as stale.
+    That is called with the filled folder at the last moment, while no other writer can change `path`.
 
     On Linux the whole folder changes in one step. Where that cannot be done, or would disturb someone (it is
-    the working directory, or holds unrelated folders), the finished entries are renamed into it one by one.
+    the working directory, or holds unrelated folders), or with `in_place`, the finished entries are renamed
+    into it one by one.
     """
     target = Path(path).resolve()
     if target.exists() and not target.is_dir():
         raise InputError(f"{path} is a file; expected a folder to write to")
     has_no_sibling = target.is_dir() and (os.path.ismount(target) or not os.access(target.parent, os.W_OK))
-    with _workspace(target if has_no_sibling else target.parent, target) as workspace:
-        draft = workspace / "draft"
+    with workspace(target if has_no_sibling or in_place else target.parent, target) as home:
+        draft = home / "draft"
         draft.mkdir()
         yield draft
         for entry in draft.rglob("*"):
             _flush(entry)
         with _locked(target.parent):
             _check_kinds(draft, target)
-            _publish(draft, target, {old for glob_ in replaces for old in target.glob(glob_)})
+            stale = {
+                target / part for name in map(Path, settle(draft)) for part in (name, *name.parents[:-1])
+            }
+            _publish(draft, target, stale)
 
 
 @contextmanager
-def _workspace(home: Path, target: Path) -> Iterator[Path]:
+def workspace(home: Path, target: Path) -> Iterator[Path]:
     """A hidden folder in `home`, locked while in use, so that those of killed processes can be cleared."""
     prefix = f".{target.name[:50]}."
     with ExitStack() as stack:
@@ -67,12 +73,12 @@ def _workspace(home: Path, target: Path) -> Iterator[Path]:
                     with _locked(leftover, wait=False) as abandoned:
                         if abandoned:
                             shutil.rmtree(leftover, ignore_errors=True)
-                workspace = Path(tempfile.mkdtemp(_SUFFIX, prefix, home))
-                stack.enter_context(_locked(workspace))
+                own = Path(tempfile.mkdtemp(_SUFFIX, prefix, home))
+                stack.enter_context(_locked(own))
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
             raise InputError(f"{target} cannot be written: {error.strerror} ({error.filename})") from None
-        stack.callback(shutil.rmtree, workspace, ignore_errors=True)
-        yield workspace
+        stack.callback(shutil.rmtree, own, ignore_errors=True)
+        yield own
 
 
 @contextmanager
@@ -125,7 +131,7 @@ def _publish(draft: Path, target: Path, stale: set[Path]) -> None:
 def _remove_stale(old: Path, stale: set[Path]) -> None:
     for path in sorted((path for path in stale if path.is_relative_to(old)), reverse=True):
         with suppress(OSError):  # A folder that still holds a file of the user's stays.
-            path.rmdir() if _is_folder(path) else path.unlink()
+            path.rmdir() if path.is_dir() else path.unlink()
 
 
 def _swap(draft: Path, target: Path, stale: set[Path]) -> bool:
@@ -160,7 +166,7 @@ def _unrelated(old: Path, new: Path, stale: set[Path]) -> Iterator[Path]:
         twin = new / entry.name
         if _is_folder(entry) and (twin.is_dir() or any(path.is_relative_to(entry) for path in stale)):
             yield from (entry.name / name for name in _unrelated(entry, twin, stale))
-        elif entry not in stale and (entry.is_dir() or not os.path.lexists(twin)):
+        elif entry.is_dir() or not (entry in stale or os.path.lexists(twin)):
             yield Path(entry.name)
 
 

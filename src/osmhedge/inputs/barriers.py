@@ -10,10 +10,11 @@ from pydantic import Field
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_DATES, MAX_MAGNITUDE
+from osmhedge.inputs.periods import WORDS
 from osmhedge.inputs.record import Number
 from osmhedge.inputs.trade import OPTION_PAYOFFS, TRADE_KINDS, VARIANTS, Trade, Weights
 
-MONITORING = "continuous, daily, maturity, a whole number of dates, or a list of times"
+MONITORING = f"continuous, daily, {WORDS}, maturity, a whole number of dates, or a list of times"
 Monitoring = Annotated[
     Literal["continuous", "daily", "maturity"] | int | tuple[Number, ...] | None,
     Field(description=MONITORING),

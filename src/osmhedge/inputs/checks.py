@@ -8,6 +8,7 @@ from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.notes import NOTE
 from osmhedge.inputs.record import apply
+from osmhedge.inputs.review import Review, completed
 from osmhedge.inputs.trade import (
     PAYOFFS,
     STOCK,
@@ -19,14 +20,15 @@ from osmhedge.inputs.trade import (
 )
 
 
-def check_book(book: Book, market: Market, custom_payoffs: Collection[str] = ()) -> None:
-    """Raise InputError, with every fault, unless the book can be priced in the market."""
-    faults = list(custom_payoff_faults(custom_payoffs))
-    names = market.names
+def check_book(book: Book, market: Market, custom_payoffs: Collection[str] = ()) -> Book:
+    """The book as it is priced in the market. InputError names every fault, and every likely slip."""
+    faults, names, review = list(custom_payoff_faults(custom_payoffs)), market.names, Review(market)
     for trade in book.trades:
-        faults += (f"Trade {trade.id!r}: {f}" for f in trade_faults(dict(trade), names, custom_payoffs))
+        own = list(trade_faults(dict(trade), names, custom_payoffs)) or review.faults(trade)
+        faults += (f"Trade {trade.id!r}: {fault}" for fault in own)
     if faults:
         raise InputError(*faults)
+    return book.model_copy(update={"trades": tuple(map(completed, book.trades))})
 
 
 def custom_payoff_faults(custom_payoffs: Collection[str]) -> Iterator[str]:

@@ -2,15 +2,16 @@
 
 import math
 from bisect import bisect_right
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 from itertools import accumulate, pairwise
+from numbers import Integral
 from typing import Any
 
 from osmhedge.inputs import dates
-from osmhedge.inputs.errors import InputError, show
+from osmhedge.inputs.errors import InputError, listing, show
 from osmhedge.inputs.limits import MAX_MATURITY, MAX_PILLARS, MAX_VOL
 
 Pillars = tuple[tuple[float, float], ...]
@@ -90,6 +91,8 @@ def as_term(name: str, value: Any, today: date | None = None) -> Any:
         return value
     if not 1 <= len(pairs) <= MAX_PILLARS:
         raise InputError(f"{name} has {len(pairs):,} points; expected a curve of 1 to {MAX_PILLARS:,}")
+    if doubt := unit_doubt([key for key, _ in pairs]):
+        raise InputError(f"{name}: {doubt}")
     pillars = [(dates.years_to(key, today, f"{name} has the time"), key, level) for key, level in pairs]
     pillars.sort(key=lambda pillar: pillar[0])
     faults = [
@@ -105,6 +108,18 @@ def as_term(name: str, value: Any, today: date | None = None) -> Any:
     if faults:
         raise InputError(*faults)
     return tuple((time, level) for time, _, level in pillars)
+
+
+def unit_doubt(times: Collection[object]) -> str | None:
+    """Why these times, if all are whole numbers, are more likely days or months than years."""
+    whole = {int(time) for time in times if isinstance(time, Integral)}
+    if not times or not all(isinstance(time, Integral) for time in times):
+        return None
+    if min(whole) < 7 and max(whole) <= 60 and not ({3, 6, 12} <= whole and 5 not in whole):
+        return None
+    last = max(whole)
+    examples = f"{last}D, {last}M or {last}Y"
+    return f"the times {listing(sorted(whole))} have no unit; expected tenors such as {examples}"
 
 
 def rate_faults(name: str, term: Term | None) -> Iterator[str]:

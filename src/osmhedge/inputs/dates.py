@@ -7,6 +7,8 @@ from datetime import date, datetime
 from numbers import Real
 from typing import Any
 
+from dateutil.relativedelta import relativedelta
+
 from osmhedge.inputs.errors import InputError, show
 
 TOLERANCE = 1e-9
@@ -15,22 +17,39 @@ EVE = 1e-8
 """The eve of an ex-date is this long before it: the last moment at which a share has its dividend."""
 
 _TENOR_PART = r"(\d+(?:[.,]\d+)?) *(y(?:ears?|rs?)?|m(?:onths?|os?|ths?)?|w(?:eeks?|ks?)?|d(?:ays?)?) *"
-_TENOR_UNITS = {"y": (1, 1), "m": (1, 12), "w": (7, 365), "d": (1, 365)}
+_TENOR_UNITS = {"y": (12, 0), "m": (1, 0), "w": (0, 7), "d": (0, 1)}
+_MOST_MONTHS = 2400
 
 
-def tenor_years(text: str) -> float | None:
-    """The years in a tenor such as 6M or 1Y3M, if `text` is one."""
+def tenor_parts(text: str) -> tuple[float, float] | None:
+    """The months and the days in a tenor such as 6M or 1Y3M, if `text` is one."""
     if len(text) >= 60 or not re.fullmatch(f"(?:{_TENOR_PART})+", text.casefold()):
         return None
-    parts = ((count, _TENOR_UNITS[unit[0]]) for count, unit in re.findall(_TENOR_PART, text.casefold()))
-    return sum(float(count.replace(",", ".")) * times / per for count, (times, per) in parts)
+    found = re.findall(_TENOR_PART, text.casefold())
+    parts = [(float(count.replace(",", ".")), _TENOR_UNITS[unit[0]]) for count, unit in found]
+    return sum(n * months for n, (months, _) in parts), sum(n * days for n, (_, days) in parts)
+
+
+def tenor_years(text: str, start: date | None = None) -> float | None:
+    """The years in a tenor, if `text` is one. From a `start`, whole months are those of the calendar."""
+    if (parts := tenor_parts(text)) is None:
+        return None
+    months, days = parts
+    if start is None or months % 1 or months > _MOST_MONTHS:
+        return months / 12 + days / 365
+    return ((months_after(start, int(months)) - start).days + days) / 365
+
+
+def months_after(day: date, months: int) -> date:
+    """The same day of a later month, or that month's last."""
+    return day + relativedelta(months=months)
 
 
 def years_to(when: Any, today: date | None, subject: str) -> float:
     """Years, a tenor or a date from Python, as years from `today`. `subject` begins a refusal."""
     if isinstance(when, Real) and not isinstance(when, bool):
         return float(when)
-    if isinstance(when, str) and (years := tenor_years(when.strip())) is not None:
+    if isinstance(when, str) and (years := tenor_years(when.strip(), today)) is not None:
         return years
     try:
         day = date.fromisoformat(str(when.date() if isinstance(when, datetime) else when))

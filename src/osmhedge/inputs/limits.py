@@ -32,6 +32,9 @@ MAX_LEVEL = 10.0
 MAX_STATUSES = 1_000
 """Of a trade."""
 
+STALE_DAYS = 5
+"""A close or a curve that is older than this, as after a long weekend, does not stand in for today's."""
+
 MAX_FILE_BYTES = 100 * 2**20
 MAX_UNPACKED_BYTES = 500 * 2**20
 """Of a workbook, which is a zip archive."""

@@ -31,9 +31,9 @@ def name_faults(model: str, names: Sequence[str]) -> Iterator[str]:
             yield f"the asset name {name!r} is repeated; expected each asset once"
 
 
-def correlation_faults(correlation: float | Matrix, names: Sequence[str]) -> Iterator[str]:
+def correlation_faults(correlation: float | Matrix | None, names: Sequence[str]) -> Iterator[str]:
     """Why `correlation` is not that of assets with these names."""
-    if not 1 <= len(names) <= MAX_ASSETS:
+    if correlation is None or not 1 <= len(names) <= MAX_ASSETS:
         return
     if isinstance(correlation, tuple):
         faults = list(entry_faults(correlation, names))
@@ -57,7 +57,7 @@ def _assets_are_distinct(model: str, assets: Sequence[Underlying]) -> Iterator[s
     return name_faults(model, [asset.name for asset in assets])
 
 
-def _correlation_is_valid(correlation: float | Matrix, assets: Sequence[Underlying]) -> Iterator[str]:
+def _correlation_is_valid(correlation: float | Matrix | None, assets: Sequence[Underlying]) -> Iterator[str]:
     return correlation_faults(correlation, [asset.name for asset in assets])
 
 
@@ -75,7 +75,7 @@ def _rates_are_sound(rate: Term, borrow_rate: Term | None) -> Iterator[str]:
 
 
 def smile_faults(rate: Term, assets: Sequence[Underlying]) -> Iterator[str]:
-    for asset in (asset for asset in assets if asset.smile):
+    for asset in (asset for asset in assets if len(assets) <= MAX_ASSETS and asset.smile):
         from osmhedge.inputs.smiles.review import faults_of  # SciPy is slow to import.
 
         yield from faults_of(asset, rate)
@@ -89,9 +89,10 @@ class Market(Record):
     rate: RateCurve
     borrow_rate: RateCurve | None = Field(default=None, description=f"{A_RATE}, or a curve of them")
     assets: tuple[SerializeAsAny[Underlying], ...] = Field(description="a list of assets")
-    correlation: Number | tuple[tuple[Number, ...], ...] = Field(
-        default=0.0, description="one number, or a matrix of numbers, from -1 to 1"
+    correlation: Number | tuple[tuple[Number, ...], ...] | None = Field(
+        default=None, description="one number, or a matrix of numbers, from -1 to 1"
     )
+    """None if nobody gave one. Whatever would depend on it is then refused."""
     scheme: Literal["qe", "reflected_euler"] = Field(default="qe", description="qe or reflected_euler")
     """How Heston's variance is stepped."""
 
@@ -157,7 +158,7 @@ class Market(Record):
         if isinstance(self.correlation, tuple):
             return self.correlation
         indices = range(len(self.assets))
-        return tuple(tuple(1.0 if i == j else self.correlation for j in indices) for i in indices)
+        return tuple(tuple(1.0 if i == j else self.correlation or 0.0 for j in indices) for i in indices)
 
     @classmethod
     def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from osmhedge.inputs.barriers import (
 )
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_LEVEL, MAX_OBSERVATIONS
+from osmhedge.inputs.periods import WORDS
 from osmhedge.inputs.record import Number, Positive
 from osmhedge.inputs.trade import OPTION_TERMS, Trade, Weights
 
@@ -135,7 +136,9 @@ class Note(Trade):
     initial: tuple[Positive, ...] | None = Field(
         default=None, description="a price above 0 for each underlying"
     )
-    observations: int | tuple[Number, ...] = Field(description="a whole number of dates, or a list of times")
+    observations: int | tuple[Number, ...] = Field(
+        description=f"{WORDS}, a whole number of dates, or a list of times"
+    )
     coupon: Coupon | tuple[Coupon, ...] | None = Field(
         default=None, description=f"a share of the face value, such as 2% or 0.02, below 100%{_EACH}"
     )
@@ -150,6 +153,10 @@ class Note(Trade):
     pay_lag: float = Field(default=0.0, ge=0, le=1, description="a tenor, such as 5D, of up to a year")
     knocked_in: KnockedIn = None
     missed_coupons: int | None = Field(default=None, ge=0, description="a whole number, from 0")
+    coupon_due: float | None = Field(
+        default=None, ge=0, le=MAX_LEVEL, description="a share of the face value, such as 2%, or 0"
+    )
+    """What the `unpaid_observations` fixed. It counts until it is paid."""
 
     _rules = (
         *Trade._rules,
@@ -180,6 +187,12 @@ class Note(Trade):
         if isinstance(self.observations, int):
             return dates.evenly(self.maturity, self.observations)
         return (*self.observations[:-1], self.maturity)
+
+    @property
+    def unpaid_observations(self) -> list[int]:
+        """The positions of those that have passed, and whose coupon `pay_lag` still holds back."""
+        times = self.observation_times if self.coupon else ()
+        return [n for n, t in enumerate(times) if t <= dates.TOLERANCE < t + self.pay_lag]
 
     def by_observation(self, name: str) -> tuple[float, ...] | None:
         """`coupon`, `coupon_barrier` or `autocall`."""

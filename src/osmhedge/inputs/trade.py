@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from inspect import get_annotations
+from numbers import Real
 from typing import Any, ClassVar, Literal, Self
 
 from pydantic import Field
@@ -11,6 +12,7 @@ from osmhedge.inputs import dates
 from osmhedge.inputs.errors import InputError, listing, show
 from osmhedge.inputs.limits import MAX_DATES, MAX_MATURITY
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.periods import WORDS, Period
 from osmhedge.inputs.record import Maturity, Name, Number, Positive, Record, Rule
 
 OPTION_PAYOFFS = ("vanilla", "geometric", "arithmetic", "max", "min")
@@ -147,12 +149,15 @@ class Trade(Record):
     upper: Positive | None = Field(default=None, description="a price above 0")
     maturity: Maturity
     exercise: Literal["european", "american"] | int | tuple[Number, ...] = Field(
-        default="european", description="european, american, a whole number of dates, or a list of times"
+        default="european",
+        description=f"european, american, {WORDS}, a whole number of dates, or a list of times",
     )
     quantity: Number = -1.0
     initial: tuple[Positive, ...] | None = Field(
         default=None, description="a price above 0 for each underlying"
     )
+    as_written: bool = Field(default=False, description="yes or no")
+    """Whether terms that look like a slip are meant."""
 
     _rules: ClassVar[tuple[Rule, ...]] = (
         _type_suits_payoff,
@@ -247,6 +252,11 @@ class Trade(Record):
     def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
         if cls.kind is not None:
             values["payoff"] = cls.kind
+        maturity = values.get("maturity")
+        for name in ("exercise", "observations", "monitoring"):
+            period = Period.named(values[name]) if isinstance(values.get(name), str) else None
+            if period and isinstance(maturity, Real) and 0 < float(maturity) <= MAX_MATURITY:
+                values[name] = period.schedule(float(maturity))
         underlyings, exercise = values.get("underlyings"), values.get("exercise")
         if isinstance(underlyings, str) and underlyings != "all":
             values["underlyings"] = underlyings.split("|")

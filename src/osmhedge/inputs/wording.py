@@ -75,6 +75,8 @@ def _note_terms(note: Note, is_named: bool) -> Iterator[str]:
         yield f"put struck at {_percent(note.strike or 1.0)}"
         yield f"knock-in at {_percent(note.barrier)} {_watch(note)}"
     yield from [f"paid {365 * note.pay_lag:.3g} days later"] * bool(note.pay_lag)
+    if note.coupon_due and note.unpaid_observations:
+        yield f"{_percent(note.coupon_due)} fixed and not yet paid"
     yield from ["knocked in"] * bool(note.knocked_in)
     yield from [f"{note.missed_coupons} missed"] * bool(note.missed_coupons)
 

@@ -8,9 +8,8 @@ from numpy.typing import NDArray
 
 from osmhedge.inputs.correlation import ROUNDING, describe_repair, nearest_correlation, smallest_eigenvalue
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
-from osmhedge.inputs.limits import MAX_ASSETS
+from osmhedge.inputs.limits import MAX_ASSETS, STALE_DAYS
 from osmhedge.inputs.market import Market
-from osmhedge.markets import splits
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -34,14 +33,16 @@ def calibrate(
     names = [str(name) for name in closes.columns]
     logs = np.log(closes.to_numpy())
     years = (closes.index - closes.index[0]).days.to_numpy() / 365
-    assets = [
-        _asset(name, closes.iloc[:, i].dropna(), jumps, notify)
-        for i, (name, jumps) in enumerate(splits.jumps(closes))
-    ]
+    assets = [_asset(name, closes.iloc[:, i].dropna()) for i, name in enumerate(names)]
     today = closes.index[-1].date()
-    for name, column in closes.items():
-        if (last := column.last_valid_index().date()) != today:
-            notify(f"{name!r} has no price on {today}, so its spot is that of {last}.")
+    lasts = {name: column.last_valid_index().date() for name, column in closes.items()}
+    if stale := [name for name, last in lasts.items() if (today - last).days > STALE_DAYS]:
+        remedy = "Leave it out with --assets, or end the history sooner with --until"
+        raise InputError(
+            *(f"The last price of {x!r} is of {lasts[x]}; expected one near {today}. {remedy}" for x in stale)
+        )
+    for name in (name for name, last in lasts.items() if last != today):
+        notify(f"{name!r} has no price on {today}, so its spot is that of {lasts[name]}.")
 
     correlation = _correlation(logs, years, names, notify)
     # Pairs measured on different dates need not fit together.
@@ -100,17 +101,10 @@ def _series_fault(name: object, closes: "pd.Series") -> str | None:
     return None
 
 
-def _asset(name: str, closes: "pd.Series", jumps: list[splits.Jump], notify: Notify) -> dict[str, object]:
+def _asset(name: str, closes: "pd.Series") -> dict[str, object]:
     returns = np.diff(np.log(closes.to_numpy()))
     periods = np.diff((closes.index - closes.index[0]).days.to_numpy()) / 365
     vol = _vol(returns, periods)
-    calm = np.delete(np.arange(len(returns)), [jump.index for jump in jumps])
-    for jump in jumps[:10]:
-        notify(
-            f"{jump.warning} Its vol is {vol:.1%} with such jumps, as calibrated, and "
-            f"{_vol(returns[calm], periods[calm]):.1%} without. If the move is not real, use prices adjusted "
-            "for splits."
-        )
     return {"name": name, "spot": float(closes.iloc[-1]), "vol": float(f"{vol:.6g}")}
 
 

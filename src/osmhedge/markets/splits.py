@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -23,6 +24,8 @@ _LARGEST_DIVIDEND = np.log(1.15)
 """Above this, exchanges adjust option contracts for a payment as they do for a split."""
 _SMALLEST_FALL = 0.09
 """Smaller falls are too common, on a company's results, to suggest a split."""
+_SMALLEST_SPLIT = 1.2
+"""A fall that fits a smaller one is far more often a company's results."""
 _NEIGHBOURS = 10
 
 
@@ -30,9 +33,11 @@ _NEIGHBOURS = 10
 class Jump:
     """A move that looks like a split."""
 
-    index: int
-    """Among the asset's own returns."""
-    warning: str
+    day: date
+    text: str
+    shares: float | None
+    """The new shares for each old one, if it fits a usual split that is too large to be an everyday move."""
+    is_large: bool
 
 
 def split_of(step: float) -> float | None:
@@ -63,29 +68,34 @@ def jumps(history: "pd.DataFrame") -> Iterator[tuple[str, list[Jump]]]:
         returns = np.diff(np.log(closes.to_numpy()))
         periods = np.diff((closes.index - closes.index[0]).days.to_numpy()) if len(returns) else returns
         found = []
-        for i in _suspects(returns, periods):
+        for i, fits in _suspects(returns, periods):
             day = closes.index[i + 1]
             others = daily.loc[day].drop(name).dropna()
             # A split is one company's affair, and a crash is not.
             if abs(returns[i]) > _LARGE or not len(others) or others.median() / returns[i] < 0.25:
                 moved = f"{name!r} jumps from {closes.iloc[i]:g} to {closes.iloc[i + 1]:g} on {day:%Y-%m-%d}"
-                found.append(
-                    Jump(i, f"Warning: {moved}, which looks like {split_name(np.exp(-returns[i]))}.")
+                new, old, _ = _nearest(abs(returns[i]))
+                shares = (
+                    (new / old if returns[i] < 0 else old / new)
+                    if fits and new / old >= _SMALLEST_SPLIT
+                    else None
                 )
+                text = f"{moved}, which looks like {split_name(np.exp(-returns[i]))}"
+                found.append(Jump(day.date(), text, shares, abs(returns[i]) > _LARGE))
         yield str(name), found
 
 
-def _suspects(returns: Array, periods: Array) -> list[int]:
-    """Under half of all returns. A small one must fall, stand out from its neighbours, and fit a ratio."""
+def _suspects(returns: Array, periods: Array) -> list[tuple[int, bool]]:
+    """Under half of all returns, each with whether it fits a ratio. A small one must, and must stand out."""
     if not len(returns):
         return []
     sizes = np.abs(returns) / np.sqrt(np.maximum(periods / np.median(periods) / 3, 1))
     found = []
     for i in np.flatnonzero(sizes > 5 * _deviation(sizes)).tolist():
         near = _deviation(sizes[max(i - _NEIGHBOURS, 0) : i + _NEIGHBOURS + 1])
-        fits = returns[i] < -_SMALLEST_FALL and _nearest(-returns[i])[2] < 3 * max(near, _deviation(sizes))
-        if abs(returns[i]) > _LARGE or (fits and sizes[i] > 5 * near):
-            found.append(i)
+        fits = _nearest(abs(returns[i]))[2] <= 3 * max(near, _deviation(sizes), 1e-4)
+        if abs(returns[i]) > _LARGE or (fits and returns[i] < -_SMALLEST_FALL and sizes[i] > 5 * near):
+            found.append((i, fits))
     return found if 2 * len(found) < len(returns) else []
 
 

@@ -15,7 +15,7 @@ from osmhedge.inputs.market import Market
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.record import TradeRecord
 
-FORMAT = 2
+FORMAT = 3
 
 
 class TrainedPricer(Pricer):
@@ -41,8 +41,11 @@ class TrainedPricer(Pricer):
         # Workers get a few strings of bytes, and not thousands of tensors.
         return type(self), (self.book, self.market, self._records, self._payoffs, str(self.device))
 
-    def save(self, folder: str | Path) -> None:
-        """Write the model for `osmhedge.load`. A failure leaves any earlier model there whole."""
+    def save(self, folder: str | Path, force: bool = False) -> None:
+        """Write the model for `osmhedge.load`, in place of any earlier one, which a failure leaves whole.
+
+        A `model.json` there that osmhedge did not write, or that was edited, is replaced only with `force`.
+        """
         digests = [_digest(data) for data in self._records]
         content = {
             "market": self.market.model_dump(mode="json"),
@@ -50,7 +53,7 @@ class TrainedPricer(Pricer):
             "networks": digests,
         }
         manifest = {"format": FORMAT, "osmhedge": __version__, "checksum": _checksum(content), **content}
-        with atomic_folder(folder, replaces=("trade-*.safetensors",)) as draft:
+        with atomic_folder(folder, lambda draft: _files_of_model(Path(folder), force)) as draft:
             for digest, data in dict(zip(digests, self._records, strict=True)).items():
                 (draft / _file_name(digest)).write_bytes(data)
             (draft / "model.json").write_text(json.dumps(manifest, indent=1), encoding="utf-8")
@@ -66,6 +69,21 @@ def load(
     book = Book.model_validate_json(json.dumps(manifest["book"]))
     market = Market.model_validate_json(json.dumps(manifest["market"]))
     return TrainedPricer(book, market, [files[digest] for digest in manifest["networks"]], payoffs, device)
+
+
+def _files_of_model(folder: Path, force: bool) -> list[str]:
+    """The networks of the model that is in `folder`, if there is one."""
+    if not (folder / "model.json").exists():
+        return []
+    try:
+        return [_file_name(digest) for digest in _read_manifest(folder)["networks"]]
+    except InputError:
+        if force:
+            return []
+        raise InputError(
+            f"{folder / 'model.json'} is not a model as this release writes it, and would be lost. "
+            "Move it away, save to another folder, or pass force=True to replace it."
+        ) from None
 
 
 def _read_manifest(folder: Path) -> dict[str, Any]:

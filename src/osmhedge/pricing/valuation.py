@@ -20,6 +20,8 @@ from osmhedge.numerics.quote import Quote
 
 OwnStates = Float[Tensor, "path own_factor"]
 
+_SOON = 7 / 365
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -71,9 +73,20 @@ class Terms:
         return barrier is not None and barrier.threatens(status) and barrier.wait(t) is not None
 
     def gamma_ends(self, t: float) -> float:
-        """The next date with a level, on which the gamma that it causes ends; or else the maturity."""
-        later = dates.within(self.product.binding_events(), t, self.maturity) if self.product.index else ()
-        return next(filter(self.may_jump, later), self.maturity)
+        """The next date on which the gamma that a level causes ends; or else the maturity.
+
+        A barrier's gamma goes on through a date after which it is soon watched again, such as an ex-date or a
+        Friday under a daily watch.
+        """
+        product, barrier = self.product, self.product.barrier
+
+        def ends(time: float) -> bool:
+            if barrier is None or barrier.times is None or not barrier.watches(time):
+                return bool(product.levels(time))
+            return bool(product.levels(time)) or not dates.within(barrier.times, time, time + _SOON)
+
+        later = dates.within(product.binding_events(), t, self.maturity) if product.index else ()
+        return next(filter(ends, later), self.maturity)
 
     def may_jump(self, t: float) -> bool:
         """Whether the value of a product with an `index` can be discontinuous at `t`."""

@@ -50,7 +50,7 @@ class Recipe:
     def terms(self, trade: Trade) -> str:
         """A trade without its id and quantity, but with its side where that changes the price."""
         underlyings = tuple(self.market.names[i] for i in trade.assets(self.market))
-        unused = {"id", "quantity", *([] if trade.scales or trade.kind else ["initial"])}
+        unused = {"id", "quantity", "as_written", *([] if trade.scales or trade.kind else ["initial"])}
         stated = trade.model_dump(exclude=unused, exclude_defaults=True)
         fields = trade.model_dump(include={*_ALWAYS_IN_TERMS, "underlyings", *stated})
         if driver_of(self.market, self.driver, trade.quantity).side < 0:

@@ -1,28 +1,22 @@
-"""A DVC project: the settings in params.yaml, and the places in results/.
-
-The scripts of projects that version 0.1.0 laid out import from here, and from `stages`.
-"""
+"""A DVC project: the settings in params.yaml, and the places in results/."""
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
 
-from osmhedge.files.market import market_dependencies
 from osmhedge.inputs.atomic import atomic_file
 from osmhedge.inputs.errors import InputError
 from osmhedge.workflow.errors import exit_status
-from osmhedge.workflow.plan import Plan
+from osmhedge.workflow.plan import Plan, input_files
 from osmhedge.workflow.settings.composition import compose, read_params, to_yaml
-from osmhedge.workflow.settings.schema import Config, flattened
+from osmhedge.workflow.settings.schema import Config
 from osmhedge.workflow.tracking.run import tracking_uri
 
 RESULTS = Path("results")
 SCENARIOS, MODEL, BACKTEST = (RESULTS / name for name in ("scenarios", "model", "backtest"))
-
-_MARKET_SUFFIXES = (".yaml", ".yml", ".json")
 
 
 def run_stage(stage: Callable[[Plan], object]) -> None:
@@ -53,7 +47,7 @@ def _require_watched(config: Config, root: Path) -> None:
         for file in (*ignores.find(localfs, str(folder)), *own_deps)
         if not ignores.is_ignored_file(str(file))
     }
-    for file in _input_files(config):
+    for file in input_files(config):
         if file.resolve() in watched:
             continue
         if file in own_deps or file.resolve().is_relative_to(folder.resolve()):
@@ -65,17 +59,6 @@ def _require_watched(config: Config, root: Path) -> None:
             f"{file} is outside the folder inputs={config.inputs}, so DVC would miss an edit of it. "
             "Move it there, or set `inputs` to its folder."
         )
-
-
-def _input_files(config: Config) -> Iterator[Path]:
-    """Every file that a setting names, and those that a market file among them names in turn."""
-    for name, group in (("book", config.book), ("market", config.market), ("hedge", config.hedge)):
-        for key, value in flattened(group).items():
-            is_placeholder = key == "file" and "_target_" in group
-            # Unlike Path's own, this test takes text that is too long for a file's name.
-            if isinstance(value, str) and os.path.isfile(value) and not is_placeholder:  # noqa: PTH113
-                is_market = (name, key) == ("market", "file") or value.lower().endswith(_MARKET_SUFFIXES)
-                yield from market_dependencies(value) if is_market else [Path(value)]
 
 
 def _with_stores_in(project: Path, config: Config) -> Config:

@@ -4,16 +4,6 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-EVALUATED = (
-    *(f"{name}.csv" for name in ("prices", "deltas", "gammas", "losses", "risk", "trading")),
-    *(f"{name}.csv" for name in ("sensitivities", "smiles", "notes", "note_calls")),
-    "metrics.json",
-    "settings.yaml",
-    "report.html",
-    "figures/*.png",
-)
-"""The files that `stages.evaluate` may write."""
-
 
 @dataclass(frozen=True)
 class Evaluation:

@@ -1,7 +1,8 @@
 """From a config to checked inputs. Importing it does not import torch."""
 
+import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import signature
 from pathlib import Path
@@ -9,8 +10,8 @@ from typing import Any
 
 from hydra.utils import get_object
 
-from osmhedge.files.book import read_book
-from osmhedge.files.market import read_market
+from osmhedge.files.book import book_table, read_book
+from osmhedge.files.market import market_dependencies, read_market
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
@@ -19,8 +20,8 @@ from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
 from osmhedge.workflow.settings.bundle import BUNDLE
 from osmhedge.workflow.settings.composition import compose
-from osmhedge.workflow.settings.hedge import read_settings
-from osmhedge.workflow.settings.schema import BookFile, Config, MarketFile, section
+from osmhedge.workflow.settings.hedge import MARKET_SUFFIXES, read_settings
+from osmhedge.workflow.settings.schema import BookFile, Config, MarketFile, flattened, section
 
 _NOT_IN_NAMES = ("tracking", "cache", "parallel", "hydra", "experiment", "inputs", "book.file", "market.file")
 
@@ -40,6 +41,10 @@ class Plan:
     notes: tuple[str, ...]
     """What the readers of the files had to say."""
 
+    @property
+    def inputs(self) -> list[Path]:
+        return list(input_files(self.config))
+
     @classmethod
     def of(cls, values: Mapping[str, Any], labels: Sequence[str] = (), notify: Notify = to_stderr) -> "Plan":
         """From a composed config. `labels` join the name."""
@@ -50,6 +55,8 @@ class Plan:
             notify(text)
 
         config = Config.of(values)
+        if "_target_" not in config.book:
+            book_table(section(BookFile, "book", config.book).file)
         market = _market(config.market, note)
         faults: list[str] = []
         try:
@@ -68,6 +75,17 @@ class Plan:
         title = Path(str(config.book.get("file", "book"))).stem
         name = f"{' '.join(labels)} ({title})" if labels else title
         return cls(config, book, market, hedge, name, tuple(notes))
+
+
+def input_files(config: Config, groups: Sequence[str] = ("book", "market", "hedge")) -> Iterator[Path]:
+    """Every file that a setting names, and those that a market file among them names in turn."""
+    for name in groups:
+        for key, value in flattened(group := getattr(config, name)).items():
+            is_placeholder = key == "file" and "_target_" in group
+            # Unlike Path's own, this test takes text that is too long for a file's name.
+            if isinstance(value, str) and os.path.isfile(value) and not is_placeholder:  # noqa: PTH113
+                is_market = (name, key) == ("market", "file") or value.lower().endswith(MARKET_SUFFIXES)
+                yield from market_dependencies(value) if is_market else [Path(value)]
 
 
 def prepare(
@@ -141,9 +159,7 @@ def _book(entries: Mapping[str, Any], market: Market, notify: Notify) -> Book:
     if "_target_" not in entries:
         source = section(BookFile, "book", entries)
         return read_book(source.file, market, ignore_columns=source.ignore_columns, notify=notify)
-    book = build("book", entries, market)
-    check_book(book, market)
-    return book
+    return check_book(build("book", entries, market), market)
 
 
 def _for_the_solver(book: Book, config: Config, notify: Notify) -> Book:

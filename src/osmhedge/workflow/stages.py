@@ -26,13 +26,11 @@ from osmhedge.runtime.jobs import Job, Mapper, Result
 from osmhedge.training.cache import Cache
 from osmhedge.training.placement import training_device
 from osmhedge.training.solver import Solver
-from osmhedge.workflow.evaluation import EVALUATED, Evaluation
+from osmhedge.workflow.evaluation import Evaluation
 from osmhedge.workflow.parallel import DaskCluster, LocalProcesses, can_fork, one_thread, open_mapper
 from osmhedge.workflow.plan import Plan, build
 from osmhedge.workflow.settings.composition import to_yaml
 from osmhedge.workflow.settings.schema import Config
-
-__all__ = ["EVALUATED", "Evaluation", "best_hedge", "evaluate", "hedge", "simulate", "solver_of", "train"]
 
 _HEADLINE_MEASURES = ("mean", "variance", "var95", "es99")
 _FEW_TRADES = 16

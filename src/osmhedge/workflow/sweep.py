@@ -3,32 +3,32 @@
 import math
 import os
 import pickle
-import traceback
 from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice, product
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 from unittest.mock import patch
 
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.errors import HydraException
 from hydra.types import RunMode
-from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from osmhedge.files.output import write_table
-from osmhedge.inputs.atomic import atomic_file, atomic_folder
+from osmhedge.inputs.atomic import workspace
 from osmhedge.inputs.errors import InputError, show, to_stderr
-from osmhedge.workflow.errors import INTERRUPTED, RunFailed, exit_status
-from osmhedge.workflow.plan import File, Plan, labels, prepare, with_files
-from osmhedge.workflow.settings.composition import hydra_session, parse, reason, resolved
-from osmhedge.workflow.settings.schema import ParallelSettings
+from osmhedge.workflow.errors import RunFailed
+from osmhedge.workflow.outputs import kinds
+from osmhedge.workflow.outputs.destination import Destination
+from osmhedge.workflow.outputs.runs import of_run
+from osmhedge.workflow.plan import File, Plan, prepare
+from osmhedge.workflow.settings.composition import hydra_session, parse, reason
 from osmhedge.workflow.summary import lines_text, table_text
+from osmhedge.workflow.sweep_job import SUMMARIES, Outcome, Task
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,61 +36,17 @@ if TYPE_CHECKING:
 MAX_JOBS = 1000
 
 _QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
-_SHARING_LAUNCHERS = ("JoblibLauncher", "LocalLauncher")
-"""Those whose jobs run side by side on this machine."""
-_SUMMARIES = {"risk": "summary.csv", "prices": "summary_prices.csv"}
+_MOST_LAUNCHES = 3
+_MULTIRUN, _OUTCOMES = "multirun.yaml", "outcomes"
 
 
-@dataclass(frozen=True)
-class _Outcome:
-    folder: Path
-    overrides: tuple[str, ...]
-    tables: dict[str, "pd.DataFrame"]
-    warnings: int
+def sweep(
+    overrides: Sequence[str], out: Path, book: File = None, market: File = None, force: bool = False
+) -> "pd.DataFrame":
+    """Check every job, run each into a numbered folder of `out`, and return the rows of summary.csv.
 
-
-@dataclass(frozen=True)
-class _Task:
-    """One job, wherever the launcher runs it."""
-
-    book: File
-    market: File
-    swept: tuple[str, ...]
-    parent: int
-    outcomes: Path
-    """A job that succeeds leaves its outcome here. A launcher that loses one job returns nothing of any."""
-
-    def __call__(self, config: DictConfig) -> None:
-        from osmhedge.workflow.commands.runs import run
-        from osmhedge.workflow.parallel import follow_parent
-
-        hydra = HydraConfig.get()
-        overrides, folder = tuple(hydra.overrides.task), Path(hydra.runtime.output_dir)
-        shares = str(hydra.launcher._target_).endswith(_SHARING_LAUNCHERS)
-        if os.getppid() == self.parent:
-            follow_parent(self.parent)
-        own = [text for text in overrides if text.partition("=")[0] in self.swept]
-
-        def work() -> None:
-            values = with_files(resolved(config), overrides, self.book, self.market)
-            plan = Plan.of(values, labels(own), notify=lambda notice: None)
-            if shares and plan.config.parallel == ParallelSettings():
-                plan = replace(plan, config=replace(plan.config, parallel=ParallelSettings(workers=1)))
-            found = run(plan, folder, progress=not shares).evaluation
-            tables = {name: found.tables[name] for name in _SUMMARIES}
-            with atomic_file(self.outcomes / str(hydra.job.num)) as draft:
-                draft.write_bytes(pickle.dumps(_Outcome(folder, overrides, tables, len(found.warnings))))
-
-        to_stderr(f"Job {hydra.job.num}: {' '.join(own)}")
-        try:
-            if exit_status(work) == INTERRUPTED:
-                raise SystemExit(INTERRUPTED)
-        except Exception:
-            traceback.print_exc()
-
-
-def sweep(overrides: Sequence[str], out: Path, book: File = None, market: File = None) -> "pd.DataFrame":
-    """Check every job, run each into a numbered folder of `out`, and return the rows of summary.csv."""
+    The results of an earlier sweep there are deleted before the first job starts, so the two never mix.
+    """
     parsed = [override for override in parse(overrides) if not override.is_hydra_override()]
     swept = tuple(dict.fromkeys(o.get_key_element() for o in parsed if o.is_sweep_override()))
     if "${" in str(out.resolve()):
@@ -98,26 +54,51 @@ def sweep(overrides: Sequence[str], out: Path, book: File = None, market: File =
     folder = QuotedString(str(out.resolve()), Quote.single).with_quotes()
     arguments = [*_QUIET, "hydra.sweep.subdir=${hydra.job.num}", *overrides, f"hydra.sweep.dir={folder}"]
     with hydra_session() as hydra:
-        count = _check_jobs(parsed, book, market)
+        plans = _check_jobs(parsed, book, market)
         _check_launcher(hydra, arguments)
-        with atomic_folder(out):
-            pass  # Refuses a place that cannot be written.
-        with TemporaryDirectory(prefix=".outcomes-", dir=out.resolve()) as home:
-            _launch(hydra, _Task(book, market, swept, os.getpid(), Path(home)), arguments)
-            done = {int(file.name): pickle.loads(file.read_bytes()) for file in Path(home).glob("[0-9]*")}
-    tables = _summarise([done[job] for job in sorted(done)], swept, out)
-    if failed := [str(job) for job in range(count) if job not in done]:
-        raise RunFailed(f"{len(failed)} of {count} jobs failed: {', '.join(failed)}. Their logs say why.")
+        inputs = {path for plan in plans for path in plan.inputs}
+        summaries = Destination(out, kinds.SWEEP, kinds.SWEEP.files, inputs, force, is_shared=True)
+        destinations = [summaries, *_job_destinations(plans, summaries)]
+        for destination in destinations:
+            destination.check()
+        with workspace(out.resolve(), out / _OUTCOMES) as home:
+            if len(list(out.glob(f".{_OUTCOMES}.*"))) > 1:
+                raise InputError(
+                    f"Another sweep is writing to {out}. Wait for it, or write to another place."
+                )
+            for destination in reversed(destinations):
+                destination.clear()
+            (outcomes := home / _OUTCOMES).mkdir()  # `home` itself is locked.
+            _launch(hydra, Task(book, market, swept, force, os.getpid(), outcomes), arguments)
+            done = {int(file.name): pickle.loads(file.read_bytes()) for file in outcomes.glob("[0-9]*")}
+            tables = _summarise([done[job] for job in sorted(done)], swept, summaries)
+    if failed := [str(job) for job in range(len(plans)) if job not in done]:
+        raise RunFailed(
+            f"{len(failed)} of {len(plans)} jobs failed: {', '.join(failed)}. Their logs say why."
+        )
     return tables["risk"]
 
 
-def _launch(hydra: Any, task: _Task, arguments: list[str]) -> None:
+def _job_destinations(plans: Sequence[Plan], summaries: Destination) -> Iterator[Destination]:
+    """Those of this sweep's jobs, and of any further jobs that an earlier sweep left."""
+    out = summaries.folder
+    for number in range(MAX_JOBS if (out / _MULTIRUN).exists() else len(plans)):
+        names = of_run(plans[number], out).names if number < len(plans) else ()
+        yield Destination(out / str(number), kinds.RUN, names, summaries.inputs, summaries.force)
+
+
+def _launch(hydra: Any, task: Task, arguments: list[str]) -> None:
     """Return once no job is running, however they ended."""
-    try:
-        with _outliving_dead_jobs():
-            hydra.multirun("config", task, arguments, False)
-    except Exception as error:
-        to_stderr(f"The launcher stopped: {reason(error)}")
+    for _ in range(_MOST_LAUNCHES):
+        try:
+            with _outliving_dead_jobs():
+                hydra.multirun("config", task, arguments, False)
+            return
+        except Exception as error:
+            to_stderr(f"The launcher stopped: {reason(error)}")
+            # joblib stops all its workers if one is killed. Another launch runs the jobs that are left.
+            if not isinstance(error, BrokenExecutor):
+                return
 
 
 @contextmanager
@@ -142,8 +123,7 @@ def _outliving_dead_jobs() -> Iterator[None]:
         yield
 
 
-def _check_jobs(overrides: Sequence[Override], book: File, market: File) -> int:
-    """Returns how many there are."""
+def _check_jobs(overrides: Sequence[Override], book: File, market: File) -> list[Plan]:
     choices = [_choices(override) for override in overrides]
     if math.prod(map(len, choices)) > MAX_JOBS:
         raise InputError(f"The sweep has more jobs than the limit of {MAX_JOBS:,}")
@@ -163,7 +143,7 @@ def _check_jobs(overrides: Sequence[Override], book: File, market: File) -> int:
 
     for plan in plans:
         solver_of(plan.config)
-    return len(plans)
+    return plans
 
 
 def _choices(override: Override) -> list[str]:
@@ -192,21 +172,27 @@ def _check_launcher(hydra: Any, arguments: list[str]) -> None:
         raise InputError(f"The overrides cannot be applied: {reason(error)}{hint}") from None
 
 
-def _summarise(done: Sequence[_Outcome], swept: Sequence[str], out: Path) -> dict[str, "pd.DataFrame"]:
+def _summarise(
+    done: Sequence[Outcome], swept: Sequence[str], summaries: Destination
+) -> dict[str, "pd.DataFrame"]:
     import pandas as pd
 
-    def labelled(outcome: _Outcome, name: str) -> "pd.DataFrame":
+    out = summaries.folder
+
+    def labelled(outcome: Outcome, name: str) -> "pd.DataFrame":
         values = dict(text.partition("=")[::2] for text in outcome.overrides)
         columns = {"job": outcome.folder.name, **{key.lstrip("+"): values[key] for key in swept}}
         table = outcome.tables[name]
         return pd.concat([pd.DataFrame(columns, index=table.index), table], axis=1)
 
     tables = {
-        name: pd.concat([labelled(o, name) for o in done], ignore_index=True) for name in _SUMMARIES if done
+        name: pd.concat([labelled(o, name) for o in done], ignore_index=True) for name in SUMMARIES if done
     }
-    with atomic_folder(out, replaces=tuple(_SUMMARIES.values())) as draft:
+    with replace(summaries, names=SUMMARIES.values()).draft() as draft:
+        if (out / _MULTIRUN).is_file():  # Hydra wrote it. This puts it on the record.
+            (out / _MULTIRUN).replace(draft / _MULTIRUN)
         for name, table in tables.items():
-            write_table(table, draft / _SUMMARIES[name])
+            write_table(table, draft / SUMMARIES[name])
     if done:
         shown = [
             *tables["risk"].columns[: 1 + len(swept)],
@@ -219,5 +205,5 @@ def _summarise(done: Sequence[_Outcome], swept: Sequence[str], out: Path) -> dic
         print(f"Hedged PnL, as a share of the gross premium\n{table_text(tables['risk'][shown], 3)}\n")
         if warned := [f"{o.warnings} in {o.folder / 'report.html'}" for o in done if o.warnings]:
             print(f"Warnings\n{lines_text(warned)}\n")
-        print(f"Each job's results are in its folder of {out}. Compare them in {out / _SUMMARIES['risk']}")
+        print(f"Each job's results are in its folder of {out}. Compare them in {out / SUMMARIES['risk']}")
     return tables

@@ -36,7 +36,7 @@ PUT = Trade(
     id="put", payoff="vanilla", type="put", underlyings="B", strike=42, maturity=0.4, exercise="american"
 )
 DIGITAL = Trade(id="digital", payoff="corridor", underlyings="A", lower=100, maturity=0.3)
-WORTHLESS = Trade(id="nothing", payoff="vanilla", type="put", underlyings="A", strike=1, maturity=0.4)
+WORTHLESS = Trade(id="nothing", payoff="vanilla", type="put", underlyings="A", strike=3, maturity=0.4)
 BOOK = Book([GEOMETRIC, PUT, DIGITAL, WORTHLESS])
 
 

@@ -55,4 +55,4 @@ def _as_trade(name: str, option: Instrument) -> Trade:
     if option.other is not None:
         terms = {"payoff": "arithmetic", "type": "call", "strike": 0.0, "weights": (1.0, -option.strike)}
     underlyings = tuple(asset for asset in (option.asset, option.other) if asset is not None)
-    return Trade(id=name, underlyings=underlyings, maturity=option.maturity, **terms)
+    return Trade(id=name, underlyings=underlyings, maturity=option.maturity, as_written=True, **terms)

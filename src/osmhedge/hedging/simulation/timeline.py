@@ -16,6 +16,10 @@ from osmhedge.markets.carry import Carry
 DAY = 1 / 365
 _STALE_DAYS = 7
 """A close older than this does not stand in for the start's."""
+_LONGEST_HOLIDAY = 12
+"""In days. An asset that lacks its closes for longer was not just on a market that was shut."""
+_OTHER_SHARES = 1.2
+"""On the valuation date, a close this many times the spot, or that share of it, is of other shares."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ def timeline_of(
             "later one. Set hedge.replay_start to replay from another date."
         )
     first += int(complete[0])
+    _refuse_long_gaps(closes.iloc[first:last].filter(items=market.names))
     if holes := int(closes.iloc[first:last].isna().to_numpy().sum()):
         notify(f"Missing closes ({holes:,}) were replaced by the same asset's previous close.")
     if days[first] > 0:
@@ -67,6 +72,18 @@ def timeline_of(
         states = _with_drops(states, times, market)
         notify("The model's discrete dividends were taken off the history's prices on their ex-dates.")
     return Timeline(states, times, float(days[-1] * DAY))
+
+
+def _refuse_long_gaps(closes: pd.DataFrame) -> None:
+    days = closes.index.to_series()
+    for name, column in closes.items():
+        latest = days.where(column.notna()).ffill().fillna(days.iloc[0])
+        if (gaps := days - latest).max().days > _LONGEST_HOLIDAY:
+            raise InputError(
+                f"The history has no close of {name!r} from {latest[gaps.idxmax()].date()} to "
+                f"{gaps.idxmax().date()}; expected holes no longer than a holiday. Fill them, or end it "
+                "sooner."
+            )
 
 
 def _with_drops(closes: pd.DataFrame, times: NDArray[np.float64], market: Market) -> pd.DataFrame:
@@ -141,10 +158,16 @@ def _states(
             "Each asset's prices were rescaled to start at the model's spot, so only their returns are used."
         )
     elif is_today and abs(ratios[worst := (ratios - 1).abs().idxmax()] - 1) > 0.01:
-        notify(
+        differ = (
             f"The first closes are not the model's spots ({worst}: {closes[worst].iloc[0]:g} against "
-            f"{today[worst]:g}), so the book is priced at them. Set hedge.replay_start to rescale them."
+            f"{today[worst]:g})"
         )
+        if market.valuation_date and not 1 / _OTHER_SHARES < ratios[worst] < _OTHER_SHARES:
+            raise InputError(
+                f"{differ}, as if they were adjusted for a later split. Give the closes as they were, or set "
+                "hedge.replay_start to rescale them."
+            )
+        notify(f"{differ}, so the book is priced at them. Set hedge.replay_start to rescale them.")
     for name in market.factors[len(market.assets) :]:
         if name not in closes:
             notify(

@@ -1,11 +1,13 @@
 """What a trade's own terms bring on a ticket's date and on its next one, and the barriers that are near."""
 
+import math
 from collections.abc import Iterator
 
 import pandas as pd
 from torch import Tensor
 
-from osmhedge.contracts.product import statuses_like
+from osmhedge.contracts.product import FIXED, statuses_like
+from osmhedge.hedging.tickets.past import Past
 from osmhedge.inputs import dates
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.pricing.pricer import Pricer
@@ -17,9 +19,23 @@ _NEAR, _SOON = 2.5, 7 / 365
 Row = tuple[str, float, str, float, float, float]
 
 
-def due(pricer: Pricer, t: float, state: Tensor, trades: list[int]) -> pd.DataFrame:
+def due(pricer: Pricer, t: float, state: Tensor, trades: list[int], past: Past) -> pd.DataFrame:
     """An amount is for the whole position, if the index is at or above the level then."""
-    return pd.DataFrame([row for j in trades for row in _rows(pricer, j, t, state)], columns=COLUMNS)
+    fixed = [
+        (
+            pricer.ids[j],
+            payment.time,
+            FIXED,
+            pricer.book.trades[j].quantity * payment.amount,
+            math.nan,
+            math.nan,
+        )
+        for j, payments in past.unpaid.items()
+        for payment in payments
+    ]
+    return pd.DataFrame(
+        [*fixed, *(row for j in trades for row in _rows(pricer, j, t, state))], columns=COLUMNS
+    )
 
 
 def _rows(pricer: Pricer, j: int, t: float, state: Tensor) -> Iterator[Row]:
@@ -47,7 +63,8 @@ def _rows(pricer: Pricer, j: int, t: float, state: Tensor) -> Iterator[Row]:
                 (trade.id, time, name, trade.quantity * amount, level or nothing, index)
                 for name, amount, level in offers
             )
-            break
+            if any(name != FIXED for name, *_ in offers):
+                break
     if (
         barrier
         and barrier.threatens(status)

@@ -1,20 +1,41 @@
-"""What a history of closes has made of the trades that remember their past."""
+"""What the time since the model's date has made of the trades that remember their past."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
+from itertools import pairwise
+from typing import Any
 
 import pandas as pd
 import torch
+from torch import Tensor
 
+from osmhedge.contracts.product import statuses_like
 from osmhedge.hedging.simulation.timeline import DAY, usable_closes
 from osmhedge.inputs import dates
-from osmhedge.inputs.errors import InputError, listing
+from osmhedge.inputs.curves import Curve
+from osmhedge.inputs.errors import InputError, choices, listing, show
+from osmhedge.inputs.limits import STALE_DAYS
+from osmhedge.inputs.notes import FACE
+from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.valuation import Terms
 
-_STALE = pd.Timedelta(days=5)
-"""A close older than this does not stand in for a date's."""
+_NEGLIGIBLE_CHANCE = 1e-4
+"""Of a touch that no close shows. Below it, the barrier counts as untouched."""
+_FAR = (1e-3, 1e3)
+"""Multiples of the spots that lie on either side of every level."""
+
+
+@dataclass(frozen=True)
+class Payment:
+    """Cash for one unit, which a date has fixed and which is still to be paid."""
+
+    time: float
+    amount: float
+    value: float
+    """At the ticket's time."""
 
 
 @dataclass(frozen=True)
@@ -24,63 +45,180 @@ class Past:
     status: dict[int, int] = field(default_factory=dict)
     ended: dict[int, float] = field(default_factory=dict)
     """When its own terms ended a trade. Whether anyone used a choice is not in a history."""
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    unpaid: dict[int, list[Payment]] = field(default_factory=dict)
+
+
+class _Unknown(Exception):
+    """Why nothing that was given settles a trade's status."""
 
 
 def passed_dates(terms: Terms, t: float) -> list[float]:
     """Those before `t` that could change the trade's status, or end it. A continuous watch is daily."""
-    product, barrier, last = terms.product, terms.product.barrier, t - 2 * dates.TOLERANCE
-    if product.is_option or product.shares or t > terms.maturity + dates.TOLERANCE:
+    product, barrier = terms.product, terms.product.barrier
+    if (
+        product.is_option
+        or product.shares
+        or t > terms.maturity + max(product.pay_lag - DAY / 2, dates.TOLERANCE)
+    ):
         return []
-    is_continuous = barrier is not None and barrier.times is None
-    watched = (
-        [day * DAY for day in range(1, int(t / DAY) + 1)]
-        if is_continuous
-        else barrier.times
-        if barrier
-        else ()
-    )
-    return list(dates.within(dates.merge(product.binding_events(), watched or ()), 0.0, last))
+    watched = () if barrier is None else barrier.times or [day * DAY for day in range(1, int(t / DAY) + 1)]
+    return list(dates.within(dates.merge(product.binding_events(), watched), 0.0, t - 2 * dates.TOLERANCE))
 
 
-def past_of(pricer: Pricer, t: float, history: pd.DataFrame | None, exempt: set[str]) -> Past:
-    """With no `history`, trades keep the book's status, with a warning where that may be wrong."""
-    passed = {j: passed_dates(own.terms, t) for j, own in enumerate(pricer.valuations)}
-    passed = {j: times for j, times in passed.items() if times and pricer.ids[j] not in exempt}
-    if not passed:
-        return Past()
-    if history is None:
-        doubt = (
-            "Some of its dates have passed, but its status is still the book's. Give a history, so that "
-            "calls, knocks and missed coupons are counted."
+def past_of(
+    pricer: Pricer,
+    t: float,
+    state: Tensor,
+    history: pd.DataFrame | None = None,
+    stated: Mapping[str, Mapping[str, Any]] | None = None,
+    exempt: Collection[str] = (),
+) -> Past:
+    """Each status is as `stated`, or follows from the `history`, or is beyond doubt from today's `state`.
+
+    InputError names the trades for which none of these holds.
+    """
+    past, stated, unknown = Past(), stated or {}, []
+    if strangers := [name for name in stated if name not in pricer.ids]:
+        raise InputError(f"The status of {show(strangers[0])} is given; {choices(strangers[0], pricer.ids)}")
+    for j, name in enumerate(pricer.ids):
+        times = passed_dates(pricer.valuations[j].terms, t)
+        trade = _Trade(pricer, j, t, times, state.cpu(), past)
+        try:
+            if name in stated:
+                trade.take(stated[name])
+            elif times and name not in exempt:
+                trade.work_out(history)
+        except _Unknown as cause:
+            unknown.append(f"The status of {name!r} is unknown, as {cause}.")
+    if unknown:
+        raise InputError(
+            *unknown,
+            "Give the closes since the model's date with --history. Or state it: --status ID if it is "
+            "alive and as the book has it, --status ID:knocked_in=yes,missed_coupons=1 if it changed, and "
+            "--exercised ID if it has ended. In Python these are history=, status= and exercised=.",
         )
-        return Past(warnings=tuple(f"{pricer.ids[j]}: {doubt}" for j in passed))
-    market = pricer.market
-    if market.valuation_date is None:
-        raise InputError("A history gives a status only if the model's market has a valuation_date.")
-    needed = {market.names[i] for j in passed for i in pricer.book.trades[j].assets(market)}
-    closes, found = usable_closes(history, market, needed), Past()
-    for j, times in passed.items():
-        terms = pricer.valuations[j].terms
-        own = closes[[market.names[i] for i in pricer.book.trades[j].assets(market)]]
-        days = [pd.Timestamp(market.valuation_date + timedelta(int(time / DAY + 1e-6))) for time in times]
-        latest = pd.DataFrame(
-            {name: own[name].dropna().reindex(days, method="ffill", tolerance=_STALE) for name in own}
-        )
-        states, status = torch.tensor(latest.to_numpy()), torch.tensor([terms.status])
-        for time, day, state in zip(times, days, states.split(1), strict=True):
-            if state.isnan().any():
-                raise InputError(
-                    f"The history lacks a close on or just before {day.date()}, for {pricer.ids[j]!r}."
-                )
-            outcome = terms.product.outcome(time, state, status)
+    return past
+
+
+class _Trade:
+    """Enters one trade's past into `past`."""
+
+    def __init__(self, pricer: Pricer, j: int, t: float, times: Sequence[float], state: Tensor, past: Past):
+        self._pricer, self._j, self._t, self._times, self._past = pricer, j, t, times, past
+        self._terms = terms = pricer.valuations[j].terms
+        self._product, self._today = terms.product, state[:, list(terms.factors)]
+        self._start = state.new_tensor([pricer.market.levels])[:, list(terms.factors)]
+        self._events = [time for time in times if dates.contains(terms.product.binding_events(), time)]
+
+    def take(self, stated: Mapping[str, Any]) -> None:
+        status, due = dict(stated), stated.get("coupon_due")
+        status.pop("coupon_due", None)
+        self._past.status[self._j] = position = self._product.position_of(status)
+        if position not in self._product.possible(self._t):
+            raise InputError(f"Trade {self._product.trade.id!r} cannot have the status {show(status)} yet.")
+        if due is None:
+            self._add_certain_payments()
+        elif not isinstance(due, int | float) or not 0 <= due < math.inf:
+            raise InputError(f"coupon_due is {show(due)}; expected a share of the face value, such as 2%")
+        elif unpaid := [time for time in self._events if self._is_unpaid(time)]:
+            rate = Curve.of(self._pricer.market.rate).integral(unpaid[-1], unpaid[-1] + self._product.pay_lag)
+            self._add_payment(unpaid[-1], FACE * due * math.exp(-rate))
+
+    def work_out(self, history: pd.DataFrame | None) -> None:
+        try:
+            closes = self._closes(history)
+        except _Unknown as gap:
+            try:
+                self._keep_the_books()
+            except _Unknown as doubt:
+                raise _Unknown(f"{doubt}, and {gap}") from None
+            return
+        status = torch.tensor([self._terms.status])
+        for time, state in zip(self._times, closes.split(1), strict=True):
+            outcome = self._product.outcome(time, state, status)
+            self._add_payment(time, 0.0 if outcome.cash is None else float(outcome.cash))
             if outcome.ends is not None and outcome.ends:
-                found.ended[j] = time
-                break
+                self._past.ended[self._j] = time
+                return
             status = outcome.following(status)
-        found.status[j] = int(status)
-    return Past(found.status, found.ended, tuple(closes_only(pricer, passed)))
+        self._past.status[self._j] = int(status)
+        if (barrier := self._product.barrier) and barrier.times is None:
+            self._rule_out_a_touch(int(status), [0.0, *self._times], torch.cat([self._start, closes]))
+
+    def _keep_the_books(self) -> None:
+        """Without closes, the book's status holds only where nothing can have changed it."""
+        status = statuses_like(spots := self._far_spots(), self._terms.status)
+        for time in self._events:
+            outcome = self._product.on(time, spots, status)
+            is_final = time >= self._terms.maturity - dates.TOLERANCE
+            if is_final or outcome.ends is not None or (outcome.following(status) != status).any():
+                raise _Unknown(f"its date {self._named(time)} has passed")
+        barrier = self._product.barrier
+        if barrier and any(map(barrier.watches, self._times)):
+            self._rule_out_a_touch(self._terms.status, [0.0], self._start)
+        self._add_certain_payments()
+
+    def _rule_out_a_touch(self, status: int, times: Sequence[float], states: Tensor) -> None:
+        """Between these states, and from the last of them to today's, by Brownian bridges."""
+        barrier = self._product.barrier
+        assert barrier is not None
+        if not barrier.threatens(status) or (barrier.watches(self._t) and barrier.is_reached(self._today)):
+            return
+        model = model_of(own_market(self._pricer.market, self._terms.factors))
+        periods, path = list(pairwise([*times, self._t])), torch.cat([states, self._today])[:, None]
+        if (chance := 1 - float(barrier.survival(model, periods, path).prod())) > _NEGLIGIBLE_CHANCE:
+            raise _Unknown(f"its barrier may have been touched unseen, with a chance of up to {chance:.2%}")
+
+    def _add_certain_payments(self) -> None:
+        spots = self._far_spots()
+        for time in filter(self._is_unpaid, self._events):
+            cash = self._product.on(time, spots, statuses_like(spots, self._terms.status)).cash
+            if cash is not None and cash.min() < cash.max():
+                raise _Unknown(
+                    f"its coupon of {self._named(time)} may be unpaid (state it as ID:coupon_due=2%)"
+                )
+            self._add_payment(time, 0.0 if cash is None else float(cash[0]))
+
+    def _add_payment(self, time: float, cash: float) -> None:
+        """`cash` is a payment's value on the date that fixed it, as a product gives it."""
+        if cash and self._is_unpaid(time):
+            rate, paid = Curve.of(self._pricer.market.rate), time + self._product.pay_lag
+            amount, value = (cash * math.exp(rate.integral(time, end)) for end in (paid, self._t))
+            self._past.unpaid.setdefault(self._j, []).append(Payment(paid, amount, value))
+
+    def _is_unpaid(self, time: float) -> bool:
+        return self._product.lag_of(time) > self._t - time + dates.TOLERANCE
+
+    def _far_spots(self) -> Tensor:
+        spots = self._today[:, : self._product.size]
+        return torch.cat([spots, *(spots * multiple for multiple in _FAR)])
+
+    def _closes(self, history: pd.DataFrame | None) -> Tensor:
+        """The state on each of the dates that have passed. Factors that are not traded stay as they were."""
+        market = self._pricer.market
+        if history is None:
+            raise _Unknown("there is no history")
+        if market.valuation_date is None:
+            raise _Unknown("a history cannot say, as the model's market has no valuation_date")
+        names = [market.names[i] for i in self._pricer.book.trades[self._j].assets(market)]
+        if missing := [
+            name for name in names if name not in history.dropna(axis=1, how="all").rename(columns=str)
+        ]:
+            raise _Unknown(f"the history has no prices for {listing(missing)}")
+        closes, stale = usable_closes(history, market, set(names)), pd.Timedelta(days=STALE_DAYS)
+        days = pd.DatetimeIndex(list(map(self._named, self._times)))
+        latest = pd.concat(
+            [closes[x].dropna().reindex(days, method="ffill", tolerance=stale) for x in names], axis=1
+        )
+        if len(lacking := days[latest.isna().any(axis=1)]):
+            raise _Unknown(f"the history lacks a close on or just before {lacking[0].date()}")
+        states = self._start.repeat(len(days), 1)
+        states[:, : len(names)] = torch.tensor(latest.to_numpy())
+        return states
+
+    def _named(self, time: float) -> str:
+        today = self._pricer.market.valuation_date
+        return f"t={time:.4g}" if today is None else str(today + timedelta(int(time / DAY + 1e-6)))
 
 
 def closes_only(pricer: Pricer, trades: Iterable[int]) -> list[str]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from osmhedge.contracts.events import Party
 from osmhedge.contracts.product import statuses_like
 from osmhedge.hedging.simulation.timeline import DAY
+from osmhedge.hedging.tickets.past import Past
 from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import listing
@@ -28,7 +29,7 @@ class BookToday:
         t: float,
         state: Float[Tensor, "1 factor"],
         exercised: Collection[str],
-        ended: Collection[int] = (),
+        past: Past,
     ) -> None:
         self.pricer, self.time, self.state = pricer, t, state
         self._quotes: dict[int, Quote] = {}
@@ -38,11 +39,12 @@ class BookToday:
         self._callable: list[int] = []
         rows = []
         for j, (trade, valuation) in enumerate(zip(pricer.book.trades, pricer.valuations, strict=True)):
-            status = "exercised" if trade.id in exercised else "ended" if j in ended else "matured"
+            status = "exercised" if trade.id in exercised else "ended" if j in past.ended else "matured"
             price, payoff = 0.0, 0.0
             if status == "matured" and t <= trade.maturity + dates.TOLERANCE:
                 own = state[:, list(valuation.terms.factors)]
                 (status, price), payoff = self._decide(j, own), float(valuation.at_maturity(own))
+            price += sum(payment.value for payment in past.unpaid.get(j, ()))
             evidence = pricer.evidence[j] if pricer.evidence and j in self._quotes else None
             errors = (evidence.delta_error, evidence.gamma_error) if evidence else (None, None)
             value = trade.quantity * price + 0.0

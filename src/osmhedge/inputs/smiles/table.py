@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any, TypeGuard
 
 from osmhedge.inputs import dates
+from osmhedge.inputs.curves import unit_doubt
 from osmhedge.inputs.errors import InputError, listing, show
 from osmhedge.inputs.limits import MAX_EXPIRIES, MAX_MAGNITUDE, MAX_MATURITY, MAX_QUOTES, MAX_VOL
 
@@ -26,6 +27,8 @@ def as_smile(value: Any, today: date | None = None) -> Smile | None:
         return None
     if not 1 <= len(rows) <= MAX_QUOTES:
         raise InputError(f"vol has {len(rows):,} rows; expected a table of 1 to {MAX_QUOTES:,}")
+    if doubt := unit_doubt([row[0] for row in rows]):
+        raise InputError(f"vol: {doubt}")
     found, faults, times = [], [], dict[float, float]()
     for expiry, strike, vol in rows:
         years = dates.years_to(expiry, today, "vol has the expiry")

@@ -61,7 +61,8 @@ def quoted_market(
         notify(f"{listing(unquoted)}: no quotes, so the vol is the history's, with no dividends.")
     if past is None and len(names) > 1:
         notify(
-            "Warning: quotes say nothing of correlations, so they are 0. Give --history, or edit the market."
+            "Quotes say nothing of correlations, so the market has none, and whatever depends on them will "
+            "be refused. Give --history, or edit the market."
         )
     assets |= {own.asset.name: own.asset for own in found}
     quotes = pd.concat([_compared(own, rate) for own in found], ignore_index=True)
@@ -69,7 +70,7 @@ def quoted_market(
         from osmhedge.markets.chains.heston import fitted_heston  # It needs torch.
 
         assets[names[0]], quotes["heston"] = fitted_heston(found[0], rate)
-    correlation = past.correlation if past else 0.0
+    correlation = past.correlation if past else None
     market = Market(rate=rate, valuation_date=today, assets=tuple(assets.values()), correlation=correlation)
     return QuotedMarket(market, tuple(own.chain for own in found), quotes)
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from osmhedge.files.history import read_history
-from osmhedge.files.times import DateOrder, parse_window
+from osmhedge.files.history import Reading, read_history
+from osmhedge.files.times import parse_window
 from osmhedge.inputs.errors import Notify
 from osmhedge.inputs.market import Market
 from osmhedge.markets import calibration
@@ -15,12 +15,9 @@ from osmhedge.markets import calibration
 class History:
     path: Path
     window: str | None
-    order: DateOrder | None
-    column: str | None
+    reading: Reading
 
     def market(self, rate: float, end: date | None, names: list[str] | None, notify: Notify) -> Market:
-        closes = read_history(
-            self.path, names, date_order=self.order, column=self.column, until=end, notify=notify
-        )
+        closes = read_history(self.path, names, self.reading, until=end, window=self.window, notify=notify)
         returns = None if self.window is None else parse_window(self.window, closes.index)
         return calibration.calibrate(closes, rate, returns, notify=notify)

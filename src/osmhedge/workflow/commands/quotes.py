@@ -1,7 +1,7 @@
 """The command that turns option chains into a market file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -15,31 +15,18 @@ from osmhedge.files.times import DateOrder
 from osmhedge.files.values import Names
 from osmhedge.inputs.chains import Chain, Style
 from osmhedge.inputs.errors import InputError, listing, to_stderr
+from osmhedge.inputs.limits import STALE_DAYS
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.smiles.review import Review
 from osmhedge.markets.chains.market import QuotedMarket, quoted_market
 from osmhedge.workflow.commands.history import History
+from osmhedge.workflow.outputs.markets import MarketFiles
 from osmhedge.workflow.summary import table_text
-
-_OLDEST_CLOSE = 5
-"""In days before the quotes, for a history to count as current."""
-
-
-@dataclass(frozen=True)
-class Outputs:
-    market: Path
-
-    def beside(self, ending: str) -> Path:
-        return self.market.with_name(f"{self.market.stem}_{ending}")
-
-    @property
-    def all(self) -> list[Path]:
-        return [self.market, *map(self.beside, ("vols.csv", "fit.csv", "smiles.html"))]
 
 
 def calibrate_to_quotes(
     paths: Sequence[Path],
-    out: Path,
+    outputs: MarketFiles,
     history: History | None,
     rate: float | None,
     today: date | None,
@@ -48,12 +35,7 @@ def calibrate_to_quotes(
     heston: bool,
     style: Style | None,
 ) -> None:
-    outputs, notes = Outputs(out), list[str]()
-    for path in (*paths, *([history.path] if history else [])):
-        if path.resolve() in map(Path.resolve, outputs.all):
-            raise InputError(
-                f"--out would overwrite the input {path}; expected the path of a new market file"
-            )
+    notes = list[str]()
 
     def notify(text: str) -> None:
         notes.append(text)
@@ -71,17 +53,23 @@ def calibrate_to_quotes(
     chains = [_with_past(chain, past, today) for chain in chains if not names or chain.name in names]
     if not chains:
         raise InputError(f"None of --assets has quotes: {listing(names or ())}")
-    if past and past.valuation_date and today and (today - past.valuation_date).days > _OLDEST_CLOSE:
-        notify(f"Warning: the history ends on {past.valuation_date}, and the quotes are of {today}.")
+    if past and past.valuation_date and today and (today - past.valuation_date).days > STALE_DAYS:
+        ends = f"The history ends on {past.valuation_date}, and the quotes are of {today}"
+        if unquoted := [name for name in past.names if name not in {chain.name for chain in chains}]:
+            raise InputError(
+                f"{ends}, so the spot of {listing(unquoted)} is stale. Give a later history, or leave out "
+                "the assets that have no quotes with --assets"
+            )
+        notify(f"{ends}. It gives only the correlations.")
     found = quoted_market(chains, today, rate, past, heston, notify)
     for note in _findings(found):
         notify(note)
     from osmhedge.report.smiles import write_smile_page
 
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_smile_page(found, notes, outputs.beside("smiles.html"))
-    write_table(found.quotes, outputs.beside("fit.csv"))
-    write_market(found.market, out, outputs.beside("vols.csv"))
+    with outputs.destination.draft() as draft:
+        write_smile_page(found, notes, draft / outputs.page)
+        write_table(found.quotes, draft / outputs.fit)
+        write_market(found.market, draft / outputs.market, draft / outputs.vols)
     _print(found, outputs)
 
 
@@ -108,7 +96,7 @@ def _findings(found: QuotedMarket) -> list[str]:
     return notes + [review.summary() for review in Review.all_of(found.market.assets, found.market.rate)]
 
 
-def _print(found: QuotedMarket, outputs: Outputs) -> None:
+def _print(found: QuotedMarket, outputs: MarketFiles) -> None:
     market = found.market
     rows = [
         {"asset": x.name, "spot": x.spot, **(x.parameters if x.other_factors else {})} for x in market.assets
@@ -117,4 +105,6 @@ def _print(found: QuotedMarket, outputs: Outputs) -> None:
     print(table_text(pd.DataFrame(rows)))
     print("\nMisses in vol points, as a root mean square over deltas from 10 to 90")
     print(f"{table_text(found.fits, 3)}\n")
-    print(f"It is in {outputs.market}. Open {outputs.beside('smiles.html')}")
+    folder = outputs.destination.folder
+    tables = f", with its vols in {outputs.vols}" * bool(market.smiles)
+    print(f"It is in {folder / outputs.market}{tables}. Open {folder / outputs.page}")

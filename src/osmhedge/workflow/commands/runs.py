@@ -9,14 +9,12 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from osmhedge.inputs.atomic import atomic_folder
 from osmhedge.workflow import stages
+from osmhedge.workflow.outputs.destination import Destination
 from osmhedge.workflow.plan import Plan
 from osmhedge.workflow.settings.hedge import remember
-from osmhedge.workflow.tracking import track
 from osmhedge.workflow.tracking.beside import Tracker
-
-_RESULTS = (*stages.EVALUATED, "model/trade-*.safetensors", "backtest/backtest.*", "backtest")
+from osmhedge.workflow.tracking.run import track
 
 
 @dataclass(frozen=True)
@@ -27,7 +25,12 @@ class Finished:
 
 
 def run(
-    plan: Plan, out: Path, *, backtest: bool = True, progress: bool = True, tracker: Tracker | None = None
+    plan: Plan,
+    out: Destination,
+    *,
+    backtest: bool = True,
+    progress: bool = True,
+    tracker: Tracker | None = None,
 ) -> Finished:
     """Run the stages, replace the results in `out` if all succeed, and tell MLflow."""
     seconds: dict[str, float] = {}
@@ -40,7 +43,7 @@ def run(
 
     stages.solver_of(plan.config)
     with TemporaryDirectory(prefix="osmhedge-") as copy:
-        with atomic_folder(out, replaces=_RESULTS) as draft:
+        with out.draft() as draft:
             # Scenarios are only a recipe until they are walked, so this costs nothing and refuses early.
             scenarios = stages.simulate(plan) if backtest else None
             with timed("train"):

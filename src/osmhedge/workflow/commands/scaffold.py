@@ -2,51 +2,66 @@
 
 import shutil
 import subprocess
+from collections.abc import Collection
 from pathlib import Path
 
 import yaml
 
 from osmhedge.files.book import read_book
 from osmhedge.files.book_writer import write_book
-from osmhedge.files.market import read_market, write_market
-from osmhedge.inputs.atomic import atomic_folder
-from osmhedge.inputs.errors import InputError, listing
+from osmhedge.files.market import market_dependencies, read_market
+from osmhedge.files.market_copy import copy_market
 from osmhedge.workflow.dvc_project import write_params
+from osmhedge.workflow.outputs import kinds
+from osmhedge.workflow.outputs.destination import RECORD, Destination
 from osmhedge.workflow.plan import File, require_both
 from osmhedge.workflow.settings.bundle import BUNDLE
 
 _IGNORED = {
-    ".gitignore": ("/results/", "/dvc_plots/", "/mlruns/", "/mlflow.db*", "__pycache__/", ".venv/"),
+    ".gitignore": ("/results/", "/dvc_plots/", "/mlruns/", "/mlflow.db*", "__pycache__/", ".venv/", RECORD),
     ".dvcignore": ("__pycache__",),
     ".dvc/.gitignore": ("/config.local", "/tmp", "/cache"),
 }
-_ENTRIES = ("conf", "pipeline", "inputs", "dvc.yaml", "params.yaml", ".dvc")
 _OWN_SOURCE, _OWN_DEPS = "PYTHONPATH=src:$PYTHONPATH ", ("src/osmhedge", "requirements.lock")
 """What only the checkout's pipeline has. A user's runs the installed package."""
 
 
-def init(project: Path, book: File = None, market: File = None) -> None:
-    """Lay out the pipeline, with these files as its inputs, or else the example's. Nothing is overwritten."""
+def init(
+    project: Path,
+    book: File = None,
+    market: File = None,
+    ignore_columns: Collection[str] = (),
+    force: bool = False,
+) -> None:
+    """Lay out the pipeline, with these files as its inputs, or else the example's."""
     require_both(book, market)
-    if taken := [name for name in _ENTRIES if (project / name).exists()]:
-        raise InputError(f"{project} already has {listing(taken)}; expected a folder without a pipeline")
-    inputs = None
+    given, inputs = None, []
     if book is not None and market is not None:
         read = read_market(market)
-        inputs = read, read_book(book, read)
-    with atomic_folder(project) as draft:
+        given = Path(market), read.valuation_date, read_book(book, read, ignore_columns=ignore_columns)
+        inputs = [Path(book), *market_dependencies(market)]
+    # Laying out takes no time, so the files are checked once their names are known, at the end.
+    with Destination(project, kinds.PROJECT, (), inputs, force).draft() as draft:
         (draft / "inputs").mkdir()
-        if inputs is None:
+        if given is None:
             for name in ("book.csv", "market.yaml", "correlation.csv"):
                 shutil.copyfile(BUNDLE / "examples" / name, draft / "inputs" / name)
         else:
-            write_market(inputs[0], draft / "inputs/market.yaml")
-            write_book(inputs[1], draft / "inputs/book.csv", inputs[0].valuation_date)
+            source, today, trades = given
+            write_book(trades, draft / "inputs/book.csv", today)
+            copy_market(source, draft / "inputs/market.yaml")
         _lay_out(draft)
-        for name, patterns in _IGNORED.items():
-            before = (project / name).read_bytes().rstrip() + b"\n" if (project / name).is_file() else b""
-            (draft / name).write_bytes(before + "".join(f"{line}\n" for line in patterns).encode())
+    for name, patterns in _IGNORED.items():
+        _add_lines(project / name, patterns)
     _put_under_git(project)
+
+
+def _add_lines(path: Path, lines: Collection[str]) -> None:
+    """Append those that the file lacks."""
+    before = path.read_bytes() if path.is_file() else b""
+    if missing := [line.encode() for line in lines if line.encode() not in before.splitlines()]:
+        with path.open("ab") as file:
+            file.write(b"\n" * (before[-1:] not in b"\n") + b"\n".join(missing) + b"\n")
 
 
 def _lay_out(project: Path) -> None:
@@ -74,4 +89,4 @@ def _put_under_git(project: Path) -> None:
 
     # The status is 1 only inside a repository that does not ignore the project.
     if shutil.which("git") is None or (git("check-ignore", "dvc.yaml") != 1 and git("init") != 0):
-        (project / ".dvc/config.local").write_text("[core]\n    no_scm = true\n", encoding="utf-8")
+        _add_lines(project / ".dvc/config.local", ["[core]", "    no_scm = true"])

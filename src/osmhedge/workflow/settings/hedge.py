@@ -6,16 +6,27 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from osmhedge.files.history import read_history
+from osmhedge.files.history import Reading, read_history
+from osmhedge.files.instruments import read_instruments
 from osmhedge.files.market import read_market
-from osmhedge.files.positions import read_instruments
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.errors import InputError, Notify, to_stderr
 from osmhedge.inputs.market import Market
 from osmhedge.workflow.settings.schema import section
 
+MARKET_SUFFIXES = (".yaml", ".yml", ".json")
+
 _FILE = "hedge.json"
-_NOT_FOR_TICKETS = {"paths", "exercise", "drift", "world", "stress_paths", "replay_every", "replay_start"}
+_NOT_FOR_TICKETS = {
+    "paths",
+    "exercise",
+    "drift",
+    "world",
+    "world_jumps",
+    "stress_paths",
+    "replay_every",
+    "replay_start",
+}
 _MENU = {"instruments", "instrument_strike", "instrument_maturity"}
 
 
@@ -25,7 +36,7 @@ def read_settings(entries: Mapping[str, Any], market: Market, notify: Notify = t
     if isinstance(entries.get("instruments"), str):
         entries["instruments"] = read_instruments(entries["instruments"], market, notify=notify)
     if isinstance(entries.get("world"), str):
-        entries["world"] = _read_world(Path(entries["world"]), market, notify)
+        entries["world"] = _read_world(Path(entries["world"]), market, entries.get("world_jumps"), notify)
     return section(HedgeSettings, "hedge", entries)
 
 
@@ -64,11 +75,12 @@ def inherited(model: Path, overrides: Sequence[str]) -> dict[str, Any]:
     return {key: value for key, value in remembered(model).items() if key not in given}
 
 
-def _read_world(path: Path, market: Market, notify: Notify) -> Any:
-    if path.suffix.casefold() in (".yaml", ".yml", ".json"):
+def _read_world(path: Path, market: Market, jumps: Any, notify: Notify) -> Any:
+    if path.suffix.casefold() in MARKET_SUFFIXES:
         return read_market(path, notify=notify)
+    reading = Reading(jumps=jumps, option="hedge.world_jumps=")
     with suppress(InputError):
-        return read_history(path, market.names, notify=notify)
+        return read_history(path, market.names, reading, notify=notify)
     # It need not have the assets that play no part. Whether it has the others is checked with the book.
-    closes = read_history(path, notify=notify)
+    closes = read_history(path, None, reading, notify=notify)
     return closes[[name for name in closes if name in market.names] or list(closes)]

@@ -22,6 +22,7 @@ from osmhedge import __version__
 from osmhedge.files.book_writer import write_book
 from osmhedge.files.market import write_market
 from osmhedge.inputs.errors import to_stderr
+from osmhedge.workflow.outputs.kinds import EVALUATION
 from osmhedge.workflow.plan import Plan
 from osmhedge.workflow.settings.bundle import PACKAGE
 from osmhedge.workflow.settings.schema import TrackingSettings, flattened
@@ -45,6 +46,7 @@ _MODEL_NEEDS = (
     "safetensors",
     "jaxtyping",
     "psutil",
+    "python-dateutil",
 )
 _ENVIRONMENT = {
     # By default MLflow keeps trying a dead server for minutes.
@@ -167,9 +169,7 @@ def _log_run(
 
 
 def _log_files(mlflow: Any, plan: Plan, evaluation: "Evaluation", folder: Path) -> None:
-    from osmhedge.workflow.evaluation import EVALUATED
-
-    for file in (file for pattern in EVALUATED for file in folder.glob(pattern)):
+    for file in (file for pattern in EVALUATION.files for file in folder.glob(pattern)):
         mlflow.log_artifact(str(file), None if file.parent == folder else file.parent.name)
     if evaluation.warnings:
         mlflow.log_text("".join(f"{line}\n" for line in evaluation.warnings), "warnings.txt")

@@ -1,0 +1,1 @@
+"""Where commands write, and which files there they may replace."""

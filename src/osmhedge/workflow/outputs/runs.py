@@ -1,0 +1,24 @@
+"""The destinations of a run's results. Importing it does not import torch."""
+
+from pathlib import Path
+
+from osmhedge.inputs.book import Note
+from osmhedge.workflow.outputs import kinds
+from osmhedge.workflow.outputs.destination import Destination
+from osmhedge.workflow.plan import Plan
+
+
+def of_run(plan: Plan, out: Path, backtest: bool = True, force: bool = False) -> Destination:
+    names = [*_evaluated(plan, backtest), *kinds.MODEL, *(kinds.BACKTEST if backtest else ())]
+    return Destination(out, kinds.RUN, names, plan.inputs, force)
+
+
+def of_stage(plan: Plan, results: Path) -> Destination:
+    """For the pipeline's last stage, which leaves the model and the backtest to the others."""
+    return Destination(results, kinds.EVALUATION, [*_evaluated(plan, True), "best.json"], plan.inputs, None)
+
+
+def _evaluated(plan: Plan, backtest: bool) -> list[str]:
+    has_notes = any(isinstance(trade, Note) for trade in plan.book.trades)
+    parts = (kinds.OF_NOTES, has_notes), (kinds.OF_SMILES, plan.market.smiles), (kinds.OF_HEDGES, backtest)
+    return [*kinds.PRICED, *(name for names, is_written in parts if is_written for name in names)]

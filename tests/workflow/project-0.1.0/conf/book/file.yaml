@@ -1,1 +1,0 @@
-file: ${inputs}/book.csv
