@@ -2,4 +2,4 @@
 
 
 class TrainingFailed(RuntimeError):
-    """A loss was not finite. The message names the trade and the date."""
+    """A loss was not finite, or a price diverged. The message names the trade."""

@@ -25,6 +25,8 @@ from osmhedge.pricing.record import TradeRecord
 from osmhedge.pricing.valuation import terms_of
 from osmhedge.runtime.jobs import Mapper
 from osmhedge.training.cache import Cache, key_of
+from osmhedge.training.divergence import require_convergence
+from osmhedge.training.failure import TrainingFailed
 from osmhedge.training.problem import Problem
 from osmhedge.training.solver import Solver
 
@@ -172,8 +174,15 @@ def run(job: Job) -> list[bytes]:
         problems = [problem for group in job.groups.values() for problem in recipe.problems(group)]
         scheme, done = recipe.solver.scheme(problems, recipe.device), job.cache.dates(job.key)
         names = [trade.id for trade in trades]
-        induce(scheme, names, done, partial(job.cache.keep_date, job.key), recipe.device)
-        records = [record.to_bytes() for record in scheme.finish(done, recipe.bounds)]
+        try:
+            induce(scheme, names, done, partial(job.cache.keep_date, job.key), recipe.device)
+            finished = scheme.finish(done, recipe.bounds)
+            for name, problem, record in zip(names, problems, finished, strict=True):
+                require_convergence(name, problem, record.evidence)
+        except TrainingFailed:
+            job.cache.forget(job.key)
+            raise
+    records = [record.to_bytes() for record in finished]
     job.keep(records)
     return records
 

@@ -1,0 +1,50 @@
+"""A price that has diverged fails the run, and nothing of it is kept."""
+
+import math
+from dataclasses import replace
+
+import pytest
+from samples import TINY, one_asset, option, today, train
+
+from osmhedge import Asset, Market, TrainingFailed
+from osmhedge.training import fast
+from osmhedge.training.cache import Cache
+
+PUT = option(strike=80, maturity=25 / 365)
+
+
+def test_steep_wings_give_the_right_price_or_a_failure(tmp_path):
+    """A vol of 45% at the money, which more than doubles in the wings of the first days."""
+    rows = [
+        (days / 365, strike, math.sqrt(0.45**2 + 0.16 * math.log(strike / 80) ** 2 * 365 / days))
+        for days in (4, 11, 25)
+        for strike in range(60, 101, 5)
+    ]
+    market = Market(rate=0.04, assets=[Asset(name="A", spot=80, vol=rows)])
+    try:
+        price = today(train(PUT, market, 10, cache=tmp_path)).price.item()
+    except TrainingFailed:
+        assert Cache(tmp_path).entries() == []
+    else:
+        assert price == pytest.approx(3.64, rel=0.03)
+
+
+@pytest.mark.parametrize("bounds", [True, False])
+@pytest.mark.parametrize("size", [1e6, math.inf, math.nan])
+def test_a_diverged_price_fails_and_is_not_cached(size, bounds, tmp_path, monkeypatch):
+    def assess(*arguments, assess=fast.assess):
+        found = assess(*arguments)
+        fits = tuple(replace(fit, residual=size) for fit in found.fits)
+        return replace(found, network_price=size if size < math.inf else 1.0, fits=fits)
+
+    monkeypatch.setattr(fast, "assess", assess)
+    trade = option("min", underlyings=["A", "B"])
+    with pytest.raises(TrainingFailed, match="'option' diverged"):
+        train(trade, steps=2, solver=TINY, bounds=bounds, cache=tmp_path)
+    assert Cache(tmp_path).entries() == []
+
+
+@pytest.mark.parametrize(("strike", "price"), [(1e-3, 0), (15, 0), (1e4, 1e4 * math.exp(-0.04) - 98.02)])
+def test_a_worthless_or_a_huge_price_is_no_divergence(strike, price):
+    pricer = train(option(strike=strike, as_written=True), one_asset(), 4, TINY)
+    assert today(pricer).price.item() == pytest.approx(price, abs=0.01)
