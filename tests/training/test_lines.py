@@ -22,6 +22,9 @@ BOOK = [
     option(id="uneven", underlyings="B", exercise=(0.3, 0.97, 0.99), strike=80),
     option(id="weighted", payoff="arithmetic", underlyings="B", weights=(2,), strike=200, exercise=3),
 ]
+ROUNDING = 1e-5
+"""A batch adds in another order. The solve's ridge of 1e-13 turns that into up to 2e-16 / sqrt(1e-13) = 7e-10
+of a price on each of 25 dates, and each derivative multiplies it by about 20: 7e-6 of a gamma at worst."""
 
 
 def answers(pricer, name):
@@ -41,7 +44,7 @@ def together():
 def test_a_trade_does_not_depend_on_its_companions(together, trade):
     alone = train(trade, CHANGING, steps=25)
     for ours, theirs in zip(answers(together, trade.id), answers(alone, trade.id), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-7 * abs(theirs).max())
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=ROUNDING * abs(theirs).max())
 
 
 def test_a_broken_batch_resumes_and_its_trades_are_cached_one_by_one(together, tmp_path, monkeypatch):
@@ -60,7 +63,8 @@ def test_a_broken_batch_resumes_and_its_trades_are_cached_one_by_one(together, t
     assert [(entry.complete, entry.dates) for entry in Cache(tmp_path).entries()] == [(False, 6)]
     resumed = osmhedge.train(BOOK[:2], CHANGING, **options)
     assert len(rows) == 1 + max(len(valuation.times) for valuation in resumed.valuations)
-    np.testing.assert_allclose(answers(resumed, "call")[0], answers(together, "call")[0], atol=1e-7)
+    ours, theirs = (answers(pricer, "call")[0] for pricer in (resumed, together))
+    np.testing.assert_allclose(ours, theirs, rtol=0, atol=ROUNDING / 400 * theirs.max())
     assert [entry.complete for entry in Cache(tmp_path).entries()] == [True, True]
     fitted = len(rows)
     osmhedge.train(BOOK[1:3], CHANGING, **options)

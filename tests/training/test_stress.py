@@ -77,9 +77,11 @@ def test_the_region_holds_ordinary_paths_of_a_hundred_assets_and_not_what_a_poor
     (valuation,) = train(
         option("max", "call", "all", 200), market, steps=2, solver=TINY, bounds=False
     ).valuations
-    times = [0, 0.01, 0.3, 0.9]
-    for t, states in zip(times, model_of(market).simulate(times, 2000, stream(2)), strict=True):
-        assert valuation.outside(t, states).double().mean() < 0.01
+    times, paths = [0, 0.01, 0.3, 0.9], 10_000
+    # The region is the range of a sample in 100 directions, so about 0.8% of fresh paths leave it. The draws
+    # differ between processors, so the limit of 1% allows for three standard errors of the count.
+    for t, states in zip(times, model_of(market).simulate(times, paths, stream(2)), strict=True):
+        assert valuation.outside(t, states).double().mean() < 0.01 + 3 * (0.01 / paths) ** 0.5
     scattered = start(market) * 3 ** (2 * torch.rand(20, 100, generator=stream(3), dtype=torch.float64) - 1)
     assert valuation.outside(0.01, scattered).all()
 

@@ -1,4 +1,5 @@
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -87,6 +88,8 @@ def start(environment, tmp_path):
 
     def run(*arguments, **options):
         options = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "cwd": tmp_path, **options}
+        # A shell's background job, and all that it starts, would ignore Ctrl-C.
+        options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
         started.append(
             psutil.Popen(list(map(str, arguments)), env=environment, start_new_session=True, **options)
         )
