@@ -19,15 +19,15 @@ from osmhedge.files.position_table import (
     words,
 )
 from osmhedge.files.schedule import Schedules
-from osmhedge.files.screening import is_exotic
-from osmhedge.files.symbols import ListedOption, listed_option
+from osmhedge.files.symbols import ListedOption
 from osmhedge.files.table import Row, Table, read_table
 from osmhedge.files.times import is_dated
-from osmhedge.files.values import Names, Numbers, Unreadable, fold, is_number, items
-from osmhedge.files.vocabulary import BUY, meaning
+from osmhedge.files.underlyings import Underlyings
+from osmhedge.files.values import Names, Numbers, Unreadable, is_number, items
+from osmhedge.files.vocabulary import BUY, KINDS, meaning
 from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import has_begun
-from osmhedge.inputs.book import Book, Note, Trade
+from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import custom_payoff_faults, trade_faults
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import MAX_TRADES
@@ -64,7 +64,6 @@ _EXPECTED = (
     "notional",
     "trade_date",
 )
-_KINDS = "a stock or an option that is built in, such as vanilla, worst-of or basket"
 _REMEDY = "To price the book without it, set book.ignore_columns=[{}]"
 
 
@@ -123,6 +122,7 @@ class _TradeReader:
         columns.join_numbered(table, ("underlyings", "weights", "initial"))
         self.positions = positions = PositionTable(table, columns, self.names, ignored, _REMEDY)
         positions.screen((*_EXPECTED, "barrier", "barrier_type", "monitoring", "autocall", "observations"))
+        self.underlyings = Underlyings(positions, self.names, market.names)
         own = list(own_terms.headings())
         self.first_rows: dict[str, int] = {}
         self.made_up_ids = Counter[str]()
@@ -139,7 +139,7 @@ class _TradeReader:
         self.own = own_terms.OwnTerms(
             positions, self.schedules, self.numbers, partial(self._list, percent=True)
         )
-        has_symbols = any(map(self._listed, positions.cells("underlyings", "symbol")))
+        has_symbols = any(map(self.underlyings.listed, positions.cells("underlyings", "symbol")))
         self.has_options = has_symbols or "maturity" in positions.sources
 
     def trades(self) -> list[Trade]:
@@ -170,7 +170,7 @@ class _TradeReader:
         """The valid fields of a row's trade, or None if it holds no trade that is still alive."""
         positions, table = self.positions, self.table
         labels = positions.texts(row, "underlyings", "symbol")
-        option = next(filter(None, map(self._listed, labels)), None)
+        option = next(filter(None, map(self.underlyings.listed, labels)), None)
         if option is None and positions.is_remark(row, labels):
             return None
         faults_before, name = len(table.faults), self._id(row, labels)
@@ -180,7 +180,7 @@ class _TradeReader:
         ]
         start = starts[0] if starts else None
         values, unreadable = positions.read(row, self._readers(start or 0.0), name)
-        faults = self._add_underlyings(row, values, unreadable, labels, option, name)
+        faults = self.underlyings.add(row, values, unreadable, labels, option, name)
         if option is not None:
             faults += self._add_listed(row, values, unreadable, option)
         self._add_payoff(row, values, unreadable, labels)
@@ -234,14 +234,14 @@ class _TradeReader:
             self.table.fault(fault, row, trade.id)
         self.valid.append(completed(trade))
 
-    def _listed(self, text: str) -> ListedOption | None:
-        return None if self.names.find(text) else listed_option(text)
-
     def _id(self, row: Row, labels: Sequence[str]) -> str:
         """The row's own, or else one made of its terms as they are written, which stays from day to day."""
         if "id" not in self.positions.sources:
             terms = [*labels[:1], *self.positions.texts(row, "payoff", "type", "strike", "maturity")]
-            name = " ".join(next(filter(self._listed, labels), " ".join(terms)).split())[:190] or "trade"
+            name = (
+                " ".join(next(filter(self.underlyings.listed, labels), " ".join(terms)).split())[:190]
+                or "trade"
+            )
             self.made_up_ids[name] += 1
             return name if self.made_up_ids[name] == 1 else f"{name} ({self.made_up_ids[name]})"
         name = row.at(self.positions.sources["id"][0])
@@ -255,7 +255,7 @@ class _TradeReader:
         numbers = self.numbers
         return {
             "payoff": self._payoff,
-            "kind": lambda text: self._payoff(text) if self.payoffs.find(text) else words(text, "", _KINDS),
+            "kind": lambda text: self._payoff(text) if self.payoffs.find(text) else words(text, "", KINDS),
             "type": lambda text: words(text, "type", "call or put"),
             "weights": lambda text: {"weights": self._list(text, percent=True)},
             "initial": lambda text: {"initial": self._list(text, percent=False)},
@@ -281,56 +281,6 @@ class _TradeReader:
             raise Unreadable("expected numbers separated by |, such as 0.5|0.5")
         numbers = self.list_numbers if percent or "|" in text else self.numbers
         return tuple(numbers.read(item, percent) for item in items(text))
-
-    def _underlyings(self, text: str) -> str | tuple[str, ...]:
-        if text.casefold() == "all" and text not in self.spots:
-            return "all"
-        parts = [part.strip() for part in re.split("[,;/+]", text)]
-        if self.names.find(text) is None and len(parts) > 1 and all(map(self.names.find_listed, parts)):
-            raise Unreadable(f"expected the names separated by |, as in {'|'.join(parts[:3])}")
-        return tuple(self.names.find_listed(item) or str(item) for item in items(text))
-
-    def _add_underlyings(
-        self,
-        row: Row,
-        values: Values,
-        unreadable: set[str],
-        labels: Sequence[str],
-        option: ListedOption | None,
-        name: str,
-    ) -> list[str]:
-        # A ticker such as NA looks like an empty cell, and a column named basket may hold only a label.
-        columns = [c for field in ("underlyings", "symbol") for c in self.positions.sources.get(field, ())]
-        texts = [row.at(c) for c in columns if row.at(c) in labels or self.names.find(row.at(c))]
-        texts = [text for text in texts if not self._listed(text)] + ([option.root] if option else [])
-        if not texts:
-            if len(self.spots) == 1:
-                return []
-            if not columns:
-                self.positions.assume(row, "there are no underlyings in {rows}, so they are all the assets.")
-                return []
-            unreadable.add("underlyings")
-            return ["underlyings is empty; expected asset names, or all"]
-        if (found := self.table.read(self._underlyings, texts[0], "underlyings", row, name)) is None:
-            unreadable.add("underlyings")
-            return []
-        values["underlyings"] = found
-        for text in texts[1:]:
-            asset = self.names.find_listed(text)
-            if asset and found != "all" and asset not in found:
-                return [f"the row names both {show(texts[0])} and {show(asset)}; expected one, or A|B"]
-            if not asset and Note.claims(values) and text in self._baskets(row):
-                return [
-                    f"basket is {show(text)}, but a note is on the worst of its underlyings; expected it "
-                    "empty"
-                ]
-            if not asset and is_exotic(text):
-                return [f"{show(text)} is not understood; expected {_KINDS}"]
-        return []
-
-    def _baskets(self, row: Row) -> list[str]:
-        columns = self.positions.sources.get("underlyings", ())
-        return [row.at(column) for column in columns if fold(self.table.header[column]) == "basket"]
 
     def _add_listed(self, row: Row, values: Values, unreadable: set[str], option: ListedOption) -> list[str]:
         """The terms in an option's symbol, which the other columns must not contradict."""

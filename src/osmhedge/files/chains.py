@@ -12,7 +12,7 @@ from osmhedge.inputs.chains import Chain, OptionQuote, Style
 from osmhedge.inputs.errors import InputError, Notify, listing
 from osmhedge.inputs.limits import MAX_ASSETS, MAX_EXPIRIES, MAX_MATURITY, MAX_QUOTES
 
-STALE_DAYS = 30
+_UNTRADED_DAYS = 30
 """A quote is stale if its option has not traded for longer, where the file says."""
 _FEWEST_DAYS = 3
 """To an expiry. Closer, the hour of the day would matter."""
@@ -115,4 +115,4 @@ def _cause(row: ChainRow, years: float, today: date | None) -> str | None:
         return "empty"
     if row.bid > row.ask:
         return "crossed"
-    return "stale" if today and row.traded and (today - row.traded).days > STALE_DAYS else None
+    return "stale" if today and row.traded and (today - row.traded).days > _UNTRADED_DAYS else None

@@ -7,6 +7,7 @@ from osmhedge.inputs.trade import STOCK
 
 BUY, SELL = "buy", "sell"
 BERMUDAN = "bermudan"
+KINDS = "a stock or an option that is built in, such as vanilla, worst-of or basket"
 
 _SPELLINGS = {
     ("side", BUY): "buy bought long purchase purchased bto btc kauf achat compra",
