@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from scipy.optimize import brentq
 from scipy.special import ndtr
-from scipy.stats import qmc
+from scipy.stats import poisson, qmc
 
 from osmhedge import Asset, Market
+from osmhedge.inputs.smiles import black
 from osmhedge.inputs.smiles.forwards import Forwards
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.valuation import Valuation, terms_of
@@ -61,6 +62,30 @@ def ssvi_table(market, vol, skew, bend, expiries):
         rows += zip(
             [years] * 14, forwards.at(years) * levels, ssvi_vol(vol, skew, bend, levels, years), strict=True
         )
+    return rows
+
+
+def jump_calls(strikes, years, vol, rate, mean, spread):
+    """Merton's, on a forward of 1: jumps come at this yearly `rate`, with normal logarithms."""
+    counts, growth = np.arange(30)[:, None], math.exp(mean + spread**2 / 2)
+    forwards = growth**counts * math.exp(-rate * years * (growth - 1))
+    deviations = np.sqrt(vol**2 * years + counts * spread**2)
+    d = np.log(forwards / strikes) / deviations + deviations / 2
+    return poisson.pmf(counts, rate * years)[:, 0] @ (forwards * ndtr(d) - strikes * ndtr(d - deviations))
+
+
+def jump_table(market, expiries, vol, *jumps):
+    """A whole chain of the first asset, out to a price of 1e-5 of the spot. Its short wings are steep."""
+    forwards, rows = Forwards.of(market.assets[0], market.rate), []
+    for years in map(float, expiries):
+        levels = np.exp(
+            vol * math.sqrt(years) * np.sinh(np.linspace(-3.4, 3, 33)).clip(-2 / (vol * years**0.5))
+        )
+        levels = np.unique(levels)
+        values = jump_calls(levels, years, vol, *jumps) - (1 - levels).clip(min=0)
+        levels, values = levels[values > 1e-5], values[values > 1e-5]
+        vols = black.implied_vols(1.0, levels, values, years)
+        rows += zip([years] * len(levels), forwards.at(years) * levels, vols, strict=True)
     return rows
 
 

@@ -14,6 +14,7 @@ from osmhedge.features.blocks import GeometricMean, Linear, Norm, Sum
 from osmhedge.features.fused import directional
 from osmhedge.features.soft import Orthant, SoftExtreme, normal
 from osmhedge.markets.catalogue import model_of
+from osmhedge.markets.local_vol.splines import Splines
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing import premium
@@ -105,8 +106,16 @@ def test_rows_of_networks_and_of_premiums():
 
 
 @pytest.mark.parametrize("dtype", CLOSE)
-def test_cubics_within_and_far_beyond_their_cells(dtype):
-    move = model_of(shifted_market((0.5, -0.2), (0.2, 0.3))).straightened(0.2, 0.3)
-    points = torch.randn(20, 30, 2, generator=stream(0), dtype=dtype) ** 3
-    assert_twins(lambda: [*move.into.jet(points, 1), *move.back.jet(points, 1), move.back(points)], dtype)
-    assert move.into(points * math.nan).isnan().all()
+def test_splines_within_and_far_beyond_their_cells(dtype):
+    move = model_of(shifted_market((0.5, -0.2), (0.2, 0.3))).transition(0.2, 0.3)
+    splines = Splines.of(move.tables, move.scale)
+    points, shocks = torch.randn(2, 20, 30, 2, generator=stream(0), dtype=dtype) ** 3
+
+    def ends():
+        moves, by_start, by_shock = splines.jet(points, shocks)
+        return [moves, 1 + by_start, by_shock, splines(points, shocks[:1])]
+
+    assert_twins(ends, dtype)
+    assert (
+        splines(points * math.nan, shocks).isnan().all() and splines(points, shocks * math.nan).isnan().all()
+    )

@@ -241,13 +241,13 @@ FAMILIES = {
 """How many of 200 trades each has. Those that are `changing` have curves or discrete dividends."""
 _GROUPS = [
     [family for family, count in own.items() for _ in range(count)]
-    for own in (FAMILIES, structures.FAMILIES, smiles.FAMILIES)
+    for own in (FAMILIES, structures.FAMILIES, smiles.FAMILIES, smiles.STEEP_FAMILIES)
 ]
 TRADES = sum(map(len, _GROUPS))
 
 
 def family_of(number):
-    """Any run of consecutive numbers mixes the families. After the options come notes, and then smiles."""
+    """Any run of consecutive numbers mixes the families. Options come first, then notes, then smiles."""
     families = [own for own in _GROUPS for _ in own][number % TRADES]
     return families[number * 77 % len(families)]
 

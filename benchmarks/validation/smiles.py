@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from smile_markets import ShiftedValuation, shifted_market, ssvi_table
+from smile_markets import ShiftedValuation, jump_table, shifted_market, ssvi_table
 
 from osmhedge import InputError, Market
 from osmhedge.reference.one_asset import IndexPde
@@ -69,4 +69,42 @@ def smile_several(draw):
     return Case(trade, market, references(2**14), None, reach, 5e-4, closer_references=references(2**18))
 
 
+def _with_steep_wings(draw, maturity):
+    """One asset whose chain prices jumps, from a few days on. It may end before the maturity."""
+    while True:
+        market = any_market(draw, 1, maturity)
+        market = changing(draw, market, maturity, most=2) if draw.random() < 0.3 else market
+        vol, days = (
+            log_uniform(draw, 0.08, 0.7),
+            np.cumsum(draw.integers(1, 12, 6) * 1.5 ** np.arange(6)).round() + 2,
+        )
+        jumps = log_uniform(draw, 0.3, 5), vol * draw.uniform(-0.4, 0.05), vol * draw.uniform(0.1, 0.4)
+        table = jump_table(market, days[: draw.integers(1, 7)] / 365, vol, *jumps)
+        rows = [(t, x, y * (1 + 0.003 * draw.normal())) for t, x, y in table]
+        terms = {"assets": [dict(market.assets[0]) | {"vol": rows}], "extrapolation": "widening"}
+        try:
+            return Market(**dict(market) | terms)
+        except InputError:  # Large cash dividends bent the table into an arbitrage.
+            continue
+
+
+def steep_vanilla(draw):
+    maturity = log_uniform(draw, 3 / 365, 0.5)
+    market = _with_steep_wings(draw, maturity)
+    trade = struck_option(draw, market, "vanilla", maturity, any_exercise(draw, maturity))
+    return Case(trade, market, lambda: [IndexPde(trade, market)], precision=5e-4)
+
+
+def steep_barrier(draw):
+    maturity = log_uniform(draw, 1 / 12, 1)
+    return structures.barrier_on(draw, _with_steep_wings(draw, maturity), maturity, is_smile=True)
+
+
+def steep_note(draw):
+    maturity = log_uniform(draw, 0.5, 2)
+    market, monitoring = _with_steep_wings(draw, maturity), ["maturity", 12][draw.integers(2)]
+    return structures.on_a_grid(structures.note_on(draw, market, maturity, monitoring), market)
+
+
+STEEP_FAMILIES = {steep_vanilla: 8, steep_barrier: 2, steep_note: 2}
 FAMILIES = {smile_vanilla: 8, smile_barrier: 2, smile_note: 2, smile_several: 4}

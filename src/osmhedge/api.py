@@ -9,9 +9,10 @@ from osmhedge.files.book import book_table, read_book
 from osmhedge.files.market import read_market
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
-from osmhedge.inputs.errors import InputError, choices, show
+from osmhedge.inputs.errors import InputError, choices, show, to_stderr
 from osmhedge.inputs.limits import MAX_DATES
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.smiles.reach import beyond_the_quotes
 from osmhedge.markets.drivers import DriverFunction
 from osmhedge.pricing.storage import TrainedPricer
 from osmhedge.runtime.devices import resolve_device
@@ -77,6 +78,8 @@ def train(
             raise InputError(f"solver is {show(solver)}; {choices(solver, SOLVERS)}")
         solver = SOLVERS[solver]()
 
+    for notice in beyond_the_quotes(book, market):
+        to_stderr(notice)
     chosen = resolve_device(training_device(device, book, market, solver))
     recipe = Recipe(market, solver, steps, int(seed), chosen, bool(bounds), payoffs, driver)
     with TemporaryDirectory(prefix="osmhedge-") as folder:

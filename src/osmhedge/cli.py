@@ -84,7 +84,9 @@ def _calibrate(options: Namespace) -> None:
 
     history = (options.history, options.rate, options.out, options.window, _reading(options))
     quotes = (options.quotes, options.model, options.exercise)
-    calibrate(*history, options.until, options.assets, *quotes, options.force)
+    calibrate(
+        *history, options.until, options.assets, *quotes, options.force, options.spots, options.dividends
+    )
 
 
 def _replay(options: Namespace) -> None:
@@ -216,6 +218,12 @@ def _add_calibrate(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--model", choices=("local_vol", "heston"), help="for quotes (default: local_vol)")
     parser.add_argument("--exercise", choices=("european", "american"), help="of the quoted options")
+    parser.add_argument(
+        "--dividends", type=Path, metavar="FILE", help="known dividends: asset, ex_date, amount"
+    )
+    parser.add_argument(
+        "--spots", type=Path, metavar="FILE", help="asset,spot rows, in place of the files' own"
+    )
     _add_history(parser, ", for correlations, and vols where there are no quotes")
     parser.add_argument("--rate", help="continuously compounded: 0.04 or 4%% (default: from the quotes)")
     parser.add_argument(

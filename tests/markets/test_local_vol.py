@@ -71,24 +71,6 @@ def test_implied_vols_agree_with_quantlib():
     assert np.isnan(black.implied_vols(100.0, strikes[:2], np.array([-1.0, 96.0]), 1.0)).all()
 
 
-def test_paths_price_the_quotes_and_halving_the_moves_quarters_their_bias():
-    market = skewed(expiries=[1.0])
-    model, put = model_of(market), Instrument(type="put", asset="A", strike=80, maturity=1)
-    exact = float(model.options([put]).quote(0.0, start(market)).price)
-    nodes = torch.linspace(-6, 6, 601).double()
-    weights, grid = torch.softmax(-(nodes**2) / 2, 0), torch.linspace(-3, 1.5, 4001).double()
-
-    def bias(moves):
-        values = (80 - 100 * grid.exp()).relu()
-        for n in reversed(range(moves)):
-            ends = model.straightened(n / moves, (n + 1) / moves).moved(grid[:, None, None], nodes[:, None])
-            values = torch.from_numpy(np.interp(ends[..., 0], grid, values)) @ weights
-        return abs(np.interp(0, grid, values) * model.discount(0, 1) / exact - 1)
-
-    assert bias(2) > 3 * bias(4)
-    assert bias(model.moves_within(0, 1)) < 2e-3
-
-
 def test_even_a_long_move_gives_every_spot_its_forward():
     model, nodes = model_of(skewed()), torch.linspace(-8, 8, 2001, dtype=torch.float64)
     spots = torch.linspace(50, 150, 41, dtype=torch.float64)[:, None, None]

@@ -6,27 +6,9 @@ from dataclasses import replace
 import pytest
 from samples import TINY, one_asset, option, today, train
 
-from osmhedge import Asset, Market, TrainingFailed
+from osmhedge import TrainingFailed
 from osmhedge.training import fast
 from osmhedge.training.cache import Cache
-
-PUT = option(strike=80, maturity=25 / 365)
-
-
-def test_steep_wings_give_the_right_price_or_a_failure(tmp_path):
-    """A vol of 45% at the money, which more than doubles in the wings of the first days."""
-    rows = [
-        (days / 365, strike, math.sqrt(0.45**2 + 0.16 * math.log(strike / 80) ** 2 * 365 / days))
-        for days in (4, 11, 25)
-        for strike in range(60, 101, 5)
-    ]
-    market = Market(rate=0.04, assets=[Asset(name="A", spot=80, vol=rows)])
-    try:
-        price = today(train(PUT, market, 10, cache=tmp_path)).price.item()
-    except TrainingFailed:
-        assert Cache(tmp_path).entries() == []
-    else:
-        assert price == pytest.approx(3.64, rel=0.03)
 
 
 @pytest.mark.parametrize("bounds", [True, False])

@@ -5,7 +5,7 @@ import pytest
 import torch
 from notes import barrier_option, market_of, phoenix
 from samples import SMALL, TINY, option, start, today, train
-from smile_markets import ShiftedValuation, shifted_market, ssvi_table
+from smile_markets import ShiftedValuation, jump_table, shifted_market, ssvi_table
 from smiles import SHIFTS, VOLS, errors_along_paths
 
 from osmhedge import InputError, Market, Trade
@@ -78,17 +78,41 @@ def test_a_note_under_a_steep_skew_with_a_cash_dividend():
     assert LevelsGrid(trade, paying).continuation(0.0, start(market)).price.item() > price + 0.3
 
 
-def test_the_bounds_count_the_bias_of_long_moves(monkeypatch):
-    flat = market_of([0.22], 0.03, 0.01)
-    market = Market(
-        rate=0.03, assets=[dict(flat.assets[0]) | {"vol": ssvi_table(flat, 0.22, -0.7, 1.0, [1.0])}]
+def steep():
+    """A vol of 9% at the money, whose first days price a crash, as an index's do."""
+    flat = market_of([0.09], 0.05, 0.015)
+    table = jump_table(flat, np.array([4, 5, 11, 30]) / 365, 0.09, 2.0, -0.04, 0.035)
+    return Market(rate=0.05, assets=[dict(flat.assets[0]) | {"vol": table}], extrapolation="widening")
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [{"strike": 96}, {"strike": 104, "type": "call"}, {"strike": 101, "exercise": "american"}],
+    ids=str,
+)
+def test_steep_wings_give_right_greeks_and_no_warning(terms):
+    market, trade = steep(), option(underlyings="S0", maturity=25 / 365, **terms)
+    wing = model_of(market).volatility(0.0, 0.9 * start(market)) / 90
+    pricer, exact = train(trade, market, steps=100), IndexPde(trade, market, 2001, 300)
+    assert wing > 1.5 and not pricer.evidence[0].warnings
+    assert today(pricer).price.item() == pytest.approx(
+        exact.value(0.0, start(market))[0].price.item(), rel=3e-3
     )
-    trade = option(underlyings="S0", strike=75)
-    exact = IndexPde(trade, market, 1001, 150).continuation(0.0, start(market)).price.item()
-    monkeypatch.setattr("osmhedge.markets.local_vol.model.longest_move", lambda _: 0.5)
-    bounds = train(trade, market, steps=2, solver=SMALL).evidence[0].bounds
-    assert abs((bounds.lower + bounds.upper) / 2 - exact) > 5 * bounds.lower_se
-    assert bounds.lower < exact < bounds.upper
+    assert (errors(pricer.valuations[0], exact, market) < [0.002, 0.01, 0.05]).all()
+
+
+def test_the_bounds_count_the_bias_of_long_joint_moves(monkeypatch):
+    flat = market_of([0.22, 0.22], 0.03, 0.01, correlation=0.9)
+    tables = (ssvi_table(flat, 0.22, skew, 1.0, [1.0]) for skew in (-0.8, 0.6))
+    assets = [dict(asset) | {"vol": table} for asset, table in zip(flat.assets, tables, strict=True)]
+    market = Market(rate=0.03, assets=assets, correlation=0.9)
+    trade = option("arithmetic", underlyings="all", type="call", weights=(1, -1), strike=5)
+    fine = train(trade, market, steps=2, solver=SMALL).evidence[0].bounds
+    monkeypatch.setattr("osmhedge.markets.local_vol.model._MOVES_A_YEAR", (1, 1))
+    coarse = train(trade, market, steps=2, solver=SMALL).evidence[0].bounds
+    price = (fine.lower + fine.upper) / 2
+    assert abs((coarse.lower + coarse.upper) / 2 - price) > 5 * coarse.lower_se
+    assert coarse.lower < price < coarse.upper
 
 
 def test_a_geometric_basket_no_longer_reduces_and_the_baselines_refuse():

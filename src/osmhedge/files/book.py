@@ -19,7 +19,7 @@ from osmhedge.files.position_table import (
     words,
 )
 from osmhedge.files.schedule import Schedules
-from osmhedge.files.symbols import ListedOption
+from osmhedge.files.symbols import MORNING, ListedOption
 from osmhedge.files.table import Row, Table, read_table
 from osmhedge.files.times import is_dated
 from osmhedge.files.underlyings import Underlyings
@@ -121,6 +121,7 @@ class _TradeReader:
         self.spots = {asset.name: asset.spot for asset in market.assets}
         columns.join_numbered(table, ("underlyings", "weights", "initial"))
         self.positions = positions = PositionTable(table, columns, self.names, ignored, _REMEDY)
+        own_terms.require_a_notes_payoff(positions)
         positions.screen((*_EXPECTED, "barrier", "barrier_type", "monitoring", "autocall", "observations"))
         self.underlyings = Underlyings(positions, self.names, market.names)
         own = list(own_terms.headings())
@@ -297,6 +298,8 @@ class _TradeReader:
             for key, value in terms.items()
             if not agree(key, values.setdefault(key, value), value)
         ]
+        if values["maturity"] == maturity > 0 and option.listed_as.is_morning(option.expiry):
+            values["maturity"] -= MORNING
         if not values.keys() & {"exercise", "dates"}:
             values["exercise"] = option.exercise
             style = option.exercise.capitalize()

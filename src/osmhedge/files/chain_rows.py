@@ -1,47 +1,43 @@
-"""The rows of one option-chain file: CBOE's quote table, yfinance's chain, or plain rows."""
+"""The quotes in one option-chain file, as they are written."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime, timedelta
+from functools import cache
 from pathlib import Path
 from typing import Any
 
-from osmhedge.files.columns import Columns, optional, read_fields
+from osmhedge.files.chain_layouts import Layout, find_header, layout_of
+from osmhedge.files.columns import optional, read_fields
 from osmhedge.files.curve_tables import whole_numbers
 from osmhedge.files.price_layout import is_hole
-from osmhedge.files.symbols import listed_option
-from osmhedge.files.table import Table, read_table
-from osmhedge.files.times import DateOrder, Dates, is_date, is_dated, read_time
-from osmhedge.files.values import Numbers, Unreadable, fold, is_number
+from osmhedge.files.sessions import read_stamp, session
+from osmhedge.files.symbols import Root, listed_option
+from osmhedge.files.table import Row, Table, read_table
+from osmhedge.files.times import DateOrder, Dates, is_dated, read_time
+from osmhedge.files.values import Unreadable, fold
 from osmhedge.inputs.curves import unit_doubt
-from osmhedge.inputs.errors import Notify, listing
+from osmhedge.inputs.errors import Notify, listing, show
 
-_COLUMNS = Columns(
-    expiry="expiration expiration_date expiry_date exp_date maturity tenor",
-    strike="strike_price",
-    type="option_type right call_put put_call cp cp_flag",
-    bid="bid_price best_bid",
-    ask="ask_price offer best_offer best_ask",
-    symbol="contract_symbol option_symbol contract contract_name",
-    asset="underlying underlying_symbol ticker root name",
-    spot="underlying_price underlying_last spot_price",
-    date="quote_date valuation_date as_of",
-    traded="last_trade_date last_trade_time",
-    exercise="style exercise_style",
-)
+Parsers = Mapping[str, Callable[[str], Any]]
+
 _LONGEST = 500_000
+_MOST_UNREADABLE = 0.1
+"""The share of a file's quotes that may be. More show that the file is not what it is taken for."""
 _SIGNS = {"c": 1.0, "call": 1.0, "calls": 1.0, "p": -1.0, "put": -1.0, "puts": -1.0}
 _STYLES = {"e": "european", "european": "european", "a": "american", "american": "american"}
-_DAY_ABOVE = re.compile(r"[A-Za-z]{3,9}\.? \d\d?,? \d{4}|\d{4}-\d\d-\d\d")
 
 
 @dataclass(frozen=True)
 class ChainRow:
-    where: str
-    expiry: date | float
-    strike: float
-    type: float
+    """One quote. An unreadable one has whichever fields could be read."""
+
+    row: int
+    expiry: date | float | None = None
+    strike: float | None = None
+    type: float | None = None
     """1 for a call, and -1 for a put."""
     bid: float = 0.0
     ask: float = 0.0
@@ -50,93 +46,148 @@ class ChainRow:
     day: date | None = None
     traded: date | None = None
     exercise: str | None = None
+    is_morning: bool = False
+    """Whether it expires at the open."""
+    has_root: bool = False
+    """Whether its asset is named by an option's root, in which a digit marks an adjusted contract."""
+    is_adjusted: bool = False
+    is_unreadable: bool = False
 
 
 def read_chain_rows(path: Path, order: DateOrder | None, notify: Notify) -> list[ChainRow]:
-    table = read_table(
-        path, _COLUMNS.find_header, "the columns expiry, strike, type, bid and ask", notify, _LONGEST
-    )
-    table.drop_overlong_rows()
-    sides, rows = list(_sides(table.header)), list[ChainRow]()
-    for columns, _ in sides:
-        needed = ("bid", "ask") if "symbol" in columns else ("expiry", "strike", "type", "bid", "ask")
-        if missing := [name for name in needed if name not in columns]:
-            table.fault(f"it lacks the columns {listing(missing)}; the header has {listing(table.header)}")
-    table.check()
-    for columns, known in sides:
-        if doubt := unit_doubt(whole_numbers(list(table.column(columns.get("expiry"))))):
-            table.fault(doubt)
-        if (
-            any(names := list(table.column(columns.get("asset"))))
-            and "symbol" not in columns
-            and not all(names)
-        ):
-            table.fault("the asset is empty; expected its name on each row", table.rows[names.index("")])
-        parsers, known = _parsers(table, columns, order), known | _above(table)
-        for row in table.rows:
-            # A side with no price is dropped later, and counted.
-            own = {
-                name: c for name, c in columns.items() if name not in ("bid", "ask") or not is_hole(row.at(c))
-            }
-            values, unreadable = read_fields(table, row, own, parsers, "")
-            values = _of_symbol(values.pop("symbol", "")) | known | values
-            values["day"] = values.pop("date", None)
-            if missing := [
-                name for name in ("expiry", "strike", "type") if name not in {*values, *unreadable}
-            ]:
-                table.fault(f"it lacks {listing(missing)}, and has no option's symbol that says them", row)
-            elif not unreadable:
-                rows.append(ChainRow(f"{path}, row {row.number}", **values))
+    table = read_table(path, find_header, "the columns expiry, strike, type, bid and ask", notify, _LONGEST)
+    layout, sides = layout_of(table.header)
+    parsers = _parsers(table, sides, order)
+    stated = _stated(table, layout, parsers)
+    for side, columns in sides.items():
+        _check_columns(table, columns, {*stated, *["type"] * bool(side)})
     if not table.rows:
         table.fault("it has no quotes")
     table.check()
+    rows = [
+        _quote(table, row, columns, parsers, layout, stated | ({"type": _SIGNS[side]} if side else {}))
+        for row in table.rows
+        for side, columns in sides.items()
+    ]
+    if sum(row.is_unreadable for row in rows) > max(len(sides), _MOST_UNREADABLE * len(rows)):
+        table.check()
+    for fault in list(dict.fromkeys(table.faults))[:5]:
+        notify(f"{fault}. That quote is left out.")
     return rows
 
 
-def _sides(header: Sequence[str]) -> Iterator[tuple[dict[str, int], dict[str, Any]]]:
-    """The columns of each quote in a row, and what the layout says of it. CBOE puts a put beside its call."""
-    found, folded = _COLUMNS.locate(header), list(map(fold, header))
-    if not {"calls", "puts"} <= set(folded):
-        yield found, {}
-        return
-    for name in ("calls", "puts"):
-        start = folded.index(name)
-        own = {key: folded.index(key, start) for key in ("bid", "ask") if key in folded[start:]}
-        shared = {key: found[key] for key in ("expiry", "strike") if key in found}
-        yield shared | own | {"symbol": start}, {"type": _SIGNS[name]}
+def _check_columns(table: Table, columns: Mapping[str, int], stated: set[str]) -> None:
+    needed = ("bid", "ask") if "symbol" in columns else ("expiry", "strike", "type", "bid", "ask")
+    given = {*columns, *stated, *["expiry"] * ("days" in columns)}
+    if missing := [name for name in needed if name not in given]:
+        table.fault(f"it lacks the columns {listing(missing)}; the header has {listing(table.header)}")
+    if doubt := unit_doubt(whole_numbers(list(table.column(columns.get("expiry"))))):
+        table.fault(f"{doubt}, or head them `days`")
 
 
-def _above(table: Table) -> dict[str, Any]:
-    """The spot and the date, from the lines over CBOE's header."""
-    found: dict[str, Any] = {}
-    for cell in (cell for cells in table.above for cell in cells):
-        if (last := re.fullmatch(r"(?i)last: *(.+)", cell)) and is_number(last[1]):
-            found["spot"] = Numbers([last[1]]).read(last[1]) or None
-        elif (day := _DAY_ABOVE.search(cell)) and is_date(day[0]):
-            found["date"] = Dates().read(day[0])
+def _stated(table: Table, layout: Layout, parsers: Parsers) -> dict[str, Any]:
+    """What the layout, the lines over the header and the file's name say of all the quotes."""
+    lines, texts = ["|".join(cells)[:500] for cells in table.above], dict(layout.known)
+    for pattern, line in [
+        (layout.file_name, table.path.stem),
+        *((x, y) for x in layout.above for y in lines),
+    ]:
+        texts = (match.groupdict() if (match := re.search(pattern, line)) else {}) | texts
+    found = {}
+    for name, text in texts.items():
+        try:
+            found["date" if name == "stamp" else name] = parsers[name](text.strip())
+        except Unreadable as error:
+            table.notice(f"ignored {show(text)}; {error}.")
     return found
 
 
-def _of_symbol(text: str) -> dict[str, Any]:
-    """A symbol that names no option is the asset's."""
-    if (option := listed_option(text)) is None:
-        return {"asset": text} if text else {}
-    terms = {"expiry": option.expiry, "strike": option.strike, "type": _SIGNS[option.type]}
-    return terms | {"asset": option.root, "exercise": option.exercise}
+def _quote(
+    table: Table,
+    row: Row,
+    columns: Mapping[str, int],
+    parsers: Parsers,
+    layout: Layout,
+    stated: Mapping[str, Any],
+) -> ChainRow:
+    faults = len(table.faults)
+    if len(row.cells) > len(table.header) and table.delimiter:
+        table.fault(f"there are {len(row.cells)} cells; expected the header's {len(table.header)}", row)
+    # A side with no price is dropped later, and counted.
+    own = {name: c for name, c in columns.items() if name not in ("bid", "ask") or not is_hole(row.at(c))}
+    values, unreadable = read_fields(table, row, own, parsers, "")
+    if "strike" in values:
+        values["strike"] = round(values["strike"] * layout.strike_unit, 10)
+    if ask := values.pop("spot_ask", None):
+        values["spot"] = (values.get("spot", ask) + ask) / 2
+    values = _with_root(dict(stated) | values)
+    is_in_new_york = values.pop("is_listed") or layout.is_in_new_york
+    days, expiry = values.pop("days", None), values.get("expiry")
+    if days is not None and expiry is None:
+        values["expiry"] = days / 365
+    elif days is not None and isinstance(expiry, date):
+        values.setdefault("date", expiry - timedelta(int(days)))
+    for name, moment in (("day", values.pop("date", None)), ("traded", values.pop("traded", None))):
+        values[name] = moment and (_session(moment) if is_in_new_york else _day(moment))
+    if missing := [name for name in ("expiry", "strike", "type") if name not in {*values, *unreadable}]:
+        table.fault(f"it lacks {listing(missing)}, and has no option's symbol that says them", row)
+    return ChainRow(row.number, **values, is_unreadable=len(table.faults) > faults)
 
 
-def _parsers(
-    table: Table, columns: dict[str, int], order: DateOrder | None
-) -> dict[str, Callable[[str], Any]]:
-    numbers = table.numbers(table.column(*map(columns.get, ("strike", "bid", "ask", "spot"))))
-    days = Dates(filter(is_dated, set(table.column(*map(columns.get, ("expiry", "date", "traded"))))), order)
+def _with_root(values: dict[str, Any]) -> dict[str, Any]:
+    """With what an option's symbol or its root says. A symbol that names no option is the asset's."""
+    symbol, written = values.pop("symbol", ""), values.pop("root", "")
+    if option := listed_option(symbol):
+        terms: dict[str, Any] = {
+            "expiry": option.expiry,
+            "strike": option.strike,
+            "type": _SIGNS[option.type],
+        }
+        values, root = terms | {"exercise": option.exercise} | values, option.listed_as
+    else:
+        values, root = ({"asset": symbol} if symbol and not written else {}) | values, Root(written)
+    if not root.text:
+        return values | {"is_listed": False}
+    terms = {"asset": root.asset, "has_root": True, "is_morning": root.is_morning(values.get("expiry"))}
+    if asset := values.get("asset"):
+        terms |= {"has_root": False, "is_adjusted": root.unadjusted != root.text != asset.upper()}
+        terms |= {} if option else {"exercise": root.exercise}
+    return terms | values | {"is_listed": bool(option and option.is_in_the_us)}
+
+
+_session = cache(session)
+
+
+def _day(moment: date) -> date:
+    return moment.date() if isinstance(moment, datetime) else moment
+
+
+def _parsers(table: Table, sides: Mapping[str, Mapping[str, int]], order: DateOrder | None) -> Parsers:
+    def cells(*names: str) -> set[str]:
+        return set(table.column(*(own.get(name) for own in sides.values() for name in names)))
+
+    numbers = table.numbers(sorted(cells("strike", "bid", "ask", "spot")))
+    days = Dates(filter(is_dated, cells("expiry", "date", "traded")), order)
 
     def expiry(text: str) -> date | float:
         return days.read_or_serial(text) if is_dated(text) else read_time(text, None, numbers, days)
 
+    def moment(text: str) -> date:
+        """A time matters only with its zone: without one, midnight is how a spreadsheet writes a day."""
+        day = days.read_or_serial(text)
+        with suppress(ValueError):
+            if (found := datetime.fromisoformat(text)).tzinfo and (found.hour or found.minute):
+                return found
+        return day
+
     def price(text: str) -> float:
         if (value := numbers.read(text)) < 0:
             raise Unreadable("expected a price of 0 or more")
+        return value
+
+    def count(text: str) -> float:
+        if not 0 <= (value := numbers.read(text.removesuffix("d"))) < 1e5:
+            raise Unreadable("expected a number of days")
         return value
 
     def level(text: str) -> float:
@@ -154,18 +205,16 @@ def _parsers(
 
     parsers = {
         "expiry": expiry,
+        "days": count,
         "strike": level,
         "type": one_of(_SIGNS, "call or put"),
-        "bid": price,
-        "ask": price,
-    }
-    parsers |= {
-        "symbol": str,
-        "asset": str,
-        "spot": level,
         "exercise": one_of(_STYLES, "european or american"),
+        "stamp": read_stamp,
+        "asset": lambda text: text.removeprefix("^"),
+        **dict.fromkeys(("bid", "ask"), price),
+        **dict.fromkeys(("spot", "spot_ask"), lambda text: price(text) or None),
+        **dict.fromkeys(("date", "traded"), moment),
+        **dict.fromkeys(("is_morning", "is_adjusted"), lambda text: text != "0"),
     }
-    parsers |= dict.fromkeys(("date", "traded"), days.read_or_serial)
-    return {
-        name: parse if name in ("asset", "symbol") else optional(parse) for name, parse in parsers.items()
-    }
+    named = {"asset": parsers.pop("asset"), "symbol": str, "root": str}
+    return {name: optional(parse) for name, parse in parsers.items()} | named

@@ -1,18 +1,21 @@
 """A table of rates, yields or vols by tenor, and for vols by strike too."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date
 from functools import partial
 from pathlib import Path
 
 from osmhedge.files.columns import is_nothing
 from osmhedge.files.market_table import MarketTable
+from osmhedge.files.strikes import read_delta, read_strike, strike_at
 from osmhedge.files.table import Row
 from osmhedge.files.times import Dates, is_date, is_dated, read_time
-from osmhedge.files.values import Names, Numbers, Unreadable, fold, is_percentage
+from osmhedge.files.values import Names, Unreadable, fold, is_number, is_percentage
+from osmhedge.files.vocabulary import meaning
 from osmhedge.inputs.curves import unit_doubt
 from osmhedge.inputs.errors import Notify, listing
 from osmhedge.inputs.limits import STALE_DAYS
+from osmhedge.inputs.smiles.forwards import Forwards
 
 Point = tuple[float, ...]
 """Years, any strike, and a value."""
@@ -53,7 +56,14 @@ class CurveTable:
             key: _VALUES.get(key, "value"),
             "strike": "strike_price moneyness",
         }
-        self._source = source = MarketTable(path, headings, names, f"the columns tenor and {key}", notify)
+        headings |= (
+            {"delta": "call_delta put_delta", "type": "option_type call_put put_call cp"}
+            if key == "vol"
+            else {}
+        )
+        self._source = source = MarketTable(
+            path, headings, names, f"the columns tenor and {key}", notify, key
+        )
         self._key, self._today = key, today
         table, columns = source.table, source.columns
         if "tenor" not in columns:
@@ -61,6 +71,12 @@ class CurveTable:
         if "strike" in columns and key != "vol":
             table.fault("it has strikes; expected one value for each tenor")
         table.check()
+        if "strike" in columns:
+            columns.pop("delta", None)  # Beside a strike, it is only reported.
+        elif "delta" in columns:
+            table.notice(
+                "a delta is taken as N(d1), in the forward, and as a call's unless it is marked as a put's."
+            )
         free = {table.header[c]: c for c in (*source.others, columns.get(key)) if c is not None}
         self._own_columns = {name: free[own[0]] for name, own in Names(names).among(free).items()}
         """For a table with a column under each asset's name."""
@@ -72,7 +88,7 @@ class CurveTable:
             if any(cells := set(table.column(column))) and all(map(is_date, cells))
         }
 
-    def points(self, asset: str | None, spot: float | None, largest_bare: float) -> tuple[Point, ...]:
+    def points(self, asset: str | None, forwards: Forwards, largest_bare: float) -> tuple[Point, ...]:
         source, table, key = self._source, self._source.table, self._key
         columns = dict(source.columns)
         if asset in self._own_columns:
@@ -97,31 +113,49 @@ class CurveTable:
                 )
             return value
 
-        def strike(text: str, row: Row) -> float:
-            if fold(table.header[columns["strike"]]) == "moneyness" and not is_percentage(text):
+        def read(name: str, parse: Callable[[str], float], row: Row) -> float:
+            return table.read(parse, source.cell(row, columns[name]), name, row) or 0.0
+
+        def strike(text: str, years: float) -> float:
+            if (
+                fold(table.header[columns["strike"]]) == "moneyness"
+                and is_number(text)
+                and not is_percentage(text)
+            ):
                 raise Unreadable("expected a share of the spot with its sign, such as 90%")
-            return read_strike(self._numbers, spot, text)
+            return read_strike(text, self._numbers, forwards, years)
 
-        def time(text: str, row: Row) -> float:
-            return read_time(text, self._today, self._numbers, self._dates)
-
-        readers = {
-            name: x for name, x in (("tenor", time), ("strike", strike), (key, level)) if name in columns
-        }
-        points = tuple(
-            tuple(
-                table.read(partial(read, row=row), source.cell(row, columns[name]), name, row) or 0.0
-                for name, read in readers.items()
+        def point(row: Row) -> tuple[Point, float]:
+            """With the sign of its option, or 0."""
+            years = read("tenor", lambda text: read_time(text, self._today, self._numbers, self._dates), row)
+            value, sign = (
+                read(key, partial(level, row=row), row),
+                read("type", _sign, row) if "type" in columns else 0,
             )
-            for row in rows
-        )
+            if "strike" in columns:
+                return (years, read("strike", partial(strike, years=years), row), value), sign
+            if "delta" not in columns:
+                return (years, value), 0
+            is_put = sign < 0 or "put" in fold(table.header[columns["delta"]])
+            delta = read("delta", partial(read_delta, numbers=self._numbers, is_put=is_put), row)
+            return (years, strike_at(delta or 0.5, value, forwards, years), value), 0
+
+        points = list(map(point, rows))
         table.check()
-        return points
+        # Of a call and a put at one strike, that out of the money has the better vol.
+        sides = {(own[:2], sign) for own, sign in points}
+        return tuple(
+            own
+            for own, sign in points
+            if not sign or (own[:2], -sign) not in sides or (sign > 0) == (own[1] >= forwards.at(own[0]))
+        )
 
     def _current(self, rows: list[Row]) -> list[Row]:
         """Where a column dates the whole curve, the rows of its latest date up to the valuation date."""
         table, columns = self._source.table, self._source.columns
-        points = {(row.at(columns["tenor"]), row.at(columns.get("strike"))) for row in rows}
+        points = {
+            tuple(row.at(columns.get(name)) for name in ("tenor", "strike", "delta", "type")) for row in rows
+        }
         for column, dates in self._dated.items():
             days = [table.read(dates.read, row.at(column), table.header[column], row) for row in rows]
             table.check()
@@ -138,9 +172,10 @@ class CurveTable:
         return rows
 
 
-def read_strike(numbers: Numbers, spot: float | None, text: str) -> float:
-    """A price, or a share of the spot. A spot that cannot be read has a fault of its own."""
-    return numbers.read(text, percent=True) * ((spot or 1.0) if is_percentage(text) else 1.0)
+def _sign(text: str) -> float:
+    if (kind := (meaning(text, "type") or {}).get("type")) is None:
+        raise Unreadable("expected call or put")
+    return 1.0 if kind == "call" else -1.0
 
 
 def whole_numbers(times: Sequence[str]) -> list[object]:

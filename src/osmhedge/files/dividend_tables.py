@@ -29,6 +29,7 @@ _CASH = re.compile(
     r"|declared|announced|estimated|forecast|projected) ?)+"
 )
 """What a column of types or statuses may say of a dividend that will be paid."""
+_SPECIAL = re.compile(r"(?i)special|extra")
 _SPLIT = re.compile(r"(?:(?:stock|share|reverse) )*split")
 _CALLED_OFF = re.compile(r"cancell?ed|omitted|suspended|withdrawn")
 _HUNDREDTHS = re.compile(r"\b(?:GBX|GBp|ZAc|ZAC|ILA|USc|USX|(?i:pence|cents))\b")
@@ -38,7 +39,7 @@ class DividendTable:
     def __init__(self, path: Path, names: Sequence[str], today: date | None, notify: Notify) -> None:
         expected = "the columns ex_date, and amount or fraction"
         self._source = source = MarketTable(path, HEADINGS, names, expected, notify)
-        table, columns = source.table, source.columns
+        table, columns, self.assets = source.table, source.columns, source.assets
         if "ex_date" not in columns:
             table.fault(f"the column 'ex_date' is missing; the header has {listing(table.header)}")
         table.check()
@@ -48,7 +49,7 @@ class DividendTable:
         if "amount" in columns and "fraction" not in columns and source.unit(columns["amount"]) == "%":
             columns["fraction"] = columns.pop("amount")
         numbers = table.numbers(table.column(*columns.values()))
-        days = Dates(filter(is_dated, set(table.column(columns["ex_date"]))))
+        days = Dates(filter(is_dated, set(table.column(columns["ex_date"], *source.others))))
         self._readers = readers(lambda text: read_time(text, today, numbers, days), numbers)
         self._typed = [
             c for c in source.others if re.search(r"type|kind|stat|action", table.header[c].lower())
@@ -70,7 +71,21 @@ class DividendTable:
         for row in (row for row, own in zip(rows, found, strict=True) if len(own) < 2):
             table.fault("the amount is empty; expected cash for each share, or a fraction", row)
         table.check()
-        return [{"ex_date": time} for time, _ in timed if time <= dates.TOLERANCE] + found
+        return [{"ex_date": time} for time, _ in timed if time <= dates.TOLERANCE] + self._summed(rows, found)
+
+    def _summed(self, rows: Sequence[Row], found: list[dict[str, float]]) -> list[dict[str, float]]:
+        """A regular and a special dividend of one day are added. Two of one kind stay, to be refused."""
+        summed, kinds = list[dict[str, float]](), set[tuple[object, ...]]()
+        by_date = dict[float, dict[str, float]]()
+        for row, own in zip(rows, found, strict=True):
+            kind = (own["ex_date"], *(bool(_SPECIAL.search(row.at(c))) for c in self._typed))
+            if "amount" in own and own["ex_date"] in by_date and kind not in kinds:
+                by_date[own["ex_date"]]["amount"] += own["amount"]
+            else:
+                summed.append(own)
+                by_date |= {own["ex_date"]: own} if "amount" in own else {}
+            kinds.add(kind)
+        return summed
 
     def _read(self, row: Row, name: str) -> float:
         text = self._source.cell(row, self._source.columns[name])

@@ -20,15 +20,17 @@ from osmhedge.inputs.correlation import (
     nearest_correlation,
     smallest_eigenvalue,
 )
+from osmhedge.inputs.curves import Curve
 from osmhedge.inputs.errors import InputError, Notify, choices, show, to_stderr
 from osmhedge.inputs.limits import MAX_ASSETS
 from osmhedge.inputs.market import Market, correlation_faults, name_faults
 from osmhedge.inputs.record import plain
+from osmhedge.inputs.smiles.forwards import Forwards
 
 __all__ = ["market_dependencies", "read_market", "write_market"]
 
 _KEYS = (*Market.model_fields, "repair_correlation")
-_SCHEMES = ("qe", "reflected_euler")
+_WORDS = ("qe", "reflected_euler", "constant", "widening")
 _SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NULLS = ("", "~", "null", "Null", "NULL")
 
@@ -76,7 +78,7 @@ class _MarketReader:
             found = "it is empty" if document is None else f"it holds only {_described(document)}"
             raise InputError(f"{path}: {found}; expected YAML with the keys rate, assets and correlation")
         self.numbers, self.dates = Numbers(_texts(document)), Dates(filter(is_dated, _texts(document)))
-        self.entries = self._entries(document, _KEYS, "")
+        self.entries, self._rate = self._entries(document, _KEYS, ""), Curve.of(0.0)
         self.terms = TermReader(path.parent, self._today(), self._names(), self.numbers, self.dates, notify)
 
     def read(self, repair: bool) -> Market:
@@ -86,6 +88,7 @@ class _MarketReader:
         repair = values.pop("repair_correlation", False) or repair
         valid, faults = Market.examine(values, {*unreadable, "assets", "correlation"})
         self._note(faults)
+        self._rate = Curve.of(valid.get("rate", 0.0))
         valid["assets"] = self._assets(assets, valid.get("model"))
         names = [asset.get("name") for asset in valid["assets"]]
         are_named = bool(names) and None not in names and len(set(names)) == len(names)
@@ -154,13 +157,13 @@ class _MarketReader:
         name = entries["name"] if isinstance(entries.get("name"), str) else None
         for key, text in sorted(
             entries.items(), key=lambda entry: entry[0] == "vol"
-        ):  # It may need the spot.
+        ):  # It may need the forwards.
             try:
                 if key == "discrete_dividends":
                     values[key] = self.terms.dividends(text, name or "")
                 elif key in curves and (not isinstance(text, str) or table_named(self.path.parent, text)):
                     values[key] = self.terms.curve(
-                        key, text, self._largest_bare(key), name, values.get("spot")
+                        key, text, self._largest_bare(key), name, self._forwards(values)
                     )
                 else:
                     values[key] = self._value(key, text)
@@ -170,13 +173,22 @@ class _MarketReader:
                 self.faults += error.faults
         return values, entries.keys() - values.keys()
 
+    def _forwards(self, values: dict[str, Any]) -> Forwards:
+        """Of an asset, from its values so far. A value that is not valid has a fault of its own."""
+        own: dict[str, Any] = {
+            name: values[name] for name in ("spot", "dividend", "discrete_dividends") if name in values
+        }
+        valid = Underlying.examine(own, {"name", "spot"} - own.keys())[0]
+        dividend, drops = Curve.of(valid.get("dividend", 0.0)), valid.get("discrete_dividends", ())
+        return Forwards(valid.get("spot", 1.0), self._rate, dividend, drops)
+
     def _value(self, key: str, text: Any) -> Any:
         if not isinstance(text, str):
             raise Unreadable("expected a single value")
         if key == "name":
             return text
-        if key in ("model", "scheme"):
-            return next((word for word in (*ASSET_KINDS, *_SCHEMES) if fold(word) == fold(text)), text)
+        if key in ("model", "scheme", "extrapolation"):
+            return next((word for word in (*ASSET_KINDS, *_WORDS) if fold(word) == fold(text)), text)
         if key == "valuation_date":
             return self.dates.read_or_serial(text)
         if key == "repair_correlation":

@@ -10,6 +10,7 @@ from osmhedge.files.columns import Columns, is_nothing, report_unused
 from osmhedge.files.screening import concern
 from osmhedge.files.table import Row, read_table
 from osmhedge.files.values import Names, Unreadable, fold, is_number, is_percentage
+from osmhedge.files.wide_tables import find_grid, lengthen
 from osmhedge.inputs.errors import InputError, Notify, listing, show
 
 LONGEST_TABLE = 200_000
@@ -22,8 +23,15 @@ class MarketTable:
     """Its `columns` by field, and its rows by asset. Faults are noted in `table`."""
 
     def __init__(
-        self, path: Path, headings: Mapping[str, str], names: Sequence[str], expected: str, notify: Notify
+        self,
+        path: Path,
+        headings: Mapping[str, str],
+        names: Sequence[str],
+        expected: str,
+        notify: Notify,
+        grid_of: str = "",
     ) -> None:
+        """With `grid_of`, the table may also be a grid of that field's values."""
         try:
             exists = path.is_file()
         except OSError:
@@ -37,10 +45,18 @@ class MarketTable:
             counts = [
                 n and n + any(map(self._names.find_listed, row)) for n, row in zip(counts, rows, strict=True)
             ]
-            return counts.index(max(counts)) if max(counts) >= 2 else None
+            return (
+                counts.index(max(counts))
+                if max(counts) >= 2
+                else find_grid(rows, grid_of)
+                if grid_of
+                else None
+            )
 
         self.table = table = read_table(path, find_header, expected, notify, LONGEST_TABLE)
         table.drop_overlong_rows()
+        if grid_of:
+            lengthen(table, grid_of)
         self.columns = known.locate(_bare(table.header))
         self._absent = [name for name in headings if name not in self.columns]
         self._asset_column = self._find_asset_column()
@@ -52,6 +68,11 @@ class MarketTable:
         """The columns that are not read."""
         used = {*self.columns.values(), self._asset_column}
         return [column for column in range(len(self.table.header)) if column not in used]
+
+    @property
+    def assets(self) -> list[str] | None:
+        """Those that have rows. None if the table names no asset, and so serves any."""
+        return None if self._asset_column is None else list(self._rows)
 
     def rows(self, asset: str | None) -> list[Row]:
         if self._asset_column is None or asset is None:

@@ -43,8 +43,9 @@ def write_market(market: Market, path: str | Path, vols: Path | None = None) -> 
         write_rows(("asset", *COLUMNS), rows, vols)
         for own, *_ in tables:
             own["vol"] = vols.name
-    if market.scheme == Market.model_fields["scheme"].default:
-        del document["scheme"]
+    for key in ("scheme", "extrapolation"):
+        if document[key] == Market.model_fields[key].default:
+            del document[key]
     if len(market.assets) > 1:
         document.setdefault("correlation", UNKNOWN)
     text = yaml.safe_dump(document, sort_keys=False, allow_unicode=True, default_flow_style=None, width=10**6)

@@ -7,12 +7,13 @@ from functools import partial
 from osmhedge.files import levels
 from osmhedge.files.position_table import PositionTable, Readers, Values
 from osmhedge.files.schedule import Schedules
+from osmhedge.files.screening import is_off
 from osmhedge.files.table import Row
 from osmhedge.files.values import Numbers, Unreadable, is_number, items
 from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import MONITORING, unstated_knock_in
 from osmhedge.inputs.book import BarrierOption, Note
-from osmhedge.inputs.errors import show
+from osmhedge.inputs.errors import listing, show
 from osmhedge.inputs.notes import NOTE
 from osmhedge.inputs.periods import Period
 from osmhedge.inputs.trade import OPTION_TERMS, TRADE_KINDS, VARIANTS
@@ -48,6 +49,17 @@ def headings() -> dict[str, str]:
     """Each such column, with its other headings."""
     names = (name for kind in (*VARIANTS, *TRADE_KINDS.values()) for name in kind.own_terms())
     return {name: _SYNONYMS.get(name, "") for name in names if name not in OPTION_TERMS}
+
+
+def require_a_notes_payoff(positions: PositionTable) -> None:
+    """A table of notes that does not say so would be refused as options, with advice to ignore its terms."""
+    stated = [name for name in ("coupon_barrier", "autocall") if not all(map(is_off, positions.cells(name)))]
+    if stated and not positions.sources.keys() & {"payoff", "kind"}:
+        positions.table.fault(
+            f"it has a note's {stated[0]}, but no column 'payoff'; expected `note` there, and the note's "
+            f"terms under the headings {listing(Note.own_terms(), 20)}"
+        )
+        positions.table.check()
 
 
 class OwnTerms:

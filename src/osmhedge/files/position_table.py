@@ -3,10 +3,13 @@
 import math
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 from osmhedge.files.columns import Columns, is_nothing, misspelt, report_unused
+from osmhedge.files.contract_sizes import shown_size
 from osmhedge.files.screening import concern, currencies, is_exotic, is_label, is_off, words_of
+from osmhedge.files.statements import flatten_statement
 from osmhedge.files.symbols import CONTRACT_SIZE, ListedOption
 from osmhedge.files.table import Row, Table
 from osmhedge.files.values import Names, Numbers, Unreadable, fold, is_number
@@ -37,7 +40,7 @@ QUANTITY = (
 )
 SYMBOL = (
     "option_symbol occ_symbol osi_symbol occ osi contract_symbol local_symbol financial_instrument contract "
-    "security"
+    "security financial_instrument_description"
 )
 
 _CONTRACTS = re.compile("contract|lot")
@@ -58,6 +61,7 @@ class PositionTable:
         self._assumed: dict[str, list[int]] = {}
         self._plain_texts: dict[int, set[str]] = {}
         """By column, the cells of the rows that have no barrier and no observations."""
+        flatten_statement(table)
         table.drop_overlong_rows()
         self._ignored = self._on_purpose(ignored, columns.sources(table.header))
         header = ["" if column in self._ignored else heading for column, heading in enumerate(table.header)]
@@ -194,10 +198,27 @@ class PositionTable:
                 )
             if "multiplier" in self.sources:
                 self.assume(row, "there is no multiplier in {rows}, so the quantity is in units.")
+            elif self._shown_size is None:
+                raise Unreadable(
+                    "multiplier is missing, and the amounts do not show it; expected one, such as 100 or 1"
+                )
+            elif self._shown_size != 1:
+                values["multiplier"] = self._shown_size
+                self.assume(
+                    row,
+                    f"the amounts show that {{rows}} counts contracts, of {self._shown_size:g} units each.",
+                )
         return self.signed(values, quantity) * values.get("multiplier", 1.0)
+
+    @cached_property
+    def _shown_size(self) -> float | None:
+        options = (row for row in self.table.rows if any(not is_off(x) for x in self.texts(row, "strike")))
+        return shown_size(self.table, [(row, x) for row in options for x in self.texts(row, "quantity")[:1]])
 
     def add_contract_size(self, row: Row, values: Values, option: ListedOption) -> list[str]:
         """Give a listed option without a multiplier the standard one, or return the fault."""
+        if option.size is not None:
+            values.setdefault("multiplier", option.size)
         if "multiplier" in values:
             return []
         if not option.is_standard:

@@ -8,7 +8,7 @@ from typing import Any
 
 from osmhedge.files.position_table import PositionTable, Values, words
 from osmhedge.files.table import Row
-from osmhedge.files.times import Dates, is_dated, read_time
+from osmhedge.files.times import Dates, is_date, is_dated, read_time
 from osmhedge.files.values import Numbers, Unreadable, is_number, items
 from osmhedge.files.vocabulary import BERMUDAN, meaning
 from osmhedge.inputs.dates import evenly, months_after, tenor_parts
@@ -40,7 +40,7 @@ class Schedules:
         self._positions, self._today = positions, today
         self._numbers, self._list_numbers = numbers, list_numbers
         cells = positions.cells("maturity", "exercise", "trade_date", "observations", "monitoring")
-        self._dates = Dates(item for cell in cells for item in items(cell))
+        self._dates = Dates(item.strip() for cell in cells for item in re.split("[|,;]", cell))
 
     def start(self, text: str) -> float:
         day = self._dates.read_or_serial(text)
@@ -78,6 +78,8 @@ class Schedules:
             if not 1 <= count <= MAX_DATES:
                 raise Unreadable(f"a whole number counts the {name}. Expected 1 to {MAX_DATES:,}")
             return int(count)
+        if not is_dated(text) and all(is_date(x) or tenor_parts(x) for x in re.split(" *[,;] *", text)):
+            text = re.sub("[,;]", "|", text)
         if items(text) == [text]:
             return (self.time(text, start),)
         times = []

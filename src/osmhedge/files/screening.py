@@ -43,7 +43,7 @@ _QUALIFIERS = _words(
     "a s of as to in the per pct percent total net gross avg average current today day daily open prev "
     "previous market mkt underlying position unit share option security company number no nr num code type "
     "sub primary base local home report entry purchase paid realized realised unrealized unrealised fifo "
-    "implied intrinsic model dollar money amount rate yield capital reinvest full external "
+    "implied intrinsic model dollar dollars money amount rate yield capital reinvest full external "
     "internal usd eur gbp jpy chf"
 )
 """Words that say nothing alone."""

@@ -28,8 +28,7 @@ def read_spots(
     Without a `day`, a history gives its latest closes.
     """
     table = _spots_table(path, market, notify)
-    names = Names(market.factors)
-    spots = _closes_on(table, market, day, reading) if _is_history(table) else _listed_spots(table, names)
+    spots = _stated(table, market, day, reading)
     for factor, (level, _) in market.other_factors.items():
         if factor not in spots:
             table.notice(f"there is no {factor!r}, so it is the market's, {level:g}.")
@@ -42,6 +41,24 @@ def read_spots(
             )
     table.check()
     return tuple(spots[factor] or 0.0 for factor in market.factors)
+
+
+def read_some_spots(
+    path: Path, market: Market, day: date | None, reading: Reading, notify: Notify
+) -> dict[str, float]:
+    """As `read_spots`, from a file that may leave out all the assets but one."""
+    table = _spots_table(path, market, notify)
+    spots = {name: spot for name, spot in _stated(table, market, day, reading).items() if spot}
+    if not spots and not table.faults:
+        table.fault(f"it has no spot for {listing(market.names)}")
+    table.check()
+    return spots
+
+
+def _stated(table: Table, market: Market, day: date | None, reading: Reading) -> dict[str, float | None]:
+    if _is_history(table):
+        return _closes_on(table, market, day, reading)
+    return _listed_spots(table, Names(market.factors))
 
 
 def is_history(path: str | Path, market: Market) -> bool:

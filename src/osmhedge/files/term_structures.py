@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from osmhedge.files import dividend_tables
-from osmhedge.files.curve_tables import CurveTable, Point, read_strike, unexpired, whole_numbers
+from osmhedge.files.curve_tables import CurveTable, Point, unexpired, whole_numbers
+from osmhedge.files.strikes import read_strike
 from osmhedge.files.times import Dates, read_time
 from osmhedge.files.values import (
     LARGEST_BARE_RATE,
@@ -22,6 +23,7 @@ from osmhedge.inputs import dates
 from osmhedge.inputs.curves import unit_doubt
 from osmhedge.inputs.errors import InputError, Notify, choices, show
 from osmhedge.inputs.limits import MAX_DIVIDENDS, MAX_PILLARS
+from osmhedge.inputs.smiles.forwards import Forwards
 
 LARGEST_BARE = {
     **dict.fromkeys(("rate", "borrow_rate"), LARGEST_BARE_RATE),
@@ -56,13 +58,13 @@ class TermReader:
         self._dividends = _once(lambda path: dividend_tables.DividendTable(path, names, today, notify))
 
     def curve(
-        self, key: str, value: Any, largest_bare: float, asset: str | None, spot: float | None = None
+        self, key: str, value: Any, largest_bare: float, asset: str | None, forwards: Forwards
     ) -> tuple[Point, ...]:
         """Pillars or, for vols by strike, rows of expiry, strike and vol."""
         if (path := table_named(self._folder, value)) is not None:
-            points = self._curves(path, key).points(asset, spot, largest_bare)
+            points = self._curves(path, key).points(asset, forwards, largest_bare)
         elif key == "vol" and isinstance(value, dict) and any(isinstance(x, dict) for x in value.values()):
-            points = self._inline_smile(value, largest_bare, spot)
+            points = self._inline_smile(value, largest_bare, forwards)
         else:
             points = self._inline_curve(value, largest_bare)
         if expired := len(points) - len(kept := unexpired(points)):
@@ -103,18 +105,18 @@ class TermReader:
         )
 
     def _inline_smile(
-        self, value: dict[str, Any], largest_bare: float, spot: float | None
+        self, value: dict[str, Any], largest_bare: float, forwards: Forwards
     ) -> tuple[Point, ...]:
         if not all(
             isinstance(own, dict) and all(isinstance(x, str) for x in own.values()) for own in value.values()
         ):
             raise Unreadable("expected each expiry's vols by strike, as in {1Y: {90: 27%, 100: 25%}}")
         time, level = self._clock(list(value)), partial(self._numbers.fraction, largest_bare=largest_bare)
-        strike = partial(read_strike, self._numbers, spot)
+        strike = partial(read_strike, numbers=self._numbers, forwards=forwards)
         return tuple(
             (
-                _of(time, when, "the expiry"),
-                _of(strike, x, "the strike"),
+                years := _of(time, when, "the expiry"),
+                _of(partial(strike, years=years), x, "the strike"),
                 _of(level, text, f"the vol at {when},"),
             )
             for when, own in value.items()

@@ -7,7 +7,7 @@ from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import Literal
 
-from osmhedge.files.values import Numbers, Unreadable, is_number
+from osmhedge.files.values import Numbers, Unreadable, fold, is_number
 from osmhedge.inputs.dates import months_after, tenor_parts, tenor_years
 from osmhedge.inputs.errors import InputError, show
 
@@ -26,6 +26,7 @@ _NAMED_MONTH = [
         r"(?P<y>\d\d\d\d){_}*{m}{_}*{d}",
     )
 ]
+_NIGHTS = {"on": "1D", "overnight": "1D", "tn": "2D", "sn": "3D"}
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
@@ -104,7 +105,7 @@ def read_time(text: str, valuation_date: date | None, numbers: Numbers, dates: D
         if valuation_date is None:
             raise Unreadable("a date needs a valuation_date in the market. Add one, or give years or a tenor")
         return (day - valuation_date).days / 365
-    if (years := tenor_years(text, valuation_date)) is not None:
+    if (years := tenor_years(_NIGHTS.get(fold(text), text), valuation_date)) is not None:
         return years
     if not is_number(text):
         raise Unreadable("expected years (0.5), a tenor (6M), or a date that exists (2027-07-05)")

@@ -3,7 +3,7 @@
 import re
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Sequence
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from numbers import Real
 from typing import Any
 
@@ -106,3 +106,9 @@ def time_grid(dates: Sequence[float], steps: int) -> tuple[float, ...]:
 def is_marked(time: float, following: float, maturity: float) -> bool:
     """Whether an exercise date leaves a marked kink: one that a `following` date soon after makes slight."""
     return following - time >= 0.04 * maturity
+
+
+def described(years: float, today: date | None) -> str:
+    """A time for a message: its nearest date, or else its day from today."""
+    days = max(round(365 * years), years > 0)
+    return str(today + timedelta(days)) if today else f"day {days:,}"

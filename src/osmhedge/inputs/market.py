@@ -95,6 +95,10 @@ class Market(Record):
     """None if nobody gave one. Whatever would depend on it is then refused."""
     scheme: Literal["qe", "reflected_euler"] = Field(default="qe", description="qe or reflected_euler")
     """How Heston's variance is stepped."""
+    extrapolation: Literal["constant", "widening"] = Field(
+        default="constant", description="constant or widening"
+    )
+    """How a local vol goes on after its table's last expiry."""
 
     _rules = (_rates_are_sound, _assets_are_distinct, _correlation_is_valid, smile_faults)
     _curves = ("rate", "borrow_rate")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from osmhedge.kernels import cubics, networks, units
+from osmhedge.kernels import networks, splines, units
 from osmhedge.kernels.scalars import Array
 
 
@@ -15,7 +15,7 @@ def compile_all() -> None:
         networks.extremes(x[3], x[2], x[2], x[4])
         units.normals(x[1], x[1], x[1])
         units.jacobian(x[3], x[3], x[1], x[1], x[3])
-        cubics.cubics(x[2], np.zeros((4, 0)), np.zeros((0, 0, 4)), x[2], x[2])
+        splines.splines(x[2], x[2], np.zeros((4, 0)), x[3], 1.0, x[3])
     networks.feature_rows(kinds, x[3], x[2], x[2], x[2], x[3])
     units.design(x[3], x[1], x[1], x[2])
     units.line_prices(x[2], x[2], x[2], x[2], x[2])

@@ -81,27 +81,22 @@ class Pace(NamedTuple):
     """The rate, or a yield."""
 
 
-class Map(Protocol):
-    """It acts on each coordinate alone."""
+class Transition(Protocol):
+    """A move in which each coordinate's end is a smooth function of its start and of its own normal noise."""
 
-    def __call__(self, x: Tensor) -> Tensor: ...
+    @property
+    def root(self) -> Float[Tensor, "coordinate coordinate"]:
+        """The noise is root · shock. It is about as large as the log-returns."""
 
-    def jet(self, x: Tensor, order: int) -> list[Tensor]: ...
+    def landed(self, points: Points, noise: Tensor) -> Points:
+        """Where the move ends. The arguments broadcast, and autograd may differentiate once in either."""
 
+    def forwards(self, points: Points) -> Points:
+        """The log-returns of the spots' means at the end."""
 
-@dataclass(frozen=True)
-class Straightened:
-    """A move that is Gaussian in coordinates of its own, which are about as large as log-returns."""
-
-    into: Map
-    root: Float[Tensor, "coordinate coordinate"]
-    back: Map
-
-    def noisy(self, own: Tensor, shock: Tensor) -> Tensor:
-        return own + shock.contiguous() @ self.root.T.to(own)
-
-    def moved(self, points: Points, shock: Tensor) -> Tensor:
-        return self.back(self.noisy(self.into(points), shock))
+    def pulls(self, points: Points, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """A change of the start moves the end as some change of the noise would. These are the first and the
+        second derivative of that noise in the start."""
 
 
 class Chart(ABC):
@@ -164,8 +159,8 @@ class Chart(ABC):
         """Whether a step is one Gaussian move of one coordinate, so that quadrature can take it."""
         return self.is_exact and len(self.origin) == 1
 
-    def straightened(self, start: float, end: float) -> Straightened | None:
-        """A short step as one move, if it is not Gaussian as it stands but can be made so."""
+    def transition(self, start: float, end: float) -> Transition | None:
+        """A step as one move, if it is not Gaussian as it stands but a function of Gaussian noise."""
         return None
 
     def takes_quadrature(self, start: float, end: float) -> bool:
@@ -210,6 +205,10 @@ class Chart(ABC):
     def breaks(self, maturity: float) -> Sequence[float]:
         """The dates that no step should pass."""
         return dates.within(self.carry.ex_dates, 0.0, maturity)
+
+    def sharpest(self, t: float) -> float:
+        """The market alone may bend a value at `t` as sharply as a kink this many years ahead does."""
+        return math.inf
 
     def drop(self, t: float, points: Points) -> Points:
         """The points at `t`, from those on its eve."""

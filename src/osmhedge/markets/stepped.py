@@ -71,8 +71,12 @@ class SteppedChart(Chart):
             states = self._coarse_move(states, before, after, part)
             for ex_date in dates.within(carry.ex_dates, before, after):
                 states = carry.dropped(ex_date, states)
-        premium = self.of_returns(carry.growth(0.0, t, real_world=True) - carry.growth(0.0, t)) * t
-        return self.points(states).clamp(-_FARTHEST, _FARTHEST) + realism * premium.to(start)
+        return self._in_its_world(t, states, realism)
+
+    def _in_its_world(self, t: float, states: Tensor, realism: Tensor) -> Tensor:
+        """The points of scattered risk-neutral states, with this share of the real world's extra drift."""
+        premium = self.of_returns(self.carry.growth(0.0, t, real_world=True) - self.carry.growth(0.0, t)) * t
+        return self.points(states).clamp(-_FARTHEST, _FARTHEST) + realism * premium.to(states)
 
     def _coarse_move(self, states: Tensor, start: float, end: float, shock: Tensor) -> Tensor:
         return self._model.move(states, start, end, shock, False)

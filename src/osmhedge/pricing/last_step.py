@@ -55,7 +55,7 @@ class LastStep:
 
     def _shocks(self, t: float, is_near: bool, like: Tensor) -> Shocks:
         chart = self.chart
-        size = like.shape[1] if chart.straightened(t, self.end) else chart.shocks(t, self.end)
+        size = like.shape[1] if chart.transition(t, self.end) else chart.shocks(t, self.end)
         if size == 1:
             return quadrature.line_shocks(
                 chart, (t, self.end), _LINE_NODES["jump" if self.jumps else "kink"], like

@@ -20,6 +20,9 @@ from torch import Tensor
 from osmhedge import kernels
 from osmhedge.numerics.quote import Quote
 
+MOST_DRIFT = 1.0
+"""In deviations of a step. The tables hold within it."""
+
 
 @dataclass(frozen=True)
 class Premium:
@@ -41,9 +44,8 @@ class Premium:
 
     def stretched(self, factor: float) -> "Premium":
         """For a step that is `factor` times as long."""
-        return Premium(
-            self.years * factor, self.interest * factor, self.drift * factor**0.5, self.shift * factor
-        )
+        drift = min(max(self.drift * factor**0.5, -MOST_DRIFT), MOST_DRIFT)
+        return Premium(self.years * factor, self.interest * factor, drift, self.shift * factor)
 
     def carry(self, forward: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
         return forward(points) - math.exp(-self.interest) * forward(points + self.shift.to(points))

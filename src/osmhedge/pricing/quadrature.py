@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.markets.chart import Chart, chain_rule
+from osmhedge.markets.chart import Chart, Transition, chain_rule
 from osmhedge.numerics import draws
 from osmhedge.numerics.draws import CHUNK, Shocks
 from osmhedge.numerics.quote import Quote, gradient
@@ -34,21 +34,73 @@ def expected(
     by_values: bool,
 ) -> Quote:
     """With `by_values`, derivatives come from likelihood ratios, which see jumps; else from gradients."""
-    if (own := chart.straightened(*period)) is not None:
-        inner, slope, bend = own.into.jet(points, 2)
-        quote = _in_parts(chart, lambda x: value(own.back(x)), inner, own.noisy, shocks, by_values)
-        return chain_rule(quote, slope.double(), bend.double())
-    return _in_parts(chart, value, points, lambda x, shock: chart.step(x, *period, shock), shocks, by_values)
+    transition = chart.transition(*period)
 
+    def of_part(part: Tensor) -> Quote:
+        if transition is None:
+            return _expected(
+                chart, value, part, lambda x, shock: chart.step(x, *period, shock), shocks, by_values
+            )
+        if part.shape[1] == 1:
+            return _on_a_line(transition, value, part, shocks)
+        return _in_the_noise(chart, transition, value, part, shocks, by_values)
 
-def _in_parts(
-    chart: Chart, value: ValueFunction, points: Tensor, step: Step, shocks: Shocks, by_values: bool
-) -> Quote:
-    parts = points.split(max(1, CHUNK // shocks.weights.shape[1]))
-    found = [_expected(chart, value, part, step, shocks, by_values) for part in parts]
+    found = list(map(of_part, points.split(max(1, CHUNK // shocks.weights.shape[1]))))
     return Quote(
         *(torch.cat([getattr(part, name) for part in found]) for name in ("price", "delta", "gamma"))
     )
+
+
+def _on_a_line(transition: Transition, value: ValueFunction, points: Tensor, shocks: Shocks) -> Quote:
+    """For evenly spaced shocks and a move of any length, by likelihood ratios.
+
+    A change of the start acts as a change of the shock ξ, with the derivatives R and U. So for the later
+    value g(ξ), delta is E[R g'] and gamma is E[R² g'' + U g']. Integration by parts takes them off g.
+    """
+    normal, deviation = shocks.values[0, :, 0].double(), float(transition.root)
+    weights = shocks.weights[0].double() / len(normal)
+    starts, noise = points[:, None].double(), deviation * normal[:, None]
+    ends, slopes, bends = (
+        x[..., 0] for x in (transition.landed(starts, noise), *transition.pulls(starts, noise))
+    )
+    values = value(ends.reshape(-1, 1).to(points)).detach().view_as(ends).double()
+
+    def by_parts(factor: Tensor) -> Tensor:
+        return (
+            normal * factor - torch.gradient(factor, spacing=float(normal[1] - normal[0]), dim=1)[0]
+        ) / deviation
+
+    # The spot's own mean is known, as are its derivatives, so the part that is linear in it needs no ratio.
+    gains = (ends - transition.forwards(starts[:, 0])).expm1()
+    rest, spread = (x - (x @ weights)[:, None] for x in (values, gains))
+    amounts = (rest * spread) @ weights / (spread.square() @ weights).clamp(min=1e-300)
+    price, rest = (values - amounts[:, None] * gains) @ weights, (rest - amounts[:, None] * spread) * weights
+    delta = (rest * by_parts(slopes)).sum(1) + amounts
+    gamma = (rest * by_parts(by_parts(slopes.square()) + bends)).sum(1) + amounts
+    return Quote(price, delta[:, None], gamma[:, None, None])
+
+
+def _in_the_noise(
+    chart: Chart,
+    transition: Transition,
+    value: ValueFunction,
+    points: Tensor,
+    shocks: Shocks,
+    by_values: bool,
+) -> Quote:
+    """For a short move, in which a change of the start acts as one shift of all its noise."""
+
+    def later(noise: Tensor) -> Tensor:
+        ends = transition.landed(points.clone()[:, None], noise.unflatten(0, (len(points), -1)))
+        return value(ends.flatten(0, 1))
+
+    def noisy(shift: Tensor, shock: Tensor) -> Tensor:
+        return shift + shock @ transition.root.T.to(shift)
+
+    quote = _expected(chart, later, torch.zeros_like(points), noisy, shocks, by_values)
+    sides = (transition.root.norm(dim=1) * torch.tensor([[-1], [1]])).to(points)
+    slopes, bends = transition.pulls(points[:, None], sides)
+    return chain_rule(quote, slopes.double().mean(1), bends.double().mean(1))
 
 
 def _expected(

@@ -1,11 +1,15 @@
 """The page of a calibration: each smile over its bids and asks."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
 
+from osmhedge.files.symbols import MORNING
+from osmhedge.inputs import dates
+from osmhedge.inputs.chains import REASONS
 from osmhedge.inputs.market import Market
 from osmhedge.markets.chains.market import QuotedMarket
 from osmhedge.report import canvas
@@ -14,37 +18,68 @@ from osmhedge.report.page import write_page
 
 _KEY: dict[str, tuple[str, dict]] = {
     "quotes": ("Bid to ask", {"color": "0.25", "marker": "|", "linestyle": "", "markersize": 8}),
-    "surface": ("Local vol", {"color": canvas.COLOURS[0], "linewidth": 1.2}),
+    "surface": ("Fitted surface", {"color": canvas.COLOURS[0], "linewidth": 1.2}),
     "heston": ("Heston", {"color": canvas.COLOURS[1], "linewidth": 1.2, "linestyle": "--"}),
+    "dropped": ("Left out", {"color": canvas.COLOURS[3], "marker": "x", "linestyle": "", "markersize": 4}),
 }
 
 
 def write_smile_page(found: QuotedMarket, notes: Sequence[str], path: Path) -> None:
-    quotes, market = found.quotes, found.market
-    by_asset = dict(list(quotes.groupby("asset", sort=False)))
-    with canvas.style():
-        figures = {str(n): canvas.png(_smiles(own, market)) for n, own in enumerate(by_asset.values())}
-    assets = [{"name": name, "expiries": _expiries(own, market)} for name, own in by_asset.items()]
+    market, dropped, forwards = found.market, found.dropped, found.forwards
+    figures, assets = {}, []
+    for n, (name, quotes) in enumerate(found.quotes.groupby("asset", sort=False)):
+        left_out = dropped[dropped["asset"] == name]
+        with canvas.style():
+            figures[str(n)] = canvas.png(_smiles(quotes, left_out, market))
+        expiries = _expiries(quotes, left_out, forwards[forwards["asset"] == name], market)
+        assets.append({"name": name, "expiries": expiries, "dropped": _by_reason(left_out, market)})
     fits = found.fits.to_dict("records")
     write_page(
         path, "smiles.html", figures, keep_figures=False, market=market, assets=assets, fits=fits, notes=notes
     )
 
 
-def _expiries(quotes: pd.DataFrame, market: Market) -> list[dict[str, object]]:
+def _when(years: float, market: Market) -> str:
+    """An expiry by its date, where the market has one. One between two closes is in the morning."""
+    if market.valuation_date is None or math.isnan(years):
+        return "" if math.isnan(years) else when(years, market)
+    is_morning = abs(365 * (years + MORNING) - round(365 * years)) < 1e-6
+    return dates.described(years, market.valuation_date) + (", morning" if is_morning else "")
+
+
+def _expiries(
+    quotes: pd.DataFrame, dropped: pd.DataFrame, forwards: pd.DataFrame, market: Market
+) -> list[dict[str, object]]:
+    """A row for each expiry of the chain, also for one of which no quote is left."""
+    used, counts = dict(list(quotes.groupby("expiry"))), dropped["expiry"].value_counts()
+    carry = forwards.set_index("expiry").to_dict("index")
+    rows = []
+    for years in sorted({*used, *counts.index}):
+        row = {"when": _when(years, market), "count": 0, "dropped": counts.get(years, 0)}
+        if (own := used.get(years)) is not None:
+            within, worst = (
+                own["surface"].between(own["bid"], own["ask"]),
+                (own["surface"] - own["vol"]).abs(),
+            )
+            row |= carry[years] | {"count": len(own), "within": within.mean(), "worst": 100 * worst.max()}
+        rows.append(row)
+    return rows
+
+
+def _by_reason(dropped: pd.DataFrame, market: Market) -> list[dict[str, object]]:
+    groups = dict(list(dropped.assign(when=[_when(t, market) for t in dropped["expiry"]]).groupby("reason")))
     return [
         {
-            "when": when(own["expiry"].iloc[0], market),
-            "forward": own["forward"].iloc[0],
-            "count": len(own),
-            "within": own["surface"].between(own["bid"], own["ask"]).mean(),
-            "worst": 100 * (own["surface"] - own["vol"]).abs().max(),
+            "reason": reason,
+            "meaning": meaning,
+            "quotes": groups[reason].fillna({"type": ""}).to_dict("records"),
         }
-        for _, own in quotes.groupby("expiry")
+        for reason, meaning in REASONS.items()
+        if reason in groups
     ]
 
 
-def _smiles(quotes: pd.DataFrame, market: Market) -> Figure:
+def _smiles(quotes: pd.DataFrame, dropped: pd.DataFrame, market: Market) -> Figure:
     by_expiry = [own for _, own in quotes.groupby("expiry")]
     figure, panels = canvas.panels(len(by_expiry), 2.5 + 1.5 / len(by_expiry))
     for axes, own in zip(panels, by_expiry, strict=True):
@@ -52,7 +87,10 @@ def _smiles(quotes: pd.DataFrame, market: Market) -> Figure:
         axes.plot(own["strike"], own["vol"], "_", color="0.25", markersize=3, zorder=3)
         for name in (name for name in _KEY if name in own):
             axes.plot(own["strike"], own[name], **_KEY[name][1])
-        axes.set(title=when(own["expiry"].iloc[0], market), xlabel="Strike")
+        years = own["expiry"].iloc[0]
+        left_out = dropped[(dropped["expiry"] == years) & (dropped["reason"] != "far from the money")]
+        axes.plot(left_out["strike"], left_out["vol"], **_KEY["dropped"][1])
+        axes.set(title=_when(years, market), xlabel="Strike")
         canvas.ticks(axes.yaxis, relative=True)
-    canvas.legend(figure, [entry for name, entry in _KEY.items() if name == "quotes" or name in quotes])
+    canvas.legend(figure, [entry for name, entry in _KEY.items() if name in ("quotes", "dropped", *quotes)])
     return figure

@@ -23,6 +23,7 @@ from osmhedge.training.walk import observation_dates
 
 TO_THE_LIMIT = 3.0
 """What halving a step changes, times this, exceeds what is left if errors fall with the step's root."""
+_TRIED_ONE_IN = 16
 _MOVES_A_NETWORK = (4, 16)
 """So many cost about as much as its evaluation: under a local vol, and if they are exact. On one asset
 the networks are so close that the bounds need all their draws."""
@@ -76,6 +77,9 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
     lower, upper = _Hindsight(Party.ISSUER, gains), _Hindsight(Party.HOLDER, gains)
     # A long step's change is noisier, and there are fewer of them.
     touched, few = None, max(8, pairs // 8 * problem.steps_far)
+    # On one asset that change is tiny, and a few paths with many draws measure it best.
+    one_in = _TRIED_ONE_IN if chart.steps_far and len(chart.origin) == 1 else 1
+    is_tried = torch.arange(paths, device=like.device) % one_in == 0
     for n, (time, later) in enumerate(pairwise([*times, math.inf])):
         held, discount = continuation(time), problem.model.discount(0.0, time)
         points, outcome = product.arrival(time, points, status, touched)
@@ -98,9 +102,14 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
             mean = expectation(problem, (time, later), ahead, points[rows], status[rows], pairs, generator)
             gains[rows] += discount * mean.double()
         weights = discount * (lower.open & upper.open)
-        for own in () if chart.is_exact else status.unique().tolist():
-            step, rows = Step(problem, time, later, product.value(later, ahead, own)), status == own
-            step_gap[rows] += weights[rows] * _of_half_steps(step, points[rows], few, generator)
+        for own in () if chart.is_exact else status[is_tried].unique().tolist():
+            step, rows = (
+                Step(problem, time, later, product.value(later, ahead, own)),
+                (status == own) & is_tried,
+            )
+            step_gap[rows] += (
+                one_in * weights[rows] * _of_half_steps(step, points[rows], one_in * few, generator)
+            )
         points, touched = Course(problem, time, later).taken(points, generator)
     hidden = sum(
         TO_THE_LIMIT * abs(float(x.mean())) + 2 * _standard_error(x) for x in (exercise_gap, step_gap)
@@ -143,6 +152,10 @@ def _of_one_date(
 def _of_half_steps(step: Step, points: Tensor, pairs: int, generator: torch.Generator) -> Tensor:
     """What the step's expectation gains if the market takes twice as many sub-steps, on the same noise."""
     chart = step.problem.chart
+    if chart.takes_quadrature(*step.period) and not step.problem.jumps_at(step.end):
+        later = replace(step, time=(step.time + step.end) / 2)
+        earlier = replace(step, end=later.time, value=lambda x: later.on_a_line(x).price)
+        return earlier.on_a_line(points).price - step.on_a_line(points).price
     if len(points) > 1 and len(points) * pairs > draws.CHUNK:
         return torch.cat([_of_half_steps(step, part, pairs, generator) for part in points.chunk(2)])
     fine = draws.antithetic(len(points), pairs, 2 * chart.shocks(step.time, step.end), generator, points)

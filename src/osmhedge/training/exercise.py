@@ -11,7 +11,7 @@ from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Period
 from osmhedge.numerics.quote import Quote
 from osmhedge.pricing.charted import Continuation
-from osmhedge.pricing.premium import Premium
+from osmhedge.pricing.premium import MOST_DRIFT, Premium
 from osmhedge.pricing.quadrature import ValueFunction
 from osmhedge.training.problem import Problem
 
@@ -62,4 +62,4 @@ def premium_of(
         ahead = partial(later.waiting, status=later.holder_status)
         moved = distance(ahead, later.premium, points) - distance(waiting, premium, points)
         drift += moved / math.sqrt(years)
-    return replace(premium, drift=float(torch.nan_to_num(drift).median().clamp(-1, 1)))
+    return replace(premium, drift=float(torch.nan_to_num(drift).median().clamp(-MOST_DRIFT, MOST_DRIFT)))

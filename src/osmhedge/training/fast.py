@@ -109,6 +109,8 @@ class FastSolver(Solver):
         if size == 1:
             nodes = max(8, self.pairs) * (64 if problem.jumps_at(date.source) else 6 if date.fresh else 3)
             width = round(width * (2 + min(float(problem.chart.reach(0.0, maturity)), 4)) / 3)
+            if problem.chart.sharpest(date.time) < date.kink - date.time:  # The vol has bends of its own.
+                width, nodes = 2 * width, max(nodes, 9 * self.pairs)
             good_enough = _EXACT_ENOUGH * (1 if date.fresh else min(0.1, 1000 / len(problem.grid) ** 2))
             return Budget(
                 width,

@@ -15,6 +15,7 @@ from osmhedge.pricing import quadrature
 from osmhedge.pricing.quadrature import ValueFunction
 from osmhedge.training.problem import Problem
 
+_NODES = 48
 APART = 0.2
 """The share of a step's move, to each side, over which a slope's change labels gamma."""
 
@@ -87,7 +88,7 @@ class Step:
     def labels(self, points: Tensor, directions: Tensor, pairs: int, generator: torch.Generator) -> Labels:
         """Labels from `pairs` antithetic steps out of each point, in the points' precision."""
         if self.problem.chart.takes_quadrature(*self.period) and not self.explicit:
-            return self._on_a_line(points.double(), directions.double(), pairs)
+            return self._labels_on_a_line(points.double(), directions.double(), pairs)
         size = max(1, CHUNK // (2 * pairs))
         parts = [
             self._labels(part, direction, self.shocks(len(part), pairs, generator, part))
@@ -109,11 +110,14 @@ class Step:
         up, down = Quote.by_autograd(lambda x: self.mean(x, twice), apart, 1).delta.chunk(2)
         return ((up - down) * directions).sum(1) / (2 * APART)
 
-    def _on_a_line(self, points: Tensor, directions: Tensor, pairs: int) -> Labels:
+    def on_a_line(self, points: Tensor, nodes: int = _NODES) -> Quote:
+        """The discounted expectation by quadrature, where the chart `takes_quadrature`."""
         chart = self.problem.chart
-        shocks = quadrature.line_shocks(chart, self.period, 2 * pairs, points)
-        quote = quadrature.expected(chart, self.value, points, self.period, shocks, by_values=True)
-        quote, move = quote.scaled(self.discount), min(float(self.moves.deviations), 1)
+        shocks = quadrature.line_shocks(chart, self.period, nodes, points)
+        return quadrature.expected(chart, self.value, points, self.period, shocks, True).scaled(self.discount)
+
+    def _labels_on_a_line(self, points: Tensor, directions: Tensor, pairs: int) -> Labels:
+        quote, move = self.on_a_line(points, 2 * pairs), min(float(self.moves.deviations), 1)
         slope, curvature = (
             quote.delta[:, 0] * directions[:, 0],
             quote.gamma[:, 0, 0] * directions[:, 0] * move,

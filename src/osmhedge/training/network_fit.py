@@ -74,8 +74,8 @@ class NetworkFit:
         period, precision = (date.time, date.source), like if is_line else like.float()
         targets = GroupStep.of(problem, period, source, self.statuses, self.theta, self.generator, precision)
         self.mixing, self.is_watched = targets.mixing, problem.terms.is_watched(date.time, self.statuses[0])
-        points = draw_points(targets.outline, date.kink, budget.points, self.generator, precision)
-        kink = date.kink
+        kink = min(date.kink, date.time + problem.chart.sharpest(date.time))
+        points = draw_points(targets.outline, kink, budget.points, self.generator, precision)
         if self.is_watched and (barrier := problem.terms.product.barrier) is not None:
             points = beside(barrier, problem, date.time, points, self.generator)
             # The value is as sharp as shortly before an event, but beside one continuous face.

@@ -22,6 +22,8 @@ _FOCUS = 0.4
 """The share of the points that go where the value bends."""
 _NOISY_STRESS = 0.25
 """The weight of gamma's rows, where they are differences."""
+_SURER_PRICE = 16
+"""The weight of the price's rows on one asset with a smile, where its labels are far the most exact."""
 _LARGE = 5
 """A value this many times its ordinary size counts by its relative error."""
 _PILOT = 128
@@ -151,6 +153,8 @@ def training_set(
     if size > 1:  # There the units cannot fit everything, and ordinary states come first.
         usual = _usualness(step, points, generator).double()
         weight, steepness = usual * weight, usual * steepness.minimum(2 * weight)
+    elif not chart.is_exact and not targets.crossing:
+        weight = _SURER_PRICE * weight
 
     def noise(count: int) -> float:
         """Of the price's and delta's rows at some of the points, relative to the size of delta's."""

@@ -63,7 +63,12 @@ class Walk:
         events = pairwise([*dates.within(problem.terms.events, start, math.inf), math.inf])
         kink = next(x for x, following in events if dates.is_marked(x, following, maturity))
         end = min(start + WINDOW * maturity, kink + dates.TOLERANCE)
-        return (start, first, *(x for x in later if x <= end and not _is_too_long(problem.chart, start, x)))
+        times = (first, *(x for x in later if x <= end and not _is_too_long(problem.chart, start, x)))
+        if problem.chart.is_exact or not (problem.steps_far and problem.chart.takes_quadrature(start, first)):
+            return start, *times
+        # Under a skew rare draws carry much of a value. A lattice finds them, and it serves two moves.
+        stops = dates.merge(problem.terms.events, problem.terms.ex_dates)
+        return (start, *(x for x in times[:-1] if dates.contains(stops, x)), times[-1])[:3]
 
     @property
     def reach(self) -> Float[Tensor, " coordinate"]:
@@ -86,9 +91,9 @@ class Walk:
         return max(networks, sum(self._sizes) / len(self.problem.chart.origin) / 3)
 
     def shocks(self, pairs: int, generator: torch.Generator, like: Tensor, copies: int = 1) -> Shocks:
-        return draws.spread_over_legs(
-            len(self.problem.chart.origin), sum(self._sizes), copies, pairs, generator, like
-        )
+        chart, total = self.problem.chart, sum(self._sizes)
+        size = total if total == 2 and not chart.is_exact else len(chart.origin)
+        return draws.spread_over_legs(size, total, copies, pairs, generator, like)
 
     def excess(self, points: Tensor, network: Quote, shocks: Shocks) -> Quote:
         """The mean from each point less `network`, the quote of order 2 there, in float64.

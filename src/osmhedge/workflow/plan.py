@@ -18,6 +18,7 @@ from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
+from osmhedge.inputs.smiles.reach import beyond_the_quotes
 from osmhedge.workflow.settings.bundle import BUNDLE
 from osmhedge.workflow.settings.composition import compose
 from osmhedge.workflow.settings.hedge import MARKET_SUFFIXES, read_settings
@@ -71,6 +72,8 @@ class Plan:
             raise InputError(*faults)
         book = _for_the_solver(book, config, note)
         hedge.check(book, market)
+        for notice in beyond_the_quotes(book, market):
+            note(notice)
         _check_size(book, market, config.grid.steps)
         title = Path(str(config.book.get("file", "book"))).stem
         name = f"{' '.join(labels)} ({title})" if labels else title

@@ -19,6 +19,9 @@ class Forwards:
     def of(cls, asset: Underlying, rate: Term) -> "Forwards":
         return cls(asset.spot, Curve.of(rate), Curve.of(asset.dividend), asset.discrete_dividends)
 
+    def discount(self, t: float) -> float:
+        return math.exp(-self.rate.integral(0.0, t))
+
     def scale(self, t: float) -> float:
         """The forward but for cash dividends. A spot over this has no drift, and drops only by cash."""
         kept = math.prod(1 - (x.fraction or 0.0) for x in self.drops if x.ex_date <= t + dates.TOLERANCE)

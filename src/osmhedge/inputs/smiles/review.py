@@ -16,7 +16,8 @@ from osmhedge.inputs.smiles.forwards import Forwards
 
 _REFUSED = (0.02, 0.08)
 """A quote near the money may be missed by the larger of these: in vol, and as a share of its vol."""
-_LOOSE = 0.005
+_LOOSE = 0.25
+"""The share of that at which a typical miss gets a warning."""
 _MOST_NAMED = 5
 
 
@@ -65,8 +66,9 @@ class Review:
     def summary(self) -> str:
         near = self.distances <= NEAR
         typical, worst = np.sqrt(np.mean(self.misses[near] ** 2)), int(np.abs(self.misses).argmax())
+        is_loose = bool(np.sqrt(np.mean(self.too_far_off[near] ** 2)) > _LOOSE)
         text = (
-            f"{'Warning: ' * bool(typical > _LOOSE)}{self.asset.name}: the surface is within "
+            f"{'Warning: ' * is_loose}{self.asset.name}: the surface is within "
             f"{100 * typical:.2g} vol points of the {near.sum():,} quotes near the money, as a root mean "
             f"square. At worst it has {self._miss(worst)}."
         )

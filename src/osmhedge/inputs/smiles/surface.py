@@ -1,5 +1,6 @@
 """A local vol: constant in time between expiries, and smooth in y = log(spot / the forwards' scale)."""
 
+import math
 from bisect import bisect_right
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,10 @@ _WING, _FLAT = 3.0, 3.0
 """A wing levels off over this many deviations, and is flat after this many times that."""
 _MOST_IN_A_WING = 0.7
 """Of the change in log σ. So the vol stays within a factor of 2 of that at the last quote."""
+_WIDENED = np.linspace(-1.5, 1.5, 7)
+"""The part of a smile that is widened, in deviations."""
+_WIDEST = 5.0
+"""The years after which a smile widens no further."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +79,23 @@ class Surface:
     def knots(self) -> tuple[float, ...]:
         """The time from which each slice holds."""
         return (0.0, *(own.expiry for own in self.slices[:-1]))
+
+    @cached_property
+    def widened(self) -> "Surface":
+        """This surface with later slices, in which the smile widens with the root of time.
+
+        A short expiry's steep wings price a sudden jump, and would be far too high a vol for years. So only
+        the vol near the money goes on, as its mean over the second half of the table's life. At each doubling
+        of that life its distances from the forward are √2 times as long.
+        """
+        last, slices = self.slices[-1], list(self.slices)
+        centre = math.log(self.forwards.at(last.expiry) / self.forwards.scale(last.expiry))
+        deviation, places = last.shape.deviation, last.shape.deviation * _WIDENED
+        values = np.log(mean_vols(self.mix(last.expiry / 2, last.expiry), centre + places))
+        while len(slices) == len(self.slices) or slices[-1].expiry < _WIDEST:
+            deviation, places = math.sqrt(2) * deviation, math.sqrt(2) * places
+            slices.append(Slice(2 * slices[-1].expiry, Shape(centre + places, deviation), values))
+        return Surface(self.forwards, tuple(slices))
 
     def mix(self, start: float, end: float) -> Mix:
         """A period of no length lies just after `start`."""

@@ -33,7 +33,9 @@ def fitted_heston(own: Calibrated, rate: Term) -> tuple[HestonAsset, Array]:
     weights = 1 / ((1 + (d / _HALVED) ** 8) * black.vegas(forwards, strikes, deviations) * np.sqrt(years))
 
     def asset(parameters: Array) -> HestonAsset:
-        terms = {"name": own.asset.name, "spot": own.asset.spot, "dividend": own.asset.dividend}
+        terms = {
+            name: getattr(own.asset, name) for name in ("name", "spot", "dividend", "discrete_dividends")
+        }
         return HestonAsset.model_validate(terms | dict(zip(_NAMES, parameters.tolist(), strict=True)))
 
     def values(parameters: Array) -> Array:

@@ -1,118 +1,100 @@
-"""One asset's spot, yields and table of vols, from its chain."""
+"""One asset's spot, yields, dividends and table of vols, from its chain."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date
 
-import numpy as np
 import pandas as pd
 
-from osmhedge.inputs.assets import Asset
+from osmhedge.inputs.assets import Asset, Dividend
 from osmhedge.inputs.chains import Chain
-from osmhedge.inputs.curves import Curve, Pillars, Term, rate_faults
-from osmhedge.inputs.errors import InputError, Notify
-from osmhedge.inputs.limits import MAX_MATURITY, MAX_VOL
-from osmhedge.inputs.smiles import black
-from osmhedge.inputs.smiles.black import Array
-from osmhedge.inputs.smiles.fit import FARTHEST, NEAR
+from osmhedge.inputs.curves import Curve, Term
+from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.smiles.review import Review
-from osmhedge.markets.chains.american import as_european
-from osmhedge.markets.chains.parity import Pairs, european_forward, implied_spot
+from osmhedge.markets.chains.american import as_european_under
+from osmhedge.markets.chains.carry import Carry, carry_of
+from osmhedge.markets.chains.dividends import Search
+from osmhedge.markets.chains.expiry import Expiry
+from osmhedge.markets.chains.screening import in_line, stray_forwards, usable_vols
 
-_WIDEST = 0.4
-"""Of a spread in vols, over the mid."""
-_ROUNDS, _MOST_OUT_OF_LINE = 6, 0.1
-_BEYOND = 30.0
-"""Years after the last expiry, for which its zero rate or yield holds."""
+_AMERICAN_ROUNDS = 2
+"""Of taking off the premiums under the surface, and fitting it again."""
+_FURTHEST_SPOT = 1.3
+"""The largest factor between a stated spot and the one that the quotes imply."""
 
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
     chain: Chain
     asset: Asset
-    quotes: pd.DataFrame
-    """`expiry, strike, forward, bid, vol, ask`: the vols of those that were used, all out of the money."""
+    carry: Carry
+    vols: pd.DataFrame
+    """`expiry, strike, forward, bid, vol, ask`, by the labels of the chain's quotes out of the money."""
+
+    @property
+    def quotes(self) -> pd.DataFrame:
+        """Those of `vols` that the asset has."""
+        return self.vols[self.chain.quotes.loc[self.vols.index, "reason"] == ""]
 
 
-def held_flat(pillars: Pillars) -> Pillars:
-    """Two close expiries give a noisy forward rate, which should not go on for ever."""
-    last, level = pillars[-1]
-    return (
-        (*pillars, (min(float(math.ceil(last + _BEYOND)), MAX_MATURITY), level))
-        if last < MAX_MATURITY
-        else pillars
-    )
-
-
-def calibrated(chain: Chain, rate: Term, notify: Notify) -> Calibrated:
-    curve, is_american = Curve.of(rate), chain.style == "american"
-    if (spot := chain.spot) is None:
-        spot = implied_spot(chain, curve)
-        notify(f"Warning: no spot is given for {chain.name!r}, so it is {spot:g}, as the forwards imply.")
-    by_expiry, yields, plain = chain.by_expiry, {}, {}
-    for years, rows in by_expiry.items():
-        if len(Pairs.of(rows).strikes):
-            discount = math.exp(-curve.integral(0.0, years))
-            forward, plain[years] = european_forward(rows, is_american, spot, discount, years)
-            yields[years] = round(-math.log(max(forward * discount / spot, 1e-300)) / years, 8)
-    if not yields:
-        notify(
-            f"Warning: {chain.name!r} has no call and put at one strike, so it is taken to pay no dividends."
-        )
-    dividend: Term = held_flat(tuple(yields.items())) if yields else 0.0
-    for fault in rate_faults("parity", dividend):
+def calibrated(
+    chain: Chain, rate: Term, known: tuple[Dividend, ...] | None, today: date | None
+) -> Calibrated:
+    """Without `known` dividends, any that the quotes imply are found."""
+    curve = Curve.of(rate)
+    if known and chain.spot and (largest := max(x.amount or 0.0 for x in known)) >= chain.spot:
         raise InputError(
-            f"The quotes of {chain.name!r} disagree with each other, or with the spot, {spot:g}: {fault}"
+            f"{chain.name!r} has a dividend of {largest:g}; expected less than the spot, {chain.spot:g}"
+        )
+    chain = chain.without(stray_forwards(Expiry.all_of(chain), curve), "out of line")
+    expiries = Expiry.all_of(chain)
+    paired = [x for x in expiries if len(x.pairs)]
+    ex_dates: Sequence[float] = ()
+    if paired and paired[-1].years > 0:
+        search = Search(paired, chain.spot, curve, today)
+        observed, ex_dates = search.found() if known is None else (search.under(known), ())
+        carry = carry_of(observed, chain.spot, curve, known or (), ex_dates)
+    elif chain.spot is None:
+        raise InputError(
+            f"{chain.name!r} has no spot, and no call and put that imply it. Add the column `spot`, or "
+            "give --spots"
+        )
+    else:
+        carry, paired = Carry(chain.spot, 0.0, known or (), None), []
+    _check_spot(chain.name, chain.spot or carry.spot, carry.spot)
+    plain = [x.european(carry.forwards(curve)) for x in expiries]
+    found = _fitted(chain, carry, plain, rate)
+    for _ in range(_AMERICAN_ROUNDS * (chain.style == "american" and found.asset.smile is not None)):
+        surface = Review.of(found.asset, rate).fit.surface
+        # The surface says nothing of the days before its first expiry, so those keep the tree's premiums.
+        plain = [
+            own
+            if x.years < surface.slices[0].expiry
+            else replace(own, rows=as_european_under(x.rows, surface, x.years))
+            for x, own in zip(expiries, plain, strict=True)
+        ]
+        if paired:
+            observed = [x.forward(curve) for x in plain if len(x.pairs)]
+            carry = carry_of(observed, chain.spot, curve, known or (), ex_dates)
+        reasons = found.chain.quotes["reason"]
+        found = _fitted(
+            chain.without(reasons.index[reasons == "out of line"], "out of line"), carry, plain, rate
+        )
+    return found
+
+
+def _check_spot(name: str, stated: float, implied: float) -> None:
+    if abs(math.log(stated / implied)) > math.log(_FURTHEST_SPOT):
+        raise InputError(
+            f"The quotes of {name!r} disagree with each other, or with the spot, {stated:g}: their "
+            f"forwards imply a spot of {implied:.6g}"
         )
 
-    parts = []
-    for years, rows in by_expiry.items():
-        discount = math.exp(-curve.integral(0.0, years))
-        forward = spot / discount * math.exp(-Curve.of(dividend).integral(0.0, years))
-        if years not in plain:
-            plain[years] = as_european(rows, spot, forward, discount, years) if is_american else rows
-        parts.append(_vols(plain[years], forward, discount, years))
-    quotes = pd.concat(parts, ignore_index=True)
-    distances = np.abs(np.log(quotes["strike"] / quotes["forward"])) / (
-        quotes["vol"] * np.sqrt(quotes["expiry"])
+
+def _fitted(chain: Chain, carry: Carry, plain: Sequence[Expiry], rate: Term) -> Calibrated:
+    chain, vols = usable_vols(chain, plain, carry.forwards(Curve.of(rate)))
+    asset = Asset(
+        name=chain.name, spot=carry.spot, dividend=carry.dividend, discrete_dividends=carry.dividends, vol=1.0
     )
-    is_wide = ~(quotes["ask"] - quotes["bid"] <= _WIDEST * quotes["vol"])
-    nearest = distances.mask(is_wide).groupby(quotes["expiry"]).transform("min")
-    for cause, flags in (
-        ("with no implied vol", ~(quotes["vol"] <= MAX_VOL)),
-        ("far from the money", (distances > 0.99 * FARTHEST) | (nearest > 0.99 * NEAR)),
-        ("wide", is_wide),
-    ):
-        chain, quotes = chain.without(cause, int(flags[quotes.index].sum())), quotes[~flags[quotes.index]]
-    if quotes.empty:
-        raise InputError(f"{chain.name!r} has no usable quote near the money, with the spot at {spot:g}")
-    return _in_line(chain, Asset(name=chain.name, spot=spot, dividend=dividend, vol=1.0), quotes, rate)
-
-
-def _vols(rows: Array, forward: float, discount: float, years: float) -> pd.DataFrame:
-    """A quote in the money counts only where its strike has no other."""
-    gains = (rows[:, 1] * (forward - rows[:, 0])).clip(min=0)
-    order = np.lexsort([gains, rows[:, 0]])
-    chosen = order[np.unique(rows[order, 0], return_index=True)[1]]
-    if (gains == 0).sum() >= 5:
-        chosen = chosen[gains[chosen] == 0]
-    strikes, (bids, asks) = rows[chosen, 0], rows[chosen, 2:].T / discount - gains[chosen]
-    bid, vol, ask = (black.implied_vols(forward, strikes, x, years) for x in (bids, (bids + asks) / 2, asks))
-    return pd.DataFrame(
-        {"expiry": years, "strike": strikes, "forward": forward, "bid": bid, "vol": vol.round(6), "ask": ask}
-    )
-
-
-def _in_line(chain: Chain, asset: Asset, quotes: pd.DataFrame, rate: Term) -> Calibrated:
-    """Without the few quotes that the surface misses by far, and by more than their spreads."""
-    least = (1 - _MOST_OUT_OF_LINE) * len(quotes)
-    for turn in range(_ROUNDS + 1):
-        asset = Asset(**dict(asset) | {"vol": quotes[["expiry", "strike", "vol"]]})
-        if asset.smile is None:
-            break
-        review = Review.of(asset, rate)
-        excess = review.too_far_off * (np.abs(review.misses) > quotes["ask"] - quotes["bid"])
-        worst = excess[excess > 0.5].groupby(quotes["expiry"]).idxmax()
-        if worst.empty or turn == _ROUNDS or len(quotes) - len(worst) < least:
-            break
-        chain, quotes = chain.without("out of line", len(worst)), quotes.drop(worst)
-    return Calibrated(chain, asset, quotes.reset_index(drop=True))
+    return Calibrated(*in_line(chain, asset, vols, rate), carry, vols)

@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 from typing import cast
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from osmhedge.inputs import dates
@@ -17,14 +18,23 @@ from osmhedge.inputs.smiles.fit import Fit, fitted
 from osmhedge.inputs.smiles.forwards import Forwards
 from osmhedge.inputs.smiles.surface import Slice, Surface
 from osmhedge.markets.black_scholes import BlackScholes
-from osmhedge.markets.chart import Chart, Moves, Straightened
+from osmhedge.markets.chart import Chart, Moves
 from osmhedge.markets.formulas.options import Joined, Options
-from osmhedge.markets.local_vol.tables import Cubics, longest_move, move_tables, vol_table
+from osmhedge.markets.local_vol.law import drift_speed, move_table, vol_table
+from osmhedge.markets.local_vol.splines import Splines
+from osmhedge.markets.local_vol.transition import LocalTransition
 from osmhedge.markets.local_vol.vanillas import GridVanillas
 from osmhedge.markets.model import MarketModel
 from osmhedge.markets.stepped import SteppedChart
 
-_REMEMBERED, _MOST_STOPS = 2400, 40
+_REMEMBERED = 1200
+_SHARPEST = 0.5
+"""The share of the time in which a drift changes within which gamma takes on a slice's shape."""
+_MOST_DATES = 8
+"""Of a slice, on one asset."""
+_DRIFT_CHANGE, _MOVES_A_YEAR = 0.5, (4, 250)
+"""On several assets a move lasts this share of the time in which a drift changes, within these limits."""
+_SOONEST_SCATTER = 2.0**-8
 _nudged = lru_cache(maxsize=4096)(Fit.nudged)
 
 
@@ -35,16 +45,20 @@ class LocalVol(MarketModel):
 
     def __init__(self, market: Market, surfaces: Sequence[Surface] | None = None) -> None:
         super().__init__(market)
-        self.surfaces = surfaces or [_surface(asset, market.rate) for asset in market.assets]
-        self._vols: dict[float, tuple[Tensor, Cubics]] = {}
-        self._moves: dict[tuple[float, float], Straightened] = {}
+        self._fitted = surfaces or [_surface(asset, market.rate) for asset in market.assets]
+        self.surfaces = [
+            own.widened if asset.smile and market.extrapolation == "widening" else own
+            for asset, own in zip(market.assets, self._fitted, strict=True)
+        ]
+        self._vols: dict[float, Splines] = {}
+        self._transitions: dict[tuple[float, float], LocalTransition] = {}
 
     def nudged(self, market: Market) -> MarketModel:
         surfaces = [
             _surface(new, market.rate)
             if old.smile is None or new.smile is None
             else _nudged(fitted(old.smile, own.forwards), new.smile, Forwards.of(new, market.rate))
-            for old, new, own in zip(self.market.assets, market.assets, self.surfaces, strict=True)
+            for old, new, own in zip(self.market.assets, market.assets, self._fitted, strict=True)
         ]
         return LocalVol(market, surfaces)
 
@@ -60,46 +74,46 @@ class LocalVol(MarketModel):
     def volatility(self, t: float, states: Tensor) -> Tensor:
         if t not in self._vols:
             self._make_room(self._vols)
-            scale = self.start * self.carry.log_growth(0.0, t).exp()
-            self._vols[t] = scale, Cubics.of(tuple(vol_table(own.mix(t, t)) for own in self.surfaces))
-        scale, vols = self._vols[t]
-        return states * vols((states / scale.to(states)).log())
-
-    @cached_property
-    def stops(self) -> Sequence[float]:
-        """A move across an expiry takes the mean of two slices, which is less accurate."""
-        knots = self._pace.knots[1:]
-        return dates.merge(self.carry.ex_dates, knots if len(knots) <= _MOST_STOPS else ())
+            tables = tuple(vol_table(own.mix(t, t)) for own in self.surfaces)
+            self._vols[t] = Splines.of(tables, self.carry.log_growth(0.0, t))
+        return states * self._vols[t]((states / self.start.to(states)).log(), states.new_zeros(()))
 
     def moves_within(self, start: float, end: float) -> int:
-        return max(1, math.ceil(self._pace.integral(start, end) - 1e-6))
+        """Each asset's own law holds over any period. Only their joint law needs short moves."""
+        return 1 if len(self.surfaces) == 1 else max(1, math.ceil(self._pace.integral(start, end) - 1e-6))
 
     def move(self, states: Tensor, start: float, end: float, shock: Tensor, real_world: bool) -> Tensor:
-        own = self.straightened(start, end)
-        points = own.moved((states / self.start.to(states)).log(), shock)
+        points = self.transition(start, end).moved((states / self.start.to(states)).log(), shock)
         if real_world:
             premium = self.carry.growth(start, end, True) - self.carry.growth(start, end)
             points = points + (premium * (end - start)).to(points)
         return self.start.to(points) * points.exp()
 
-    def straightened(self, start: float, end: float) -> Straightened:
-        """A move of the log-returns. Each z is scaled by its vol at the money."""
-        if (start, end) not in self._moves:
-            self._make_room(self._moves)
-            tables = zip(
-                *(move_tables(own.mix(start, end), round(end - start, 12)) for own in self.surfaces),
-                strict=True,
-            )
-            into, back = map(Cubics.of, tables)
-            growth, vols = (
+    def transition(self, start: float, end: float) -> LocalTransition:
+        """The move of the log-returns over a period, without the drops of its ex-dates."""
+        if (start, end) not in self._transitions:
+            self._make_room(self._transitions)
+            years, moves = round(end - start, 12), self._typical.over(start, end)
+            self._transitions[start, end] = LocalTransition(
+                tuple(move_table(own.mix(start, end), years) for own in self.surfaces),
                 self.carry.log_growth(0.0, start),
-                self.at_the_money.variances.mean(start, end).sqrt(),
+                self.carry.growth(start, end) * (end - start),
+                moves.deviations,
+                moves.deviations[:, None] * self._noise_root(moves),
             )
-            later = growth + self.carry.growth(start, end) * (end - start)
-            root = vols[:, None] * math.sqrt(end - start) * self.correlation_root
-            into, back = into.affine(growth, 1.0, 0.0, vols), back.affine(0.0, vols, later, 1.0)
-            self._moves[start, end] = Straightened(into, root, back)
-        return self._moves[start, end]
+        return self._transitions[start, end]
+
+    def _noise_root(self, moves: Moves) -> Tensor:
+        """Assets whose variances come at different times in a move are less correlated over it.
+
+        The root is turned to lie close to the market's own, so that a shock means the same in every move.
+        """
+        left, _, right = torch.linalg.svd(moves.correlation_root.T @ self.correlation_root)
+        return moves.correlation_root @ left @ right
+
+    @cached_property
+    def _typical(self) -> Chart:
+        return self.at_the_money.chart()
 
     def chart(self, directions: Tensor | None = None) -> Chart:
         return LocalChart(self)
@@ -123,8 +137,8 @@ class LocalVol(MarketModel):
     def _pace(self) -> Curve:
         """Moves a year."""
         knots = dates.merge(*(own.knots for own in self.surfaces))
-        lengths = (min(longest_move(own.mix(t, t)[0][0]) for own in self.surfaces) for t in knots)
-        return Curve(knots, tuple(1 / length for length in lengths))
+        speeds = [max(drift_speed(own.mix(t, t)[0][0]) for own in self.surfaces) for t in knots]
+        return Curve(knots, tuple(np.clip(np.divide(speeds, _DRIFT_CHANGE), *_MOVES_A_YEAR).tolist()))
 
 
 class LocalChart(SteppedChart):
@@ -135,24 +149,46 @@ class LocalChart(SteppedChart):
         self._local, self._typical = model, model.at_the_money.chart()
         self.knots, self.clock = self._typical.knots, self._typical.clock
 
-    def straightened(self, start: float, end: float) -> Straightened | None:
+    def transition(self, start: float, end: float) -> LocalTransition | None:
         has_drops = self.carry.rows(start, end - 2 * dates.TOLERANCE)
-        return None if has_drops else self._local.straightened(start, end)
+        return None if has_drops else self._local.transition(start, end)
 
     def step(self, points: Tensor, start: float, end: float, shock: Tensor) -> Tensor:
         for first, last, part, drops in self._local.moves(start, end, shock):
-            points = self._local.straightened(first, last).moved(
+            points = self._local.transition(first, last).moved(
                 self.drop(first, points) if drops else points, part
             )
         return points
 
-    def breaks(self, maturity: float) -> Sequence[float]:
-        """On one asset, a step of one move is free of noise."""
-        stops = dates.within(self._local.stops, 0.0, 0.99 * maturity) if len(self.origin) == 1 else ()
-        return dates.merge(super().breaks(maturity), stops)
+    def scatter(self, t: float, start: Tensor, shock: Tensor, realism: Tensor) -> Tensor:
+        if t <= dates.TOLERANCE:
+            return start
+        # Times that are close share one transition, whose noise is scaled to each.
+        near = self._local.transition(0.0, 2 ** (round(2 * math.log2(max(t, _SOONEST_SCATTER))) / 2))
+        share, centre = (self.reach(0.0, t) / near.deviations).to(start), near.landed(start, 0 * start)
+        spread = near.landed(start, share * (shock @ near.root.T.to(start))) - centre
+        trend = share**2 * (centre - near.forwards(start)) + (self.carry.growth(0.0, t) * t).to(start)
+        states = self.states(start + trend + spread)
+        for ex_date in dates.within(self.carry.ex_dates, 0.0, t):
+            states = self.carry.dropped(ex_date, states)
+        return self._in_its_world(t, states, realism)
 
-    def _coarse_move(self, states: Tensor, start: float, end: float, shock: Tensor) -> Tensor:
-        return MarketModel.move(self._local, states, start, end, shock, False)
+    def breaks(self, maturity: float) -> Sequence[float]:
+        """On one asset the networks are close enough to show where the vol changes with time.
+
+        Gamma takes on each slice's shape within a time that is short where the vol is steep. So the dates
+        are the expiries, and some that close in on each from before.
+        """
+        found, (surface, *others) = list[float](), self._local.surfaces
+        for start, own in zip(surface.knots, () if others else surface.slices[:-1], strict=False):
+            years = own.expiry - start
+            count = min(math.ceil(math.sqrt(years * drift_speed(own) / _SHARPEST + 1e-9)), _MOST_DATES)
+            found += [own.expiry - years * (n / count) ** 2 for n in range(count)]
+        return dates.merge(super().breaks(maturity), dates.within(sorted(found), 0.0, 0.99 * maturity))
+
+    def sharpest(self, t: float) -> float:
+        surface, *others = self._local.surfaces
+        return math.inf if others else _SHARPEST / (drift_speed(surface.mix(t, t)[0][0]) + 1e-9)
 
     def _over(self, start: float, end: float) -> Moves:
         return self._typical.over(start, end)

@@ -21,6 +21,7 @@ from osmhedge.inputs.smiles.surface import Surface, mean_vols
 from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
 
 _STEPS = 48
+_CLOSING = (0.6, 0.3, 0.1, 0.0)
 _REACH = 12.0
 """Of the grid, in log-spots to each side of the strike."""
 
@@ -74,7 +75,7 @@ class _Vanilla:
     @cached_property
     def _grid(self) -> Grid:
         centre, mix = math.log(self._level), self.surface.mix(0.0, self.maturity)
-        width = float(mean_vols(mix, np.array([centre]))[0]) * math.sqrt(self.maturity) / 2
+        width = float(mean_vols(mix, np.array([centre, 0.0])).min()) * math.sqrt(self.maturity) / 2
         # Rounded, so that a market that is nudged keeps the nodes' spacing.
         return Grid.around(centre, 2.0 ** min(round(math.log2(width)), -1), centre - _REACH, centre + _REACH)
 
@@ -82,7 +83,9 @@ class _Vanilla:
     def _times(self) -> tuple[float, ...]:
         spaced = self.maturity * (1 - np.linspace(0, 1, _STEPS + 1) ** 2)
         knots = dates.within(self.surface.knots, 0.0, self.maturity)
-        return dates.merge(spaced.tolist(), knots, self.surface.forwards.cash(0.0, self.maturity))
+        # Values change fast before an expiry whose vol is steep.
+        closing = (b - (b - a) * share for a, b in pairwise([0.0, *knots]) for share in _CLOSING)
+        return dates.merge(spaced.tolist(), closing, self.surface.forwards.cash(0.0, self.maturity))
 
     @cached_property
     def _on_eves(self) -> dict[float, Array]:

@@ -1,5 +1,6 @@
 """The command that turns option chains into a market file."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
@@ -13,21 +14,26 @@ from osmhedge.files.market import write_market
 from osmhedge.files.output import write_table
 from osmhedge.files.times import DateOrder
 from osmhedge.files.values import Names
+from osmhedge.inputs import dates
 from osmhedge.inputs.chains import Chain, Style
 from osmhedge.inputs.errors import InputError, listing, to_stderr
-from osmhedge.inputs.limits import STALE_DAYS
+from osmhedge.inputs.limits import MAX_MATURITY, STALE_DAYS
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.smiles.review import Review
 from osmhedge.markets.chains.market import QuotedMarket, quoted_market
+from osmhedge.workflow.commands.given import GivenFiles
 from osmhedge.workflow.commands.history import History
 from osmhedge.workflow.outputs.markets import MarketFiles
 from osmhedge.workflow.summary import table_text
+
+_TENORS = (1 / 12, 0.25, 0.5, 1.0, MAX_MATURITY)
 
 
 def calibrate_to_quotes(
     paths: Sequence[Path],
     outputs: MarketFiles,
     history: History | None,
+    stated: GivenFiles,
     rate: float | None,
     today: date | None,
     names: list[str] | None,
@@ -61,14 +67,18 @@ def calibrate_to_quotes(
                 "the assets that have no quotes with --assets"
             )
         notify(f"{ends}. It gives only the correlations.")
-    found = quoted_market(chains, today, rate, past, heston, notify)
-    for note in _findings(found):
-        notify(note)
+    given = stated.read(past.names if past else [chain.name for chain in chains], today, notify)
+    found = quoted_market(chains, today, rate, past, given, heston, notify)
+    for review in Review.all_of(found.market.assets, found.market.rate):
+        notify(review.summary())
     from osmhedge.report.smiles import write_smile_page
 
     with outputs.destination.draft() as draft:
         write_smile_page(found, notes, draft / outputs.page)
         write_table(found.quotes, draft / outputs.fit)
+        dropped = found.dropped.drop(columns="vol")
+        expiries = [_written_expiry(years, today) for years in dropped["expiry"]]
+        write_table(dropped.assign(expiry=expiries), draft / outputs.dropped)
         write_market(found.market, draft / outputs.market, draft / outputs.vols)
     _print(found, outputs)
 
@@ -81,19 +91,20 @@ def _with_past(chain: Chain, past: Market | None, today: date | None) -> Chain:
     return replace(chain, name=name, spot=chain.spot or close)
 
 
-def _findings(found: QuotedMarket) -> list[str]:
-    notes = []
-    for chain in found.chains:
-        used = int((found.quotes["asset"] == chain.name).sum())
-        dropped = ", ".join(f"{count:,} {cause}" for cause, count in chain.dropped.items()) or "none"
-        notes.append(f"{chain.name}: {used:,} quotes give vols. Dropped: {dropped}.")
-        if chain.style == "american":
-            notes.append(
-                f"{chain.name}: its options are taken as American, and a tree's premium for "
-                "early exercise is taken off each, as if dividends were continuous. If they are European, "
-                "give --exercise european."
-            )
-    return notes + [review.summary() for review in Review.all_of(found.market.assets, found.market.rate)]
+def _written_expiry(years: float, today: date | None) -> str:
+    return "" if math.isnan(years) else dates.described(years, today) if today else f"{years:.6g}"
+
+
+def _forwards(found: QuotedMarket) -> pd.DataFrame:
+    """For each asset, the expiries nearest some usual tenors."""
+    parts = []
+    for _, own in found.forwards.groupby("asset", sort=False):
+        parts.append(own.iloc[sorted({int((own["expiry"] - t).abs().argmin()) for t in _TENORS})])
+    table = pd.concat(parts)
+    return table.assign(
+        expiry=[_written_expiry(years, found.market.valuation_date) for years in table["expiry"]],
+        **{f"{name} %": (100 * table.pop(name)).round(2) for name in ("rate", "yield")},
+    )
 
 
 def _print(found: QuotedMarket, outputs: MarketFiles) -> None:
@@ -103,8 +114,11 @@ def _print(found: QuotedMarket, outputs: MarketFiles) -> None:
     ]
     print(f"The market{f' on {market.valuation_date}' if market.valuation_date else ''}")
     print(table_text(pd.DataFrame(rows)))
+    print("\nForwards, with their zero rates and their yields beside any discrete dividends")
+    print(table_text(_forwards(found)))
     print("\nMisses in vol points, as a root mean square over deltas from 10 to 90")
     print(f"{table_text(found.fits, 3)}\n")
     folder = outputs.destination.folder
     tables = f", with its vols in {outputs.vols}" * bool(market.smiles)
-    print(f"It is in {folder / outputs.market}{tables}. Open {folder / outputs.page}")
+    print(f"It is in {folder / outputs.market}{tables}.")
+    print(f"The quotes that were left out are in {outputs.dropped}. Open {folder / outputs.page}")

@@ -14,13 +14,14 @@ from osmhedge.workflow.outputs.destination import Destination
 
 @dataclass(frozen=True)
 class MarketFiles:
-    """The names are those in the destination's folder. Only a calibration to quotes writes the last three."""
+    """The names are those in the destination's folder. Only a calibration to quotes writes the last four."""
 
     destination: Destination
     market: str
     vols: str
     fit: str
     page: str
+    dropped: str
 
     @classmethod
     def of(cls, out: Path, has_quotes: bool, inputs: Collection[Path], force: bool) -> "MarketFiles":
@@ -31,6 +32,7 @@ class MarketFiles:
             next(name for name in tables if name not in in_use),
             f"{out.stem}_fit.csv",
             f"{out.stem}_smiles.html",
+            f"{out.stem}_dropped.csv",
         )
         names, kept = [out.name, *beside * has_quotes], [*inputs, *map(out.with_name, in_use)]
         destination = Destination(out.parent, kinds.calibration(out), names, kept, force, is_shared=True)
