@@ -42,7 +42,8 @@ class Result:
 def measure(job):
     seed, number = job
     family, case = case_of(seed, number)
-    pricer, seconds = timed_training([case.trade], case.market, payoffs=case.payoffs, seed=seed)
+    trade = case.trade.model_copy(update={"as_written": True})  # A drawn strike may look like a slip.
+    pricer, seconds = timed_training([trade], case.market, payoffs=case.payoffs, seed=seed)
     (valuation,), (evidence,), references = pricer.valuations, pricer.evidence, case.references()
     assets, generator = len(case.market.assets), torch.Generator().manual_seed(number)
 

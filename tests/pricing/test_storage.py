@@ -23,8 +23,12 @@ PAYOFFS = {
 def assert_answers(pricer, name, folder=FORMAT_1):
     for answer in EXPECTED[folder][name]:
         greeks = pricer.greeks(answer["t"], answer["states"])
+        # After its last network a model stores nothing: its payoff is carried back by the market's step.
+        # Under a smile that step is a transition law, where format 2 was answered by an expansion.
+        is_stepped = pricer.market.smiles and answer["t"] > max(x.times[-1] for x in pricer.valuations)
         for field in ("price", "delta", "gamma", "exercise"):
-            np.testing.assert_allclose(getattr(greeks, field), answer[field], rtol=1e-5, atol=1e-8)
+            room = 1e-4 if is_stepped else 1e-8
+            np.testing.assert_allclose(getattr(greeks, field), answer[field], rtol=1e-5, atol=room)
 
 
 @pytest.fixture

@@ -92,9 +92,9 @@ def steep():
 )
 def test_steep_wings_give_right_greeks_and_no_warning(terms):
     market, trade = steep(), option(underlyings="S0", maturity=25 / 365, **terms)
-    wing = model_of(market).volatility(0.0, 0.9 * start(market)) / 90
+    wing, middle = (model_of(market).volatility(0.0, k * start(market)) / k for k in (0.95, 1))
     pricer, exact = train(trade, market, steps=100), IndexPde(trade, market, 2001, 300)
-    assert wing > 1.5 and not pricer.evidence[0].warnings
+    assert wing > 7 * middle and not pricer.evidence[0].warnings
     assert today(pricer).price.item() == pytest.approx(
         exact.value(0.0, start(market))[0].price.item(), rel=3e-3
     )
