@@ -37,6 +37,7 @@ params: $(READY)
 	$(VENV)/bin/python pipeline/params.py
 
 ui: $(READY)
+	@echo "The runs are at http://127.0.0.1:5000/#/experiments/1/runs?workflowType=machine_learning"
 	$(VENV)/bin/mlflow ui --backend-store-uri sqlite:///mlflow.db
 
 bench: $(READY)

@@ -2,17 +2,26 @@
 # leaves valid. ${inputs} stands for the files that others name, which DVC cannot look up.
 # PYTHONPATH makes a queued experiment run its own copy of the source, and not the installed checkout.
 stages:
+  # This takes a second. Its output changes with the installed code, and with the code that a _target_ names.
+  check:
+    cmd: PYTHONPATH=src:$PYTHONPATH python pipeline/check.py
+    always_changed: true
+    outs:
+      - results/code.json
+
   simulate:
     cmd: PYTHONPATH=src:$PYTHONPATH python pipeline/simulate.py
     deps:
       - src/osmhedge
       - requirements.lock
       - pipeline
+      - results/code.json
       - ${inputs}
       - ${book.file}
       - ${market.file}
-    params: [book, market, seed, grid, hedge]
+    params: [book, market, seed, grid, solver, hedge]
     outs:
+      - results/states
       - results/scenarios
 
   train:
@@ -21,10 +30,12 @@ stages:
       - src/osmhedge
       - requirements.lock
       - pipeline
+      - results/code.json
       - ${inputs}
       - ${book.file}
       - ${market.file}
-    params: [book, market, seed, grid, solver, bounds, device]
+      - results/states
+    params: [book, market, seed, grid, solver, bounds, device, trainer, callbacks]
     outs:
       - results/model
 
@@ -34,12 +45,13 @@ stages:
       - src/osmhedge
       - requirements.lock
       - pipeline
+      - results/code.json
       - ${inputs}
       - ${book.file}
       - ${market.file}
       - results/scenarios
       - results/model
-    params: [book, market, seed, grid, solver, bounds, device, hedge]
+    params: [book, market, seed, grid, solver, bounds, device, trainer, hedge]
     outs:
       - results/backtest
 
@@ -49,18 +61,22 @@ stages:
       - src/osmhedge
       - requirements.lock
       - pipeline
+      - results/code.json
       - ${inputs}
       - ${book.file}
       - ${market.file}
       - results/model
       - results/backtest
-    params: [book, market, seed, grid, solver, bounds, device, hedge, tracking]
+    params: [book, market, seed, grid, solver, bounds, device, trainer, hedge, tracking]
     outs:
       - results/prices.csv
       - results/deltas.csv
       - results/gammas.csv
       - results/sensitivities.csv
       - results/losses.csv
+      - results/notes.csv
+      - results/note_calls.csv
+      - results/smiles.csv
       - results/risk.csv
       - results/trading.csv
       - results/metrics.json

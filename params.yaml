@@ -4,6 +4,7 @@ grid:
   steps: 100
 bounds: true
 device: auto
+optimized_metric: best/variance
 cache:
   enabled: true
   dir: null
@@ -61,3 +62,11 @@ hedge:
   ridge: 1.0e-05
   replay_every: 1
   replay_start: null
+trainer:
+  accelerator: auto
+  devices: 1
+  log_every_n_steps: null
+  max_time: null
+  profiler: null
+  detect_anomaly: false
+callbacks: {}

@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from osmhedge import kernels
-from osmhedge.training import recipe
+from osmhedge.training import jobs
 from osmhedge.training.lines import checks
 
 _READS = {
@@ -42,7 +42,7 @@ def counted():
 
     with (
         mock.patch.object(kernels, "applies", lambda *_: False),
-        mock.patch.object(recipe, "BATCH", recipe.BATCH[:1] * 2),
+        mock.patch.object(jobs, "BATCH", jobs.BATCH[:1] * 2),
         mock.patch.object(checks, "CHUNK_POINTS", checks.CHUNK_POINTS[:1] * 2),
         Reads(),
         Operations(),

@@ -5,7 +5,10 @@ defaults:
   - book: file
   - solver: fast
   - hedge: default
+  - trainer: default
+  - callbacks: none
   - experiment: null
+  - hparams_search: null
 
 # The folder of the input files. DVC watches all of it, so keep there the files that the market and `hedge` name.
 inputs: examples
@@ -15,6 +18,8 @@ grid:
   steps: 100          # up to each trade's own maturity
 bounds: true          # a lower and an upper bound on each price
 device: auto          # auto, cpu, gpu or cuda:N
+
+optimized_metric: best/variance   # what a job returns to a sweeper: any key of the MLflow run's results
 
 cache:
   enabled: true

@@ -1,4 +1,4 @@
-"""The backtest's market paths."""
+"""The states on which each trade is trained, and the backtest's market paths."""
 
 from osmhedge.pipeline import main
 

@@ -3,6 +3,7 @@
 import gc
 import os
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -47,3 +48,29 @@ def registries():
             yield
 
     return restored
+
+
+@pytest.fixture
+def execute(monkeypatch, tmp_path):
+    """Run a notebook with some of its parameters replaced, and return its variables."""
+    import matplotlib.pyplot as plt
+    import mlflow
+    import nbformat
+
+    def run(name, **parameters):
+        notebook, variables = nbformat.read(Path(__file__).parents[1] / "notebooks" / name, as_version=4), {}
+        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+            assert not cell.outputs and cell.execution_count is None
+            exec(compile(cell.source, f"{name}:{cell.id}", "exec"), variables)
+            if "parameters" in cell.metadata.get("tags", ()):
+                assert parameters.keys() <= variables.keys()
+                variables |= parameters
+        return variables
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(plt, "show", plt.close)
+    plt.switch_backend("agg")
+    uri = mlflow.get_tracking_uri()
+    with plt.rc_context():
+        yield run
+    mlflow.set_tracking_uri(uri)

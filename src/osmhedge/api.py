@@ -1,8 +1,10 @@
 """Training from Python."""
 
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from osmhedge.contracts.payoffs import PayoffFunction
 from osmhedge.files.book import book_table, read_book
@@ -22,8 +24,9 @@ from osmhedge.training.dense.chen_wan import ChenWanSolver
 from osmhedge.training.dense.paper import PaperSolver
 from osmhedge.training.dense.rdbdp import RdbdpSolver
 from osmhedge.training.fast import FastSolver, accurate_solver
+from osmhedge.training.jobs import train_book
 from osmhedge.training.placement import training_device
-from osmhedge.training.recipe import Recipe, train_book
+from osmhedge.training.recipe import Recipe
 from osmhedge.training.solver import Solver
 
 SOLVERS: dict[str, Callable[[], Solver]] = {
@@ -33,6 +36,8 @@ SOLVERS: dict[str, Callable[[], Solver]] = {
     "rdbdp": RdbdpSolver,
     "chen_wan": ChenWanSolver,
 }
+_TRAINER_OPTIONS = ("log_every_n_steps", "max_time", "profiler", "detect_anomaly")
+"""The solver sets the others: an epoch is a date, and a trade is fitted on one device."""
 
 
 def train(
@@ -50,6 +55,10 @@ def train(
     progress: bool = True,
     mapper: Mapper = serial,
     ignore_columns: Collection[str] = (),
+    callbacks: Iterable[Any] = (),
+    logger: Any = None,
+    trainer: Mapping[str, Any] | None = None,
+    states: Path | None = None,
 ) -> TrainedPricer:
     """Train a Pricer for a book, from files or Python objects.
 
@@ -62,6 +71,10 @@ def train(
         cache: a folder in which trained trades are kept, and from which a broken run resumes.
         mapper: a function like `map`, to train trades in parallel.
         ignore_columns: columns of a book's file to price without, though they could change the risk.
+        callbacks: Lightning callbacks. Each trade, or batch of trades, is one fit, and each date an epoch.
+        logger: a Lightning logger, which gets the losses of every fit as `ID/loss_price` and so on.
+        trainer: `log_every_n_steps`, `max_time`, `profiler` or `detect_anomaly`, for Lightning's Trainer.
+        states: the folder in which the pipeline's `simulate` stage left the training states.
     """
     names = tuple(payoffs or ())
     if isinstance(book, str | Path):
@@ -73,6 +86,8 @@ def train(
     book = check_book(book, market, names)
     if type(steps) is not int or not 1 <= steps <= MAX_DATES:
         raise InputError(f"steps is {show(steps)}; expected a whole number from 1 to {MAX_DATES:,}")
+    if unknown := [key for key in trainer or () if key not in _TRAINER_OPTIONS]:
+        raise InputError(*(f"trainer has {show(key)}; {choices(key, _TRAINER_OPTIONS)}" for key in unknown))
     if not isinstance(solver, Solver):
         if solver not in SOLVERS:
             raise InputError(f"solver is {show(solver)}; {choices(solver, SOLVERS)}")
@@ -81,9 +96,22 @@ def train(
     for notice in beyond_the_quotes(book, market):
         to_stderr(notice)
     chosen = resolve_device(training_device(device, book, market, solver))
-    recipe = Recipe(market, solver, steps, int(seed), chosen, bool(bounds), payoffs, driver)
-    with TemporaryDirectory(prefix="osmhedge-") as folder:
+    options = {**(trainer or {}), "callbacks": tuple(callbacks)}
+    recipe = Recipe(market, solver, steps, int(seed), chosen, bool(bounds), payoffs, driver, options, states)
+    with TemporaryDirectory(prefix="osmhedge-") as folder, _finalised(logger):
         scratch = Cache(Path(folder))
         kept = scratch if cache is None else Cache(Path(cache).resolve())
-        records = train_book(book, recipe, kept, scratch, mapper, progress)
+        records = train_book(book, recipe, kept, scratch, mapper, progress, logger or None)
     return TrainedPricer(book, market, records, payoffs, str(chosen))
+
+
+@contextmanager
+def _finalised(logger: Any) -> Iterator[None]:
+    """End a logger's run once for the whole book. A Trainer would end it after each fit."""
+    status = "failed"
+    try:
+        yield
+        status = "success"
+    finally:
+        if logger:
+            logger.finalize(status)

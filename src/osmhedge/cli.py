@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _OVERRIDES = """\
 overrides, as KEY=VALUE:
-  seed=0  grid.steps=100  bounds=true  device=auto
+  seed=0  grid.steps=100  bounds=true  device=auto  trainer=default|cpu|gpu  callbacks=none|device_stats
   solver=fast|accurate|paper|rdbdp|chen_wan
   experiment=geometric|heston|portfolio_case1|portfolio_case2|portfolio_case3|call|max_call
   hedge.paths=8192  hedge.rebalances=[10,25,100]  hedge.exercise=any_date|rebalance_dates
@@ -56,27 +56,32 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: Namespace) -> None:
     from osmhedge.workflow.outputs.runs import of_run
-    from osmhedge.workflow.plan import prepare
+    from osmhedge.workflow.plan import labels, plan_of, with_files
+    from osmhedge.workflow.settings.composition import compose
+    from osmhedge.workflow.settings.project import Project
     from osmhedge.workflow.summary import book_summary, run_summary
 
-    plan = prepare(options.overrides, options.book, options.market)
-    backtest = options.command == "run"
-    destination = of_run(plan, options.out, backtest, options.force)
+    project, backtest = Project.here(options.config_dir, options.config_name), options.command != "price"
+    overrides, files = options.overrides, (options.book, options.market)
+    if options.multirun and not options.cfg:
+        from osmhedge.workflow.sweep import sweep
+
+        sweep(overrides, options.out, *files, options.force, project, backtest)
+        return
+    composition = compose(overrides, project, options.out)
+    if options.cfg:
+        with_files(composition.values, overrides, *files, project)
+        print(composition.shown(options.cfg), end="")
+        return
+    plan = plan_of(composition, project, *files, labels(overrides))
+    out = options.out or Path(composition.hydra.runtime.output_dir)
+    destination = of_run(plan, out, backtest, options.force, has_log=options.out is not None)
     destination.check()
     print(f"{book_summary(plan.book, plan.market)}\n", flush=True)
-    from osmhedge.workflow.tracking.beside import tracker
+    from osmhedge.workflow.commands.runs import run
 
-    with tracker(plan) as track:
-        from osmhedge.workflow.commands.runs import run
-
-        finished = run(plan, destination, backtest=backtest, tracker=track)
-    print(run_summary(finished.evaluation, options.out, finished.seconds))
-
-
-def _sweep(options: Namespace) -> None:
-    from osmhedge.workflow.sweep import sweep
-
-    sweep(options.overrides, options.out, options.book, options.market, options.force)
+    finished = run(plan, composition, destination, backtest=backtest)
+    print(run_summary(finished.evaluation, out, finished.seconds))
 
 
 def _calibrate(options: Namespace) -> None:
@@ -118,10 +123,11 @@ def _init(options: Namespace) -> None:
 
 def _cache(options: Namespace) -> None:
     from osmhedge.workflow.settings.composition import compose
+    from osmhedge.workflow.settings.project import Project
     from osmhedge.workflow.settings.schema import Config
     from osmhedge.workflow.summary import cache_summary
 
-    folder = Config.of(compose(options.overrides)).cache.folder
+    folder = Config.of(compose(options.overrides, Project.here()).values).cache.folder
     from osmhedge.training.cache import Cache
 
     if options.verb == "clear":
@@ -161,10 +167,10 @@ def _parser() -> ArgumentParser:
     for own in (
         command("run", _run, "price a book, backtest its hedges, and write the report", _OVERRIDES),
         command("price", _run, "today's prices and Greeks, with no backtest", _OVERRIDES),
-        command("sweep", _sweep, "one run for each combination of overrides", _SWEEP),
+        command("sweep", _run, "one run for each combination of overrides", _SWEEP),
     ):
         _add_inputs(own)
-        _add_out(own)
+        _add_hydra_flags(own, own.prog.endswith("sweep"))
     _add_calibrate(
         command("calibrate", _calibrate, "a market file from closing prices, option quotes, or both")
     )
@@ -183,6 +189,23 @@ def _parser() -> ArgumentParser:
 def _add_inputs(parser: ArgumentParser) -> None:
     parser.add_argument("--book", type=Path, metavar="FILE", help="one trade a row (default: the example)")
     parser.add_argument("--market", type=Path, metavar="FILE", help="YAML (default: the example)")
+
+
+def _add_hydra_flags(parser: ArgumentParser, is_sweep: bool) -> None:
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="the folder for the results (default: Hydra's, by the time)"
+    )
+    parser.add_argument(
+        "-m", "--multirun", action="store_true", default=is_sweep, help="one job for each value in a list"
+    )
+    parser.add_argument(
+        "-c", "--cfg", choices=("job", "hydra", "all"), help="show the config, and do not run"
+    )
+    parser.add_argument("--resolve", action="store_true", help="as in Hydra; --cfg job always resolves")
+    parser.add_argument(
+        "-cd", "--config-dir", type=Path, metavar="DIR", help="configs to search before conf/"
+    )
+    parser.add_argument("-cn", "--config-name", default="config", metavar="NAME", help="the primary config")
 
 
 def _add_ignored(parser: ArgumentParser, table: str) -> None:

@@ -1,44 +1,89 @@
 """The one entry of the scripts in pipeline/. Users' projects keep copies of those, so `main` never moves."""
 
+import hashlib
 import json
 import sys
+import time
+from argparse import ArgumentParser
 from pathlib import Path
 
+from osmhedge.inputs.atomic import atomic_file, atomic_folder
 from osmhedge.inputs.errors import to_stderr
 from osmhedge.runtime.startup import prepare_process
-from osmhedge.workflow.dvc_project import BACKTEST, MODEL, RESULTS, SCENARIOS, run_stage, write_params
+from osmhedge.workflow import dvc_checks
+from osmhedge.workflow.dvc_project import (
+    BACKTEST,
+    CODE,
+    MODEL,
+    RESULTS,
+    SCENARIOS,
+    STATES,
+    project_config,
+    project_plan,
+)
 from osmhedge.workflow.errors import exit_status
+from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.runs import of_stage
 from osmhedge.workflow.plan import Plan
-from osmhedge.workflow.tracking.beside import Tracker, tracker
+from osmhedge.workflow.settings.project import Project
+from osmhedge.workflow.tracking.tracker import Opening, Tracker, tracking
 
 
 def main(step: str) -> None:
     """Run a stage, or `params`, on the project in the working directory, and exit."""
+    parser = ArgumentParser(description="One step of the pipeline. For several jobs, use `osmhedge run -m`.")
+    parser.add_argument("overrides", nargs="*", metavar="OVERRIDE", help="KEY=VALUE, as for `osmhedge run`")
+    parser.add_argument(
+        "-c", "--cfg", choices=("job", "hydra", "all"), help="show the config, and do not run"
+    )
+    options = parser.parse_intermixed_args()
     prepare_process()
-    if step == "params":
-        sys.exit(exit_status(lambda: write_params(Path())))
-    run_stage({"simulate": _simulate, "train": _train, "hedge": _hedge, "evaluate": _evaluate}[step])
+    sys.exit(exit_status(lambda: _step(step, options.overrides, options.cfg)))
+
+
+def _step(step: str, overrides: list[str], shown: str | None) -> None:
+    if shown:
+        print(project_config(overrides).shown(shown), end="")
+    elif step == "params":
+        dvc_checks.write_params(Project.here(), overrides)
+    elif step == "check":
+        dvc_checks.check_conf(Project.here())
+        with atomic_file(CODE) as draft:
+            versions = dvc_checks.code_versions(project_config(overrides).values)
+            draft.write_text(json.dumps(versions, indent=1), encoding="utf-8")
+    else:
+        plan, start = project_plan(overrides), time.perf_counter()
+        key = hashlib.sha256(repr((Path.cwd(), plan.name, plan.config)).encode()).hexdigest()[:32]
+        with tracking(Opening.of(plan, stage=(step, key))) as tracker:
+            {"simulate": _simulate, "train": _train, "hedge": _hedge, "evaluate": _evaluate}[step](
+                plan, tracker
+            )
+            tracker.log_seconds(step, time.perf_counter() - start)
 
 
 # Each stage imports torch only once its input is accepted.
-def _simulate(plan: Plan) -> None:
+def _simulate(plan: Plan, tracker: Tracker) -> None:
     from osmhedge.workflow import stages
     from osmhedge.workflow.parallel import one_thread
 
+    def earlier_states(draft: Path) -> list[str]:
+        return [file.name for file in STATES.glob("[0-9a-f]" * 32 + ".safetensors")]
+
     with one_thread():
         stages.simulate(plan).save(SCENARIOS)
+        with atomic_folder(STATES, earlier_states) as draft:
+            stages.simulate_states(plan, draft)
 
 
-def _train(plan: Plan) -> None:
+def _train(plan: Plan, tracker: Tracker) -> None:
     from osmhedge.workflow import stages
 
     for note in plan.notes:
         to_stderr(note)
-    stages.train(plan).save(MODEL)
+    stages.train(plan, logger=tracker, states=STATES.resolve()).save(MODEL)
 
 
-def _hedge(plan: Plan) -> None:
+def _hedge(plan: Plan, tracker: Tracker) -> None:
     from osmhedge.hedging.scenarios import Scenarios
     from osmhedge.pricing.storage import load
     from osmhedge.workflow import stages
@@ -46,12 +91,7 @@ def _hedge(plan: Plan) -> None:
     stages.hedge(plan, load(MODEL), Scenarios.load(SCENARIOS)).save(BACKTEST)
 
 
-def _evaluate(plan: Plan) -> None:
-    with tracker(plan) as track:
-        _evaluate_and(track, plan)
-
-
-def _evaluate_and(track: Tracker, plan: Plan) -> None:
+def _evaluate(plan: Plan, tracker: Tracker) -> None:
     from osmhedge.hedging.result import BacktestResult
     from osmhedge.pricing.storage import load
     from osmhedge.workflow import stages
@@ -62,5 +102,9 @@ def _evaluate_and(track: Tracker, plan: Plan) -> None:
         (draft / "best.json").write_text(
             json.dumps(stages.best_hedge(evaluation), indent=1), encoding="utf-8"
         )
-    track(evaluation, RESULTS, {})
+        # DVC wants each of a stage's outputs, also where the book has no note or the market no smile.
+        for name, header in kinds.OPTIONAL_TABLES.items():
+            if not (draft / name).exists():
+                (draft / name).write_text(f"{header}\n", encoding="utf-8")
+    tracker.log_results(plan, evaluation, RESULTS)
     print(run_summary(evaluation, RESULTS, {}))

@@ -43,7 +43,7 @@ def note(tmp_path_factory):
     """Read from a file, trained, stored and loaded."""
     folder = tmp_path_factory.mktemp("note")
     (folder / "book.csv").write_text(BOOK.format(2.5))
-    train(read_book(folder / "book.csv", MARKET), MARKET, steps=40).save(folder / "model")
+    train(read_book(folder / "book.csv", MARKET), MARKET, steps=100).save(folder / "model")
     return osmhedge.load(folder / "model")
 
 
@@ -73,7 +73,7 @@ def test_the_docs_show_these_files():
 
 
 @pytest.mark.parametrize("locked", [False, True])
-@pytest.mark.parametrize("t", [0, 0.1, 0.24, 0.6, 0.9])
+@pytest.mark.parametrize("t", [0, 0.1, 0.215, 0.24, 0.6, 0.9])
 def test_the_product_has_its_values_in_each_status(note, t, locked):
     spots, values = by_convolution(t, locked)
     delta = np.gradient(values, spots)

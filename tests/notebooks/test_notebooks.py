@@ -1,38 +1,8 @@
 """The notebooks' cells run in this process, which spares each a kernel and half a minute of imports."""
 
-from pathlib import Path
-
-import matplotlib.pyplot as plt
-import mlflow
-import nbformat
 import numpy as np
-import pytest
 
-FOLDER = Path(__file__).parents[2] / "notebooks"
 SOLVER = {"width": 8, "points": 256, "iterations": 1, "evaluations": 4096}
-
-
-@pytest.fixture
-def execute(monkeypatch, tmp_path):
-    """Run a notebook with some of its parameters replaced, and return its variables."""
-
-    def run(name, **parameters):
-        notebook, variables = nbformat.read(FOLDER / name, as_version=4), {}
-        for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
-            assert not cell.outputs and cell.execution_count is None
-            exec(compile(cell.source, f"{name}:{cell.id}", "exec"), variables)
-            if "parameters" in cell.metadata.get("tags", ()):
-                assert parameters.keys() <= variables.keys()
-                variables |= parameters
-        return variables
-
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(plt, "show", plt.close)
-    plt.switch_backend("agg")
-    uri = mlflow.get_tracking_uri()
-    with plt.rc_context():
-        yield run
-    mlflow.set_tracking_uri(uri)
 
 
 def test_the_tour(execute):

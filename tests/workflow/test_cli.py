@@ -111,7 +111,7 @@ def test_a_correlation_is_repaired_only_on_request(tmp_path):
 def test_a_run_writes_the_documented_results(finished):
     assert {entry.name for entry in finished.iterdir()} == {
         *("prices.csv", "deltas.csv", "gammas.csv", "risk.csv", "trading.csv", "losses.csv"),
-        *("sensitivities.csv", ".osmhedge.json"),
+        *("sensitivities.csv", ".osmhedge.json", ".hydra", "osmhedge.log"),
         *("report.html", "figures", "model", "backtest", "metrics.json", "settings.yaml"),
     }
     prices, risk = read_output(finished / "prices.csv"), read_output(finished / "risk.csv")

@@ -1,6 +1,8 @@
 import json
 import shutil
 import subprocess
+import sys
+from itertools import pairwise
 from pathlib import Path
 
 import mlflow
@@ -14,9 +16,15 @@ from osmhedge.workflow.dvc_project import _require_watched, project_plan
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.settings.bundle import BUNDLE
 from osmhedge.workflow.settings.composition import compose, to_yaml
+from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.settings.schema import Config
 
 STAGES = yaml.safe_load((BUNDLE / "dvc.yaml").read_text())["stages"]
+CHECK = STAGES.pop("check")
+
+
+def composed(overrides=(), root=BUNDLE):
+    return compose(overrides, Project(root)).values
 
 
 @pytest.fixture
@@ -44,7 +52,7 @@ def stale_after_editing(project, run):
         text = file.read_text()
         assert old in text
         file.write_text(text.replace(old, new))
-        stale = set(json.loads(run("dvc", "status", "--json")))
+        stale = set(json.loads(run("dvc", "status", "--json"))) - {"check"}
         file.write_text(text)
         return stale
 
@@ -52,13 +60,22 @@ def stale_after_editing(project, run):
 
 
 def test_a_new_project_runs_only_what_changed_and_shares_its_results(
-    finished, write_inputs, quick, cli, project, run, stale_after_editing, environment, tmp_path
+    finished, write_inputs, quick, cli, project, run, stale_after_editing, environment, tmp_path, execute
 ):
     assert cli("init", project).status == 0
     assert "analytics = false" in (project / ".dvc/config").read_text()
     write_inputs(project / "inputs")
-    (project / "params.yaml").write_text(to_yaml(compose(quick, project / "conf")))
+    run("python", "pipeline/params.py", *quick, "tracking.enabled=true", "tracking.experiment=stages")
+    run("git", "add", ".")
+    run("git", "commit", "-m", "Set up")
     assert "Results are in results" in run("dvc", "repro")
+    client = mlflow.MlflowClient(environment["MLFLOW_TRACKING_URI"])
+    (logged,) = client.search_runs([client.get_experiment_by_name("stages").experiment_id])
+    assert {f"seconds/{stage}" for stage in STAGES} <= logged.data.metrics.keys()
+    assert logged.data.tags["mlflow.source.git.commit"] == run("git", "rev-parse", "HEAD").strip()
+    assert (logged.info.status, logged.data.params["hedge.paths"]) == ("FINISHED", "256")
+    assert len(list((project / "results/states").iterdir())) == 2
+    assert run("dvc", "repro").count("Running stage") == 1
     for name in ("prices.csv", "gammas.csv", "risk.csv"):
         assert (project / "results" / name).read_bytes() == (finished / name).read_bytes()
 
@@ -73,6 +90,10 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
     run("git", "clone", str(project), str(tmp_path / "clone"))
     run("dvc", "pull", cwd=tmp_path / "clone")
     assert (tmp_path / "clone/results/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
+    written, pulled = (
+        {file.name for file in (x / "results").glob("[!.]*")} for x in (project, tmp_path / "clone")
+    )
+    assert pulled == written >= {"notes.csv", "note_calls.csv", "smiles.csv"}
 
     best = read_output(finished / "risk.csv").sort_values("variance", kind="stable").iloc[0]
     shown = run("dvc", "metrics", "show")
@@ -95,6 +116,83 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
     (logged,) = client.search_runs([client.get_experiment_by_name("queue").experiment_id])
     assert (logged.info.run_name, logged.info.status) == ("queued (book)", "FINISHED")
     assert list((project / "mlruns").rglob("report.html"))
+    found = execute(
+        "compare_runs.ipynb",
+        uri=client.tracking_uri,
+        experiment="queue",
+        setting="hedge.asset_cost",
+        values=None,
+    )
+    assert list(found["best"]["hedge.asset_cost"]) == [0.01]
+
+
+def test_an_edit_of_conf_stops_dvc_repro_until_params_has_it(cli, project, run):
+    cli("init", project)
+    for name, old, new in (
+        ("params.yaml", "steps: 100", "steps: 7"),
+        ("conf/config.yaml", "seed: 0", "seed: 5"),
+    ):
+        run("dvc", "repro", "check")  # A hand edit of params.yaml stops nothing.
+        (project / name).write_text((project / name).read_text().replace(old, new))
+    with pytest.raises(AssertionError, match="conf/ has a new value of 'seed'"):
+        run("dvc", "repro")
+    shown = yaml.safe_load(run("python", "pipeline/train.py", "--cfg", "job", "bounds=false"))
+    assert (shown["grid"]["steps"], shown["seed"], shown["bounds"]) == (7, 0, False)
+    assert (
+        yaml.safe_load(run("python", "pipeline/train.py", "-c", "job", "solver=accurate"))["solver"]["width"]
+        == 32
+    )
+    run("python", "pipeline/params.py")
+    run("dvc", "repro", "check")
+
+
+def test_the_record_of_the_code_changes_with_an_upgrade_and_with_a_users_helper(
+    cli, project, run, environment, tmp_path
+):
+    cli("init", project)
+    (project / "own.py").write_text("from helper import solver")
+    run("python", "pipeline/params.py", "solver._target_=own.solver")
+    records = []
+    for helper, is_upgraded in (
+        ("solver = dict", False),
+        ("solver = object", False),
+        ("solver = object", True),
+    ):
+        (project / "helper.py").write_text(helper)
+        if is_upgraded:
+            shutil.copytree(
+                BUNDLE / "src", tmp_path / "new/src", ignore=shutil.ignore_patterns("__pycache__")
+            )
+            (tmp_path / "new/src/osmhedge/new.py").write_text("")
+            environment["PYTHONPATH"] = str(tmp_path / "new/src")
+        run("dvc", "repro", "check")
+        records.append(json.loads((project / "results/code.json").read_text()))
+    assert [{key for key in a if a[key] != b[key]} for a, b in pairwise(records)] == [
+        {"helper"},
+        {"osmhedge"},
+    ]
+
+
+def test_a_project_of_the_last_release_still_runs(finished, write_inputs, quick, project, run):
+    shutil.copytree(Path(__file__).with_name("earlier-project"), project)
+    write_inputs(project / "inputs")
+    (project / ".dvc").mkdir()
+    shutil.copyfile(BUNDLE / ".dvc/config", project / ".dvc/config")
+    run("git", "init")
+    run("python", "pipeline/params.py", *quick)
+    run("dvc", "repro")
+    assert (project / "results/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
+
+
+def test_a_temporary_copy_of_the_source_compiles_no_kernel_again(cli, project, run, environment):
+    cli("init", copy := project / ".dvc/tmp/exps/copy")
+    (project / "src").symlink_to(BUNDLE / "src")
+    shutil.copytree(BUNDLE / "src", copy / "src", ignore=shutil.ignore_patterns("__pycache__"))
+    run(sys.executable, "-m", "osmhedge.kernels")
+    environment |= {"DVC_ROOT": str(project), "PYTHONPATH": "src", "NUMBA_DEBUG_CACHE": "1"}
+    run("python", "-c", "from osmhedge.workflow.dvc_project import project_plan; project_plan()", cwd=copy)
+    log = run("python", "-m", "osmhedge.kernels", cwd=copy)
+    assert f"data loaded from '{copy}" in log and "data saved" not in log
 
 
 def test_init_takes_the_users_files_and_overwrites_nothing(files, cli, tmp_path, monkeypatch):
@@ -149,7 +247,7 @@ def test_a_file_that_a_hedge_setting_names_must_be_watched_with_its_own_tables(c
     Path("world.yaml").write_text(market.replace("correlation.csv", "inputs/correlation.csv"))
 
     def check(world):
-        _require_watched(Config.of(compose([f"hedge.world={world}"], tmp_path / "conf")), tmp_path)
+        _require_watched(Config.of(composed([f"hedge.world={world}"], tmp_path)), tmp_path)
 
     check("inputs/market.yaml")
     for world, refused in (("world.yaml", "world.yaml"), ("inputs/world.yaml", "outside.csv")):
@@ -161,7 +259,7 @@ def test_a_temporary_copy_keeps_its_stores_in_the_project(cli, tmp_path, monkeyp
     copy = tmp_path / "copy"
     cli("init", copy)
     monkeypatch.chdir(copy)
-    Path("params.yaml").write_text(to_yaml(compose(["experiment=call", "cache.dir=kept"], copy / "conf")))
+    Path("params.yaml").write_text(to_yaml(composed(["experiment=call", "cache.dir=kept"], copy)))
     monkeypatch.delenv("MLFLOW_TRACKING_URI")
     monkeypatch.setenv("DVC_ROOT", str(tmp_path))
     config = project_plan().config
@@ -180,21 +278,29 @@ def test_every_stage_of_the_checkout_sees_any_edit_of_code_or_input(project, run
         run("git", *arguments)
     # In place of a run, which would take minutes.
     (project / "results").mkdir()
-    for stage in STAGES.values():
+    for stage in (CHECK, *STAGES.values()):
         for output in (*stage["outs"], *stage.get("metrics", ())):
             (project / output).write_text("{}")
     run("git", "update-index", "--assume-unchanged", "dvc.lock")
     run("dvc", "commit", "--force")
     assert run("git", "status", "--porcelain") == ""
-    assert json.loads(run("dvc", "status", "--json")) == {}
+    assert json.loads(run("dvc", "status", "--json")).keys() == {"check"}
     assert stale_after_editing("src/osmhedge/workflow/plan.py", "import", "import ") == {*STAGES}
     assert stale_after_editing("examples/desk/instruments.csv", ",", ", ") == {*STAGES}
 
 
 def test_the_stages_watch_all_the_source_and_every_setting_that_could_change_their_results():
-    settings = {*Config.of(compose()).shareable()}
+    settings = {*Config.of(composed()).shareable()}
     for stage in STAGES.values():
-        assert {"src/osmhedge", "pipeline", "${inputs}", "${book.file}", "${market.file}"} <= {*stage["deps"]}
-    assert {*STAGES["train"]["params"]} == settings - {"hedge"}
-    assert {*STAGES["simulate"]["params"]} >= settings - {"solver", "bounds", "device"}
+        assert {
+            "src/osmhedge",
+            "pipeline",
+            *CHECK["outs"],
+            "${inputs}",
+            "${book.file}",
+            "${market.file}",
+        } <= {*stage["deps"]}
+    assert {*STAGES["train"]["params"]} == settings - {"hedge"} | {"trainer", "callbacks"}
+    assert "results/states" in {*STAGES["simulate"]["outs"]} & {*STAGES["train"]["deps"]}
+    assert {*STAGES["simulate"]["params"]} >= settings - {"bounds", "device"}
     assert {*STAGES["hedge"]["params"]} & {*STAGES["evaluate"]["params"]} >= settings

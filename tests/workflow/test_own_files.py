@@ -104,7 +104,8 @@ def test_a_refusal_comes_before_any_training(commands, cli, tmp_path, monkeypatc
 
 def test_every_file_of_a_run_is_one_that_was_checked_beforehand(finished):
     written = set(contents(finished)) - {RECORD}
-    assert {name for name in written if not any(fnmatch(name, own) for own in kinds.RUN.files)} == set()
+    checked = (*kinds.RUN.files, *kinds.CONFIGS, kinds.LOG)
+    assert {name for name in written if not any(fnmatch(name, own) for own in checked)} == set()
 
 
 def test_files_that_a_run_would_not_write_stay_beside_its_results(commands, cli, tmp_path, monkeypatch):

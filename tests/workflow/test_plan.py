@@ -11,19 +11,19 @@ from osmhedge.reference.exact import exact_pricer
 from osmhedge.workflow import stages
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.settings.bundle import BUNDLE
-from osmhedge.workflow.settings.composition import CONF, compose, read_params
+from osmhedge.workflow.settings.composition import compose, read_params
 
-EXPERIMENTS = sorted(file.stem for file in (CONF / "experiment").glob("*.yaml"))
-SOLVERS = sorted(file.stem for file in (CONF / "solver").glob("*.yaml"))
+EXPERIMENTS = sorted(file.stem for file in (BUNDLE / "conf" / "experiment").glob("*.yaml"))
+SOLVERS = sorted(file.stem for file in (BUNDLE / "conf" / "solver").glob("*.yaml"))
 
 
 def test_the_hedge_section_has_every_setting_at_its_default():
-    assert list(compose()["hedge"]) == list(HedgeSettings.model_fields)
+    assert list(compose().values["hedge"]) == list(HedgeSettings.model_fields)
     assert prepare().hedge == HedgeSettings()
 
 
 def test_params_yaml_is_what_make_params_writes():
-    assert read_params(BUNDLE / "params.yaml") == compose()
+    assert read_params(BUNDLE / "params.yaml") == compose().values
 
 
 def test_a_hand_edit_of_params_reads_exponents_as_numbers(tmp_path):

@@ -35,10 +35,10 @@ def test_one_bad_job_stops_the_sweep_before_it_starts(override, message, cli, tm
 @pytest.mark.usefixtures("no_report")
 @pytest.mark.parametrize("error", [TrainingFailed, ZeroDivisionError])
 def test_a_failed_job_spares_the_others(error, finished, files, quick, cli, tmp_path, monkeypatch):
-    def train(plan, progress, train=stages.train):
+    def train(plan, *rest, train=stages.train):
         if plan.config.seed == 1:
             raise error("The loss is not finite")
-        return train(plan, progress)
+        return train(plan, *rest)
 
     monkeypatch.setattr(stages, "train", train)
     out = tmp_path / "it's a sweep, here"
@@ -46,6 +46,7 @@ def test_a_failed_job_spares_the_others(error, finished, files, quick, cli, tmp_
     assert done.status == 1
     assert "The loss is not finite" in done.err
     assert "1 of 2 jobs failed: 0" in done.err
+    assert "The loss is not finite" in (out / "0/osmhedge.log").read_text()
     summary, alone = read_output(out / "summary.csv"), read_output(finished / "risk.csv")
     assert summary[["job", "seed"]].drop_duplicates().to_numpy().tolist() == [[1, 0]]
     assert summary[alone.columns].equals(alone)
@@ -86,7 +87,12 @@ def test_joblib_jobs_share_a_new_database_and_have_workers_of_their_own(
     assert sorted((run.info.run_name, run.info.status) for run in runs) == [
         ("seed=0 (book)", "FINISHED"),
         ("seed=1 (book)", "FINISHED"),
+        ("sweep of seed", "FINISHED"),
     ]
+    *jobs, parent = sorted(runs, key=lambda run: run.info.run_name)
+    assert {job.data.tags["mlflow.parentRunId"] for job in jobs} == {parent.info.run_id}
+    assert parent.data.params == {"seed": "0,1"}
+    assert "log10 gamma/call and 1 more" in jobs[0].data.metrics
 
 
 MORTAL = """
@@ -137,10 +143,10 @@ def test_a_launcher_that_stops_leaves_a_summary_of_what_finished(files, quick, c
 def test_a_killed_job_costs_only_itself_and_leaves_nothing_of_the_last_sweep(
     files, quick, cli, tmp_path, monkeypatch
 ):
-    def train(plan, progress, train=stages.train):
+    def train(plan, *rest, train=stages.train):
         if plan.config.seed == 5:
             os.kill(os.getpid(), signal.SIGKILL)
-        return train(plan, progress)
+        return train(plan, *rest)
 
     monkeypatch.setattr(stages, "train", train)
     out = tmp_path / "out"
@@ -151,4 +157,4 @@ def test_a_killed_job_costs_only_itself_and_leaves_nothing_of_the_last_sweep(
     summary = read_output(out / "summary.csv")
     assert summary[["job", "seed"]].drop_duplicates().to_numpy().tolist() == [[1, 0]]
     assert [path.parent.name for path in out.glob("*/prices.csv")] == ["1"]
-    assert [path.name for path in (out / "2").iterdir()] == ["mine.txt"]
+    assert {path.name for path in (out / "2").iterdir()} == {"mine.txt", "osmhedge.log"}

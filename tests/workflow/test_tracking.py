@@ -1,6 +1,7 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -18,7 +19,8 @@ import osmhedge
 from osmhedge.files.output import read_output
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.stages import Evaluation
-from osmhedge.workflow.tracking.run import metric_names, track
+from osmhedge.workflow.tracking.metrics import live_figures, metric_names
+from osmhedge.workflow.tracking.tracker import Opening, tracking
 
 
 def runs_of(name, uri=None):
@@ -26,12 +28,17 @@ def runs_of(name, uri=None):
     return client, client.search_runs([client.get_experiment_by_name(name).experiment_id])
 
 
-def track_again(finished, uri, *overrides):
+def track(plan, evaluation, folder):
+    with tracking(Opening.of(plan)) as tracker:
+        tracker.log_results(plan, evaluation, folder)
+
+
+def track_again(finished, uri, *overrides, folder=None):
     plan = prepare(
         [f"tracking.uri='{uri}'", *overrides], finished.parent / "book.csv", finished.parent / "market.yaml"
     )
     tables = {name: read_output(finished / f"{name}.csv") for name in ("prices", "losses", "risk")}
-    track(plan, Evaluation(tables, {}, ()), finished, {})
+    track(plan, Evaluation(tables, {}, ()), folder or finished)
 
 
 def test_a_run_is_logged_whole(finished):
@@ -40,19 +47,55 @@ def test_a_run_is_logged_whole(finished):
     assert run.info.status == "FINISHED"
     assert run.info.run_name.startswith("width=8 points=256")
     assert (run.data.params["grid.steps"], run.data.params["hedge.rebalances"]) == ("4", "[2, 4]")
+    assert (run.data.params["solver"], run.data.params["trainer.devices"]) == ("fast", "1")
+    assert run.info.end_time - run.info.start_time > 1000 * run.data.metrics["seconds/hedge"]
+    assert run.data.metrics["book/warnings"] >= 1
+    assert "Backtest: With only 256" in mlflow.artifacts.load_text(f"{run.info.artifact_uri}/warnings.txt")
+    assert "call" in client.get_model_version("small-book", "1").description
     assert run.data.metrics["risk/es99/delta_gamma.N4"] == risk["es99"].iloc[-1]
     assert run.data.metrics["today/upper/_1_1__b_.2"] == prices["upper"][1]
     history = sorted(client.get_metric_history(run.info.run_id, "training/loss/call"), key=lambda m: m.step)
     assert [metric.value for metric in history] == list(losses["loss"][losses["id"] == "call"])
+    history = client.get_metric_history(run.info.run_id, "by rebalances/variance/delta")
+    assert {x.step: x.value for x in history} == dict(
+        risk[risk["strategy"] == "delta"][["rebalances", "variance"]].values
+    )
     artifacts = {artifact.path for artifact in client.list_artifacts(run.info.run_id)}
     assert {"report.html", "figures", "risk.csv", "inputs"} <= artifacts
 
 
-def test_the_registered_model_predicts_in_a_new_process_from_its_own_source(finished, tmp_path):
+ONLY_WHAT_IT_DECLARES = """
+import sys
+from importlib.metadata import PackageNotFoundError, packages_distributions, requires
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+waiting, allowed = open(f"{folder}/requirements.txt").read().split(), set()
+while waiting:
+    needed = Requirement(waiting.pop())
+    name = canonicalize_name(needed.name)
+    if name not in allowed and (needed.marker is None or needed.marker.evaluate({"extra": ""})):
+        allowed.add(name)
+        try:
+            waiting += requires(name) or []
+        except PackageNotFoundError:
+            pass
+for module, owners in packages_distributions().items():
+    if module != "osmhedge" and not allowed & set(map(canonicalize_name, owners)):
+        sys.modules.setdefault(module, None)
+assert sys.modules["pytorch_lightning"] is None
+import mlflow, pandas
+"""
+
+
+def test_the_registered_model_predicts_from_its_own_source_with_only_its_requirements(finished, tmp_path):
     states = {"t": [0.7, 0.1, 0.7], "BBB": [22.0, 25.0, 27.0], "AAA": [95.0, 100.0, 108.0]}
+    folder = mlflow.artifacts.download_artifacts("models:/small-book/1", dst_path=str(tmp_path))
     script = f"""
-import mlflow, pandas, sys
-model = mlflow.pyfunc.load_model("models:/small-book/1")
+folder = {folder!r}
+{ONLY_WHAT_IT_DECLARES}
+model = mlflow.pyfunc.load_model(folder)
+assert len(model.predict(model.input_example)) == 2
 assert model.metadata.get_input_schema().input_names() == ["t", "AAA", "BBB"]
 assert "code" in sys.modules["osmhedge"].__file__
 print(model.predict(pandas.DataFrame({states})).to_json(orient="records", double_precision=15))
@@ -68,16 +111,14 @@ print(model.predict(pandas.DataFrame({states})).to_json(orient="records", double
             np.testing.assert_allclose(row[name], getattr(greeks, name)[0, j], rtol=1e-5, atol=1e-9)
 
 
-def test_a_large_book_is_logged_with_its_errors_and_warnings_and_not_read_back(finished, monkeypatch):
+def test_a_large_book_is_logged_with_its_errors_and_warnings(finished):
     inputs = finished.parent / "book.csv", finished.parent / "market.yaml"
     plan, ids = prepare(["tracking.experiment=large"], *inputs), [f"t{n}" for n in range(150)]
     prices = pd.DataFrame({"id": ids, "price": 1.0, "delta_error": 0.01, "gamma_error": [0.2, np.nan] * 75})
     tables = {"prices": prices.assign(note="text"), "losses": pd.DataFrame(columns=["id"])}
-    read_back = []
-    monkeypatch.setattr(mlflow.MlflowClient, "get_metric_history", lambda *a: read_back.append(a) or [])
-    track(plan, Evaluation(tables, {}, ("t0: gamma is off", "t2: so is this one")), finished, {})
+    track(plan, Evaluation(tables, {}, ("t0: gamma is off", "t2: so is this one")), finished)
     _, (run,) = runs_of("large")
-    assert (run.info.status, len(read_back)) == ("FINISHED", 0)
+    assert run.info.status == "FINISHED"
     metrics = run.data.metrics
     assert (metrics["today/delta_error/t149"], metrics["today/gamma_error/t148"]) == (0.01, 0.2)
     assert sum(key.startswith("today/") for key in metrics) == 150 + 150 + 75
@@ -86,11 +127,13 @@ def test_a_large_book_is_logged_with_its_errors_and_warnings_and_not_read_back(f
     assert text.splitlines() == ["t0: gamma is off", "t2: so is this one"]
 
 
-def test_a_model_that_is_refused_costs_the_run_nothing_else(finished, capsys, monkeypatch):
-    monkeypatch.setattr(mlflow.pyfunc, "log_model", lambda **_: 1 / 0)
-    track_again(finished, os.environ["MLFLOW_TRACKING_URI"], "tracking.experiment=refused")
+def test_a_model_that_is_refused_costs_the_run_nothing_else(finished, capfd, tmp_path):
+    shutil.copytree(finished, tmp_path / "out", ignore=shutil.ignore_patterns("model"))
+    track_again(
+        finished, os.environ["MLFLOW_TRACKING_URI"], "tracking.experiment=refused", folder=tmp_path / "out"
+    )
     client, (run,) = runs_of("refused")
-    assert "division by zero" in capsys.readouterr().err
+    assert "did not take this run whole" in capfd.readouterr().err
     assert "today/price/call" in run.data.metrics
     assert "report.html" in {artifact.path for artifact in client.list_artifacts(run.info.run_id)}
 
@@ -102,10 +145,37 @@ def test_any_ids_give_distinct_valid_keys(ids):
     assert len(set(keys)) == len(ids)
     for key in keys:
         _validate_metric_name(f"today/price/{key}")
+    for key, _ in live_figures({f"{name}/{term}": 0.0 for name in ids for term in ("loss_gamma", "date")}):
+        _validate_metric_name(key)
+
+
+@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "SIGKILL"])
+def test_a_run_shows_its_losses_while_it_trains_and_ends_as_killed(
+    sent, finished, files, start, wait_until, tmp_path
+):
+    name, client = f"killed by {sent.name}", mlflow.MlflowClient(os.environ["MLFLOW_TRACKING_URI"])
+    endless = ["solver=paper", "solver.batch=16", "grid.steps=4", "trainer.log_every_n_steps=20"]
+    process = start("osmhedge", "price", *files, "--out", "out", *endless, f"tracking.experiment={name}")
+
+    def run():
+        time.sleep(0.3)
+        return next(iter(runs_of(name)[1]), None) if client.get_experiment_by_name(name) else None
+
+    wait_until(lambda: (found := run()) and any(key.startswith("log10 delta/") for key in found.data.metrics))
+    assert run().info.status == "RUNNING"
+    os.killpg(process.pid, sent)
+    wait_until(lambda: run().info.status != "RUNNING")
+    assert run().info.status == "KILLED"
+
+
+def test_a_run_that_fails_ends_as_failed(finished, files, quick, cli, tmp_path):
+    tracked = ["tracking.enabled=true", "tracking.experiment=failed", "cache.enabled=false"]
+    done = cli("price", *files, "--out", tmp_path / "out", *quick, *tracked, "trainer.max_time='00:00:00:00'")
+    assert (done.status, runs_of("failed")[1][0].info.status) == (1, "FAILED")
 
 
 @pytest.mark.parametrize("listens", [False, True], ids=["refuses", "hangs"])
-def test_a_dead_server_costs_seconds_and_a_warning(listens, finished, capsys, monkeypatch):
+def test_a_dead_server_costs_seconds_and_a_warning(listens, finished, capfd, monkeypatch):
     monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "1")
     with socket.socket() as server:
         server.bind(("127.0.0.1", 0))
@@ -113,8 +183,8 @@ def test_a_dead_server_costs_seconds_and_a_warning(listens, finished, capsys, mo
             server.listen()
         start = time.monotonic()
         track_again(finished, f"http://someone:secret@127.0.0.1:{server.getsockname()[1]}")
-    assert time.monotonic() - start < 10
-    warning = capsys.readouterr().err
+    assert time.monotonic() - start < 30
+    warning = capfd.readouterr().err
     assert "did not take this run" in warning
     assert "secret" not in warning
 

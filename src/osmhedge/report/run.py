@@ -14,7 +14,7 @@ from osmhedge.report import canvas, hedge_figures, price_figures
 from osmhedge.report.notes import MOST_DRAWN, PATHS, NoteOdds, note_odds, profiles
 from osmhedge.report.page import write_page
 from osmhedge.report.risks import VOL_STRESS, BookRisks
-from osmhedge.report.sections import Hedging, book_interval, fit_row, unit_greeks
+from osmhedge.report.sections import Hedging, backtest_warnings, book_interval, fit_row, unit_greeks
 from osmhedge.report.today import Today
 from osmhedge.risks.table import sensitivities
 
@@ -50,7 +50,7 @@ def write_run_report(
         unit_greeks=list(unit_greeks(today)),
         fits=[fit_row(position) for position in today.positions],
         doubted=sorted(doubted, key=lambda position: -abs(position.value)),
-        warnings=[] if hedging is None else list(hedging.warnings()),
+        warnings=[] if result is None else list(backtest_warnings(result)),
         hedging=hedging,
         notes=notes,
         odds=odds,

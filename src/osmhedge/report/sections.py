@@ -95,22 +95,22 @@ class Hedging:
             if self.result.stresses
         ]
 
-    def warnings(self) -> Iterator[str]:
-        result = self.result
-        if result.paths < _FEW_PATHS:
-            yield (
-                f"With only {count(result.paths, 'path')}, VaR and ES rest on few outcomes, and their "
-                "standard errors may be too small. Raise hedge.paths."
-            )
-        if result.outside_share > _OFTEN_OUTSIDE:
-            yield (
-                f"In {percent(result.outside_share, 2)} of the backtest's states some trade lay outside its "
-                f"trained region, most often {result.ids[int(result.outside.argmax())]}. Greeks there are "
-                "extrapolated, so the hedges may look worse than they are."
-            )
-
     def _accounts(self) -> list[Row]:
         return self.money.merge(self.trading).to_dict("records")
+
+
+def backtest_warnings(result: BacktestResult) -> Iterator[str]:
+    if result.paths < _FEW_PATHS:
+        yield (
+            f"With only {count(result.paths, 'path')}, VaR and ES rest on few outcomes, and their "
+            "standard errors may be too small. Raise hedge.paths."
+        )
+    if result.outside_share > _OFTEN_OUTSIDE:
+        yield (
+            f"In {percent(result.outside_share, 2)} of the backtest's states some trade lay outside its "
+            f"trained region, most often {result.ids[int(result.outside.argmax())]}. Greeks there are "
+            "extrapolated, so the hedges may look worse than they are."
+        )
 
 
 def book_interval(today: Today) -> tuple[float, float] | None:

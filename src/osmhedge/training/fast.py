@@ -15,13 +15,14 @@ from osmhedge.pricing.solution import Solution
 from osmhedge.pricing.statuses import DateNetworks
 from osmhedge.training.assessment import assess, record_of, too_large
 from osmhedge.training.bounds import price_bounds
+from osmhedge.training.drawn_states import name_of
 from osmhedge.training.error_bars import Comparison
 from osmhedge.training.leap import walk_of
-from osmhedge.training.lines.line import is_line
+from osmhedge.training.lines.line import Line, is_line
 from osmhedge.training.lines.scheme import LineScheme
 from osmhedge.training.network_fit import OVERTIME, Budget, NetworkFit
 from osmhedge.training.problem import Problem
-from osmhedge.training.samples import Pairs
+from osmhedge.training.samples import Pairs, state_pool
 from osmhedge.training.schedule import FitDate, regridded, schedule
 from osmhedge.training.sharpening import sharpen
 from osmhedge.training.solver import Scheme, Solver
@@ -84,6 +85,15 @@ class FastSolver(Solver):
         reach = problem.chart.pace(0.0, terms.maturity).vol * math.sqrt(terms.maturity)
         needs = min(int(2 * reach), 8) + len(problem.breaks[:1])
         return round(self.width * (4 + (needs + 1) // 2 * 2) / 3)
+
+    def states(self, problem: Problem) -> Tensors:
+        if is_line(problem):
+            line = Line(problem)
+            return {
+                name_of(time): torch.tensor(line.span(time), dtype=torch.float64) for time in line.sources
+            }
+        scheme = _FastScheme(self, problem, torch.device("cpu"))
+        return {name_of(date.time): scheme.pool(date) for date in scheme.fit_dates}
 
     def scheme(self, problems: Sequence[Problem], device: torch.device) -> Scheme:
         if (width := self.batch_key(problems[0])) is not None:
@@ -188,7 +198,16 @@ class _FastScheme(Scheme):
         parent = {} if date.parent is None else done[self._positions[date.parent, date.group]]
         twin = {} if date.twin is None else done[self._positions[date.twin, date.group]]
         budget = self.solver.budget(self.problem, date, bool(done) and float(done[0]["loss"]) < _EASY)
-        return NetworkFit(self.problem, date, source, parent, twin, budget, self.solver.theta, self.like)
+        return NetworkFit(
+            self.problem, date, source, parent, twin, budget, self.solver.theta, self.pool(date)
+        )
+
+    def pool(self, date: FitDate) -> torch.Tensor:
+        """The states for a date. In one dimension, rounding to float32 would be the largest error."""
+        like = self.like if len(self.problem.chart.origin) == 1 else self.like.float()
+        if (given := self.given.states.get(name_of(date.time))) is not None:
+            return given.to(like)
+        return state_pool(self.problem, date.time, self.solver.budget(self.problem, date).points, like)
 
     def _results(self, done: Sequence[Tensors], time: float) -> list[Tensors]:
         return [done[self._positions[time, group]] for group in range(len(self.problem.groups))]

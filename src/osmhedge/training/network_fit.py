@@ -22,6 +22,7 @@ from osmhedge.training.group_step import GroupStep
 from osmhedge.training.problem import Problem
 from osmhedge.training.samples import Pairs, draw_points, training_set
 from osmhedge.training.schedule import FitDate
+from osmhedge.training.solver import TERMS
 
 _WORTHWHILE = 0.02
 """A step that lowers the loss by less than this share has stalled."""
@@ -64,18 +65,20 @@ class NetworkFit:
         twin: Tensors,
         budget: Budget,
         theta: float,
-        like: Tensor,
+        pool: Tensor,
     ) -> None:
-        self.problem, self.date, self.budget, self.like = problem, date, budget, like
+        """Labels are drawn in the precision of `pool`, which has the date's states."""
+        self.problem, self.date, self.budget = problem, date, budget
+        self.like = like = pool.new_empty(0, dtype=torch.float64)
         # A step across a jump has no gradient for the later date's driver.
         self.theta = theta if not problem.terms.product.has_levels else 1.0
         self.source, self.generator = source, stream(problem.seed, date.time)
         self.statuses, is_line = problem.groups[date.group], len(problem.chart.origin) == 1
-        period, precision = (date.time, date.source), like if is_line else like.float()
-        targets = GroupStep.of(problem, period, source, self.statuses, self.theta, self.generator, precision)
+        period = date.time, date.source
+        targets = GroupStep.of(problem, period, source, self.statuses, self.theta, self.generator, pool[:0])
         self.mixing, self.is_watched = targets.mixing, problem.terms.is_watched(date.time, self.statuses[0])
         kink = min(date.kink, date.time + problem.chart.sharpest(date.time))
-        points = draw_points(targets.outline, kink, budget.points, self.generator, precision)
+        points = draw_points(targets.outline, kink, budget.points, pool, self.generator)
         if self.is_watched and (barrier := problem.terms.product.barrier) is not None:
             points = beside(barrier, problem, date.time, points, self.generator)
             # The value is as sharp as shortly before an event, but beside one continuous face.
@@ -132,6 +135,11 @@ class NetworkFit:
     def patterns(self) -> Tensor:
         problem = self.problem
         return patterns_of(problem.chart.over(0.0, problem.terms.maturity), self._first_blocks).to(self.like)
+
+    def losses(self) -> dict[str, float]:
+        squares, count = self.fit.residual.square() / self.fit.residual.numel(), len(self.data.points)
+        terms = zip(TERMS, squares.tensor_split([count, 2 * count], 1), strict=True)
+        return {name: float(rows.sum()) for name, rows in terms if rows.numel()}
 
     def result(self) -> Tensors:
         network, outputs = self.network(), self._outputs()

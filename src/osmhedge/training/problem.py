@@ -1,7 +1,7 @@
 """One trade's BSDE, in the coordinates in which it is learned."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -18,6 +18,7 @@ from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.quote import Quote
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.charted import ChartedProduct
+from osmhedge.pricing.record import Tensors
 from osmhedge.pricing.valuation import Terms
 from osmhedge.training.states import scatter
 
@@ -39,6 +40,8 @@ class Problem:
     """Whether the networks read all the market's factors."""
     given_chart: Chart | None = None
     """The chart of networks that exist, or that a solver insists on. Else the smallest is found."""
+    states: Tensors = field(default_factory=dict, compare=False, repr=False)
+    """What `Solver.states` gave, if it was asked before training."""
 
     @cached_property
     def _probe_states(self) -> Tensor:

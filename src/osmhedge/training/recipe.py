@@ -1,16 +1,11 @@
-"""Training a book: independent jobs, each looked up in the cache, resumed or run."""
+"""How the trades of a book are trained: their problems, their states, and their keys in the cache."""
 
-import math
-import threading
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property, partial
-from itertools import islice
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
 
 import torch
-from threadpoolctl import threadpool_limits
-from tqdm import tqdm
 
 from osmhedge.contracts.payoffs import PayoffFunction
 from osmhedge.inputs import dates
@@ -23,17 +18,14 @@ from osmhedge.markets.model import MODELS
 from osmhedge.numerics.seeds import derive
 from osmhedge.pricing.record import TradeRecord
 from osmhedge.pricing.valuation import terms_of
-from osmhedge.runtime.jobs import Mapper
-from osmhedge.training.cache import Cache, key_of
-from osmhedge.training.divergence import require_convergence
-from osmhedge.training.failure import TrainingFailed
+from osmhedge.training.cache import key_of
+from osmhedge.training.drawn_states import is_edited, read_states, write_states
 from osmhedge.training.problem import Problem
 from osmhedge.training.solver import Solver
 
 _ALWAYS_IN_TERMS = {"payoff", "type", "weights", "strike", "lower", "upper", "maturity", "exercise"}
 """Other fields count only where they are set, so that a new one leaves the seeds of other trades alone."""
-BATCH = (1024, 50)
-"""The most trades in one: on a GPU, and on the CPU. It does not depend on the number of workers."""
+_STORED_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -48,6 +40,10 @@ class Recipe:
     bounds: bool
     payoffs: Mapping[str, PayoffFunction] | None
     driver: DriverFunction | None
+    trainer: Mapping[str, Any] = field(default_factory=dict)
+    """Further arguments of Lightning's Trainer, which change no result."""
+    states: Path | None = None
+    """The folder that `simulate_book` filled."""
 
     def terms(self, trade: Trade) -> str:
         """A trade without its id and quantity, but with its side where that changes the price."""
@@ -80,9 +76,34 @@ class Recipe:
                 derive(self.seed, "training", self.terms(trade)),
                 whole_market,
                 model.chart() if self.solver.whole_book else None,
+                read_states(self.states_file(trade)),
             ).examined(trade.id)
             for trade, terms in zip(trades, all_terms, strict=True)
         ]
+
+    def states_file(self, trade: Trade) -> Path | None:
+        """Its name stands for all that determines the states, so a stale file is never read."""
+        if self.states is None:
+            return None
+        return (
+            self.states
+            / f"{replace(self, device=torch.device('cpu'), bounds=False).key([trade])}.safetensors"
+        )
+
+    def groups(self, book: Book) -> list[tuple[Trade, ...]]:
+        """The distinct trades that need networks, in the groups that share them."""
+        distinct = {self.terms(trade): trade for trade in reversed(book.trades)}
+        trades = [x for _, x in sorted(distinct.items()) if not is_stock(x.payoff, self.payoffs)]
+        return [tuple(trades)] if self.solver.whole_book and trades else [(trade,) for trade in trades]
+
+    def is_hashable(self, group: Sequence[Trade]) -> bool:
+        """Whether `key` covers all that determines the group's networks. It cannot cover a user's code."""
+        return (
+            self.driver is None
+            and MODELS.get(self.market.model) in BUILT_IN
+            and type(self.solver).__module__.startswith("osmhedge.")
+            and all(trade.is_built_in and not is_edited(self.states_file(trade)) for trade in group)
+        )
 
     def key(self, trades: Sequence[Trade]) -> str:
         assets = range(len(self.market.assets)) if self.solver.whole_book else trades[0].assets(self.market)
@@ -91,153 +112,13 @@ class Recipe:
         return key_of(terms, market, self.solver, self.steps, self.seed, self.device.type, self.bounds)
 
 
-@dataclass(frozen=True)
-class Job:
-    recipe: Recipe
-    groups: Mapping[str, tuple[Trade, ...]]
-    """The trades of each entry in the cache, by its key."""
-    cache: Cache
-
-    @property
-    def trades(self) -> list[Trade]:
-        return [trade for group in self.groups.values() for trade in group]
-
-    @cached_property
-    def key(self) -> str:
-        """Of its finished dates."""
-        return next(iter(self.groups)) if len(self.groups) == 1 else key_of(*self.groups)
-
-    @property
-    def is_complete(self) -> bool:
-        return all(map(self.cache.is_complete, reversed(list(self.groups))))
-
-    def keep(self, records: Sequence[bytes]) -> None:
-        left = iter(records)
-        for key, group in self.groups.items():
-            self.cache.describe(key, _described(group))
-            self.cache.keep_records(key, list(islice(left, len(group))))
-        if len(self.groups) > 1:
-            self.cache.forget(self.key)
-
-
-def train_book(
-    book: Book, recipe: Recipe, cache: Cache, scratch: Cache, mapper: Mapper, progress: bool
-) -> list[bytes]:
-    """Each trade's record. A user's code cannot be hashed, so work with it goes to `scratch`."""
-    distinct = {recipe.terms(trade): trade for trade in reversed(book.trades)}
-    records = {
-        terms: recipe.stock(trade)
-        for terms, trade in distinct.items()
-        if is_stock(trade.payoff, recipe.payoffs)
-    }
-    trades = [distinct[terms] for terms in sorted(distinct.keys() - records.keys())]
-    groups = [tuple(trades)] if recipe.solver.whole_book and trades else [(trade,) for trade in trades]
-    is_built_in = recipe.driver is None and MODELS.get(recipe.market.model) in BUILT_IN
-    alike: dict[tuple[Cache, Hashable], list[tuple[str, tuple[Trade, ...], list[Problem]]]] = {}
-    for group in groups:
-        is_hashable = is_built_in and all(trade.is_built_in for trade in group)
-        key, own = recipe.key(group), cache if is_hashable else scratch
-        if (found := own.records(key)) is not None:
-            records.update(zip(map(recipe.terms, group), found, strict=True))
-        else:
-            problems = recipe.problems(group)
-            alike.setdefault((own, recipe.solver.batch_key(problems[0]) or key), []).append(
-                (key, group, problems)
-            )
-
-    waiting: list[tuple[Job, list[float]]] = []
-    for (own, _), entries in alike.items():
-        count = math.ceil(len(entries) / BATCH[recipe.device.type == "cpu"])
-        for batch in (entries[n::count] for n in range(count)):
-            costs = recipe.solver.costs([problem for *_, problems in batch for problem in problems])
-            waiting.append((Job(recipe, {key: group for key, group, _ in batch}, own), costs))
-    alike.clear()
-    waiting.sort(key=lambda item: -sum(item[1]))
-    jobs = [job for job, _ in waiting]
-    with _progress_bar(waiting, progress and bool(jobs)):
-        for job, found in zip(jobs, mapper(run, jobs) if jobs else (), strict=True):
-            if not job.is_complete:  # The worker has a disk of its own.
-                job.keep(found)
-            records.update(zip(map(recipe.terms, job.trades), found, strict=True))
-    return [records[recipe.terms(trade)] for trade in book.trades]
-
-
-def run(job: Job) -> list[bytes]:
-    """Train one group or batch, from the last date that the cache holds."""
-    from osmhedge.training.induction import induce  # Lightning takes seconds to import.
-
-    if all(kept := [job.cache.records(key) for key in job.groups]):
-        return [record for own in kept for record in own or ()]
-    recipe, trades = job.recipe, job.trades
-    job.cache.describe(job.key, _described(trades))
-    with _one_thread():
-        problems = [problem for group in job.groups.values() for problem in recipe.problems(group)]
-        scheme, done = recipe.solver.scheme(problems, recipe.device), job.cache.dates(job.key)
-        names = [trade.id for trade in trades]
-        try:
-            induce(scheme, names, done, partial(job.cache.keep_date, job.key), recipe.device)
-            finished = scheme.finish(done, recipe.bounds)
-            for name, problem, record in zip(names, problems, finished, strict=True):
-                require_convergence(name, problem, record.evidence)
-        except TrainingFailed:
-            job.cache.forget(job.key)
-            raise
-    records = [record.to_bytes() for record in finished]
-    job.keep(records)
-    return records
-
-
-def _described(trades: Sequence[Trade]) -> str:
-    first, more = trades[0], len(trades) - 1
-    text = f"{first.id}: {first.payoff} {first.type or ''}".strip() + f", {first.maturity:g} years"
-    return text + (f", and {more} more" if more else "")
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Sums are rounded differently on several threads, and these matrices are too small to gain from them."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-@contextmanager
-def _progress_bar(jobs: Sequence[tuple[Job, list[float]]], shown: bool) -> Iterator[None]:
-    """Follows the checkpoints, which is the one thing that every kind of worker reports."""
-    if not shown:
-        yield
-        return
-
-    def effort_spent() -> float:
-        return sum(
-            sum(costs if job.is_complete else costs[: job.cache.dates_done(job.key)]) for job, costs in jobs
-        )
-
-    count = sum(len(job.trades) for job, _ in jobs)
-    place = "CPU" if jobs[0][0].recipe.device.type == "cpu" else "GPU"
-    bar = tqdm(
-        desc=f"Training {count} trade{'s' if count > 1 else ''} on the {place}",
-        total=sum(sum(costs) for _, costs in jobs) * (1 + 1e-9),
-        initial=effort_spent(),
-        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
-        smoothing=0,
-    )
-    finished = threading.Event()
-
-    def follow() -> None:
-        while not finished.wait(1 if bar.fp.isatty() else 10):
-            bar.update(max(effort_spent() - bar.n, 0))
-
-    follower = threading.Thread(target=follow, daemon=True)
-    follower.start()
-    try:
-        yield
-    finally:
-        finished.set()
-        follower.join()
-        bar.update(max(effort_spent() - bar.n, 0))
-        bar.close()
+def simulate_book(book: Book, recipe: Recipe) -> None:
+    """Write each trade's training states to `recipe.states`, for as long as they fit in 256 MB."""
+    room = _STORED_BYTES
+    for group in recipe.groups(book):
+        for trade, problem in zip(group, recipe.problems(group), strict=True):
+            states, file = recipe.solver.states(problem), recipe.states_file(trade)
+            if (room := room - sum(points.nbytes for points in states.values())) < 0:
+                return
+            if states and file is not None:
+                write_states(file, states)

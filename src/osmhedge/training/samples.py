@@ -12,9 +12,11 @@ from osmhedge.features.blocks import Block
 from osmhedge.features.fused import directional
 from osmhedge.numerics import draws
 from osmhedge.numerics.draws import CHUNK
+from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.region import gauges
 from osmhedge.training.group_step import GroupStep
 from osmhedge.training.labels import Step, curved_one_in
+from osmhedge.training.problem import Problem
 from osmhedge.training.regression import Rows
 from osmhedge.training.states import ordinary, scatter
 
@@ -93,11 +95,22 @@ class TrainingSet:
         return Rows(jets, self.weight, self.emphasis, self.blur, self.sharpest, self.ridge), whitening
 
 
-def draw_points(step: Step, kink: float, count: int, generator: torch.Generator, like: Tensor) -> Tensor:
-    """`count` training points, many of them where the later value bends, however narrowly."""
-    problem, chart = step.problem, step.problem.chart
-    plain = round(count * (1 - _FOCUS))
-    pool = scatter(chart, step.time, problem.terms.maturity, plain + 3 * (count - plain), generator, like)
+def state_pool(problem: Problem, time: float, count: int, like: Tensor) -> Tensor:
+    """The states from which up to `count` training points are chosen."""
+    generator = stream(problem.seed, "states", time)
+    pool = scatter(problem.chart, time, problem.terms.maturity, _pool_size(count), generator, like)
+    return pool.contiguous()
+
+
+def _pool_size(count: int) -> int:
+    """Each point that goes where the value bends is chosen among three."""
+    return count + 2 * (count - round(count * (1 - _FOCUS)))
+
+
+def draw_points(step: Step, kink: float, count: int, pool: Tensor, generator: torch.Generator) -> Tensor:
+    """`count` training points from `pool`, many of them where the later value bends, however narrowly."""
+    chart, plain = step.problem.chart, round(count * (1 - _FOCUS))
+    pool = like = pool[: _pool_size(count)]
     moves = chart.over(step.time, kink)
     deviations = moves.deviations.to(like)
     # Each round keeps points in proportion to the bend round them, and scatters them for a closer look.

@@ -2,12 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from typing import ClassVar, Protocol
+from typing import ClassVar, Protocol, runtime_checkable
 
 import torch
 
 from osmhedge.pricing.record import Tensors, TradeRecord
 from osmhedge.training.problem import Problem
+
+TERMS = ("price", "delta", "gamma")
 
 
 class DateTask(Protocol):
@@ -19,6 +21,15 @@ class DateTask(Protocol):
 
     def result(self) -> Tensors:
         """All that later dates and `finish` need, with "loss": one number for each trade."""
+        ...
+
+
+@runtime_checkable
+class HasLosses(Protocol):
+    """A task whose loss can be logged as it falls."""
+
+    def losses(self) -> dict[str, float]:
+        """The loss after the last step, split into those of `TERMS` that it has."""
         ...
 
 
@@ -55,6 +66,13 @@ class Solver(ABC):
     def batch_key(self, problem: Problem) -> Hashable | None:
         """Trades with the same one may share a scheme, which changes none's result. None trains alone."""
         return None
+
+    def states(self, problem: Problem) -> Tensors:
+        """The training states that can be drawn before any date is fitted, by `drawn_states.name_of`.
+
+        A scheme finds them again in `problem.states`, and must draw the same ones where that is empty.
+        """
+        return {}
 
     @abstractmethod
     def scheme(self, problems: Sequence[Problem], device: torch.device) -> Scheme: ...

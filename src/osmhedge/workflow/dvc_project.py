@@ -1,38 +1,50 @@
 """A DVC project: the settings in params.yaml, and the places in results/."""
 
 import os
-import sys
-from collections.abc import Callable
+import shutil
+from collections.abc import Sequence
 from contextlib import chdir
 from dataclasses import replace
 from pathlib import Path
 
-from osmhedge.inputs.atomic import atomic_file
 from osmhedge.inputs.errors import InputError
-from osmhedge.workflow.errors import exit_status
-from osmhedge.workflow.plan import Plan, input_files
-from osmhedge.workflow.settings.composition import compose, read_params, to_yaml
+from osmhedge.runtime.source import PACKAGE
+from osmhedge.workflow.plan import Plan, input_files, labels
+from osmhedge.workflow.settings.composition import Composition, compose
+from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.settings.schema import Config
-from osmhedge.workflow.tracking.run import tracking_uri
+from osmhedge.workflow.tracking.tracker import tracking_uri
 
 RESULTS = Path("results")
-SCENARIOS, MODEL, BACKTEST = (RESULTS / name for name in ("scenarios", "model", "backtest"))
+STATES, SCENARIOS, MODEL, BACKTEST = (RESULTS / name for name in ("states", "scenarios", "model", "backtest"))
+CODE = RESULTS / "code.json"
+PARAMS = Path("params.yaml")
 
 
-def run_stage(stage: Callable[[Plan], object]) -> None:
-    """Run a stage on the project in the working directory, and exit."""
-    sys.exit(exit_status(lambda: stage(project_plan())))
+def project_config(overrides: Sequence[str] = ()) -> Composition:
+    """The settings of the project in the working directory."""
+    return compose(overrides, Project.here(), RESULTS, PARAMS)
 
 
-def project_plan() -> Plan:
-    experiment = os.environ.get("DVC_EXP_NAME")
-    plan = Plan.of(read_params(Path("params.yaml")), [experiment] if experiment else [], lambda notice: None)
+def project_plan(overrides: Sequence[str] = ()) -> Plan:
+    names = [*os.environ.get("DVC_EXP_NAME", "").split(), *labels(overrides)]
+    plan = Plan.of(project_config(overrides).values, names, lambda notice: None)
     here = Path.cwd()
     root = next((folder for folder in (here, *here.parents) if (folder / ".dvc").is_dir()), here)
     _require_watched(plan.config, root)
     # `dvc exp run --temp` and `--queue` run in a copy of the project, which they then delete.
-    lasting = Path(os.environ.get("DVC_ROOT", root), here.relative_to(root))
-    return replace(plan, config=_with_stores_in(lasting, plan.config))
+    lasting_root = Path(os.environ.get("DVC_ROOT", root))
+    if lasting_root != root and PACKAGE.is_relative_to(root):
+        _borrow_kernels(lasting_root / PACKAGE.relative_to(root))
+    return replace(plan, config=_with_stores_in(lasting_root / here.relative_to(root), plan.config))
+
+
+def _borrow_kernels(package: Path) -> None:
+    """A copy of the source lacks the compiled kernels. Numba compiles again only those that were edited."""
+    for file in package.rglob("__pycache__/*.nb[ic]"):
+        if not (copy := PACKAGE / file.relative_to(package)).exists():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(file, copy)
 
 
 def _require_watched(config: Config, root: Path) -> None:
@@ -67,9 +79,3 @@ def _with_stores_in(project: Path, config: Config) -> Config:
         cache = config.cache.model_copy(update={"dir": str(config.cache.folder)})
         tracking = config.tracking.model_copy(update={"uri": tracking_uri(config.tracking)})
     return replace(config, cache=cache, tracking=tracking)
-
-
-def write_params(project: Path) -> None:
-    """Compose the project's conf/ into its params.yaml."""
-    with atomic_file(project / "params.yaml") as draft:
-        draft.write_text(to_yaml(compose(conf=(project / "conf").resolve())), encoding="utf-8")

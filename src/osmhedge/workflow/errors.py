@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 
 from osmhedge.inputs.errors import InputError
-from osmhedge.training.failure import TrainingFailed
+from osmhedge.training.failure import TrainingFailed, TrainingStopped
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -19,7 +19,7 @@ def exit_status(command: Callable[[], object]) -> int:
         command()
     except InputError as error:
         return _say(str(error), BAD_INPUT)
-    except (RunFailed, TrainingFailed) as error:
+    except (RunFailed, TrainingFailed, TrainingStopped) as error:
         return _say(str(error), FAILED)
     except (OSError, MemoryError) as error:
         return _say(f"The command could not finish: {str(error) or 'out of memory'}", FAILED)

@@ -3,12 +3,13 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from inspect import signature
 from pathlib import Path
 from typing import Any
 
-from hydra.utils import get_object
+from hydra.errors import InstantiationException
+from hydra.utils import get_object, instantiate
 
 from osmhedge.files.book import book_table, read_book
 from osmhedge.files.market import market_dependencies, read_market
@@ -20,11 +21,24 @@ from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
 from osmhedge.inputs.smiles.reach import beyond_the_quotes
 from osmhedge.workflow.settings.bundle import BUNDLE
-from osmhedge.workflow.settings.composition import compose
+from osmhedge.workflow.settings.composition import Composition, compose, reason
 from osmhedge.workflow.settings.hedge import MARKET_SUFFIXES, read_settings
+from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.settings.schema import BookFile, Config, MarketFile, flattened, section
 
-_NOT_IN_NAMES = ("tracking", "cache", "parallel", "hydra", "experiment", "inputs", "book.file", "market.file")
+_NOT_IN_NAMES = (
+    "tracking",
+    "trainer",
+    "callbacks",
+    "hparams_search",
+    "cache",
+    "parallel",
+    "hydra",
+    "experiment",
+    "inputs",
+    "book.file",
+    "market.file",
+)
 
 File = str | Path | None
 
@@ -41,6 +55,8 @@ class Plan:
     """The overrides that change results, then the book's name: MLflow's list shows only the start."""
     notes: tuple[str, ...]
     """What the readers of the files had to say."""
+    choices: Mapping[str, str] = field(default_factory=dict)
+    """The option that each config group took, where that is known."""
 
     @property
     def inputs(self) -> list[Path]:
@@ -92,14 +108,34 @@ def input_files(config: Config, groups: Sequence[str] = ("book", "market", "hedg
 
 
 def prepare(
-    overrides: Sequence[str] = (), book: File = None, market: File = None, notify: Notify = to_stderr
+    overrides: Sequence[str] = (),
+    book: File = None,
+    market: File = None,
+    notify: Notify = to_stderr,
+    project: Project = Project(),
 ) -> Plan:
     """The plan of `osmhedge run` with these overrides and files."""
-    return Plan.of(with_files(compose(overrides), overrides, book, market), labels(overrides), notify)
+    return plan_of(compose(overrides, project), project, book, market, labels(overrides), notify)
 
 
-def with_files(values: dict[str, Any], overrides: Sequence[str], book: File, market: File) -> dict[str, Any]:
-    """The config with the command's files, or else with the example's, wherever it is installed."""
+def plan_of(
+    composition: Composition,
+    project: Project,
+    book: File,
+    market: File,
+    named: Sequence[str],
+    notify: Notify = to_stderr,
+) -> Plan:
+    values = with_files(composition.values, composition.hydra.overrides.task, book, market, project)
+    chosen = composition.hydra.runtime.choices.items()
+    choices = {group: name for group, name in chosen if name and not group.startswith("hydra/")}
+    return replace(Plan.of(values, named, notify), choices=choices)
+
+
+def with_files(
+    values: dict[str, Any], overrides: Sequence[str], book: File, market: File, project: Project
+) -> dict[str, Any]:
+    """The config with the command's files, or else with those of the project, wherever that is."""
     require_both(book, market)
     keys = {_key(override) for override in overrides}
     for name, file in (("book", book), ("market", market)):
@@ -113,7 +149,7 @@ def with_files(values: dict[str, Any], overrides: Sequence[str], book: File, mar
         if file is not None:
             entries["file"] = str(file)
         elif "_target_" not in entries and "file" in entries and not keys & {"inputs", f"{name}.file"}:
-            entries["file"] = str(BUNDLE / entries["file"])
+            entries["file"] = project.locate(str(entries["file"]))
     return values
 
 
@@ -136,7 +172,11 @@ def hedge_settings(config: Config, market: Market, notify: Notify = to_stderr) -
 def build(name: str, entries: Mapping[str, Any], *leading: Any) -> Any:
     """Call a section's `_target_` with its other entries. Unlike Hydra's own, it lets an InputError pass."""
     path = entries.get("_target_")
-    arguments = {key: value for key, value in entries.items() if key not in ("_target_", "file")}
+    arguments = {
+        key: _built(f"{name}.{key}", value)
+        for key, value in entries.items()
+        if key not in ("_target_", "file")
+    }
     try:
         function = get_object(str(path))
         accepted = signature(function)
@@ -149,6 +189,25 @@ def build(name: str, entries: Mapping[str, Any], *leading: Any) -> Any:
     except TypeError as error:
         raise InputError(f"{name}: {error}; its settings are {listing(accepted.parameters)}") from None
     return function(*leading, **arguments)
+
+
+def _built(name: str, value: Any) -> Any:
+    """An argument, with each `_target_` inside it called."""
+    if isinstance(value, list):
+        return [_built(name, item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "_target_" not in value:
+        return {key: _built(f"{name}.{key}", item) for key, item in value.items()}
+    return instantiated(name, value)
+
+
+def instantiated(name: str, entries: Mapping[str, Any]) -> Any:
+    """Hydra's own `instantiate`, with its errors in plain words."""
+    try:
+        return instantiate(entries, _convert_="all")
+    except InstantiationException as error:
+        raise InputError(f"{name} cannot be built: {reason(error)}") from None
 
 
 def _market(entries: Mapping[str, Any], notify: Notify) -> Market:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache, partial
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -22,13 +23,15 @@ from osmhedge.inputs.market import Market
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.storage import TrainedPricer
 from osmhedge.risks.table import sensitivities
+from osmhedge.runtime.devices import resolve_device
 from osmhedge.runtime.jobs import Job, Mapper, Result
 from osmhedge.training.cache import Cache
 from osmhedge.training.placement import training_device
+from osmhedge.training.recipe import Recipe, simulate_book
 from osmhedge.training.solver import Solver
 from osmhedge.workflow.evaluation import Evaluation
 from osmhedge.workflow.parallel import DaskCluster, LocalProcesses, can_fork, one_thread, open_mapper
-from osmhedge.workflow.plan import Plan, build
+from osmhedge.workflow.plan import Plan, build, instantiated
 from osmhedge.workflow.settings.composition import to_yaml
 from osmhedge.workflow.settings.schema import Config
 
@@ -40,8 +43,15 @@ def simulate(plan: Plan) -> Scenarios:
     return Scenarios.of(plan.book, plan.market, plan.hedge, plan.config.grid.steps, plan.config.seed)
 
 
-def train(plan: Plan, progress: bool = True) -> TrainedPricer:
-    return train_book(plan.config, plan.market, plan.book, progress=progress)
+def simulate_states(plan: Plan, folder: Path) -> None:
+    """Fill `folder` with the states that `train` would otherwise draw."""
+    config, cpu = plan.config, resolve_device("cpu")
+    settings = (solver_of(config), config.grid.steps, config.seed, cpu, config.bounds)
+    simulate_book(plan.book, Recipe(plan.market, *settings, None, None, states=folder))
+
+
+def train(plan: Plan, progress: bool = True, logger: Any = None, states: Path | None = None) -> TrainedPricer:
+    return train_book(plan.config, plan.market, plan.book, progress=progress, logger=logger, states=states)
 
 
 def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = True) -> BacktestResult:
@@ -62,6 +72,7 @@ def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: 
     # The figures' libraries take seconds to import, which the other stages are spared.
     from osmhedge.report.notes import note_odds, note_tables
     from osmhedge.report.run import write_run_report
+    from osmhedge.report.sections import backtest_warnings
     from osmhedge.report.tables import price_tables
 
     with one_thread():
@@ -79,9 +90,10 @@ def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: 
         write_run_report(pricer, result, folder, plan.notes, odds, risks)
     for name, table in tables.items():
         write_table(table, folder / f"{name}.csv")
-    warnings = (
+    warnings = [
         f"{name}: {text}" for name, e in zip(pricer.ids, pricer.evidence, strict=True) for text in e.warnings
-    )
+    ]
+    warnings += [] if result is None else [f"Backtest: {text}" for text in backtest_warnings(result)]
     evaluation = Evaluation(tables, _book_figures(pricer, tables["prices"]), tuple(warnings))
     (folder / "metrics.json").write_text(json.dumps(_headlines(evaluation), indent=1), encoding="utf-8")
     (folder / "settings.yaml").write_text(to_yaml(plan.config.shareable()), encoding="utf-8")
@@ -89,9 +101,9 @@ def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: 
 
 
 def train_book(
-    config: Config, market: Market, book: Book, bounds: bool = True, progress: bool = True
+    config: Config, market: Market, book: Book, bounds: bool = True, **options: Any
 ) -> TrainedPricer:
-    """Train any book, the user's or one of hedge instruments, as the config says."""
+    """Train any book, the user's or one of hedge instruments, as the config and `api.train`'s options say."""
     solver = solver_of(config)
     device = training_device(config.device, book, market, solver)
     with open_mapper(config.parallel, device) as mapper:
@@ -107,8 +119,10 @@ def train_book(
             device=_own_device(config, device),
             bounds=bounds and config.bounds,
             cache=cache.folder if config.cache.enabled else None,
-            progress=progress,
             mapper=partial(_with_lightning, mapper),
+            callbacks=callbacks_of(config),
+            trainer=config.trainer.model_dump(exclude={"accelerator", "devices"}),
+            **options,
         )
 
 
@@ -117,6 +131,16 @@ def solver_of(config: Config) -> Solver:
     if not isinstance(solver, Solver):
         raise InputError(f"solver._target_ is {config.solver['_target_']!r}; expected a subclass of Solver")
     return solver
+
+
+def callbacks_of(config: Config) -> list[Any]:
+    """An entry that is null switches a callback off."""
+    entries = {f"callbacks.{name}": entry for name, entry in config.callbacks.items() if entry is not None}
+    if faulty := [name for name, x in entries.items() if not (isinstance(x, dict) and "_target_" in x)]:
+        raise InputError(
+            *(f"{name} has no _target_; expected a Lightning callback's class" for name in faulty)
+        )
+    return [instantiated(name, entry) for name, entry in entries.items()]
 
 
 def best_hedge(evaluation: Evaluation) -> dict[str, object]:

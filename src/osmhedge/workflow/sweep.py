@@ -22,43 +22,69 @@ from osmhedge.files.output import write_table
 from osmhedge.inputs.atomic import workspace
 from osmhedge.inputs.errors import InputError, show, to_stderr
 from osmhedge.workflow.errors import RunFailed
+from osmhedge.workflow.job_log import logging_restored, without_password
 from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.destination import Destination
 from osmhedge.workflow.outputs.runs import of_run
 from osmhedge.workflow.plan import File, Plan, prepare
 from osmhedge.workflow.settings.composition import hydra_session, parse, reason
+from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.summary import lines_text, table_text
 from osmhedge.workflow.sweep_job import SUMMARIES, Outcome, Task
+from osmhedge.workflow.tracking.tracker import Opening, tracking
 
 if TYPE_CHECKING:
     import pandas as pd
 
 MAX_JOBS = 1000
 
-_QUIET = ("hydra/job_logging=none", "hydra/hydra_logging=none", "hydra.output_subdir=null")
+_SETTINGS = ("hydra/hydra_logging=none", "hydra.sweep.subdir=${hydra.job.num}")
+_FIXED = ("hydra.output_subdir=null",)
+"""Each job writes its .hydra/ together with its results."""
 _MOST_LAUNCHES = 3
 _MULTIRUN, _OUTCOMES = "multirun.yaml", "outcomes"
+_HYDRAS = (_MULTIRUN, "optimization_results.yaml")
+"""The files that Hydra and its sweepers write."""
 
 
 def sweep(
-    overrides: Sequence[str], out: Path, book: File = None, market: File = None, force: bool = False
+    overrides: Sequence[str],
+    out: Path | None = None,
+    book: File = None,
+    market: File = None,
+    force: bool = False,
+    project: Project = Project(),
+    backtest: bool = True,
 ) -> "pd.DataFrame":
     """Check every job, run each into a numbered folder of `out`, and return the rows of summary.csv.
 
     The results of an earlier sweep there are deleted before the first job starts, so the two never mix.
     """
-    parsed = [override for override in parse(overrides) if not override.is_hydra_override()]
-    swept = tuple(dict.fromkeys(o.get_key_element() for o in parsed if o.is_sweep_override()))
-    if "${" in str(out.resolve()):
-        raise InputError(f"--out is {out.resolve()}; expected a path without '${{', which Hydra would expand")
-    folder = QuotedString(str(out.resolve()), Quote.single).with_quotes()
-    arguments = [*_QUIET, "hydra.sweep.subdir=${hydra.job.num}", *overrides, f"hydra.sweep.dir={folder}"]
-    with hydra_session() as hydra:
-        plans = _check_jobs(parsed, book, market)
-        _check_launcher(hydra, arguments)
+    with hydra_session(project) as hydra:
+        given = [override for override in parse(overrides, hydra) if not override.is_hydra_override()]
+        # The first job's errors are worded better than those of the whole sweep's config.
+        first = [_choices(x)[0] for x in given if not x.is_interval_sweep()]
+        prepare(first, book, market, lambda notice: None, project)
+        settings = _hydra_settings(hydra, project, overrides)
+        out = out or Path(settings.sweep.dir)
+        if "${" in str(out.resolve()):
+            raise InputError(
+                f"--out is {out.resolve()}; expected a path without '${{', which Hydra would expand"
+            )
+        configured = parse([f"{key}={text}" for key, text in (settings.sweeper.params or {}).items()], hydra)
+        parsed = list({x.get_key_element(): x for x in (*configured, *given)}.values())
+        swept = tuple(x.get_key_element() for x in parsed if x.is_sweep_override())
+        # Another sweeper than Hydra's own chooses the values as it goes, so only the others can be checked.
+        is_grid = settings.sweeper._target_.endswith("BasicSweeper")
+        plans = _check_jobs(
+            [x for x in parsed if is_grid or not x.is_sweep_override()], book, market, project
+        )
+        plans = plans if is_grid else plans * min(settings.sweeper.get("n_trials", 1), MAX_JOBS)
         inputs = {path for plan in plans for path in plan.inputs}
-        summaries = Destination(out, kinds.SWEEP, kinds.SWEEP.files, inputs, force, is_shared=True)
-        destinations = [summaries, *_job_destinations(plans, summaries)]
+        summaries = Destination(
+            out, kinds.SWEEP, [*SUMMARIES.values(), *_HYDRAS], inputs, force, is_shared=True
+        )
+        destinations = [summaries, *_job_destinations(plans, summaries, backtest)]
         for destination in destinations:
             destination.check()
         with workspace(out.resolve(), out / _OUTCOMES) as home:
@@ -69,21 +95,39 @@ def sweep(
             for destination in reversed(destinations):
                 destination.clear()
             (outcomes := home / _OUTCOMES).mkdir()  # `home` itself is locked.
-            _launch(hydra, Task(book, market, swept, force, os.getpid(), outcomes), arguments)
-            done = {int(file.name): pickle.loads(file.read_bytes()) for file in outcomes.glob("[0-9]*")}
-            tables = _summarise([done[job] for job in sorted(done)], swept, summaries)
-    if failed := [str(job) for job in range(len(plans)) if job not in done]:
-        raise RunFailed(
-            f"{len(failed)} of {len(plans)} jobs failed: {', '.join(failed)}. Their logs say why."
-        )
-    return tables["risk"]
+            with tracking(_parent_run(plans, parsed)) as tracker:
+                task = Task(
+                    project, book, market, backtest, swept, force, os.getpid(), outcomes, tracker.run_id()
+                )
+                folder = QuotedString(str(out.resolve()), Quote.single).with_quotes()
+                _launch(hydra, task, [*_SETTINGS, *overrides, f"hydra.sweep.dir={folder}", *_FIXED])
+                done = {int(file.name): pickle.loads(file.read_bytes()) for file in outcomes.glob("[0-9]*")}
+                tables = _summarise([done[job] for job in sorted(done)], swept, summaries)
+                count = max(len(plans), len(list(outcomes.glob("started-*"))))
+                if failed := [str(job) for job in range(count) if job not in done]:
+                    raise RunFailed(
+                        f"{len(failed)} of {count} jobs failed: {', '.join(failed)}. Their logs say why."
+                    )
+    return tables["risk" if backtest else "prices"]
 
 
-def _job_destinations(plans: Sequence[Plan], summaries: Destination) -> Iterator[Destination]:
+def _parent_run(plans: Sequence[Plan], overrides: Sequence[Override]) -> Opening:
+    """The run under which the jobs' runs are nested. There is none if they go to different experiments."""
+    settings = plans[0].config.tracking
+    places = {(x.enabled, x.uri, x.experiment) for x in (plan.config.tracking for plan in plans)}
+    swept = dict(str(x.input_line).partition("=")[::2] for x in overrides if x.is_sweep_override())
+    name = f"sweep of {', '.join(swept)}" if swept else "sweep"
+    params = {key.lstrip("+"): values for key, values in swept.items()}
+    return Opening(
+        settings.model_copy(update={"enabled": settings.enabled and len(places) == 1}), name, params
+    )
+
+
+def _job_destinations(plans: Sequence[Plan], summaries: Destination, backtest: bool) -> Iterator[Destination]:
     """Those of this sweep's jobs, and of any further jobs that an earlier sweep left."""
     out = summaries.folder
     for number in range(MAX_JOBS if (out / _MULTIRUN).exists() else len(plans)):
-        names = of_run(plans[number], out).names if number < len(plans) else ()
+        names = of_run(plans[number], out, backtest).names if number < len(plans) else ()
         yield Destination(out / str(number), kinds.RUN, names, summaries.inputs, summaries.force)
 
 
@@ -91,8 +135,8 @@ def _launch(hydra: Any, task: Task, arguments: list[str]) -> None:
     """Return once no job is running, however they ended."""
     for _ in range(_MOST_LAUNCHES):
         try:
-            with _outliving_dead_jobs():
-                hydra.multirun("config", task, arguments, False)
+            with _outliving_dead_jobs(), logging_restored():
+                hydra.multirun(task.project.config_name, task, arguments, False)
             return
         except Exception as error:
             to_stderr(f"The launcher stopped: {reason(error)}")
@@ -123,7 +167,7 @@ def _outliving_dead_jobs() -> Iterator[None]:
         yield
 
 
-def _check_jobs(overrides: Sequence[Override], book: File, market: File) -> list[Plan]:
+def _check_jobs(overrides: Sequence[Override], book: File, market: File, project: Project) -> list[Plan]:
     choices = [_choices(override) for override in overrides]
     if math.prod(map(len, choices)) > MAX_JOBS:
         raise InputError(f"The sweep has more jobs than the limit of {MAX_JOBS:,}")
@@ -132,26 +176,28 @@ def _check_jobs(overrides: Sequence[Override], book: File, market: File) -> list
     plans = []
     for job in product(*choices):
         try:
-            plans.append(prepare(job, book, market, notices.setdefault))
+            plans.append(prepare(job, book, market, notices.setdefault, project))
         except InputError as error:
             faults |= dict.fromkeys(error.faults)
     if faults:
         raise InputError(*faults)
     for notice in notices:
         to_stderr(notice)
-    from osmhedge.workflow.stages import solver_of
+    from osmhedge.workflow.stages import callbacks_of, solver_of
 
     for plan in plans:
         solver_of(plan.config)
+        callbacks_of(plan.config)
     return plans
 
 
 def _choices(override: Override) -> list[str]:
     if not override.is_sweep_override():
         return [str(override.input_line)]
-    if not (override.is_choice_sweep() or override.is_range_sweep()) or "glob(" in str(override.input_line):
+    if override.is_interval_sweep():
         raise InputError(
-            f"The override {show(override.input_line)} cannot be swept; expected a,b,c or range(a,b)"
+            f"The override {show(override.input_line)} cannot be swept; expected a,b,c, range(a,b), "
+            "glob(*) or hydra/sweeper=optuna"
         )
     values = islice(override.sweep_string_iterator(), MAX_JOBS + 1)
     choices = [f"{override.get_key_element()}={value}" for value in values]
@@ -160,14 +206,12 @@ def _choices(override: Override) -> list[str]:
     return choices
 
 
-def _check_launcher(hydra: Any, arguments: list[str]) -> None:
+def _hydra_settings(hydra: Any, project: Project, overrides: Sequence[str]) -> Any:
     try:
-        hydra.compose_config("config", arguments, RunMode.MULTIRUN)
+        return hydra.compose_config(project.config_name, list(overrides), RunMode.MULTIRUN).hydra
     except (HydraException, OmegaConfBaseException) as error:
         hint = ""
-        if "Could not find 'hydra/launcher/submitit" in str(error):
-            hint = ". Install osmhedge with its `slurm` extra."
-        elif "Could not override" in str(error) and "hydra." not in str(error):
+        if "Could not override" in str(error) and "hydra." not in str(error):
             hint = ". If the key belongs to a swept experiment or solver, write it as ++KEY=VALUE."
         raise InputError(f"The overrides cannot be applied: {reason(error)}{hint}") from None
 
@@ -186,14 +230,18 @@ def _summarise(
         return pd.concat([pd.DataFrame(columns, index=table.index), table], axis=1)
 
     tables = {
-        name: pd.concat([labelled(o, name) for o in done], ignore_index=True) for name in SUMMARIES if done
+        name: pd.concat([labelled(o, name) for o in done], ignore_index=True)
+        for name in (done[0].tables if done else ())
     }
     with replace(summaries, names=SUMMARIES.values()).draft() as draft:
-        if (out / _MULTIRUN).is_file():  # Hydra wrote it. This puts it on the record.
-            (out / _MULTIRUN).replace(draft / _MULTIRUN)
+        for file in (
+            out / name for name in _HYDRAS if (out / name).is_file()
+        ):  # This puts them on the record.
+            (draft / file.name).write_text(without_password(file.read_text("utf-8")), encoding="utf-8")
+            file.unlink()
         for name, table in tables.items():
             write_table(table, draft / SUMMARIES[name])
-    if done:
+    if "risk" in tables:
         shown = [
             *tables["risk"].columns[: 1 + len(swept)],
             "strategy",
@@ -203,7 +251,9 @@ def _summarise(
             "es99",
         ]
         print(f"Hedged PnL, as a share of the gross premium\n{table_text(tables['risk'][shown], 3)}\n")
+    if done:
         if warned := [f"{o.warnings} in {o.folder / 'report.html'}" for o in done if o.warnings]:
             print(f"Warnings\n{lines_text(warned)}\n")
-        print(f"Each job's results are in its folder of {out}. Compare them in {out / SUMMARIES['risk']}")
+        summary = out / SUMMARIES[next(iter(tables))]
+        print(f"Each job's results are in its folder of {out}. Compare them in {summary}")
     return tables

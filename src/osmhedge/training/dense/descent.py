@@ -40,6 +40,7 @@ class Descent:
         self._iterations, self._learning_rate = iterations, learning_rate
         self._sample = period.system.scatter(period.time, SAMPLE, period.generator)
         self._trained: Networks = {}
+        self._latest: dict[str, Losses] = {}
         self._loss = torch.zeros_like(period.system.scales)
         self._steps_left = iterations * len(stages)
         self._steps = (finite for stage in stages for finite in self._minimise(stage))
@@ -51,6 +52,10 @@ class Descent:
         if not goes_on:
             self._steps.close()  # Frees the optimiser now, and not when the garbage collector comes by.
         return goes_on
+
+    def losses(self) -> dict[str, float]:
+        """The paper's delta and gamma networks share one loss, which counts as delta's."""
+        return {term: float(losses.mean()) for term, losses in self._latest.items()}
 
     def result(self) -> Tensors:
         low, high = self._sample.aminmax(dim=0)
@@ -71,6 +76,7 @@ class Descent:
             points = batch.points if index < batch_steps else None
             networks = {**self._trained, **{name: each.folded(points) for name, each in learners.items()}}
             losses = torch.where(period.live, stage.loss(period, networks, batch), 0.0)
+            self._latest["price" if "price" in stage.networks else "delta"] = losses.detach()
             finite = bool(losses.isfinite().all())
             if not finite or index >= iterations - reported:
                 self._loss += losses.detach() / reported

@@ -12,6 +12,7 @@ from osmhedge.training.exercise import NEAR, STEEPNESS
 from osmhedge.training.lines.mesh import hidden_units, training_points
 from osmhedge.training.lines.networks import ByPoint, Column, Networks, Premiums
 from osmhedge.training.lines.steps import Steps
+from osmhedge.training.solver import TERMS
 
 _NODES = 6
 _COLLAPSED = 0.003
@@ -49,7 +50,7 @@ class LineFit:
         emphasis = (
             torch.stack([size / (size + labels[0].abs()) / spacings, levels, levels**2 * spacings]) / size
         )
-        self._networks, self._loss = self._solved(
+        self._networks, self._residual = self._solved(
             -offsets * (-knots).exp(), offsets, levels, labels, emphasis
         )
         if steps.has_premiums:
@@ -57,8 +58,13 @@ class LineFit:
             self._networks = self._networks.with_premiums(replace(self.premiums, drift=drift))
         return False
 
+    def losses(self) -> dict[str, float]:
+        """These are means over the batch."""
+        terms = self._residual.square().unflatten(2, (len(TERMS), -1)).mean((0, 1, 3)) / len(TERMS)
+        return dict(zip(TERMS, terms.tolist(), strict=True))
+
     def result(self) -> Tensors:
-        return {"networks": self._networks.packed(), "loss": self._loss}
+        return {"networks": self._networks.packed(), "loss": self._residual.square().mean((1, 2))}
 
     def _solved(
         self, weights: Tensor, offsets: Tensor, levels: ByPoint, labels: Tensor, emphasis: Tensor
@@ -79,9 +85,7 @@ class LineFit:
             output = output + norms * torch.cholesky_solve(norms * (residual @ design.mT).mT, factor)
             residual = targets - output.mT @ design
         heights, slope, constant = output[:, :, 0].split([self.width, 1, 1], 1)
-        return Networks(weights, offsets, heights, slope, constant, self.premiums), residual.square().mean(
-            (1, 2)
-        )
+        return Networks(weights, offsets, heights, slope, constant, self.premiums), residual
 
     def _drift(self, levels: ByPoint, waiting: ByPoint) -> Column:
         """How fast the boundary recedes, as in `training.exercise`, on average over the points near it.

@@ -6,6 +6,7 @@ from functools import cached_property
 from osmhedge.inputs import dates
 from osmhedge.inputs.curves import Curve
 from osmhedge.pricing.index_option import IndexOption
+from osmhedge.training.drawn_states import name_of
 from osmhedge.training.problem import Problem
 from osmhedge.training.schedule import regridded, schedule
 from osmhedge.training.states import FURTHEST
@@ -113,6 +114,8 @@ class Line:
 
     def span(self, t: float) -> tuple[float, float]:
         """The lowest and the highest point that the network at `t` must cover."""
+        if (given := self.given.states.get(name_of(t))) is not None:
+            return float(given.min()), float(given.max())
         far = FURTHEST * self.leverage
         low = min(-far, *(self.scattered(t, -far, -_COVERED, is_real) for is_real in (False, True)))
         high = max(far, *(self.scattered(t, far, _COVERED, is_real) for is_real in (False, True)))

@@ -3,34 +3,37 @@
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from osmhedge.workflow import stages
+from osmhedge.workflow.evaluation import Evaluation
+from osmhedge.workflow.job_log import LOG, job_log, write_configs
+from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.destination import Destination
 from osmhedge.workflow.plan import Plan
+from osmhedge.workflow.settings.composition import Composition
 from osmhedge.workflow.settings.hedge import remember
-from osmhedge.workflow.tracking.beside import Tracker
-from osmhedge.workflow.tracking.run import track
+from osmhedge.workflow.summary import book_summary, run_summary
+from osmhedge.workflow.tracking.tracker import Opening, tracking
 
 
 @dataclass(frozen=True)
 class Finished:
-    evaluation: stages.Evaluation
+    evaluation: Evaluation
     seconds: dict[str, float]
     """By stage."""
 
 
 def run(
     plan: Plan,
+    composition: Composition,
     out: Destination,
     *,
     backtest: bool = True,
     progress: bool = True,
-    tracker: Tracker | None = None,
+    parent_run: str | None = None,
 ) -> Finished:
     """Run the stages, replace the results in `out` if all succeed, and tell MLflow."""
     seconds: dict[str, float] = {}
@@ -40,14 +43,26 @@ def run(
         start = time.perf_counter()
         yield
         seconds[stage] = time.perf_counter() - start
+        tracker.log_seconds(stage, seconds[stage])
+        LOG.info("The stage %s took %.1f s.", stage, seconds[stage])
 
-    stages.solver_of(plan.config)
-    with TemporaryDirectory(prefix="osmhedge-") as copy:
-        with out.draft() as draft:
-            # Scenarios are only a recipe until they are walked, so this costs nothing and refuses early.
-            scenarios = stages.simulate(plan) if backtest else None
+    with ExitStack() as stack:
+        copy = stack.enter_context(TemporaryDirectory(prefix="osmhedge-"))
+        tracker = stack.enter_context(tracking(Opening.of(plan, parent_run)))
+        from osmhedge.workflow import stages  # torch loads while MLflow does.
+
+        # These cost nothing, and refuse early: scenarios are only a recipe until they are walked.
+        stages.solver_of(plan.config)
+        stages.callbacks_of(plan.config)
+        scenarios = stages.simulate(plan) if backtest else None
+        with (
+            out.draft() as draft,
+            job_log(composition.hydra, draft if kinds.LOG in out.names else out.folder),
+        ):
+            LOG.info("\n".join([book_summary(plan.book, plan.market), *plan.notes]))
+            write_configs(composition, draft)
             with timed("train"):
-                pricer = stages.train(plan, progress)
+                pricer = stages.train(plan, progress, tracker)
             pricer.save(draft / "model")
             remember(plan.hedge, draft / "model")
             result = None
@@ -57,8 +72,9 @@ def run(
                 result.save(draft / "backtest")
             with timed("evaluate"):
                 evaluation = stages.evaluate(plan, pricer, result, draft)
-            if plan.config.tracking.enabled:
+            LOG.info(run_summary(evaluation, out.folder, seconds))
+            if tracker:
                 # Another run may replace `out` at any moment, so MLflow gets this run's files from a copy.
                 shutil.copytree(draft, copy, dirs_exist_ok=True, ignore=shutil.ignore_patterns("backtest"))
-        (tracker or partial(track, plan))(evaluation, Path(copy), seconds)
+        tracker.log_results(plan, evaluation, Path(copy))
     return Finished(evaluation, seconds)

@@ -11,14 +11,25 @@ from osmhedge.files.book import read_book
 from osmhedge.files.book_writer import write_book
 from osmhedge.files.market import market_dependencies, read_market
 from osmhedge.files.market_copy import copy_market
-from osmhedge.workflow.dvc_project import write_params
+from osmhedge.workflow.dvc_checks import write_params
 from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.destination import RECORD, Destination
 from osmhedge.workflow.plan import File, require_both
 from osmhedge.workflow.settings.bundle import BUNDLE
+from osmhedge.workflow.settings.project import Project
 
 _IGNORED = {
-    ".gitignore": ("/results/", "/dvc_plots/", "/mlruns/", "/mlflow.db*", "__pycache__/", ".venv/", RECORD),
+    ".gitignore": (
+        "/results/",
+        "/outputs/",
+        "/multirun/",
+        "/dvc_plots/",
+        "/mlruns/",
+        "/mlflow.db*",
+        "__pycache__/",
+        ".venv/",
+        RECORD,
+    ),
     ".dvcignore": ("__pycache__",),
     ".dvc/.gitignore": ("/config.local", "/tmp", "/cache"),
 }
@@ -70,14 +81,15 @@ def _lay_out(project: Path) -> None:
     config = project / "conf/config.yaml"
     text = config.read_text(encoding="utf-8")
     config.write_text(text.replace("inputs: examples", "inputs: inputs"), encoding="utf-8")
-    write_params(project)
+    write_params(Project(project), [])
     # `dvc init` would report to DVC's makers before analytics could be switched off.
     (project / ".dvc").mkdir()
     shutil.copyfile(BUNDLE / ".dvc/config", project / ".dvc/config")
     pipeline = yaml.safe_load((BUNDLE / "dvc.yaml").read_text(encoding="utf-8"))
     for stage in pipeline["stages"].values():
         stage["cmd"] = stage["cmd"].removeprefix(_OWN_SOURCE)
-        stage["deps"] = [dep for dep in stage["deps"] if dep not in _OWN_DEPS]
+        if "deps" in stage:
+            stage["deps"] = [dep for dep in stage["deps"] if dep not in _OWN_DEPS]
     (project / "dvc.yaml").write_text(yaml.safe_dump(pipeline, sort_keys=False), encoding="utf-8")
 
 

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 def config_of(overrides: Sequence[str]) -> Config:
     if fixed := [text for text in overrides if text.lstrip("+~").startswith(("book", "market", "inputs"))]:
         raise InputError(f"{listing(fixed)} cannot apply: the book and the market are the stored model's")
-    return Config.of(compose(overrides))
+    return Config.of(compose(overrides).values)
 
 
 def inputs_of(config: Config, *paths: Path | None) -> list[Path]:

@@ -67,12 +67,16 @@ PRICED = {
     "report.html": _PAGE,
     **_figures("cross_gammas residuals correlation_risk"),
 }
-OF_NOTES = {
-    "notes.csv": _table("id,call,knock_in,loss,expected_life"),
-    "note_calls.csv": _table("id,time,call"),
-    **_figures("notes"),
+OPTIONAL_TABLES = {
+    "notes.csv": "id,call,knock_in,loss,expected_life",
+    "note_calls.csv": "id,time,call",
+    "smiles.csv": "asset,expiry,strike,vol,surface",
 }
-OF_SMILES = {"smiles.csv": _table("asset,expiry,strike,vol,surface")}
+"""Their headers."""
+OF_NOTES = {name: _table(OPTIONAL_TABLES[name]) for name in ("notes.csv", "note_calls.csv")} | _figures(
+    "notes"
+)
+OF_SMILES = {"smiles.csv": _table(OPTIONAL_TABLES["smiles.csv"])}
 OF_HEDGES = {
     "risk.csv": _table("strategy,rebalances,mean,variance,[a-z0-9_,]*,semivariance_se"),
     "trading.csv": _table("strategy,rebalances,instruments,[a-z_,]*,largest_position_99"),
@@ -84,6 +88,9 @@ MODEL = {
     "model/trade-*.safetensors": _SAFETENSORS,
 }
 BACKTEST = {"backtest/backtest.json": r'\{\n "settings": .*', "backtest/backtest.safetensors": _SAFETENSORS}
+
+CONFIGS = [f".hydra/{name}.yaml" for name in ("config", "hydra", "overrides")]
+LOG = "osmhedge.log"
 
 _EVALUATED, _OF_A_RUN = PRICED | OF_NOTES | OF_SMILES | OF_HEDGES, {"model/model.json": _MODEL}
 RUN = Kind("run", _EVALUATED | MODEL | BACKTEST, _OF_A_RUN)

@@ -8,14 +8,18 @@ from osmhedge.workflow.outputs.destination import Destination
 from osmhedge.workflow.plan import Plan
 
 
-def of_run(plan: Plan, out: Path, backtest: bool = True, force: bool = False) -> Destination:
-    names = [*_evaluated(plan, backtest), *kinds.MODEL, *(kinds.BACKTEST if backtest else ())]
+def of_run(
+    plan: Plan, out: Path, backtest: bool = True, force: bool = False, has_log: bool = False
+) -> Destination:
+    """`has_log` makes the log one of the results, which a run that fails does not write."""
+    names = [*_evaluated(plan, backtest), *kinds.MODEL, *kinds.CONFIGS, *(kinds.BACKTEST if backtest else ())]
+    names += [kinds.LOG] * has_log
     return Destination(out, kinds.RUN, names, plan.inputs, force)
 
 
 def of_stage(plan: Plan, results: Path) -> Destination:
     """For the pipeline's last stage, which leaves the model and the backtest to the others."""
-    return Destination(results, kinds.EVALUATION, [*_evaluated(plan, True), "best.json"], plan.inputs, None)
+    return Destination(results, kinds.EVALUATION, kinds.EVALUATION.files, plan.inputs, None)
 
 
 def _evaluated(plan: Plan, backtest: bool) -> list[str]:

@@ -1,14 +1,19 @@
 """Hydra's composition of conf/ with overrides, and its errors in plain words."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
 import yaml
+from hydra.core.config_search_path import SearchPathQuery
+from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException
@@ -16,42 +21,80 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from osmhedge.inputs.errors import InputError, choices, show
-from osmhedge.workflow.settings.bundle import BUNDLE
+from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.settings.schema import flattened
 
-CONF = BUNDLE / "conf"
+_ERRORS = (HydraException, OmegaConfBaseException, RecursionError, ValueError, yaml.YAMLError)
 
-_ERRORS = (HydraException, OmegaConfBaseException, RecursionError, ValueError)
+
+@dataclass(frozen=True)
+class Composition:
+    job: DictConfig
+    """As Hydra composed it, with its interpolations."""
+    hydra: DictConfig
+    """Hydra's own settings."""
+    values: dict[str, Any]
+    """`job` as plain data, resolved."""
+
+    def shown(self, part: str) -> str:
+        """What Hydra's `--cfg` prints for `job`, `hydra` or `all`."""
+        hydra_part = OmegaConf.to_yaml({"hydra": self.hydra}) * (part != "job")
+        return hydra_part + to_yaml(self.values) * (part != "hydra")
 
 
 @contextmanager
-def hydra_session(conf: Path = CONF) -> Iterator[Any]:
-    """Hydra over `conf`, whatever Hydra the caller has running."""
-    callers = GlobalHydra.instance().hydra
+def hydra_session(project: Project) -> Iterator[Any]:
+    """Hydra over the project's configs, whatever Hydra the caller has running."""
+    callers = GlobalHydra.instance().hydra, HydraConfig.instance().cfg
     GlobalHydra.instance().clear()
     try:
-        with hydra.initialize_config_dir(str(conf), job_name="osmhedge", version_base="1.3"):
-            yield GlobalHydra.instance().hydra
+        with hydra.initialize_config_dir(str(project.root / "conf"), job_name="osmhedge", version_base="1.3"):
+            session: Any = GlobalHydra.instance().hydra
+            if project.config_dir is not None:
+                path = session.config_loader.get_search_path()
+                path.prepend("command-line", f"file://{project.config_dir}", SearchPathQuery(provider="main"))
+                session.config_loader.repository.initialize_sources(path)
+            yield session
     finally:
-        GlobalHydra.instance().hydra = callers
+        GlobalHydra.instance().hydra, HydraConfig.instance().cfg = callers
 
 
-def compose(overrides: Sequence[str] = (), conf: Path = CONF) -> dict[str, Any]:
-    """The config as plain data, with its interpolations resolved."""
+def compose(
+    overrides: Sequence[str] = (),
+    project: Project = Project(),
+    out: Path | None = None,
+    params: Path | None = None,
+) -> Composition:
+    """One job's config. `out` is its folder, if not that of `hydra.run.dir`.
+
+    `params` is a config that was composed before. It stands for conf/, unless an override names a group.
+    """
     parsed = parse(overrides)
     if sweeps := [override.input_line for override in parsed if override.is_sweep_override()]:
         hint = "use `osmhedge sweep` to run each, or brackets for a list, as in hedge.rebalances=[10,100]"
         raise InputError(*(f"The override {show(line)} has several values; {hint}" for line in sweeps))
-    with hydra_session(conf):
+    with hydra_session(project) as session:
+        name, groups = project.config_name, _groups(session)
+        if params is not None and not any(override.key_or_group in groups for override in parsed):
+            ConfigStore.instance().store(name := "osmhedge_params", _load(params))
         try:
-            return resolved(hydra.compose("config", list(overrides)))
+            whole = hydra.compose(name, list(overrides), return_hydra_config=True)
+            if whole.hydra.job.chdir:
+                raise InputError("hydra.job.chdir is true; expected false, as paths start where you are")
+            whole.hydra.runtime.output_dir = escaped(Path(out or whole.hydra.run.dir).absolute())
+            HydraConfig.instance().set_config(whole)
+            job = OmegaConf.masked_copy(whole, [str(key) for key in whole if key != "hydra"])
+            return Composition(job, whole.hydra, resolved(job))
+        except InputError:
+            raise
         except _ERRORS as error:
-            faults = list(_unknown_options(parsed, conf)) or list(_unknown_keys(parsed, conf))
+            faults = list(_unknown_options(parsed, groups)) or list(_unknown_keys(parsed, groups, name))
             raise InputError(*(faults or [f"The overrides cannot be applied: {reason(error)}"])) from None
 
 
-def parse(overrides: Sequence[str]) -> list[Override]:
-    parser, parsed, faults = OverridesParser.create(), [], []
+def parse(overrides: Sequence[str], session: Any = None) -> list[Override]:
+    """With a `hydra_session`, a glob can list its group."""
+    parser, parsed, faults = OverridesParser.create(session and session.config_loader), [], []
     for text in overrides:
         try:
             parsed += parser.parse_overrides([text])
@@ -65,18 +108,28 @@ def parse(overrides: Sequence[str]) -> list[Override]:
     return parsed
 
 
+def escaped(path: Path) -> str:
+    """Hydra expands ${...} in any text, unless a backslash stands before it."""
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", str(path))
+
+
 def resolved(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def read_params(path: Path) -> dict[str, Any]:
-    """A composed config from a file. OmegaConf reads 1e-3 as a number, which PyYAML does not."""
+    """A composed config from a file, as it is written there."""
+    return cast(dict[str, Any], OmegaConf.to_container(_load(path)))
+
+
+def _load(path: Path) -> DictConfig:
+    """OmegaConf reads 1e-3 as a number, which PyYAML does not."""
     try:
         config = OmegaConf.load(path)
         if not isinstance(config, DictConfig):
             raise ValueError("expected settings, and found a list")
-        return resolved(config)
-    except (*_ERRORS, OSError, yaml.YAMLError) as error:
+        return config
+    except (*_ERRORS, OSError) as error:
         raise InputError(f"{path} cannot be read: {' '.join(str(error).split())}") from None
 
 
@@ -85,24 +138,22 @@ def to_yaml(values: dict[str, Any]) -> str:
     return OmegaConf.to_yaml(values)
 
 
-def _groups(conf: Path) -> dict[str, list[str]]:
-    folders = (folder for folder in sorted(conf.iterdir()) if folder.is_dir())
-    return {folder.name: sorted(file.stem for file in folder.glob("*.yaml")) for folder in folders}
+def _groups(session: Any) -> dict[str, list[str]]:
+    names = (name for name in session.config_loader.list_groups("") if name != "hydra")
+    return {name: session.config_loader.get_group_options(name) for name in names}
 
 
-def _unknown_options(overrides: Sequence[Override], conf: Path) -> Iterator[str]:
-    groups = _groups(conf)
+def _unknown_options(overrides: Sequence[Override], groups: dict[str, list[str]]) -> Iterator[str]:
     for override in overrides:
         options, value = groups.get(override.key_or_group), override.value()
         if options and value not in options:
             yield f"{override.key_or_group} is {show(value)}; {choices(value, options)}"
 
 
-def _unknown_keys(overrides: Sequence[Override], conf: Path) -> Iterator[str]:
-    groups = _groups(conf)
+def _unknown_keys(overrides: Sequence[Override], groups: dict[str, list[str]], name: str) -> Iterator[str]:
     try:
         chosen = [str(override.input_line) for override in overrides if override.key_or_group in groups]
-        keys = list(flattened(resolved(hydra.compose("config", chosen))))
+        keys = list(flattened(cast(dict[str, Any], OmegaConf.to_container(hydra.compose(name, chosen)))))
     except _ERRORS:
         return
     for override in overrides:
@@ -127,6 +178,9 @@ def _hint(key: str, keys: Sequence[str]) -> str:
 
 def reason(error: Exception) -> str:
     lines = str(error).strip().splitlines() or [type(error).__name__]
+    for plugin, extra in (("launcher/submitit", "slurm"), ("sweeper/optuna", "optuna")):
+        if f"Could not find 'hydra/{plugin}" in str(error):
+            return f"{lines[0]}. Install osmhedge with its `{extra}` extra."
     if isinstance(error, MissingConfigException) and error.options:
         return f"{lines[0]}; {choices(str(error.missing_cfg_file).rpartition('/')[2], error.options)}"
     cause = str(error.__cause__ or "").strip().splitlines()

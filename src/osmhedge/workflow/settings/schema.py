@@ -1,8 +1,9 @@
 """The schema of the config. Importing it does not import torch."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -32,6 +33,7 @@ class _Scalars(_Section):
     seed: int = Field(ge=0, lt=2**63, description="a whole number, 0 or more")
     bounds: Switch
     device: str = Field(pattern=r"^(auto|cpu|gpu|cuda(:\d+)?)$", description="auto, cpu, gpu, cuda or cuda:N")
+    optimized_metric: Text = Field(default="best/variance", description="a metric's key")
 
 
 class Grid(_Section):
@@ -63,6 +65,25 @@ class TrackingSettings(_Section):
     register_as: Name | None = Field(default=None, description="a name")
 
 
+class TrainerSettings(_Section):
+    """Those arguments of Lightning's Trainer that the solver leaves open."""
+
+    accelerator: Literal["auto", "cpu", "gpu", "cuda"] = Field(default="auto", description="auto, cpu or gpu")
+    devices: Literal["auto", 1] | tuple[Annotated[int, Field(ge=0)]] = Field(
+        default=1, description="1, or one GPU's number as in [2]; parallel.scheduler uses several GPUs"
+    )
+    log_every_n_steps: int | None = Field(default=None, ge=1, description="a whole number, 1 or more")
+    max_time: str | None = Field(default=None, pattern=r"^\d+(:\d+){3}$", description="DD:HH:MM:SS")
+    profiler: Literal["simple", "advanced"] | None = Field(default=None, description="simple or advanced")
+    detect_anomaly: Switch = False
+
+    @property
+    def device(self) -> str:
+        """The choice in the words of the setting `device`."""
+        is_numbered = isinstance(self.devices, tuple) and self.accelerator != "cpu"
+        return f"cuda:{self.devices[0]}" if is_numbered else self.accelerator  # type: ignore[index]
+
+
 class _File(_Section):
     file: Text = Field(description="a file's path")
 
@@ -82,37 +103,58 @@ _SECTIONS: dict[str, type[Record]] = {
     "cache": CacheSettings,
     "parallel": ParallelSettings,
     "tracking": TrackingSettings,
+    "trainer": TrainerSettings,
 }
-_GROUPS = ("market", "book", "solver", "hedge")
+_GROUPS = ("market", "book", "solver", "hedge", "callbacks")
+_OPTIONAL = ("trainer", "callbacks")
+_CHANGE_NO_RESULT = (
+    "inputs",
+    "optimized_metric",
+    "cache",
+    "parallel",
+    "tracking",
+    "trainer",
+    "callbacks",
+    "own",
+)
 
 
 @dataclass(frozen=True)
 class Config:
-    """Checked settings. The four groups stay plain data, as they need the files or torch to be built."""
+    """Checked settings. The groups stay plain data, as they need the files or torch to be built."""
 
     inputs: str
     seed: int
     bounds: bool
     device: str
+    optimized_metric: str
     grid: Grid
     cache: CacheSettings
     parallel: ParallelSettings
     tracking: TrackingSettings
+    trainer: TrainerSettings
     market: dict[str, Any]
     book: dict[str, Any]
     solver: dict[str, Any]
     hedge: dict[str, Any]
+    callbacks: dict[str, Any]
+    own: dict[str, Any]
+    """The user's own keys, which other settings may refer to."""
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Config":
         """From a composed config. InputError names every fault."""
         known = [*_Scalars.model_fields, *_SECTIONS, *_GROUPS]
-        faults = [f"unknown setting {show(key)}; {choices(key, known)}" for key in values if key not in known]
-        fields, own = _Scalars.examine({key: values[key] for key in _Scalars.model_fields if key in values})
-        faults += own
+        own = {key: value for key, value in values.items() if key not in known}
+        fields, faults = _Scalars.examine(
+            {key: values[key] for key in _Scalars.model_fields if key in values}
+        )
+        faults += [
+            f"unknown setting {show(key)}; {choices(key, known)}" for key in own if _is_slip(key, known)
+        ]
         for name in (*_SECTIONS, *_GROUPS):
             try:
-                entries = values.get(name)
+                entries = values.get(name) or ({} if name in _OPTIONAL else values.get(name))
                 if not isinstance(entries, dict):
                     raise InputError(f"{name} is {show(entries)}; expected settings, as in {name}.KEY=VALUE")
                 fields[name] = section(_SECTIONS[name], name, entries) if name in _SECTIONS else entries
@@ -120,14 +162,27 @@ class Config:
                 faults += error.faults
         if faults:
             raise InputError(*faults)
-        return cls(**fields)
+        if (device := fields["trainer"].device) != "auto":
+            if fields["device"] not in ("auto", device):
+                raise InputError(
+                    f"device is {fields['device']} and trainer chooses {device}; set one of them"
+                )
+            fields["device"] = device
+        return cls(
+            **{"optimized_metric": _Scalars.model_fields["optimized_metric"].default, **fields}, own=own
+        )
 
     def shareable(self) -> dict[str, Any]:
         """The settings that determine results. The others may hold a server's address and password."""
-        kept = {
-            key: v for key, v in vars(self).items() if key not in ("inputs", "cache", "parallel", "tracking")
-        }
+        kept = {key: v for key, v in vars(self).items() if key not in _CHANGE_NO_RESULT}
         return {key: v.model_dump() if isinstance(v, Record) else v for key, v in kept.items()}
+
+
+def _is_slip(key: object, known: Sequence[str]) -> bool:
+    """Whether the key is about one letter from a setting. Any other is the user's own."""
+    return bool(
+        get_close_matches(str(key)[:100], [x for x in known if abs(len(x) - len(str(key))) < 2], 1, 0.75)
+    )
 
 
 def section(kind: type[Record], name: str, entries: Mapping[str, Any]) -> Any:

@@ -1,0 +1,2 @@
+# Each entry is a Lightning callback, as in device_stats.yaml.
+{}

@@ -1,0 +1,179 @@
+"""Training a book: independent jobs, each looked up in the cache, resumed or run."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import islice
+from pathlib import Path
+
+import torch
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from osmhedge.inputs.book import Book, Trade
+from osmhedge.inputs.trade import is_stock
+from osmhedge.runtime.jobs import Mapper, repeatedly
+from osmhedge.training.cache import Cache, key_of
+from osmhedge.training.divergence import require_convergence
+from osmhedge.training.failure import TrainingFailed
+from osmhedge.training.journal import Entry, Journal, Logger, Relay, relaying
+from osmhedge.training.problem import Problem
+from osmhedge.training.recipe import Recipe
+
+BATCH = (1024, 50)
+"""The most trades in one: on a GPU, and on the CPU. It does not depend on the number of workers."""
+
+
+@dataclass(frozen=True)
+class Job:
+    recipe: Recipe
+    groups: Mapping[str, tuple[Trade, ...]]
+    """The trades of each entry in the cache, by its key."""
+    cache: Cache
+    journals: Path | None = None
+    """The folder for its losses, if somebody wants them."""
+
+    @property
+    def trades(self) -> list[Trade]:
+        return [trade for group in self.groups.values() for trade in group]
+
+    @cached_property
+    def key(self) -> str:
+        """Of its finished dates."""
+        return next(iter(self.groups)) if len(self.groups) == 1 else key_of(*self.groups)
+
+    @property
+    def is_complete(self) -> bool:
+        return all(map(self.cache.is_complete, reversed(list(self.groups))))
+
+    def keep(self, records: Sequence[bytes]) -> None:
+        left = iter(records)
+        for key, group in self.groups.items():
+            self.cache.describe(key, _described(group))
+            self.cache.keep_records(key, list(islice(left, len(group))))
+        if len(self.groups) > 1:
+            self.cache.forget(self.key)
+
+
+def train_book(
+    book: Book,
+    recipe: Recipe,
+    cache: Cache,
+    scratch: Cache,
+    mapper: Mapper,
+    progress: bool,
+    logger: Logger | None = None,
+) -> list[bytes]:
+    """Each trade's record. Work that the cache's keys cannot cover goes to `scratch`."""
+    stocks = (trade for trade in book.trades if is_stock(trade.payoff, recipe.payoffs))
+    records = {recipe.terms(trade): recipe.stock(trade) for trade in stocks}
+    alike: dict[tuple[Cache, Hashable], list[tuple[str, tuple[Trade, ...], list[Problem]]]] = {}
+    for group in recipe.groups(book):
+        key, own = recipe.key(group), cache if recipe.is_hashable(group) else scratch
+        if (found := own.records(key)) is not None:
+            records.update(zip(map(recipe.terms, group), found, strict=True))
+        else:
+            problems = recipe.problems(group)
+            alike.setdefault((own, recipe.solver.batch_key(problems[0]) or key), []).append(
+                (key, group, problems)
+            )
+
+    waiting: list[tuple[Job, list[float]]] = []
+    journals = None if logger is None else scratch.folder
+    for (own, _), entries in alike.items():
+        count = math.ceil(len(entries) / BATCH[recipe.device.type == "cpu"])
+        for batch in (entries[n::count] for n in range(count)):
+            costs = recipe.solver.costs([problem for *_, problems in batch for problem in problems])
+            waiting.append((Job(recipe, {key: group for key, group, _ in batch}, own, journals), costs))
+    alike.clear()
+    waiting.sort(key=lambda item: -sum(item[1]))
+    jobs = [job for job, _ in waiting]
+    relays = {job.key: Relay(scratch.folder / job.key, _label(job), logger) for job in jobs} if logger else {}
+    with _progress_bar(waiting, progress and bool(jobs)), relaying(relays) as finish:
+        for job, (found, losses) in zip(jobs, mapper(run, jobs) if jobs else (), strict=True):
+            finish(job.key, losses)
+            if not job.is_complete:  # The worker has a disk of its own.
+                job.keep(found)
+            records.update(zip(map(recipe.terms, job.trades), found, strict=True))
+    return [records[recipe.terms(trade)] for trade in book.trades]
+
+
+def run(job: Job) -> tuple[list[bytes], list[Entry]]:
+    """Train one group or batch, from the last date that the cache holds. Returns its records and losses."""
+    from osmhedge.training.induction import induce  # Lightning takes seconds to import.
+
+    if all(kept := [job.cache.records(key) for key in job.groups]):
+        return [record for own in kept for record in own or ()], []
+    recipe, trades = job.recipe, job.trades
+    journal = None if job.journals is None else Journal(job.journals / job.key)
+    job.cache.describe(job.key, _described(trades))
+    with _one_thread():
+        problems = [problem for group in job.groups.values() for problem in recipe.problems(group)]
+        scheme, done = recipe.solver.scheme(problems, recipe.device), job.cache.dates(job.key)
+        names = [trade.id for trade in trades]
+        keep = partial(job.cache.keep_date, job.key)
+        try:
+            induce(scheme, names, done, keep, recipe.device, recipe.trainer, journal)
+            finished = scheme.finish(done, recipe.bounds)
+            for name, problem, record in zip(names, problems, finished, strict=True):
+                require_convergence(name, problem, record.evidence)
+        except TrainingFailed:
+            job.cache.forget(job.key)
+            raise
+    records = [record.to_bytes() for record in finished]
+    job.keep(records)
+    return records, journal.entries if journal else []
+
+
+def _label(job: Job) -> str:
+    first, *others = job.trades
+    return f"{first.id} and {len(others)} more" if others else first.id
+
+
+def _described(trades: Sequence[Trade]) -> str:
+    first, more = trades[0], len(trades) - 1
+    text = f"{first.id}: {first.payoff} {first.type or ''}".strip() + f", {first.maturity:g} years"
+    return text + (f", and {more} more" if more else "")
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """Sums are rounded differently on several threads, and these matrices are too small to gain from them."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+@contextmanager
+def _progress_bar(jobs: Sequence[tuple[Job, list[float]]], shown: bool) -> Iterator[None]:
+    """Follows the checkpoints, which is the one thing that every kind of worker reports."""
+    if not shown:
+        yield
+        return
+
+    def effort_spent() -> float:
+        return sum(
+            sum(costs if job.is_complete else costs[: job.cache.dates_done(job.key)]) for job, costs in jobs
+        )
+
+    count = sum(len(job.trades) for job, _ in jobs)
+    place = "CPU" if jobs[0][0].recipe.device.type == "cpu" else "GPU"
+    bar = tqdm(
+        desc=f"Training {count} trade{'s' if count > 1 else ''} on the {place}",
+        total=sum(sum(costs) for _, costs in jobs) * (1 + 1e-9),
+        initial=effort_spent(),
+        bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed} spent, {remaining} left",
+        smoothing=0,
+    )
+
+    def update() -> None:
+        bar.update(max(effort_spent() - bar.n, 0))
+
+    with bar, repeatedly(update, 1 if bar.fp.isatty() else 10):
+        yield

@@ -1,0 +1,6 @@
+"""The backtest's market paths."""
+
+from osmhedge.pipeline import main
+
+if __name__ == "__main__":
+    main("simulate")
