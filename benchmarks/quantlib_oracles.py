@@ -107,6 +107,18 @@ class HestonPde(Valuation):
         self.trade, self.market, self.nodes = trade, market, nodes
         self._solver = cache(self._solve)
 
+    def outside(self, t, states):
+        """Beyond QuantLib's mesh, as after a cash dividend that takes the whole spot."""
+
+        def is_refused(spot, variance):
+            try:
+                self._solver(t).interpolateAt(math.log(spot), max(variance, 1e-6))
+            except RuntimeError as error:
+                return "extrapolation" in str(error)
+            return False
+
+        return torch.tensor([t < self.terms.maturity and is_refused(*state) for state in states.tolist()])
+
     def continuation(self, t, states, order=2):
         solver = self._solver(t)
 
