@@ -101,6 +101,20 @@ def test_steep_wings_give_right_greeks_and_no_warning(terms):
     assert (errors(pricer.valuations[0], exact, market) < [0.002, 0.01, 0.05]).all()
 
 
+def test_a_stressed_spot_is_priced_where_a_far_higher_vol_carries_it_further():
+    flat = market_of([0.65], 0.04, 0.01)
+    table = jump_table(flat, np.array([7, 21, 40]) / 365, 0.65, 1.0, 0.0, 0.25)
+    market = Market(rate=0.04, assets=[dict(flat.assets[0]) | {"vol": table}], extrapolation="widening")
+    trade, states = option(underlyings="S0", maturity=0.4), start(market) * torch.tensor([[1.8], [2.4], [3]])
+    valuations = (
+        train(trade, market, steps=100, bounds=False).valuations[0],
+        IndexPde(trade, market, 1001, 200),
+    )
+    found, exact = (x.value(0.0, states)[0].price.tolist() for x in valuations)
+    assert (model_of(market).volatility(0.0, states) > 1.8 * states).all()
+    assert found == pytest.approx(exact, abs=0.004)
+
+
 def test_the_bounds_count_the_bias_of_long_joint_moves(monkeypatch):
     flat = market_of([0.22, 0.22], 0.03, 0.01, correlation=0.9)
     tables = (ssvi_table(flat, 0.22, skew, 1.0, [1.0]) for skew in (-0.8, 0.6))

@@ -44,18 +44,20 @@ def scatter(
     )
     spread = chart.spread(maturity).to(like)
     start = chart.origin.to(like) + reach**2 * spread * offset
-    points = chart.scatter(
-        t, start, (1 + widening**3 * (0.3 + 0.7 / math.sqrt(size))) * shock, realism.round()
-    )
+    shock = (1 + widening**3 * (0.3 + 0.7 / math.sqrt(size))) * shock
+    points = chart.scatter(t, start, shock, realism.round())
 
     # In a crisis the market moves as a whole; in some, one asset goes its own way, and in some all do.
     alone, apart, kind, memory = torch.rand(4, count, 1, generator=generator).to(like)
     far = FURTHEST
+    if size == 1:  # There is no other asset to move against, and there are points to spare for far paths.
+        kind, shock = 0 * kind, 2 * shock
     stressed = at_level(chart, points, far * (2 * level - 1) * torch.where(kind < 0.5, 1, memory))
     stressed = one_apart(chart, stressed, far * (2 * alone - 1) * ((kind >= 0.5) & (kind < 0.8)), generator)
     stressed = all_apart(chart, stressed, far * apart * (kind >= 0.8), generator)
-    # Paths go on from a stressed state, so some keep the move that time has brought.
-    stressed = stressed + (memory < 0.3) * (points - at_level(chart, points, 0 * level))
+    # Paths go on from a stressed state under the vol that holds there, which may be far higher than today's.
+    stress = stressed - at_level(chart, points, 0 * level)
+    stressed = torch.where(memory < 0.3, chart.scatter(t, start + stress, shock, realism.round()), stressed)
     return _with_ruin(chart, maturity, torch.where(crisis < (0.35 if size == 1 else 0.15), stressed, points))
 
 
