@@ -7,20 +7,20 @@ from functools import partial
 
 import numpy as np
 import torch
-from funding_bounds import funding_bounds, funding_case
 from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
-from one_factor import CorridorValuation
-from quantlib_oracles import AmericanValuation, HestonPde, american_price, heston_errors
-from unequal import unequal_market
-from validation.payoffs import OWN_PAYOFFS, on_performances
+from support.funding_bounds import funding_bounds, funding_case
+from support.one_factor import CorridorValuation
+from support.payoffs import OWN_PAYOFFS, on_performances
+from support.quantlib_oracles import AmericanValuation, HestonPde, american_price, heston_errors
+from support.references.accuracy import relative_errors
+from support.references.one_asset import IndexPde
+from support.references.pde import TwoAssetValuation
+from support.references.sobol import SobolValuation
+from support.unequal import unequal_market
 
 from osmhedge import Asset, HestonAsset, Market, Trade
 from osmhedge.markets.catalogue import model_of
-from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation, has_exact
-from osmhedge.reference.one_asset import IndexPde
-from osmhedge.reference.pde import TwoAssetValuation
-from osmhedge.reference.sobol import SobolValuation
 from osmhedge.workflow import stages
 from osmhedge.workflow.plan import prepare
 

@@ -6,10 +6,10 @@ from functools import partial
 
 import torch
 from harness import example_2, timed_backtest, timed_training
+from support.references.accuracy import relative_errors
 
 from osmhedge import Book, FastSolver, Market, Pricer
 from osmhedge.hedging.risk import risk_table
-from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.training.dense.chen_wan import ChenWanSolver
 from osmhedge.training.dense.pace import Pace

@@ -19,8 +19,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import torch
-from smile_markets import shifted_market
-from unequal import unequal_market
+from support.smile_markets import shifted_market
+from support.unequal import unequal_market
 
 import osmhedge
 from osmhedge import Asset, FastSolver, HestonAsset, Market, Pricer, Trade

@@ -7,15 +7,15 @@ from scipy.stats import bootstrap
 
 import osmhedge
 from osmhedge import Asset, Book, Market, Trade
-from osmhedge.files.book import read_book
-from osmhedge.files.history import read_history
-from osmhedge.files.instruments import read_instruments
+from osmhedge.calibration.history import calibrate
+from osmhedge.files.books.book import read_book
+from osmhedge.files.books.instruments import read_instruments
+from osmhedge.files.histories.history import read_history
 from osmhedge.hedging.backtest import backtest, hedger_for
 from osmhedge.hedging.explanation.attribution import Attribution
 from osmhedge.hedging.risk import risk_measures, risk_table
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import SPOT_STRATEGIES, HedgeSettings
-from osmhedge.markets.calibration import calibrate
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.workflow.settings.bundle import BUNDLE
 from osmhedge.workflow.settings.schema import CacheSettings

@@ -11,10 +11,10 @@ from scipy.sparse.linalg import lsqr
 
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.simulation.open_trades import OpenTrades
-from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.solve import Situation
 from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.markets.catalogue import model_of
+from osmhedge.numerics.subset import Subset
 from osmhedge.reference.exact import exact_pricer
 
 
@@ -41,7 +41,7 @@ def main(words: list[str] | None = None) -> None:
     states = model_of(market).simulate([0, 1], arguments.paths, torch.Generator().manual_seed(0))[1]
     hedges = Hedges.of(book, market, HedgeSettings(damping=0), ["delta_gamma"], None)
     (need,) = OpenTrades(exact_pricer(book, market), 1, 1, states).needs(1, states, Subset.all(states), [2])
-    situation = Situation(1, states, need, hedges.options.quote(1, states))
+    situation = Situation(1, states, need, hedges.options.greeks(1, states))
     problems = systems(hedges, situation, arguments.assets)
 
     start = time.perf_counter()

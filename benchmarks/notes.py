@@ -6,81 +6,12 @@ python benchmarks/notes.py [CASE ...]
 import numpy as np
 import torch
 from harness import main, percent, row, timed_backtest, timed_training, today
+from support.errors import errors_by_status, times_of
+from support.references.levels_grid import LevelsGrid
+from support.references.note_paths import NotePaths
+from support.trades import THREE, at_par, barrier_option, issuer_callable, market_of, note, phoenix
 
-from osmhedge import Asset, Market, Trade
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.seeds import stream
-from osmhedge.reference.levels_grid import LevelsGrid
-from osmhedge.reference.note_paths import NotePaths
-
-WEEK = 7 / 365
-
-
-def market_of(vols, rate, dividend=0.0, correlation=0.0, spots=None, **terms):
-    rows = zip(spots or [100] * len(vols), vols, strict=True)
-    assets = [
-        Asset(name=f"S{i}", spot=x, vol=vol, dividend=dividend, **terms) for i, (x, vol) in enumerate(rows)
-    ]
-    return Market(rate=rate, assets=assets, correlation=correlation)
-
-
-def barrier_option(kind, strike, maturity, barrier, barrier_type, monitoring, payoff="vanilla", **terms):
-    terms |= {"barrier": barrier, "barrier_type": barrier_type, "monitoring": monitoring}
-    return Trade(**{"id": "barrier"} | terms, payoff=payoff, type=kind, strike=strike, maturity=maturity)
-
-
-def note(maturity, observations, **terms):
-    return Trade(**{"id": "note"} | terms, payoff="note", maturity=maturity, observations=observations)
-
-
-def phoenix(observations=12, monitoring="maturity", maturity=3, **terms):
-    """The autocall steps down each year, or third of its life."""
-    autocall = [1 - 0.05 * (3 * n // observations) for n in range(observations)]
-    own = {"coupon": 0.08 * maturity / observations, "coupon_barrier": 0.7, "memory": True, "first_call": 2}
-    return note(
-        maturity, observations, **own | {"autocall": autocall, "barrier": 0.6} | terms, monitoring=monitoring
-    )
-
-
-def at_par(maturity, initial):
-    levels = dict.fromkeys(("coupon_barrier", "autocall", "barrier"), 1.0)
-    return note(maturity, maturity, initial=initial, coupon=0.1, memory=True, monitoring="maturity", **levels)
-
-
-def issuer_callable():
-    terms = {"coupon": 0.025, "coupon_barrier": 0.75, "memory": True, "issuer_call": True, "first_call": 2}
-    return note(2, 8, barrier=0.6, monitoring="maturity", **terms), market_of([0.25], 0.03, 0.01)
-
-
-THREE = market_of([0.2, 0.25, 0.3], 0.03, 0.02, 0.6)
-
-
-def times_of(trade, count):
-    """Spread over the life, each a week or more before the next observation; and one just a week before."""
-    observations = np.array(getattr(trade, "observation_times", [trade.maturity]))
-    spread = trade.maturity * (np.arange(count) + 0.37) / count
-    return sorted(
-        {0.0, *(min(t, observations[observations > t][0] - WEEK) for t in spread), observations[0] - WEEK}
-    )
-
-
-def errors_by_status(valuation, truths, market, times, paths, statuses=None):
-    """The relative L2 errors along paths, in the worst status. Two `truths` cancel their noise."""
-    product, found = valuation.terms.product, []
-    walk = model_of(market).simulate(times, paths, stream("errors"))
-    for status in statuses or product.possible(0.0):
-        sums = np.zeros((2, 3))
-        for t, states in zip(times, walk, strict=True):
-            if (barrier := product.barrier) and barrier.threatens(status) and barrier.wait(t) is not None:
-                states = states[~barrier.is_reached(states)]
-            states = states[: 1 if t == 0 else None]
-            if len(states := states[~truths[0].outside(t, states)]):
-                ours, *exact = (x.in_status(status).continuation(t, states) for x in (valuation, *truths))
-                for n, name in enumerate(("price", "delta", "gamma")):
-                    x, a, b = (getattr(quote, name) for quote in (ours, exact[0], exact[-1]))
-                    sums[:, n] += [float(((x - a) * (x - b)).sum()), float((a * b).sum())]
-        found.append(np.sqrt(sums[0].clip(min=0) / sums[1]))
-    return np.max(found, 0)
 
 
 def measure(label, trade, market, published=None, truths=None, count=16, paths=256, statuses=None):

@@ -21,9 +21,9 @@ import numpy as np
 import psutil
 
 from osmhedge import Asset, Book, Market, Trade
-from osmhedge.files.book_writer import write_book
-from osmhedge.files.market import write_market
-from osmhedge.files.output import read_output
+from osmhedge.files.books.book_writer import write_book
+from osmhedge.files.markets.market import write_market
+from osmhedge.files.tables.output import read_output
 from osmhedge.training.cache import Cache
 from osmhedge.workflow import stages
 from osmhedge.workflow.plan import Plan, prepare

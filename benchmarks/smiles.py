@@ -13,30 +13,18 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import torch
 from harness import main, percent, row, timed_backtest, timed_training, today
-from notes import market_of, phoenix
-from smile_markets import ShiftedValuation, shifted_market
+from support.errors import errors_along_paths
+from support.smile_markets import SHIFTS, VOLS, ShiftedValuation, shifted_market
+from support.trades import market_of, phoenix
 
 from osmhedge import Trade
-from osmhedge.files.market import read_market
-from osmhedge.inputs.smiles import black
-from osmhedge.inputs.smiles.review import Review
+from osmhedge.calibration.smiles import black
+from osmhedge.calibration.smiles.review import Review
+from osmhedge.files.markets.market import read_market
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.seeds import stream
 from osmhedge.workflow.commands.calibrate import calibrate
 
-SHIFTS, VOLS = (0.5, 1.0, 0.3), (0.2, 0.25, 0.3)
 QUOTES = Path(__file__).parents[1] / "examples" / "quotes"
-
-
-def errors_along_paths(valuation, truths, market, count=10, paths=32):
-    times, sums = (valuation.terms.maturity * np.arange(count) / (count - 0.7)).tolist(), np.zeros((2, 3))
-    for t, states in zip(times, model_of(market).simulate(times, paths, stream("errors")), strict=True):
-        states = states[~truths[0].outside(t, states)][: 1 if t == 0 else None]
-        quotes = [x.continuation(t, states) for x in (valuation, *truths)]
-        for n, name in enumerate(("price", "delta", "gamma")):
-            x, a, b = (getattr(quote, name) for quote in quotes)
-            sums[:, n] += [float(((x - a) * (x - b)).sum()), float((a * b).sum())]
-    return np.sqrt(sums[0].clip(min=0) / sums[1])
 
 
 def _warm_up():

@@ -17,10 +17,10 @@ import hedging_backtest
 import hedging_weights
 from baselines import paper_pace
 from harness import all_cores, experiment, main, row, timed_backtest, timed_training, today
-from operations import counted
-from quantlib_oracles import finite_differences, longstaff_schwartz
 from scaling import mixed_book
-from unequal import unequal_market
+from support.operations import counted
+from support.quantlib_oracles import finite_differences, longstaff_schwartz
+from support.unequal import unequal_market
 
 from osmhedge import Asset, Market, Trade
 from osmhedge.markets.catalogue import model_of

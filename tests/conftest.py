@@ -13,8 +13,10 @@ os.environ |= {"OMP_NUM_THREADS": "1", "MLFLOW_DISABLE_TELEMETRY": "true", "DVC_
 # At the default, walking the libraries' objects takes a fifth of their import time.
 gc.set_threshold(100_000)
 
-_NUMERICAL = ("numerics", "markets", "contracts", "pricing", "training", "risks", "hedging", "reference")
-install_import_hook([f"osmhedge.{name}" for name in _NUMERICAL], "shape_checks.shapes_only")
+_PRICING = ("numerics", "markets", "contracts", "networks", "expectation", "pricing", "evidence", "training")
+install_import_hook(
+    [f"osmhedge.{name}" for name in (*_PRICING, "risks", "hedging", "reference")], "shape_checks.shapes_only"
+)
 
 
 def pytest_runtest_setup(item):

@@ -7,7 +7,7 @@ import pytest
 import torch
 from fake_gpu import FakeGpu
 from samples import CHANGING, FELLER, MARKET, TINY, heston, option, start, train
-from smile_markets import shifted_market
+from support.smile_markets import shifted_market
 
 import osmhedge
 from osmhedge import Book, Pricer, Trade

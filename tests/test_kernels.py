@@ -7,19 +7,19 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from smile_markets import shifted_market
+from support.smile_markets import shifted_market
 
 from osmhedge import kernels
-from osmhedge.features.blocks import GeometricMean, Linear, Norm, Sum
-from osmhedge.features.fused import directional
-from osmhedge.features.soft import Orthant, SoftExtreme, normal
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.local_vol.splines import Splines
-from osmhedge.numerics.quote import Quote
+from osmhedge.networks import exercise_premium as premium
+from osmhedge.networks.features.blocks import GeometricMean, Linear, Norm, Sum
+from osmhedge.networks.features.fused import directional
+from osmhedge.networks.features.soft import Orthant, SoftExtreme, normal
+from osmhedge.networks.network import Network
+from osmhedge.networks.one_index import Networks
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
-from osmhedge.pricing import premium
-from osmhedge.pricing.network import Network
-from osmhedge.training.lines.networks import Networks
 
 CLOSE = {torch.float32: 2e-5, torch.float64: 1e-11}
 
@@ -65,10 +65,10 @@ def test_a_networks_price_and_greeks(dtype, seed, size):
     network = network.to(points)
 
     def compute():
-        quotes = [network.quote(points, order, 0.9) for order in range(3)]
-        quotes.append(Quote.by_autograd(lambda x: 3 * network.price(x), points, 1))
+        quotes = [network.greeks(points, order, 0.9) for order in range(3)]
+        quotes.append(PathGreeks.by_autograd(lambda x: 3 * network.price(x), points, 1))
         several = network.prices(points, torch.stack([network.output, network.output.flip(0)]))
-        return [several, *(part for quote in quotes for part in (quote.price, quote.delta, quote.gamma))]
+        return [several, *(part for greeks in quotes for part in (greeks.price, greeks.delta, greeks.gamma))]
 
     assert_twins(compute, dtype)
 

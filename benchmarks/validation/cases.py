@@ -5,17 +5,19 @@ from functools import partial
 
 import numpy as np
 import torch
-from one_factor import CorridorValuation
-from quantlib_oracles import AmericanValuation, HestonPde
+from support.one_factor import CorridorValuation
+from support.payoffs import OWN_PAYOFFS, on_performances
+from support.quantlib_oracles import AmericanValuation, HestonPde
+from support.references.one_asset import IndexPde
+from support.references.pde import TwoAssetValuation
+from support.references.sobol import SobolValuation
 
 from osmhedge import HestonAsset, Market, Trade
+from osmhedge.contracts.terms import terms_of
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.quote import Quote
-from osmhedge.pricing.valuation import Valuation, terms_of
+from osmhedge.numerics.greeks import PathGreeks
+from osmhedge.pricing.valuation import Valuation
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.one_asset import IndexPde
-from osmhedge.reference.pde import TwoAssetValuation
-from osmhedge.reference.sobol import SobolValuation
 from validation import smiles, structures
 from validation.case import Case
 from validation.draws import (
@@ -29,7 +31,6 @@ from validation.draws import (
     struck_option,
     tame_market,
 )
-from validation.payoffs import OWN_PAYOFFS, on_performances
 
 
 def _reducible(trade, market):
@@ -75,7 +76,7 @@ def corridor(draw):
 
 def _on_a_grid(trade, market, reference, nodes=801):
     """The grid covers 7.5 deviations, resolves 1/400 of the maturity, and has 200 dates for an American."""
-    reach = min(math.log(3), 2 * float(model_of(market).chart().reach(0, trade.maturity).min()))
+    reach = min(math.log(3), 2 * float(model_of(market).space().reach(0, trade.maturity).min()))
     precision = 3e-3 if trade.exercise == "american" else 1e-4
     return Case(
         trade,
@@ -114,9 +115,9 @@ class _OfTwoBaskets(Valuation):
         return self.pair.outside(t, states @ self.groups)
 
     def continuation(self, t, states, order=2):
-        quote = self.pair.continuation(t, states @ self.groups)
-        return Quote(
-            quote.price, quote.delta @ self.groups.T, self.groups @ quote.gamma @ self.groups.T
+        greeks = self.pair.continuation(t, states @ self.groups)
+        return PathGreeks(
+            greeks.price, greeks.delta @ self.groups.T, self.groups @ greeks.gamma @ self.groups.T
         ).up_to(order)
 
 

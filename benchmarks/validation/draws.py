@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from osmhedge import Asset, Market, Trade
+from osmhedge.contracts.terms import terms_of
 from osmhedge.markets.catalogue import model_of
-from osmhedge.pricing.valuation import terms_of
 
 
 def log_uniform(draw, low, high):

@@ -56,8 +56,8 @@ def measure(job):
         # At the boundary Greeks jump, so there either side's are right. Prices count everywhere.
         holds = ~ours[1] & ~theirs[0][1]
         found, first, second = (
-            (quote.price, quote.delta[holds, :assets], quote.gamma[holds, :assets, :assets])
-            for quote, _ in (ours, theirs[0], theirs[-1])
+            (greeks.price, greeks.delta[holds, :assets], greeks.gamma[holds, :assets, :assets])
+            for greeks, _ in (ours, theirs[0], theirs[-1])
         )
         parts = zip(found, first, second, strict=True)
         return np.array([[((x - a) * (x - b)).sum(), (a * b).sum()] for x, a, b in parts]).T, len(states)
@@ -147,7 +147,7 @@ def _floors(case, terms):
     move = min(float(move) * math.sqrt(terms.maturity), 1)
     returns = 0.3 * torch.randn(2048, assets, generator=torch.Generator().manual_seed(0))
     wide = spots * (returns + torch.linspace(-1, 1, 2048)[:, None]).exp()
-    slopes = terms.payoff.quote(wide, 1).delta
+    slopes = terms.payoff.greeks(wide, 1).delta
     if len(slopes := slopes[slopes.any(1)]):
         price, delta = float((slopes * spots).norm(dim=1).median()) * move, float(slopes.norm(dim=1).median())
     else:

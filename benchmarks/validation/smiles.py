@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from smile_markets import ShiftedValuation, jump_table, shifted_market, ssvi_table
+from support.references.one_asset import IndexPde
+from support.smile_markets import ShiftedValuation, jump_table, shifted_market, ssvi_table
 
 from osmhedge import InputError, Market
-from osmhedge.reference.one_asset import IndexPde
 from validation import structures
 from validation.case import Case
 from validation.draws import any_exercise, any_market, changing, log_uniform, option_on_several, struck_option

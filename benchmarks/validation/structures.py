@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import torch
+from support.references.levels_grid import LevelsGrid
+from support.references.note_paths import NotePaths
 
 from osmhedge import InputError, Trade
+from osmhedge.contracts.terms import terms_of
 from osmhedge.markets.catalogue import model_of
-from osmhedge.pricing.valuation import terms_of
-from osmhedge.reference.levels_grid import LevelsGrid
-from osmhedge.reference.note_paths import NotePaths
 from validation.case import Case
 from validation.draws import any_exercise, any_market, changing, log_uniform, option_on_several, struck_option
 
@@ -29,7 +29,7 @@ def _monitoring(draw, size, maturity):
 
 
 def on_a_grid(trade, market):
-    reach = min(math.log(3), 2 * float(model_of(market).chart().reach(0, trade.maturity).min()))
+    reach = min(math.log(3), 2 * float(model_of(market).space().reach(0, trade.maturity).min()))
     precision = 1e-3 if trade.exercise == "american" or len(market.assets) > 1 else 1e-4
     nearest = max(1 / 365, trade.maturity / 150)
     return Case(trade, market, lambda: [LevelsGrid(trade, market)], None, reach, precision, nearest=nearest)
@@ -72,7 +72,7 @@ def barrier_pair(draw):
 
 def note_on(draw, market, maturity, monitoring, may_call=True):
     count = int(draw.choice([2, 4, 6] if len(market.assets) == 2 else [2, 4, 8, 12]))
-    deviation = float(model_of(market).chart().reach(0, maturity).mean())
+    deviation = float(model_of(market).space().reach(0, maturity).mean())
     terms = {
         "coupon": float(draw.uniform(0.1, 0.4)) * deviation / count,
         "pay_lag": float(draw.choice([0, 0.02])),

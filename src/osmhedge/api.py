@@ -6,15 +6,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from osmhedge.calibration.smiles.reach import beyond_the_quotes
 from osmhedge.contracts.payoffs import PayoffFunction
-from osmhedge.files.book import book_table, read_book
-from osmhedge.files.market import read_market
+from osmhedge.files.books.book import book_table, read_book
+from osmhedge.files.markets.market import read_market
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError, choices, show, to_stderr
 from osmhedge.inputs.limits import MAX_DATES
 from osmhedge.inputs.market import Market
-from osmhedge.inputs.smiles.reach import beyond_the_quotes
 from osmhedge.markets.drivers import DriverFunction
 from osmhedge.pricing.storage import TrainedPricer
 from osmhedge.runtime.devices import resolve_device

@@ -11,7 +11,7 @@ from osmhedge.runtime.startup import prepare_process
 from osmhedge.workflow.errors import exit_status
 
 if TYPE_CHECKING:
-    from osmhedge.files.history import Reading
+    from osmhedge.files.histories.history import Reading
 
 _OVERRIDES = """\
 overrides, as KEY=VALUE:
@@ -109,7 +109,7 @@ def _ticket(options: Namespace) -> None:
 
 
 def _reading(options: Namespace) -> "Reading":
-    from osmhedge.files.history import Reading
+    from osmhedge.files.histories.history import Reading
 
     return Reading(options.date_order, options.column, options.jumps)
 

@@ -6,8 +6,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from notes import barrier_option, note
 from samples import MARKET, one_asset
+from support.trades import barrier_option, note
 
 from osmhedge import BarrierOption, Book, InputError, Note, Trade
 from osmhedge.contracts.catalogue import product_of

@@ -4,7 +4,7 @@ from samples import MARKET, option, start
 
 from osmhedge import Trade
 from osmhedge.contracts.payoffs import Custom, payoff_of
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
 
 SPOTS = start(MARKET) * (0.3 * torch.randn(2000, 4, generator=stream(1), dtype=torch.float64)).exp()
@@ -41,8 +41,8 @@ def test_payoffs_by_hand(payoff, expected):
 def test_a_payoffs_own_gamma_is_autograds_and_ignores_other_factors(name):
     payoff = basket(name, weights=WEIGHTS, strike=60)
     states = torch.cat([SPOTS[:50], torch.zeros(50, 1)], 1)
-    expected = Quote.by_autograd(lambda x: payoff(x[:, :4]), states, 2)
-    torch.testing.assert_close(payoff.quote(states, 2).gamma, expected.gamma)
+    expected = PathGreeks.by_autograd(lambda x: payoff(x[:, :4]), states, 2)
+    torch.testing.assert_close(payoff.greeks(states, 2).gamma, expected.gamma)
 
 
 def test_jumps_and_directions_of_a_users_function_are_measured():

@@ -14,9 +14,9 @@ from scipy.stats import ncx2
 
 import osmhedge
 from osmhedge import InputError, Market, Outcome, Product, Trade
-from osmhedge.files.book import read_book
-from osmhedge.files.book_writer import write_book
-from osmhedge.files.market import read_market, write_market
+from osmhedge.files.books.book import read_book
+from osmhedge.files.books.book_writer import write_book
+from osmhedge.files.markets.market import read_market, write_market
 from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios

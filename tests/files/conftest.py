@@ -3,7 +3,7 @@ from pathlib import Path
 import openpyxl
 import pytest
 
-from osmhedge.files.market import read_market
+from osmhedge.files.markets.market import read_market
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
 

@@ -5,7 +5,7 @@ from datetime import datetime
 import openpyxl
 import pytest
 
-from osmhedge.files.book import read_book
+from osmhedge.files.books.book import read_book
 from osmhedge.inputs import limits
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.market import Market
@@ -191,6 +191,6 @@ def test_a_custom_payoff(save, market, refusal):
 
 def test_reading_imports_nothing_heavy():
     modules = ", ".join(f"osmhedge.files.{name}" for name in ("book", "market", "history", "spots"))
-    code = f"import sys, {modules}, osmhedge.markets.calibration; print(*sys.modules)"
+    code = f"import sys, {modules}, osmhedge.calibration.history; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"torch", "pandas", "openpyxl", "scipy"} & set(loaded.split())

@@ -4,11 +4,11 @@ from datetime import date, timedelta
 
 import pytest
 
-from osmhedge.files.book import read_book
-from osmhedge.files.book_writer import write_book
-from osmhedge.files.holdings import read_holdings
-from osmhedge.files.instruments import read_instruments
-from osmhedge.files.symbols import listed_option
+from osmhedge.files.books.book import read_book
+from osmhedge.files.books.book_writer import write_book
+from osmhedge.files.books.holdings import read_holdings
+from osmhedge.files.books.instruments import read_instruments
+from osmhedge.files.notation.symbols import listed_option
 from osmhedge.inputs.errors import InputError
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.summary import book_summary

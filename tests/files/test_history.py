@@ -3,7 +3,7 @@ from datetime import datetime
 import pandas as pd
 import pytest
 
-from osmhedge.files.history import Reading, read_history
+from osmhedge.files.histories.history import Reading, read_history
 
 WIDE = "date,AAA,7203\n2027-01-12,100.5,2500\n2027-01-13,101,\n2027-01-14,99,2510.5\n"
 LONG = """\

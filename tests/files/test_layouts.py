@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from osmhedge.files.book import read_book
-from osmhedge.files.history import Reading, read_history
+from osmhedge.files.books.book import read_book
+from osmhedge.files.histories.history import Reading, read_history
 from osmhedge.inputs.errors import InputError
 
 EXAMPLES = int(os.environ.get("OSMHEDGE_EXAMPLES", "80"))

@@ -3,9 +3,9 @@
 import pytest
 
 from osmhedge import Dividend, InputError
-from osmhedge.files import market_table
-from osmhedge.files.book import read_book
-from osmhedge.files.market import read_market
+from osmhedge.files.books.book import read_book
+from osmhedge.files.markets import market_table
+from osmhedge.files.markets.market import read_market
 
 TOP = "valuation_date: 2027-01-04\ncorrelation: 0.3\n"
 CALL = "id,type,underlyings,strike,maturity,quantity\nx,call,AAA,100%,1Y,1\n"

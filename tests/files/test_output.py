@@ -5,7 +5,7 @@ import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from osmhedge.files.output import read_output, write_table
+from osmhedge.files.tables.output import read_output, write_table
 
 
 def test_formulas_are_disarmed_and_ordinary_text_is_untouched(tmp_path):

@@ -1,10 +1,10 @@
 import pandas as pd
 import pytest
 
-from osmhedge.files.holdings import read_holdings
-from osmhedge.files.instruments import read_instruments
-from osmhedge.files.output import write_table
-from osmhedge.files.spots import read_spots
+from osmhedge.files.books.holdings import read_holdings
+from osmhedge.files.books.instruments import read_instruments
+from osmhedge.files.histories.spots import read_spots
+from osmhedge.files.tables.output import write_table
 from osmhedge.inputs.assets import HestonAsset
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market

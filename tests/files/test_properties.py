@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from osmhedge.files.book import read_book
-from osmhedge.files.book_writer import write_book
-from osmhedge.files.history import read_history
-from osmhedge.files.holdings import read_holdings
-from osmhedge.files.instruments import read_instruments
-from osmhedge.files.market import read_market, write_market
-from osmhedge.files.spots import read_spots
+from osmhedge.files.books.book import read_book
+from osmhedge.files.books.book_writer import write_book
+from osmhedge.files.books.holdings import read_holdings
+from osmhedge.files.books.instruments import read_instruments
+from osmhedge.files.histories.history import read_history
+from osmhedge.files.histories.spots import read_spots
+from osmhedge.files.markets.market import read_market, write_market
 from osmhedge.inputs.assets import Asset
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book

@@ -10,8 +10,8 @@ from samples import today, train
 
 import osmhedge
 from osmhedge import Asset, BarrierOption, Book, InputError, Market, Note, Trade
-from osmhedge.files.book import read_book
-from osmhedge.files.symbols import listed_option
+from osmhedge.files.books.book import read_book
+from osmhedge.files.notation.symbols import listed_option
 from osmhedge.inputs.checks import check_book
 
 TODAY = date(2027, 1, 4)

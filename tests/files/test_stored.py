@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from osmhedge import Book, Market
-from osmhedge.files.book import read_book
-from osmhedge.files.market import read_market
+from osmhedge.files.books.book import read_book
+from osmhedge.files.markets.market import read_market
 from osmhedge.inputs.dates import evenly
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from osmhedge import Market, Trade
-from osmhedge.files.book import read_book
-from osmhedge.files.book_writer import write_book
+from osmhedge.files.books.book import read_book
+from osmhedge.files.books.book_writer import write_book
 from osmhedge.inputs.wording import terms
 
 NOTE = {

@@ -2,8 +2,8 @@ from datetime import date, timedelta
 
 import pytest
 
-from osmhedge.files.times import Dates, parse_time, parse_window
-from osmhedge.files.values import Numbers, Unreadable, parse_rate
+from osmhedge.files.notation.times import Dates, parse_time, parse_window
+from osmhedge.files.tables.values import Numbers, Unreadable, parse_rate
 from osmhedge.inputs.errors import InputError
 
 TODAY = date(2027, 1, 4)

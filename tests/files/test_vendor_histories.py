@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from osmhedge.calibration.history import calibrate
 from osmhedge.cli import main
-from osmhedge.files.history import Reading, read_history, read_settlements
-from osmhedge.files.market import read_market
-from osmhedge.files.spots import read_spots
+from osmhedge.files.histories.history import Reading, read_history, read_settlements
+from osmhedge.files.histories.spots import read_spots
+from osmhedge.files.markets.market import read_market
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.market import Market
-from osmhedge.markets.calibration import calibrate
 from osmhedge.reference.exact import exact_pricer
 
 

@@ -8,9 +8,9 @@ import pytest
 import QuantLib as ql
 
 from osmhedge import InputError
-from osmhedge.files.book import read_book
-from osmhedge.files.holdings import read_holdings
-from osmhedge.files.market import read_market
+from osmhedge.files.books.book import read_book
+from osmhedge.files.books.holdings import read_holdings
+from osmhedge.files.markets.market import read_market
 from osmhedge.inputs.curves import Curve
 
 LAYOUTS = Path(__file__).parent / "layouts"

@@ -6,8 +6,8 @@ import zipfile
 import openpyxl
 import pytest
 
-from osmhedge.files.book import read_book
-from osmhedge.files.history import read_history
+from osmhedge.files.books.book import read_book
+from osmhedge.files.histories.history import read_history
 
 HEADER = ["id", "type", "underlying", "strike", "expiry", "exercise", "quantity"]
 

@@ -16,7 +16,7 @@ from osmhedge.hedging.risk import risk_table, trading_table
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.instruments import Instrument
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.valuation import Valuation
 from osmhedge.reference.exact import exact_pricer
 
@@ -31,9 +31,11 @@ class Spied(Valuation):
 
     def continuation(self, t, states, order=2):
         self.calls.append((t, len(states), order))
-        quote = self.inner.continuation(t, states, order)
-        noise = torch.randn(quote.gamma.shape, generator=self.generator) * quote.gamma.square().mean(0).sqrt()
-        return Quote(quote.price, quote.delta, quote.gamma + self.error * (noise + noise.mT) / 2**0.5)
+        greeks = self.inner.continuation(t, states, order)
+        noise = (
+            torch.randn(greeks.gamma.shape, generator=self.generator) * greeks.gamma.square().mean(0).sqrt()
+        )
+        return PathGreeks(greeks.price, greeks.delta, greeks.gamma + self.error * (noise + noise.mT) / 2**0.5)
 
     def outside(self, t, states):
         return states[:, 0] < self.floor

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from samples import CHANGING, PAYING_HESTON, option
+from support.references.one_asset import IndexPde
+from support.references.pde import TwoAssetValuation
 
 from osmhedge import Asset, Book, Market, Pricer, Trade
 from osmhedge.hedging.backtest import backtest
@@ -13,8 +15,6 @@ from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket
 from osmhedge.markets.catalogue import own_market
 from osmhedge.reference.exact import exact_pricer, exact_valuation
-from osmhedge.reference.one_asset import IndexPde
-from osmhedge.reference.pde import TwoAssetValuation
 from osmhedge.report.run import write_run_report
 
 PAIR = own_market(CHANGING, [0, 1])

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from samples import option
 
 from osmhedge import Asset, Book, Market, Pricer, Trade
-from osmhedge.files.book import read_book
-from osmhedge.files.market import read_market
+from osmhedge.files.books.book import read_book
+from osmhedge.files.markets.market import read_market
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket

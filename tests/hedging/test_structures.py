@@ -3,19 +3,19 @@
 import numpy as np
 import pandas as pd
 import pytest
-from notes import barrier_option, note
 from samples import train
 from scipy.stats import norm
+from support.trades import barrier_option, note
 
 from osmhedge import Asset, FastSolver, InputError, Market
+from osmhedge.contracts.terms import terms_of
 from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket
-from osmhedge.pricing.valuation import terms_of
-from osmhedge.report.notes import note_odds
 from osmhedge.report.run import write_run_report
+from osmhedge.risks.note_odds import note_odds
 
 DAY = 1 / 365
 MARKET = Market(

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from notes import phoenix
 from samples import FELLER, MARKET, TINY, heston, option, start, train
-from sensitivities import bumped
-from smile_markets import shifted_market
+from support.bumps import bumped
+from support.smile_markets import shifted_market
+from support.trades import phoenix
 
 import osmhedge
 from osmhedge.hedging.backtest import backtest
@@ -54,10 +54,10 @@ def test_options_vegas_are_those_of_a_bumped_market(market):
     )
     options, state = model_of(market).options(listed), start(market)
     units = torch.tensor([[2.0, -3.0][: len(listed)]]).double()
-    found = OptionVegas(options, listed).of_holdings(0.0, state, options.quote(0.0, state), units)[0]
+    found = OptionVegas(options, listed).of_holdings(0.0, state, options.greeks(0.0, state), units)[0]
     for name, vega in zip(names, found, strict=True):
         markets = [bumped(market, "vega", name, "", x) for x in (1e-3, -1e-3)]
-        up, down = (model_of(own).options(listed).quote(0.0, start(own)).price @ units[0] for own in markets)
+        up, down = (model_of(own).options(listed).greeks(0.0, start(own)).price @ units[0] for own in markets)
         assert vega == pytest.approx((up - down).item() / 2e-3, rel=2e-3, abs=1e-6)
 
 
@@ -121,7 +121,7 @@ def test_an_exchange_option_on_a_smile_is_trained_and_the_puts_are_not(smiling):
     ends = model_of(SMILES).simulate([0, 2], 2**17, torch.Generator().manual_seed(0), False)[1]
     paid = torch.stack([100 - ends[:, 0], ends[:, 0] - ends[:, 1]], 1).relu().mean(0) * np.exp(-0.06)
     assert [trade.payoff for trade in trained] == ["arithmetic"]
-    np.testing.assert_allclose(hedges.options.quote(0.0, start(SMILES)).price[0], paid, rtol=0.015)
+    np.testing.assert_allclose(hedges.options.greeks(0.0, start(SMILES)).price[0], paid, rtol=0.015)
 
 
 def test_options_against_a_note_stay_within_ten_times_the_notional_unless_told_otherwise():

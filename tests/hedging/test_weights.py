@@ -13,7 +13,7 @@ from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.hedging.weights.triangular import Triangular
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 BOOK = Book([Trade(id="x", payoff="max", type="call", strike=100, maturity=1)])
 EXACT = {"damping": 0, "ridge": 0}
@@ -28,8 +28,8 @@ class Case:
         generator, d = torch.Generator().manual_seed(seed), len(market.factors)
         self.states = model.simulate([0, t], paths, generator)[1]
         noise = torch.randn(paths, d + 1, d, generator=generator, dtype=torch.float64)
-        self.need = Quote(noise[:, 0, 0], noise[:, 0], noise[:, 1:] + noise[:, 1:].mT)
-        self.solve, quotes = strategy.solve, options.quote(t, self.states)
+        self.need = PathGreeks(noise[:, 0, 0], noise[:, 0], noise[:, 1:] + noise[:, 1:].mT)
+        self.solve, quotes = strategy.solve, options.greeks(t, self.states)
         self.position = strategy.position(
             Situation(t, self.states, self.need, quotes), 0.01, len(market.assets)
         )

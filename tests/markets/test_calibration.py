@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from osmhedge.files.history import read_history
-from osmhedge.files.market import read_market, write_market
+from osmhedge.calibration.history import calibrate
+from osmhedge.files.histories.history import read_history
+from osmhedge.files.markets.market import read_market, write_market
 from osmhedge.inputs.errors import InputError
-from osmhedge.markets.calibration import calibrate
 
 VOLS = np.array([0.15, 0.3, 0.6])
 CORRELATION = np.array([[1, 0.8, -0.4], [0.8, 1, -0.2], [-0.4, -0.2, 1]])

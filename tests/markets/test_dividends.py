@@ -4,8 +4,10 @@ import math
 
 import pytest
 import torch
-from quantlib_oracles import HestonPde
 from samples import CHANGING, PAYING_HESTON, option
+from support.quantlib_oracles import HestonPde
+from support.references.one_asset import IndexPde
+from support.references.pde import TwoAssetValuation
 
 from osmhedge import Asset, Market
 from osmhedge.inputs.instruments import Instrument
@@ -13,8 +15,6 @@ from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.numerics import draws
 from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.one_asset import IndexPde
-from osmhedge.reference.pde import TwoAssetValuation
 
 
 def forward_of_a():
@@ -41,9 +41,9 @@ def test_a_periods_returns_have_its_covariance():
 
 
 def test_a_charts_step_past_small_dividends_has_the_law_of_the_exact_one():
-    chart = model_of(CHANGING).chart()
-    shock = draws.gaussian(draws.uniforms(1, 2**18, 4, stream(3), chart.origin)[0])
-    final = chart.states(chart.step(chart.origin, 0.0, 0.5, shock))[:, 0]
+    space = model_of(CHANGING).space()
+    shock = draws.gaussian(draws.uniforms(1, 2**18, 4, stream(3), space.origin)[0])
+    final = space.states(space.step(space.origin, 0.0, 0.5, shock))[:, 0]
     put = model_of(CHANGING).discount(0, 0.5) * (95 - final).relu().mean()
     truth = IndexPde(option(strike=95, maturity=0.5), CHANGING).continuation(
         0, torch.tensor([[100.0]]).double()
@@ -80,7 +80,7 @@ def test_seven_large_dividends():
     dividends = [{"ex_date": n + 0.9, "amount": x} for n, x in enumerate([6, 6.5, 7, 7.5, 8, 8, 8])]
     market = Market(rate=0.06, assets=[Asset(name="A", spot=100, vol=0.25, discrete_dividends=dividends)])
     calls = model_of(market).options([Instrument(type="call", asset="A", strike=100, maturity=7)])
-    assert float(calls.quote(0, model_of(market).start[None]).price) == pytest.approx(19.48229, rel=5e-5)
+    assert float(calls.greeks(0, model_of(market).start[None]).price) == pytest.approx(19.48229, rel=5e-5)
 
 
 @pytest.mark.parametrize("t", [0, 0.5])
@@ -91,7 +91,7 @@ def test_exchange_options_agree_with_a_grid(pair, t):
     states = model_of(CHANGING).simulate([0, 0.6], 12, stream(4))[1]
     truth = TwoAssetValuation(trade, CHANGING, nodes=401).continuation(t, own := states[:, factors])
     exchange = Instrument(type="exchange", asset=pair[0], other=pair[1], strike=ratio, maturity=1.8)
-    found = model_of(CHANGING).options([exchange]).quote(t, states)
+    found = model_of(CHANGING).options([exchange]).greeks(t, states)
     assert found.price[:, 0] == pytest.approx(truth.price, abs=0.004)
     assert torch.cat([found.delta, found.second_delta], 1) / own == pytest.approx(truth.delta, abs=3e-4)
     assert -found.gamma[:, 0] / own.prod(1) == pytest.approx(truth.gamma[:, 0, 1], rel=0.005)

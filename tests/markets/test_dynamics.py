@@ -7,7 +7,7 @@ from samples import ASSETS, CORRELATION, FELLER, MARKET, NOT_FELLER, differences
 from osmhedge import Market
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.numerics import draws
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_valuation
 
@@ -62,18 +62,18 @@ def test_the_reflected_euler_step_needs_the_feller_condition():
 )
 def test_a_chart_lifts_derivatives_by_the_chain_rule(market, directions):
     model = model_of(market)
-    chart = model.chart(directions and torch.tensor(directions).double())
+    space = model.space(directions and torch.tensor(directions).double())
     states = model.start * (1 + 0.2 * torch.rand(5, len(model.start), generator=stream(3)))
 
     def function(points):
         return points.prod(1).sin() + points[:, 0] ** 3
 
     def lifted(states):
-        return chart.lift(Quote.by_autograd(function, chart.points(states), 2), states)
+        return space.lift(PathGreeks.by_autograd(function, space.points(states), 2), states)
 
     torch.testing.assert_close(lifted(states).delta, differences(lambda x: lifted(x).price, states, 1e-6))
     torch.testing.assert_close(lifted(states).gamma, differences(lambda x: lifted(x).delta, states, 1e-6))
-    torch.testing.assert_close(chart.points(chart.states(chart.points(states))), chart.points(states))
+    torch.testing.assert_close(space.points(space.states(space.points(states))), space.points(states))
 
 
 @pytest.mark.parametrize(("pairs", "dimension"), [(1, 1), (8, 1), (4, 2), (16, 2), (8, 5)])

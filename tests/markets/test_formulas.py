@@ -7,7 +7,7 @@ import torch
 from osmhedge import Asset, HestonAsset, Market
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 TODAY = ql.Date(4, 1, 2027)
 MARKET = Market(
@@ -49,7 +49,7 @@ def test_prices_match_quantlib():
     exchange.setPricingEngine(ql.AnalyticEuropeanMargrabeEngine(*map(process, MARKET.assets[::-1]), 0.3))
     put = ql.blackFormula(ql.Option.Put, 105, 100 * math.exp(0.04), 0.25 * math.sqrt(2), math.exp(-0.08))
     call = ql.blackFormula(ql.Option.Call, 22, 25 * math.exp(-0.01), 0.4, math.exp(-0.04))
-    prices = model_of(MARKET).options(OPTIONS).quote(0, STATES).price[0]
+    prices = model_of(MARKET).options(OPTIONS).greeks(0, STATES).price[0]
     assert prices.tolist() == pytest.approx([put, call, exchange.NPV()], rel=1e-12)
 
 
@@ -69,7 +69,10 @@ def test_closed_form_greeks_equal_autograds(k, first, second):
         normal = torch.special.ndtr
         return sign * (received * normal(sign * high) - given * normal(sign * (high - vol * left**0.5)))
 
-    auto, quotes = Quote.by_autograd(price, STATES, 2), model_of(MARKET).options(OPTIONS).quote(0.3, STATES)
+    auto, quotes = (
+        PathGreeks.by_autograd(price, STATES, 2),
+        model_of(MARKET).options(OPTIONS).greeks(0.3, STATES),
+    )
     delta, gamma = auto.delta * STATES, auto.gamma * STATES[:, :, None] * STATES[:, None]
     pairs = [
         (quotes.price, auto.price),
@@ -88,7 +91,7 @@ def test_closed_form_greeks_equal_autograds(k, first, second):
 
 
 def test_an_expired_option_is_its_payoff_without_greeks():
-    quotes = model_of(MARKET).options(OPTIONS).quote(2.0, STATES)
+    quotes = model_of(MARKET).options(OPTIONS).greeks(2.0, STATES)
     assert quotes.price[:, :2].tolist() == [[5, 3], [25, 9], [0, 0]]
     assert not quotes.delta[:, :2].any() and not quotes.gamma[:, :2].any()
     assert quotes.gamma[:, 2].min() > 0
@@ -98,7 +101,7 @@ def test_an_exchange_of_assets_that_move_as_one_is_a_forward():
     twins = Market(rate=0.04, assets=[Asset(name=n, spot=10, vol=0.2) for n in "AB"], correlation=1)
     option = Instrument(type="exchange", asset="A", other="B", strike=1, maturity=1)
     quotes = (
-        model_of(twins).options([option]).quote(0, torch.tensor([[10.0, 10], [12, 10], [9, 10]]).double())
+        model_of(twins).options([option]).greeks(0, torch.tensor([[10.0, 10], [12, 10], [9, 10]]).double())
     )
     assert quotes.price[:, 0].tolist() == pytest.approx([0, 2, 0], abs=1e-7)
     assert not quotes.gamma.any()
@@ -115,13 +118,13 @@ def test_heston_prices_match_quantlib(parameters, days):
     ours = (
         model_of(heston(parameters))
         .options(options)
-        .quote(0, torch.tensor(states, dtype=torch.float64))
+        .greeks(0, torch.tensor(states, dtype=torch.float64))
         .price
     )
     for row, (spot, variance) in zip(ours.tolist(), states, strict=True):
-        quote = ql.QuoteHandle(ql.SimpleQuote(spot))
+        greeks = ql.QuoteHandle(ql.SimpleQuote(spot))
         model = ql.HestonModel(
-            ql.HestonProcess(curve(0.05), curve(0.02), quote, variance, *parameters.values())
+            ql.HestonProcess(curve(0.05), curve(0.02), greeks, variance, *parameters.values())
         )
         for price, (kind, strike) in zip(row, terms, strict=True):
             payoff = ql.PlainVanillaPayoff(ql.Option.Call if kind == "call" else ql.Option.Put, strike)
@@ -135,10 +138,10 @@ def test_heston_greeks_are_the_derivatives_of_the_price(parameters):
     options = [Instrument(type=kind, asset="A", strike=10, maturity=0.4) for kind in ("put", "call")]
     formulas = model_of(heston(parameters)).options(options)
     states = torch.tensor([[10, 0.0625], [9, 0.02], [11.5, 0.3]], dtype=torch.float64)
-    quotes, spot = formulas.quote(0.1, states), states[:, :1]
+    quotes, spot = formulas.greeks(0.1, states), states[:, :1]
 
     def slope(name, bump):
-        up, down = (formulas.quote(0.1, states + sign * states.new_tensor(bump)) for sign in (1, -1))
+        up, down = (formulas.greeks(0.1, states + sign * states.new_tensor(bump)) for sign in (1, -1))
         return (getattr(up, name) - getattr(down, name)) / (2 * sum(bump))
 
     in_spot, in_variance = (1e-5, 0), (0, 1e-6)
@@ -161,9 +164,9 @@ def test_without_vol_of_variance_heston_is_black_scholes_on_the_mean_variance(et
     vol = (0.04 + 0.05 * (1 - math.exp(-1.5)) / 1.5) ** 0.5
     listed = [Instrument(type="call", asset="A", strike=strike, maturity=1) for strike in (80, 100, 130)]
     state = torch.tensor([[100, 0.09]], dtype=torch.float64)
-    ours = model_of(Market(rate=0.05, assets=[asset])).options(listed).quote(0, state)
+    ours = model_of(Market(rate=0.05, assets=[asset])).options(listed).greeks(0, state)
     flat = (
-        model_of(Market(rate=0.05, assets=[Asset(**terms, vol=vol)])).options(listed).quote(0, state[:, :1])
+        model_of(Market(rate=0.05, assets=[Asset(**terms, vol=vol)])).options(listed).greeks(0, state[:, :1])
     )
     for name in ("price", "delta", "gamma"):
         torch.testing.assert_close(getattr(ours, name), getattr(flat, name), rtol=1e-5 + 2 * eta, atol=0)

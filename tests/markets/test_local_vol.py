@@ -8,18 +8,18 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from samples import CHANGING, one_asset, option, start
-from smile_markets import ShiftedValuation, shifted_market, ssvi_table
+from support.references.one_asset import IndexPde
+from support.smile_markets import ShiftedValuation, shifted_market, ssvi_table
 
 from osmhedge import Asset, InputError, Market
+from osmhedge.calibration.smiles import black
+from osmhedge.calibration.smiles.forwards import Forwards
+from osmhedge.calibration.smiles.review import Review
 from osmhedge.inputs.instruments import Instrument
-from osmhedge.inputs.smiles import black
-from osmhedge.inputs.smiles.forwards import Forwards
-from osmhedge.inputs.smiles.review import Review
 from osmhedge.markets.black_scholes import BlackScholes
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.numerics.draws import antithetic
 from osmhedge.numerics.seeds import stream
-from osmhedge.reference.one_asset import IndexPde
 
 SHIFTS, VOLS = (0.8, -0.2), (0.25, 0.3)
 SHIFTED = shifted_market(SHIFTS, VOLS, spots=[100, 40])
@@ -105,7 +105,7 @@ def test_hedge_options_follow_the_surface_through_dividends(t):
         [Instrument(type=k, asset=a, strike=x, maturity=1.2) for k, a, x in terms]
     )
     states = start(market) * torch.tensor([[0.6], [0.9], [1.04], [1.3]])
-    quotes = options.quote(t, states)
+    quotes = options.greeks(t, states)
     for n, (kind, asset, strike) in enumerate(terms):
         spots = states[:, [market.names.index(asset)]]
         pde = IndexPde(option(type=kind, underlyings=asset, strike=strike, maturity=1.2), market, 1501, 150)

@@ -8,14 +8,14 @@ import torch
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from samples import one_asset, option, start
-from smile_markets import jump_table, ssvi_table
+from support.references.one_asset import IndexPde
+from support.smile_markets import jump_table, ssvi_table
 
 from osmhedge import Asset, InputError, Market
+from osmhedge.expectation import step_greeks as quadrature
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.draws import antithetic
 from osmhedge.numerics.seeds import stream
-from osmhedge.pricing import quadrature
-from osmhedge.reference.one_asset import IndexPde
 
 NODES = torch.linspace(-9, 9, 3001, dtype=torch.float64)
 WEIGHTS = torch.softmax(-(NODES**2) / 2, 0)
@@ -47,12 +47,12 @@ def test_one_move_prices_a_put_over_any_period_of_a_steep_surface(first, last, l
 def test_quadrature_gives_the_greeks_of_a_kink_without_its_gradient(days):
     market, period = with_jumps(), (4 / 365, (4 + days) / 365)
     model = model_of(market)
-    chart, spots = model.chart(), start(market) + 0.6 * math.sqrt(days) * torch.linspace(-4, 4, 17)[:, None]
-    shocks = quadrature.line_shocks(chart, period, 400, spots)
+    space, spots = model.space(), start(market) + 0.6 * math.sqrt(days) * torch.linspace(-4, 4, 17)[:, None]
+    shocks = quadrature.line_shocks(space, period, 400, spots)
     found = quadrature.expected(
-        chart, lambda x: (100 - chart.states(x)[:, 0]).relu(), chart.points(spots), period, shocks, True
+        space, lambda x: (100 - space.states(x)[:, 0]).relu(), space.points(spots), period, shocks, True
     )
-    found = chart.lift(found, spots).scaled(model.discount(*period))
+    found = space.lift(found, spots).scaled(model.discount(*period))
     exact = IndexPde(option(maturity=period[1]), market, 3001, 400).continuation(period[0], spots)
     assert (found.delta - exact.delta).abs().max() < 3e-3
     assert (found.gamma - exact.gamma).abs().max() < 0.02 * exact.gamma.max()

@@ -7,7 +7,7 @@ import torch
 
 from osmhedge import Asset, Market
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.dense import DenseSurface, Perceptron
 
 MODEL = model_of(Market(rate=0, assets=[Asset(name=f"S{i}", spot=20 * i, vol=0.2) for i in (1, 2, 3)]))
@@ -22,7 +22,7 @@ def network(outputs):
 
 
 def surface(**networks):
-    return DenseSurface(MODEL.chart(), networks, OWN, torch.tensor([[-0.5] * 3, [0.5] * 3]))
+    return DenseSurface(MODEL.space(), networks, OWN, torch.tensor([[-0.5] * 3, [0.5] * 3]))
 
 
 def test_the_jet_is_the_jacobian():
@@ -34,8 +34,8 @@ def test_the_jet_is_the_jacobian():
 def test_a_lone_price_network_has_its_own_derivatives():
     dense = surface(price=network(1))
     price = dense.networks["price"].to(STATES)
-    found = dense.quote(STATES, 2)
-    expected = Quote.by_autograd(lambda states: price(dense.chart.points(states))[:, 0], STATES, 2)
+    found = dense.greeks(STATES, 2)
+    expected = PathGreeks.by_autograd(lambda states: price(dense.space.points(states))[:, 0], STATES, 2)
     torch.testing.assert_close(found.delta[:, OWN], expected.delta[:, OWN])
     torch.testing.assert_close(found.gamma[:, OWN[:, None], OWN], expected.gamma[:, OWN[:, None], OWN])
     assert not found.delta[:, 1].any()
@@ -43,8 +43,8 @@ def test_a_lone_price_network_has_its_own_derivatives():
 
 def test_gamma_without_a_network_is_the_symmetric_jacobian_of_delta():
     dense = surface(price=network(1), slope=network(2))
-    jacobian = torch.autograd.functional.jacobian(lambda x: dense.quote(x[None], 1).delta[0], STATES[0])
-    gamma = dense.quote(STATES, 2).gamma[0]
+    jacobian = torch.autograd.functional.jacobian(lambda x: dense.greeks(x[None], 1).delta[0], STATES[0])
+    gamma = dense.greeks(STATES, 2).gamma[0]
     torch.testing.assert_close(gamma[OWN[:, None], OWN], ((jacobian + jacobian.T) / 2)[OWN[:, None], OWN])
 
 
@@ -52,4 +52,4 @@ def test_gamma_without_a_network_is_the_symmetric_jacobian_of_delta():
 def test_it_answers_on_the_states_device(outputs):
     dense = surface(price=network(1), **{name: network(size) for name, size in outputs.items()})
     states = STATES.to("meta")
-    assert dense.quote(states, 2).gamma.device == dense.outside(states).device == states.device
+    assert dense.greeks(states, 2).gamma.device == dense.outside(states).device == states.device

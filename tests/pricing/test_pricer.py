@@ -72,14 +72,14 @@ def test_greeks_are_the_derivatives_of_the_price_even_beside_todays_correction()
     (valuation,) = train(option("min", "put", "all"), steps=2, solver=solver).valuations
     states = start(MARKET) * (1 + 0.3 * torch.rand(6, 4, generator=stream(2), dtype=torch.float64) - 0.15)
     for t in (0.0, 0.2):
-        quote = valuation.continuation(t, states)
+        greeks = valuation.continuation(t, states)
         for order, (lower, higher) in enumerate((("price", "delta"), ("delta", "gamma"))):
             found = differences(
                 lambda x, t=t, n=lower: getattr(valuation.continuation(t, x), n), states, 1e-3
             )
-            torch.testing.assert_close(getattr(quote, higher), found, atol=1e-6, rtol=1e-4)
+            torch.testing.assert_close(getattr(greeks, higher), found, atol=1e-6, rtol=1e-4)
             cheaper = getattr(valuation.continuation(t, states, order), lower)
-            torch.testing.assert_close(cheaper, getattr(quote, lower), atol=1e-4, rtol=1e-4)
+            torch.testing.assert_close(cheaper, getattr(greeks, lower), atol=1e-4, rtol=1e-4)
 
 
 def test_only_states_outside_the_trained_region_get_a_warning(pricer):

@@ -73,8 +73,8 @@ def test_a_payoff_on_performances(terms):
     own = {"own": lambda spots: (spots.mean(1) - 90).relu()}
     spots = 50 + 100 * torch.rand(50, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     scales = 100 / spots.new_tensor(INITIAL)
-    found = payoff_of(Trade(**terms, initial=INITIAL), 2, own).quote(spots, 2)
-    expected = payoff_of(Trade(**terms), 2, own).quote(spots * scales, 2)
+    found = payoff_of(Trade(**terms, initial=INITIAL), 2, own).greeks(spots, 2)
+    expected = payoff_of(Trade(**terms), 2, own).greeks(spots * scales, 2)
     assert 0 < found.price.count_nonzero() < 50
     torch.testing.assert_close(found.price, expected.price)
     torch.testing.assert_close(found.gamma, expected.gamma * scales * scales[:, None])

@@ -7,7 +7,7 @@ import torch
 
 from osmhedge import Asset, Book, HestonAsset, InputError, Market, Trade
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.reference.exact import exact_pricer, exact_valuation, has_exact
 
 TODAY = ql.Date(4, 1, 2027)
@@ -102,17 +102,17 @@ def test_greeks_are_the_derivatives_of_the_price(trade):
     valuation = exact_valuation(trade, MARKET)
     states = model_of(MARKET).simulate([0, 0.4], 50, torch.Generator().manual_seed(1))[1]
     states = states[:, list(valuation.terms.factors)]
-    quote = valuation.continuation(0.4, states)
+    greeks = valuation.continuation(0.4, states)
     for i, bump in enumerate(1e-4 * torch.eye(states.shape[1]).double()):
         up, down = (valuation.continuation(0.4, states + sign * bump, 1) for sign in (1, -1))
-        torch.testing.assert_close(quote.delta[:, i], (up.price - down.price) / 2e-4, rtol=1e-6, atol=1e-8)
-        torch.testing.assert_close(quote.gamma[:, i], (up.delta - down.delta) / 2e-4, rtol=1e-4, atol=1e-7)
+        torch.testing.assert_close(greeks.delta[:, i], (up.price - down.price) / 2e-4, rtol=1e-6, atol=1e-8)
+        torch.testing.assert_close(greeks.gamma[:, i], (up.delta - down.delta) / 2e-4, rtol=1e-4, atol=1e-7)
 
 
 def test_just_before_an_exercise_date_the_value_is_that_on_it():
     trade = Trade(id="x", payoff="vanilla", type="put", underlyings="A", strike=100, maturity=1, exercise=4)
     valuation, spots = exact_valuation(trade, MARKET), torch.linspace(40, 200, 500).double()[:, None]
-    on: Quote = valuation.value(0.5, spots)[0]
+    on: PathGreeks = valuation.value(0.5, spots)[0]
     torch.testing.assert_close(valuation.continuation(0.5 - 1e-7, spots).price, on.price, rtol=0, atol=1e-4)
 
 

@@ -2,12 +2,11 @@
 
 import pytest
 import torch
-from notes import THREE, at_par, barrier_option, issuer_callable, market_of, phoenix
-from quantlib_oracles import barrier_price
 from samples import start
-
-from osmhedge.reference.levels_grid import LevelsGrid
-from osmhedge.reference.note_paths import NotePaths
+from support.quantlib_oracles import barrier_price
+from support.references.levels_grid import LevelsGrid
+from support.references.note_paths import NotePaths
+from support.trades import THREE, at_par, barrier_option, issuer_callable, market_of, phoenix
 
 
 def price(reference, market):
@@ -29,9 +28,9 @@ def test_a_continuous_barrier_with_a_rebate_on_the_grid(kind):
 
 def test_notes_on_the_grid():
     market = market_of([0.3], 0.04, spots=[3500])
-    quote = LevelsGrid(at_par(2, 4000), market).continuation(0.0, start(market))
-    assert quote.price.item() == pytest.approx(83.0624, rel=1e-5)
-    assert (quote.delta.item(), quote.gamma.item()) == pytest.approx((0.017211, -8.46e-6), rel=2e-3)
+    greeks = LevelsGrid(at_par(2, 4000), market).continuation(0.0, start(market))
+    assert greeks.price.item() == pytest.approx(83.0624, rel=1e-5)
+    assert (greeks.delta.item(), greeks.gamma.item()) == pytest.approx((0.017211, -8.46e-6), rel=2e-3)
     trade, market = issuer_callable()
     assert price(LevelsGrid(trade, market), market) == pytest.approx(101.865, abs=1e-3)
 

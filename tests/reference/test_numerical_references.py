@@ -1,19 +1,19 @@
 import pytest
 import QuantLib as ql
-import quantlib_oracles as oracles
 import torch
-from one_factor import CorridorValuation
-from quantlib_oracles import TODAY, black_scholes, day, vanilla_payoff
 from samples import ASSETS, MARKET, option, start
+from support import quantlib_oracles as oracles
+from support.one_factor import CorridorValuation
+from support.quantlib_oracles import TODAY, black_scholes, day, vanilla_payoff
+from support.references.accuracy import relative_errors
+from support.references.one_asset import IndexPde
+from support.references.pde import TwoAssetValuation
+from support.references.sobol import SobolValuation
 
 from osmhedge import Asset, Market, Trade
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
-from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.one_asset import IndexPde
-from osmhedge.reference.pde import TwoAssetValuation
-from osmhedge.reference.sobol import SobolValuation
 
 
 def test_sobol_and_the_pde_agree_with_the_one_asset_reduction():

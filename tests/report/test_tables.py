@@ -3,8 +3,9 @@ import pytest
 import torch
 
 from osmhedge import Book, HestonAsset, Market, Pricer, Trade
-from osmhedge.numerics.quote import Quote
-from osmhedge.pricing.valuation import Valuation, terms_of
+from osmhedge.contracts.terms import terms_of
+from osmhedge.numerics.greeks import PathGreeks
+from osmhedge.pricing.valuation import Valuation
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.report.tables import price_tables
 from osmhedge.report.today import Today
@@ -14,7 +15,7 @@ class Squares(Valuation):
     """The sum of the squared factors."""
 
     def continuation(self, t, states, order=2):
-        return Quote(states.square().sum(1), 2 * states, torch.diag_embed(torch.full_like(states, 2)))
+        return PathGreeks(states.square().sum(1), 2 * states, torch.diag_embed(torch.full_like(states, 2)))
 
 
 def test_the_tables_hold_the_pricers_greeks_in_the_markets_order(pricer):

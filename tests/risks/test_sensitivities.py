@@ -2,19 +2,19 @@ import numpy as np
 import pytest
 import QuantLib as ql
 import torch
-from notes import barrier_option, market_of, phoenix
-from quantlib_oracles import AmericanValuation
 from samples import CHANGING, FELLER, MARKET, TINY, heston, one_asset, option, start, train
-from sensitivities import differences
-from smile_markets import ssvi_table
+from support.bumps import differences
+from support.quantlib_oracles import AmericanValuation
+from support.references.levels_grid import LevelsGrid
+from support.references.one_asset import IndexPde
+from support.smile_markets import ssvi_table
+from support.trades import barrier_option, market_of, phoenix
 
 import osmhedge
 from osmhedge import Market, Trade
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.levels_grid import LevelsGrid
-from osmhedge.reference.one_asset import IndexPde
 from osmhedge.risks.integrals import Integrals
 from osmhedge.risks.paths import Paths
 from osmhedge.risks.vega_map import VegaMap

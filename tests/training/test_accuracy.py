@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 import torch
-from one_factor import CorridorValuation
-from quantlib_oracles import AmericanValuation, HestonPde, heston_errors
 from samples import ASSETS, FELLER, MARKET, NOT_FELLER, TINY, heston, option, start, today, train
+from support.one_factor import CorridorValuation
+from support.quantlib_oracles import AmericanValuation, HestonPde, heston_errors
+from support.references.accuracy import relative_errors
+from support.references.pde import TwoAssetValuation
+from support.references.sobol import SobolValuation
 
 from osmhedge import Asset, FastSolver, Market, Trade
 from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_pricer, exact_valuation
-from osmhedge.reference.pde import TwoAssetValuation
-from osmhedge.reference.sobol import SobolValuation
 
 
 def example_2(size, vol=0.25):

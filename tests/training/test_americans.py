@@ -5,13 +5,13 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from quantlib_oracles import AmericanValuation, american_price
 from samples import SMALL, one_asset, option, today, train
 from scipy.integrate import quad
 from scipy.stats import norm
+from support.quantlib_oracles import AmericanValuation, american_price
 
 from osmhedge import Trade
-from osmhedge.pricing.premium import Premium
+from osmhedge.networks.exercise_premium import ExercisePremium
 from osmhedge.reference.exact import exact_valuation
 
 CASES = {
@@ -87,5 +87,5 @@ def test_the_premium_is_the_carry_for_the_time_beyond_the_boundary(drift, z):
     share = quad(lambda u: norm.cdf(-(z + drift * u) / u**0.5), 0, 1)[0]
     time_value = z / drift + np.expm1(-2 * drift * z) / (2 * drift**2) if drift else z * z
     waiting, carry = torch.tensor([[3 * (time_value - share)], [3]], dtype=torch.float64)
-    found = Premium(1.0, 0.0, drift, torch.zeros(1)).price(waiting, carry)
+    found = ExercisePremium(1.0, 0.0, drift, torch.zeros(1)).price(waiting, carry)
     assert found.item() == pytest.approx(3 * share, abs=2e-4)

@@ -5,10 +5,10 @@ import torch
 from samples import MARKET, SMALL, TINY, option, start, today, train
 
 from osmhedge import Asset, FastSolver, Market
-from osmhedge.pricing.charted import Continuation
+from osmhedge.evidence.assessment import assess
+from osmhedge.evidence.bounds import price_bounds
+from osmhedge.expectation.continuation import Continuation
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.training.assessment import assess
-from osmhedge.training.bounds import price_bounds
 from osmhedge.training.recipe import Recipe
 
 PUT = option(underlyings="C", strike=115, exercise=5)

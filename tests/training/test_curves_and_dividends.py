@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 import torch
 from samples import CHANGING, MARKET, SMALL, TINY, option, start, today, train
+from support.references.one_asset import IndexPde
+from support.references.pde import TwoAssetValuation
+from support.references.sobol import SobolValuation
 
 from osmhedge import Asset, FastSolver, HestonAsset, InputError, Market, OutsideTrainedRegion
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
-from osmhedge.reference.one_asset import IndexPde
-from osmhedge.reference.pde import TwoAssetValuation
-from osmhedge.reference.sobol import SobolValuation
 
 DAY = 1 / 365
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from funding_bounds import funding_bounds, funding_case
 from samples import ASSETS, MARKET, SMALL, TINY, option, start, today, train
+from support.funding_bounds import funding_bounds, funding_case
+from support.references.accuracy import relative_errors
 
 import osmhedge
 from osmhedge import Asset, InputError, Market, Trade, TrainingFailed
 from osmhedge.markets.catalogue import model_of
-from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation
 
 TIMES = [0, 0.25, 0.5, 0.75]

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 import torch
 from samples import MARKET, TINY, heston, one_asset, option, start, today, train
+from support.references.accuracy import relative_errors
+from support.references.pde import TwoAssetValuation
+from support.references.sobol import SobolValuation
 
 from osmhedge import Asset, FastSolver, HestonAsset, Market
-from osmhedge.reference.accuracy import relative_errors
+from osmhedge.evidence.refinement import refined
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.pde import TwoAssetValuation
-from osmhedge.reference.sobol import SobolValuation
-from osmhedge.training.refinement import refined
 
 POOR = FastSolver(width=4, features=3, points=256, pairs=1, iterations=1)
 WORST = option("min", "call", "A|B|C", 105)

@@ -4,21 +4,22 @@ import numpy as np
 import pytest
 import torch
 from samples import MARKET, SMALL, differences, option, start, train
-from unequal import unequal_market
-from validation.payoffs import on_performances
+from support.payoffs import on_performances
+from support.references.accuracy import relative_errors
+from support.references.sobol import SobolValuation
+from support.unequal import unequal_market
 
 from osmhedge import Trade
 from osmhedge.contracts.payoffs import Custom, Minimum
-from osmhedge.features.blocks import feature_derivatives, feature_values
-from osmhedge.features.designed import Diffusion
-from osmhedge.features.measured import extreme_of
-from osmhedge.features.soft import BLOCKS
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.quote import Quote
+from osmhedge.networks.features.blocks import feature_derivatives, feature_values
+from osmhedge.networks.features.candidates import extreme_of
+from osmhedge.networks.features.designed import Diffusion
+from osmhedge.networks.features.of_payoffs import jump_features, payoff_features
+from osmhedge.networks.features.soft import BLOCKS
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
-from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.sobol import SobolValuation
 
 SPOTS = start(MARKET) * (0.3 * torch.randn(4000, 4, generator=stream(1), dtype=torch.float64)).exp()
 POINTS, FIRST, SECOND = 0.15 * torch.randn(3, 20, 5, generator=stream(2), dtype=torch.float64)
@@ -30,11 +31,14 @@ def surveyed(function):
 
 @pytest.fixture(scope="module")
 def blocks():
-    chart = model_of(MARKET).chart()
-    diffusion = Diffusion(start(MARKET)[0], chart.over(0, 1).covariance, chart.over(0, 1).trend, 0.2, 1.0, 5)
+    space = model_of(MARKET).space()
+    diffusion = Diffusion(start(MARKET)[0], space.over(0, 1).covariance, space.over(0, 1).trend, 0.2, 1.0, 5)
     payoff = surveyed(lambda s: s.clamp(max=110).mean(1) + 5 * (s.amin(1) > 80))
-    found = [*payoff.candidates(diffusion), BLOCKS["Product"](torch.tensor([[0.5, -1, 0, 2]]).double())]
-    found += Minimum(1.0, 100, (1.0, 1.1, 0.9, 1.0)).level_features([85, 100], diffusion)
+    found = [
+        *payoff_features(payoff, diffusion)[1],
+        BLOCKS["Product"](torch.tensor([[0.5, -1, 0, 2]]).double()),
+    ]
+    found += jump_features(Minimum(1.0, 100, (1.0, 1.1, 0.9, 1.0)), [85, 100], diffusion)
     assert {type(block) for block in found} == set(BLOCKS.values())
     return found
 
@@ -47,7 +51,7 @@ def test_every_blocks_derivatives_match_finite_differences(blocks):
     )
     bends = differences(lambda x: feature_derivatives(blocks, x).along(FIRST), POINTS)
     torch.testing.assert_close(part.across(FIRST, SECOND), (bends * SECOND[:, None]).sum(2), **close)
-    pathwise = Quote.by_autograd(lambda x: feature_values(blocks, x).sum(1), POINTS, 1).delta
+    pathwise = PathGreeks.by_autograd(lambda x: feature_values(blocks, x).sum(1), POINTS, 1).delta
     torch.testing.assert_close(pathwise, part.gradients.sum(1), atol=2e-3, rtol=1e-3)
 
 

@@ -5,15 +5,15 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from operations import counted
 from samples import CHANGING, MARKET, one_asset, option, start, train
+from support.operations import counted
+from support.references.one_asset import IndexPde
 
 import osmhedge
 from osmhedge import FastSolver
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.one_asset import IndexPde
 from osmhedge.training.cache import Cache
-from osmhedge.training.lines.fit import LineFit
+from osmhedge.training.one_index.fit import LineFit
 
 BOOK = [
     option(id="american", exercise="american", maturity=0.8),

@@ -3,17 +3,17 @@
 import numpy as np
 import pytest
 import torch
-from notes import barrier_option, market_of, phoenix
 from samples import SMALL, TINY, option, start, today, train
-from smile_markets import ShiftedValuation, jump_table, shifted_market, ssvi_table
-from smiles import SHIFTS, VOLS, errors_along_paths
+from support.errors import errors_along_paths
+from support.references.levels_grid import LevelsGrid
+from support.references.one_asset import IndexPde
+from support.smile_markets import SHIFTS, VOLS, ShiftedValuation, jump_table, shifted_market, ssvi_table
+from support.trades import barrier_option, market_of, phoenix
 
 from osmhedge import InputError, Market, Trade
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.levels_grid import LevelsGrid
-from osmhedge.reference.one_asset import IndexPde
 
 SMILE, FLAT = shifted_market([0.6], [0.24], 0.04, 0.04), market_of([0.15], 0.04, 0.04, spots=[160])
 
@@ -30,7 +30,7 @@ def errors(valuation, exact, market, shift=0.0):
         if len(states):
             (ours, ends), (theirs, too) = valuation.value(t, states), exact.value(t, states + shift)
             for n, name in enumerate(("price", "delta", "gamma")):
-                x, y = (getattr(quote, name)[~ends & ~too] for quote in (ours, theirs))
+                x, y = (getattr(greeks, name)[~ends & ~too] for greeks in (ours, theirs))
                 sums[:, n] += [float((x - y).square().sum()), float(y.square().sum())]
     return np.sqrt(sums[0] / sums[1])
 

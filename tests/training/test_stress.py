@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import torch
 from samples import MARKET, SMALL, TINY, one_asset, option, start, train
+from support.references.pde import TwoAssetValuation
 
 from osmhedge import Asset, FastSolver, Market, OutsideTrainedRegion, Trade
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_pricer
-from osmhedge.reference.pde import TwoAssetValuation
 
 DAY = 1 / 365
 FACTORS = 3 ** np.linspace(-1, 1, 2001)[:, None]

@@ -3,15 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from notes import at_par, barrier_option, errors_by_status, market_of, note, phoenix, times_of
-from quantlib_oracles import barrier_price
 from samples import CHANGING, MARKET, SMALL, TINY, heston, one_asset, option, start, today, train
+from support.errors import errors_by_status, times_of
+from support.quantlib_oracles import barrier_price
+from support.references.levels_grid import LevelsGrid
+from support.references.note_paths import NotePaths
+from support.trades import at_par, barrier_option, market_of, note, phoenix
 
 import osmhedge
 from osmhedge import HestonAsset, InputError, Market, OutsideTrainedRegion
 from osmhedge.reference.exact import exact_valuation
-from osmhedge.reference.levels_grid import LevelsGrid
-from osmhedge.reference.note_paths import NotePaths
 
 ONE = one_asset(vol=0.27, rate=0.05, dividend=0.015)
 LIMITS = [0.003, 0.03, 0.15]

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import osmhedge
-from osmhedge.files.output import read_output
+from osmhedge.files.tables.output import read_output
 from osmhedge.training.cache import Cache
 from osmhedge.training.failure import TrainingFailed
 from osmhedge.workflow import stages

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from osmhedge.cli import main
-from osmhedge.files.market import read_market
-from osmhedge.files.output import read_output
+from osmhedge.files.markets.market import read_market
+from osmhedge.files.tables.output import read_output
 from osmhedge.workflow.settings.bundle import BUNDLE
 
 BOOK = """\

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from osmhedge import InputError, load
-from osmhedge.files.market import read_market
-from osmhedge.files.output import read_output
+from osmhedge.files.markets.market import read_market
+from osmhedge.files.tables.output import read_output
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.settings.bundle import BUNDLE

@@ -9,7 +9,7 @@ import mlflow
 import pytest
 import yaml
 
-from osmhedge.files.output import read_output
+from osmhedge.files.tables.output import read_output
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.inputs.errors import InputError
 from osmhedge.workflow.dvc_project import _require_watched, project_plan

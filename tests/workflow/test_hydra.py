@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from osmhedge.files.output import read_output
+from osmhedge.files.tables.output import read_output
 
 pytestmark = pytest.mark.usefixtures("no_report")
 

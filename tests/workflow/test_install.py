@@ -7,7 +7,7 @@ import sysconfig
 import venv
 from pathlib import Path
 
-from osmhedge.files.output import read_output
+from osmhedge.files.tables.output import read_output
 from osmhedge.workflow.settings.bundle import BUNDLE
 
 SOURCES = ("src", "conf", "examples", "pipeline", "dvc.yaml", ".dvc/config", "pyproject.toml", "LICENSE")

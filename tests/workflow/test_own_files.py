@@ -10,9 +10,9 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from osmhedge.files.book import read_book
-from osmhedge.files.market import read_market
-from osmhedge.files.output import read_output
+from osmhedge.files.books.book import read_book
+from osmhedge.files.markets.market import read_market
+from osmhedge.files.tables.output import read_output
 from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.destination import RECORD
 

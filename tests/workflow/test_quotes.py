@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
-from smile_markets import ssvi_vol
+from support.smile_markets import ssvi_vol
 
-from osmhedge.files.market import market_dependencies, read_market, write_market
+from osmhedge.files.markets.market import market_dependencies, read_market, write_market
 from osmhedge.inputs.curves import Curve
 from osmhedge.workflow.settings.bundle import BUNDLE
 

@@ -7,7 +7,7 @@ import pytest
 from hydra.core.plugins import Plugins
 from submitit import Job
 
-from osmhedge.files.output import read_output
+from osmhedge.files.tables.output import read_output
 from osmhedge.training.failure import TrainingFailed
 from osmhedge.workflow import stages
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from mlflow.utils.validation import _validate_metric_name
 
 import osmhedge
-from osmhedge.files.output import read_output
+from osmhedge.files.tables.output import read_output
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.stages import Evaluation
 from osmhedge.workflow.tracking.metrics import live_figures, metric_names

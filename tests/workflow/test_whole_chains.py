@@ -11,15 +11,15 @@ import pandas as pd
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
+from support.references.one_asset import IndexPde
 
 from osmhedge import train
-from osmhedge.files.book import read_book
-from osmhedge.files.market import read_market
-from osmhedge.files.sessions import read_stamp
+from osmhedge.calibration.smiles.forwards import Forwards
+from osmhedge.files.books.book import read_book
+from osmhedge.files.markets.market import read_market
+from osmhedge.files.quotes.sessions import read_stamp
 from osmhedge.inputs.curves import Curve
-from osmhedge.inputs.smiles.forwards import Forwards
 from osmhedge.markets.catalogue import model_of
-from osmhedge.reference.one_asset import IndexPde
 from osmhedge.workflow.settings.bundle import BUNDLE
 
 CHAINS = Path(__file__).parent / "chains"

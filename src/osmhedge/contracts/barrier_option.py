@@ -15,7 +15,7 @@ from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import monitoring_times
 from osmhedge.inputs.book import BarrierOption
 from osmhedge.inputs.market import Market
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 
 class KnockOption(Exercisable):
@@ -70,7 +70,9 @@ class KnockOption(Exercisable):
             return Outcome(cash=torch.where(status == 1, plain.cash, self.trade.rebate))
         return Outcome(choice=replace(plain.choice, allowed=(plain.choice.amount > 0) & (status == 1)))
 
-    def paid(self, t: float, states: Tensor, status: Statuses, chosen: Flags | None, order: int) -> Quote:
+    def paid(
+        self, t: float, states: Tensor, status: Statuses, chosen: Flags | None, order: int
+    ) -> PathGreeks:
         return Product.paid(self, t, states, status, chosen, order)
 
     def along_directions(self) -> None:

@@ -10,7 +10,7 @@ from osmhedge.contracts.payoffs import Arithmetic, Payoff, PayoffFunction, Spots
 from osmhedge.contracts.product import Product
 from osmhedge.inputs import dates
 from osmhedge.inputs.book import Trade
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 
 class Exercisable(Product):
@@ -46,9 +46,11 @@ class Exercisable(Product):
         # Without this, a slightly negative network output would exercise a worthless option.
         return Outcome(choice=Choice(Party.HOLDER, paid, paid > 0 if self.non_negative else None))
 
-    def paid(self, t: float, states: Tensor, status: Statuses, chosen: Flags | None, order: int) -> Quote:
-        quote = self.payoff.quote(states, order)
-        return quote if chosen is None else quote.masked(~chosen)
+    def paid(
+        self, t: float, states: Tensor, status: Statuses, chosen: Flags | None, order: int
+    ) -> PathGreeks:
+        greeks = self.payoff.greeks(states, order)
+        return greeks if chosen is None else greeks.masked(~chosen)
 
     def along_directions(self) -> Product | None:
         payoff = self.payoff.along_directions(self.spots)

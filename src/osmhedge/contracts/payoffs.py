@@ -11,18 +11,10 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.features.blocks import Block, GeometricMean, Linear, Sum
-from osmhedge.features.designed import (
-    Diffusion,
-    basket_features,
-    corridor_features,
-    extreme_features,
-    level_features,
-)
-from osmhedge.features.measured import Survey, candidate_features, directions_of, extreme_of, survey
+from osmhedge.contracts.survey import Survey, directions_of, survey
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError, listing
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 Spots = Float[Tensor, "path asset"]
 PayoffFunction = Callable[[Tensor], Tensor]
@@ -38,17 +30,9 @@ class Payoff(ABC):
     @abstractmethod
     def __call__(self, spots: Spots) -> Float[Tensor, " path"]: ...
 
-    @abstractmethod
-    def features(self, diffusion: Diffusion) -> list[Block]:
-        """Functions of the log-returns in which this payoff's value is simple."""
-
-    def candidates(self, diffusion: Diffusion) -> list[Block]:
-        """More features, among which the solver chooses. They are the same ones, in order, at every date."""
-        return []
-
-    def quote(self, states: Tensor, order: int) -> Quote:
+    def greeks(self, states: Tensor, order: int) -> PathGreeks:
         """The payoff and its derivatives. Columns after the first `size` are factors that it ignores."""
-        return Quote.by_autograd(lambda x: self(x[:, : self.size]), states, order)
+        return PathGreeks.by_autograd(lambda x: self(x[:, : self.size]), states, order)
 
     def jumps(self, spots: Spots) -> bool:
         """Whether the payoff is discontinuous in the region that `spots` cover."""
@@ -99,10 +83,6 @@ class Option(Payoff):
         """The index. Columns after the first `size` are factors that it ignores."""
         return self.index(states[:, : self.size], states.new_tensor(self.weights))
 
-    def level_features(self, levels: Sequence[float], diffusion: Diffusion) -> list[Block]:
-        """More features, for a value that jumps where the index crosses these levels at `diffusion.near`."""
-        return []
-
     @property
     def is_spread(self) -> bool:
         """Whether the index can be negative."""
@@ -124,12 +104,12 @@ class Option(Payoff):
         """The index today, if it is in proportion to exp(u)."""
         return self.weights[0] * spots[0] if self.size == 1 else None
 
-    def quote(self, states: Tensor, order: int) -> Quote:
+    def greeks(self, states: Tensor, order: int) -> PathGreeks:
         # Most indices are piecewise linear, which spares a backward pass for each row of gamma.
-        first = super().quote(states, min(order, 1))
+        first = super().greeks(states, min(order, 1))
         if order < 2:
             return first
-        return Quote(first.price, first.delta, self._gamma(states, first.delta))
+        return PathGreeks(first.price, first.delta, self._gamma(states, first.delta))
 
     def _gamma(self, states: Tensor, delta: Tensor) -> Tensor:
         return states.new_zeros(*states.shape, states.shape[1])
@@ -144,9 +124,6 @@ class Arithmetic(Option):
     @property
     def is_spread(self) -> bool:
         return min(self.weights) < 0
-
-    def features(self, diffusion: Diffusion) -> list[Block]:
-        return basket_features(diffusion.spots.new_tensor(self.weights) * diffusion.spots, diffusion)
 
 
 @dataclass(frozen=True)
@@ -173,10 +150,6 @@ class Geometric(Option):
             math.fsum(w * math.log(x) for w, x in zip(self.weights, spots, strict=True))
         )
 
-    def features(self, diffusion: Diffusion) -> list[Block]:
-        power = diffusion.spots.new_tensor([[1.0 if self.size > 1 else self.weights[0]]])
-        return [GeometricMean(power)]
-
     def _gamma(self, states: Tensor, delta: Tensor) -> Tensor:
         slope = torch.zeros_like(states)
         slope[:, : self.size] = states.new_tensor(self.weights) / states[:, : self.size]
@@ -185,7 +158,7 @@ class Geometric(Option):
         return gamma
 
 
-class _Extreme(Option):
+class Extreme(Option):
     side: ClassVar[float]
     """1 for the largest w S, and -1 for the smallest."""
 
@@ -197,21 +170,12 @@ class _Extreme(Option):
             return reduce(torch.maximum if is_largest else torch.minimum, levels.unbind(1))
         return levels.amax(1) if is_largest else levels.amin(1)
 
-    def features(self, diffusion: Diffusion) -> list[Block]:
-        return extreme_features(
-            diffusion.spots.new_tensor(self.weights) * diffusion.spots, self.side, diffusion
-        )
 
-    def level_features(self, levels: Sequence[float], diffusion: Diffusion) -> list[Block]:
-        today = diffusion.spots.new_tensor(self.weights) * diffusion.spots
-        return level_features((today.new_tensor(levels)[:, None] / today).log(), -self.side, diffusion)
-
-
-class Maximum(_Extreme):
+class Maximum(Extreme):
     side = 1.0
 
 
-class Minimum(_Extreme):
+class Minimum(Extreme):
     side = -1.0
 
 
@@ -235,10 +199,6 @@ class Corridor(Payoff):
 
     def jumps(self, spots: Spots) -> bool:
         return True
-
-    def features(self, diffusion: Diffusion) -> list[Block]:
-        scaled = replace(diffusion, spots=_scaled(diffusion.spots, self.scales))
-        return corridor_features(self.lower, self.upper, scaled)
 
 
 @dataclass(frozen=True)
@@ -284,19 +244,6 @@ class Custom(Payoff):
 
     def directions(self, spots: Callable[[], Spots]) -> Tensor | None:
         return None if self.jumps(spots()) else directions_of(self, spots())
-
-    def features(self, diffusion: Diffusion) -> list[Block]:
-        identity = torch.eye(len(diffusion.trend)).to(diffusion.trend)
-        if len(identity) == 1 or len(identity) < self.size:
-            return [GeometricMean(identity), Linear(identity)]
-        if self.survey is not None and (extreme := extreme_of(self.survey, diffusion.spots)):
-            return extreme_features(*extreme, diffusion)
-        return [Sum(identity)] if len(identity) <= diffusion.detail else []
-
-    def candidates(self, diffusion: Diffusion) -> list[Block]:
-        assert self.survey is not None
-        is_open = len(diffusion.trend) == self.size > 1 and not extreme_of(self.survey, diffusion.spots)
-        return candidate_features(self.survey, diffusion) if is_open else []
 
 
 OPTIONS: dict[str, type[Option]] = {

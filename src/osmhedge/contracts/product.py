@@ -18,7 +18,7 @@ from osmhedge.inputs import dates
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError, listing, show
 from osmhedge.inputs.limits import MAX_DATES, MAX_STATUSES
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 Status = Mapping[str, Any]
 """What a trade remembers of its past, such as {"knocked_in": True}."""
@@ -185,7 +185,9 @@ class Product(ABC):
         cash = torch.zeros_like(states[:, 0]) if cash is None else cash
         return Outcome(cash, ends=torch.ones_like(cash, dtype=torch.bool))
 
-    def paid(self, t: float, states: Tensor, status: Statuses, chosen: Flags | None, order: int) -> Quote:
+    def paid(
+        self, t: float, states: Tensor, status: Statuses, chosen: Flags | None, order: int
+    ) -> PathGreeks:
         """The cash of an event, with its derivatives, where the choices are as `chosen`."""
 
         def cash(states: Tensor) -> Tensor:
@@ -195,7 +197,7 @@ class Product(ABC):
                 total if outcome.choice is None or chosen is None else total + outcome.choice.amount * chosen
             )
 
-        return Quote.by_autograd(cash, states, order)
+        return PathGreeks.by_autograd(cash, states, order)
 
     def along_directions(self) -> "Product | None":
         """The same rules as functions of moves along the payoff's directions, if that is cheaper."""

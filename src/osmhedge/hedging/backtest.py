@@ -220,7 +220,7 @@ def _result(hedger: Hedger, tally: _Tally, start: Tensor) -> BacktestResult:
 
 
 def _vegas(hedges: Hedges, start: Tensor, units: Tensor) -> tuple[float, ...]:
-    quotes = hedges.options.quote(0.0, start)
+    quotes = hedges.options.greeks(0.0, start)
     return tuple(hedges.vegas.of_holdings(0.0, start, quotes, units).sum(1).tolist())
 
 

@@ -2,9 +2,9 @@
 
 import torch
 
+from osmhedge.contracts.terms import Terms
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.valuation import Terms
 
 TIMES_THE_NOTIONAL = 10.0
 
@@ -23,4 +23,4 @@ def _notional(terms: Terms) -> float:
     spots, forward = torch.tensor([terms.product.spots], dtype=torch.float64), terms.payoff.forward()
     if terms.product.shares:
         return 0.0
-    return float(spots.mean() if forward is None else (forward.quote(spots, 1).delta * spots).abs().sum())
+    return float(spots.mean() if forward is None else (forward.greeks(spots, 1).delta * spots).abs().sum())

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.product import Status
+from osmhedge.evidence.refinement import refined
 from osmhedge.hedging.instruments.choice import instruments_for, vega_instruments
 from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.limits import with_option_limit
@@ -31,7 +32,6 @@ from osmhedge.inputs.book import BarrierOption
 from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.training.refinement import refined
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ def ticket(
     units = state.new_tensor([[held.units.get(own, 0.0) for own in names]])
     before = Holdings(*units.split([len(market.names), len(hedges.options)], 1))
     vegas = book_vegas(today)
-    now = Situation(t, state, today.need(), hedges.options.quote(t, state), vega=-vegas.value[None])
+    now = Situation(t, state, today.need(), hedges.options.greeks(t, state), vega=-vegas.value[None])
     ideal = _ideal(today, hedges, now, before, period)
     if not all(map(math.isfinite, [*_units(ideal), *today.table["value"]])):
         raise InputError(

@@ -13,7 +13,7 @@ from osmhedge.inputs.curves import Term, as_term, rate_faults, scaled, vol_fault
 from osmhedge.inputs.errors import InputError, show
 from osmhedge.inputs.limits import MAX_ASSETS, MAX_DIVIDENDS, MAX_MATURITY, MAX_VOL
 from osmhedge.inputs.record import Name, Positive, Record, Rule, plain
-from osmhedge.inputs.smiles.table import Smile, as_smile, expiries, is_smile
+from osmhedge.inputs.smile_table import Smile, as_smile, expiries, is_smile
 
 A_RATE = "a yearly rate above -1 and below 1, such as 0.04 for 4%"
 _A_VARIANCE = f"{MAX_VOL**2:g}, such as 0.04 for a vol of 20%"

@@ -14,7 +14,7 @@ from osmhedge.inputs.curves import Curve, Term, as_term, rate_faults
 from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.limits import MAX_ASSETS
 from osmhedge.inputs.record import Number, Record, plain
-from osmhedge.inputs.smiles.table import is_smile
+from osmhedge.inputs.smile_table import is_smile
 
 Matrix = tuple[tuple[float, ...], ...]
 
@@ -76,7 +76,7 @@ def _rates_are_sound(rate: Term, borrow_rate: Term | None) -> Iterator[str]:
 
 def smile_faults(rate: Term, assets: Sequence[Underlying]) -> Iterator[str]:
     for asset in (asset for asset in assets if len(assets) <= MAX_ASSETS and asset.smile):
-        from osmhedge.inputs.smiles.review import faults_of  # SciPy is slow to import.
+        from osmhedge.calibration.smiles.review import faults_of  # SciPy is slow to import.
 
         yield from faults_of(asset, rate)
 

@@ -13,7 +13,7 @@ from osmhedge.inputs.book import BarrierOption, Note, Trade
 from osmhedge.inputs.curves import Curve
 from osmhedge.inputs.errors import listing
 from osmhedge.inputs.market import Market
-from osmhedge.inputs.smiles.table import is_smile
+from osmhedge.inputs.smile_table import is_smile
 from osmhedge.inputs.trade import PAYOFFS, STOCK
 
 PAR = 100.0

@@ -13,11 +13,11 @@ from osmhedge.inputs.curves import Curve
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.carry import Curves
-from osmhedge.markets.chart import Chart, square_root
 from osmhedge.markets.formulas.margrabe import MargrabeOptions
 from osmhedge.markets.formulas.options import Options
 from osmhedge.markets.log_returns import LogReturns
 from osmhedge.markets.model import MarketModel
+from osmhedge.markets.state_space import StateSpace, square_root
 
 _LEAST_VARIANCE = 1e-5
 """A forward variance is at least this share of the asset's largest, so that every step blurs a kink."""
@@ -51,7 +51,7 @@ class BlackScholes(MarketModel):
         root = variances.sqrt()[:, None] * self._root(start, end)
         return states * torch.exp(trend.to(states) + shock @ root.T.to(states))
 
-    def chart(self, directions: Tensor | None = None) -> Chart:
+    def space(self, directions: Tensor | None = None) -> StateSpace:
         return LogReturns(self.carry, self.variances, self.covariance, directions)
 
     def options(self, instruments: Sequence[Instrument]) -> Options:

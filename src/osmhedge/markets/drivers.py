@@ -11,7 +11,7 @@ from torch import Tensor
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.model import MarketModel
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 DriverFunction = Callable[[float, Tensor, Tensor, Tensor], Tensor]
 """A user's own f(t, x, y, z): x and z are (paths, factors), y and the result are (paths,)."""
@@ -37,7 +37,7 @@ class Driver(ABC):
 
     @abstractmethod
     def excess(
-        self, t: float, period: Period, states: Tensor, quote: Quote, factors: tuple[int, ...]
+        self, t: float, period: Period, states: Tensor, greeks: PathGreeks, factors: tuple[int, ...]
     ) -> Tensor:
         """f + r y at `t`, with the rates of `period`. Discounting at r is done exactly, apart from this.
 
@@ -51,9 +51,9 @@ class Discounting(Driver):
     linear = True
 
     def excess(
-        self, t: float, period: Period, states: Tensor, quote: Quote, factors: tuple[int, ...]
+        self, t: float, period: Period, states: Tensor, greeks: PathGreeks, factors: tuple[int, ...]
     ) -> Tensor:
-        return torch.zeros_like(quote.price)
+        return torch.zeros_like(greeks.price)
 
 
 class Funding(Driver):
@@ -66,10 +66,10 @@ class Funding(Driver):
         return self.market.spread.mean(*period) if self.side * cash > 0 else 0.0
 
     def excess(
-        self, t: float, period: Period, states: Tensor, quote: Quote, factors: tuple[int, ...]
+        self, t: float, period: Period, states: Tensor, greeks: PathGreeks, factors: tuple[int, ...]
     ) -> Tensor:
         traded = sum(factor < len(self.market.assets) for factor in factors)
-        shortfall = (states * quote.delta)[:, :traded].sum(1) - quote.price
+        shortfall = (states * greeks.delta)[:, :traded].sum(1) - greeks.price
         return self.market.spread.mean(*period) * self.side * (self.side * shortfall).relu()
 
 
@@ -86,12 +86,12 @@ class General(Driver):
         return model_of(self.market)
 
     def excess(
-        self, t: float, period: Period, states: Tensor, quote: Quote, factors: tuple[int, ...]
+        self, t: float, period: Period, states: Tensor, greeks: PathGreeks, factors: tuple[int, ...]
     ) -> Tensor:
         order = [factors.index(factor) for factor in range(len(factors))]
-        states, delta = states[:, order], quote.delta[:, order]
+        states, delta = states[:, order], greeks.delta[:, order]
         z = (delta[:, None, :] @ self._model.diffusion(t, states))[:, 0]
-        return self.function(t, states, quote.price, z) + self._model.carry.rate.mean(*period) * quote.price
+        return self.function(t, states, greeks.price, z) + self._model.carry.rate.mean(*period) * greeks.price
 
 
 def driver_of(market: Market, function: DriverFunction | None = None, quantity: float = -1.0) -> Driver:

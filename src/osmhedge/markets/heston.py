@@ -11,12 +11,12 @@ from osmhedge.inputs.assets import HestonAsset
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.limits import MAX_MATURITY
 from osmhedge.inputs.market import Market
-from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.formulas.cosine import CosineOptions
 from osmhedge.markets.formulas.options import Options
 from osmhedge.markets.model import MarketModel
-from osmhedge.markets.stepped import SteppedChart
-from osmhedge.numerics.quote import Quote
+from osmhedge.markets.state_space import StateSpace, chain_rule
+from osmhedge.markets.stepped import SteppedSpace
+from osmhedge.numerics.greeks import PathGreeks
 
 
 class Heston(MarketModel):
@@ -61,7 +61,7 @@ class Heston(MarketModel):
         shift, variance = math.sqrt(shifted.start[1]) - math.sqrt(self.own.v0), states[..., 1:]
         return torch.nn.functional.pad(shift * (2 * variance.sqrt() + shift), (1, 0))
 
-    def chart(self, directions: Tensor | None = None) -> Chart:
+    def space(self, directions: Tensor | None = None) -> StateSpace:
         return ReturnAndVol(self)
 
     def options(self, instruments: Sequence[Instrument]) -> Options:
@@ -93,7 +93,7 @@ class Heston(MarketModel):
         return torch.stack([spot * log_return.exp(), following], -1)
 
 
-class ReturnAndVol(SteppedChart):
+class ReturnAndVol(SteppedSpace):
     """u = (log(S / S₀), √(v + floor)). Values are nearly linear in the root; the floor keeps it smooth."""
 
     def __init__(self, model: Heston) -> None:
@@ -119,10 +119,10 @@ class ReturnAndVol(SteppedChart):
         # The mirror keeps a point that was nudged below zero variance usable.
         return torch.stack([self._heston.own.spot * log_return.exp(), (root**2 - self._floor).abs()], -1)
 
-    def lift(self, quote: Quote, states: Tensor) -> Quote:
+    def lift(self, greeks: PathGreeks, states: Tensor) -> PathGreeks:
         spot, root = states[:, 0], (states[:, 1] + self._floor).sqrt()
         slope = torch.stack([1 / spot, 0.5 / root], 1)
-        return chain_rule(quote, slope, torch.stack([-1 / spot**2, -0.25 / root**3], 1))
+        return chain_rule(greeks, slope, torch.stack([-1 / spot**2, -0.25 / root**3], 1))
 
     def scatter(self, t: float, start: Tensor, shock: Tensor, realism: Tensor) -> Tensor:
         log_return, root = super().scatter(t, start, shock, realism).unbind(1)

@@ -1,4 +1,4 @@
-"""The chart of Black-Scholes, in which a step of any length is one Gaussian move."""
+"""The space of Black-Scholes, in which a step of any length is one Gaussian move."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,8 +11,8 @@ from torch import Tensor
 from osmhedge.inputs import dates
 from osmhedge.inputs.curves import Curve
 from osmhedge.markets.carry import LEAST_SPOT, Carry, Curves
-from osmhedge.markets.chart import Chart, Moves, chain_rule
-from osmhedge.numerics.quote import Quote
+from osmhedge.markets.state_space import Moves, StateSpace, chain_rule
+from osmhedge.numerics.greeks import PathGreeks
 
 _MOST_CASH = 0.015
 """The share of a spot that a step may pass in cash dividends. It then lacks under 6e-5 of its variance."""
@@ -25,7 +25,7 @@ _LAST_STEP = 0.01
 _SLOWEST_CLOCK = 1e-3
 
 
-class LogReturns(Chart):
+class LogReturns(StateSpace):
     """u = A log(S / S₀), a Brownian motion with drift. A is `directions`, or the identity."""
 
     is_exact = steps_far = True
@@ -63,20 +63,20 @@ class LogReturns(Chart):
     def of_returns(self, returns: Tensor) -> Tensor:
         return returns if self._directions is None else self._directions @ returns
 
-    def lift(self, quote: Quote, states: Tensor) -> Quote:
-        if quote.delta.shape[1] == 0:
-            return quote
+    def lift(self, greeks: PathGreeks, states: Tensor) -> PathGreeks:
+        if greeks.delta.shape[1] == 0:
+            return greeks
         if self._directions is None:
-            return chain_rule(quote, 1 / states, -1 / states**2)
+            return chain_rule(greeks, 1 / states, -1 / states**2)
         slopes = self._directions.to(states) / states[:, None, :]
-        delta = (quote.delta[:, :, None] * slopes).sum(1)
-        if quote.gamma.shape[1] == 0:
-            return Quote.of(quote.price, delta)
-        bent = quote.gamma @ slopes
+        delta = (greeks.delta[:, :, None] * slopes).sum(1)
+        if greeks.gamma.shape[1] == 0:
+            return PathGreeks.of(greeks.price, delta)
+        bent = greeks.gamma @ slopes
         # A batched product with one inner term is several times slower than the plain outer product.
         gamma = slopes.mT * bent if slopes.shape[1] == 1 else slopes.mT @ bent
         torch.diagonal(gamma, dim1=1, dim2=2).sub_(delta / states)
-        return Quote(quote.price, delta, gamma)
+        return PathGreeks(greeks.price, delta, gamma)
 
     def shocks(self, start: float, end: float) -> int:
         return len(self.origin)

@@ -16,9 +16,9 @@ from osmhedge.inputs.assets import Underlying
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.carry import Carry
-from osmhedge.markets.chart import Chart, square_root
 from osmhedge.markets.formulas.options import Options
-from osmhedge.markets.stepped import SteppedChart
+from osmhedge.markets.state_space import StateSpace, square_root
+from osmhedge.markets.stepped import SteppedSpace
 
 States = Float[Tensor, "*path factor"]
 
@@ -39,7 +39,7 @@ class MarketModel(ABC):
     longest_step = 0.01
     """Of one `move`, in years."""
     reduces = False
-    """Whether any combination of the log-spots moves on its own, and so can have a chart."""
+    """Whether any combination of the log-spots moves on its own, and so can have a space."""
     vols_follow_spots = False
     """Whether the factors are the spots, and each one's vol is a smooth function of that spot alone."""
     is_steady = False
@@ -85,9 +85,9 @@ class MarketModel(ABC):
         trend = (self.carry.growth(start, end, real_world) * (end - start)).to(states) - deviations**2 / 2
         return states * (trend + deviations * (shock @ self.correlation_root.T.to(states))).exp()
 
-    def chart(self, directions: Tensor | None = None) -> Chart:
+    def space(self, directions: Tensor | None = None) -> StateSpace:
         """Coordinates for learning: the log-returns or, if the model `reduces`, these sums of them."""
-        return SteppedChart(self)
+        return SteppedSpace(self)
 
     def options(self, instruments: Sequence[Instrument]) -> Options | None:
         """European options by formula. Where there is none, hedge options are trained."""

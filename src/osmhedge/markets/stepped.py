@@ -1,4 +1,4 @@
-"""The chart of a market that has no exact long step."""
+"""The space of a market that has no exact long step."""
 
 import math
 from itertools import pairwise
@@ -9,8 +9,8 @@ from torch import Tensor
 
 from osmhedge.inputs import dates
 from osmhedge.markets.carry import Carry
-from osmhedge.markets.chart import Chart, Moves, chain_rule
-from osmhedge.numerics.quote import Quote
+from osmhedge.markets.state_space import Moves, StateSpace, chain_rule
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
 
 _SCATTER_STEPS = 8
@@ -19,7 +19,7 @@ _FARTHEST = 20.0
 
 
 class Dynamics(Protocol):
-    """The part of a market model that its chart uses."""
+    """The part of a market model that its space uses."""
 
     carry: Carry
     start: Tensor
@@ -36,7 +36,7 @@ class Dynamics(Protocol):
     def step_to_eve(self, states: Tensor, start: float, end: float, shock: Tensor) -> Tensor: ...
 
 
-class SteppedChart(Chart):
+class SteppedSpace(StateSpace):
     """u = log(S / S₀), moved by the model's own steps."""
 
     is_exact = False
@@ -52,8 +52,8 @@ class SteppedChart(Chart):
     def states(self, points: Tensor) -> Tensor:
         return self._model.start.to(points) * points.exp()
 
-    def lift(self, quote: Quote, states: Tensor) -> Quote:
-        return chain_rule(quote, 1 / states, -1 / states**2)
+    def lift(self, greeks: PathGreeks, states: Tensor) -> PathGreeks:
+        return chain_rule(greeks, 1 / states, -1 / states**2)
 
     def shocks(self, start: float, end: float) -> int:
         return self._model.shocks(start, end)

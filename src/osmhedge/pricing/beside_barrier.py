@@ -7,17 +7,18 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from osmhedge.contracts.barrier import HOPELESS, Barrier
+from osmhedge.contracts.barrier import Barrier
 from osmhedge.contracts.events import Flags
+from osmhedge.expectation import step_greeks as quadrature
+from osmhedge.expectation.continuation import ProductInSpace
+from osmhedge.expectation.watch import HOPELESS, Watch
 from osmhedge.inputs import dates
 from osmhedge.markets.model import MarketModel
 from osmhedge.numerics import draws
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
-from osmhedge.pricing import quadrature
-from osmhedge.pricing.charted import ChartedProduct
 
-Networks = Callable[[float, Tensor, int], Quote]
+Networks = Callable[[float, Tensor, int], PathGreeks]
 """From a time, points and an order."""
 
 _CLEAR, _CERTAIN = 3.5, -4.5
@@ -30,7 +31,7 @@ _NODES, _PAIRS = 1024, 1024
 
 @dataclass(frozen=True)
 class BesideBarrier:
-    product: ChartedProduct
+    product: ProductInSpace
     model: MarketModel
     time: float
     used: Sequence[float]
@@ -38,32 +39,34 @@ class BesideBarrier:
     networks: Callable[[int], Networks]
     """By status."""
 
-    def mended(self, quote: Quote, points: Tensor, order: int) -> Quote:
-        """`quote` is the networks'. States that they cannot value take a step to the barrier's next date."""
-        states = self.product.chart.states(points)
+    def mended(self, greeks: PathGreeks, points: Tensor, order: int) -> PathGreeks:
+        """`greeks` is the networks'. States that they cannot value take a step to the barrier's next date."""
+        states = self.product.space.states(points)
         if not self._wait:
             lost, near = self._barrier.is_reached(states), None
         elif not self.used or self._barrier.can_be_escaped(self.time):
-            return quote
+            return greeks
         else:
-            distance = self._barrier.distance(self.model, self.time, self._wait, states)
+            distance = Watch(self._barrier, self.model).distance(self.time, self._wait, states)
             lost = distance < (_CERTAIN if self._can_step else -HOPELESS)
             near = ~lost & (distance < (-HOPELESS if self._is_in_phase else _CLEAR)) & self._can_step
         if lost.any():
-            quote.put(lost, self._touched(self.time, points[lost], order))
+            greeks.put(lost, self._touched(self.time, points[lost], order))
         if near is not None and near.any():
-            quote.put(near, self._stepped(points[near]).up_to(order))
-        return quote
+            greeks.put(near, self._stepped(points[near]).up_to(order))
+        return greeks
 
     def is_unresolved(self, states: Tensor) -> Flags:
         """Where the value is not that of the barrier as it is watched."""
         terms, barrier, t = self.product.terms, self._barrier, self.time
         if not self._wait and not self.used:
-            distance = barrier.distance(self.model, t, min(x for x in terms.kinks if x > t) - t, states)
+            distance = Watch(barrier, self.model).distance(
+                t, min(x for x in terms.kinks if x > t) - t, states
+            )
             return (distance > 0) & (distance < _CLEAR)
         if not self._wait or not self.used or self._is_in_phase or self._can_step:
             return torch.zeros_like(states[:, 0], dtype=torch.bool)
-        return barrier.distance(self.model, t, self._wait, states).abs() < HOPELESS
+        return Watch(barrier, self.model).distance(t, self._wait, states).abs() < HOPELESS
 
     @cached_property
     def _barrier(self) -> Barrier:
@@ -80,29 +83,29 @@ class BesideBarrier:
 
     @property
     def _can_step(self) -> bool:
-        chart, period = self.product.chart, (self.time, self.time + self._wait)
-        size, is_clear = len(chart.origin), not dates.within(self.product.terms.kinks, *period)
-        return is_clear and size <= _MOST_COORDINATES and chart.shocks(*period) == size
+        space, period = self.product.space, (self.time, self.time + self._wait)
+        size, is_clear = space.size, not dates.within(self.product.terms.kinks, *period)
+        return is_clear and size <= _MOST_COORDINATES and space.shocks(*period) == size
 
-    def _touched(self, t: float, points: Tensor, order: int) -> Quote:
-        barrier, states = self._barrier, self.product.chart.states
+    def _touched(self, t: float, points: Tensor, order: int) -> PathGreeks:
+        barrier, states = self._barrier, self.product.space.states
         if barrier.after is None:
-            return Quote.by_autograd(lambda x: barrier.paid(states(x)), points, order)
+            return PathGreeks.by_autograd(lambda x: barrier.paid(states(x)), points, order)
         return self.networks(barrier.after[self.product.terms.status])(t, points, order)
 
-    def _stepped(self, points: Tensor) -> Quote:
-        chart, period = self.product.chart, (self.time, self.time + self._wait)
-        if chart.takes_quadrature(*period):
-            shocks = quadrature.line_shocks(chart, period, _NODES, points)
+    def _stepped(self, points: Tensor) -> PathGreeks:
+        space, period = self.product.space, (self.time, self.time + self._wait)
+        if space.takes_quadrature(*period):
+            shocks = quadrature.line_shocks(space, period, _NODES, points)
         else:
-            shocks = draws.antithetic(1, _PAIRS, len(chart.origin), stream("beside a barrier"), points)
-        quote = quadrature.expected(chart, self._on_its_date, points, period, shocks, by_values=True)
-        return quote.scaled(self.model.discount(*period))
+            shocks = draws.antithetic(1, _PAIRS, space.size, stream("beside a barrier"), points)
+        greeks = quadrature.expected(space, self._on_its_date, points, period, shocks, by_values=True)
+        return greeks.scaled(self.model.discount(*period))
 
     def _on_its_date(self, points: Tensor) -> Tensor:
         t, product = self.time + self._wait, self.product
-        points = product.chart.drop(t, points)
-        hit, values = self._barrier.is_reached(product.chart.states(points)), torch.empty_like(points[:, 0])
+        points = product.space.drop(t, points)
+        hit, values = self._barrier.is_reached(product.space.states(points)), torch.empty_like(points[:, 0])
         values[hit] = self._touched(t, points[hit], 0).price
         values[~hit] = self.networks(product.terms.status)(t, points[~hit], 0).price
         return values

@@ -6,19 +6,19 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 
 @dataclass(frozen=True)
 class Correction:
-    """In a chart's coordinates. It fades within `reach` of the state."""
+    """In a space's coordinates. It fades within `reach` of the state."""
 
     price: Float[Tensor, ""]
     delta: Float[Tensor, " coordinate"]
     gamma: Float[Tensor, "coordinate coordinate"]
     reach: Float[Tensor, " coordinate"]
 
-    def quote(self, offsets: Tensor, order: int) -> Quote:
+    def greeks(self, offsets: Tensor, order: int) -> PathGreeks:
         """A quadratic times exp(-q²), with q = |offsets / reach|², which is flat to second order at 0."""
         delta, gamma, inverse = self.delta.to(offsets), self.gamma.to(offsets), self.reach.to(offsets) ** -2
         slope = delta + offsets @ gamma
@@ -27,10 +27,10 @@ class Correction:
         fade = (-q * q).exp()
         price = level * fade[:, 0]
         if order == 0:
-            return Quote.of(price)
+            return PathGreeks.of(price)
         first = fade * (slope - 2 * q * level[:, None] * q_slope)
         if order == 1:
-            return Quote.of(price, first)
+            return PathGreeks.of(price, first)
         mixed = q_slope[:, :, None] * (level[:, None] * (2 * q * q - 1) * q_slope - 2 * q * slope)[:, None, :]
         second = gamma + mixed + mixed.mT - torch.diag_embed(4 * q * level[:, None] * inverse)
-        return Quote(price, first, fade[:, :, None] * second)
+        return PathGreeks(price, first, fade[:, :, None] * second)

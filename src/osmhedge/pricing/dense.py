@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import linear
 
-from osmhedge.markets.chart import Chart
 from osmhedge.markets.model import MarketModel
-from osmhedge.numerics.quote import Quote
+from osmhedge.markets.state_space import StateSpace
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.valuation import OwnStates
 
 Inputs = Float[Tensor, "path coordinate"]
@@ -80,49 +80,49 @@ def networks_of(tensors: Mapping[str, Tensor]) -> dict[str, Perceptron]:
 class DenseSurface:
     """One trade's slice of a book's networks. A derivative without a network is that of the order below."""
 
-    chart: Chart
+    space: StateSpace
     networks: Networks
     own: Int[Tensor, " own"]
     """The coordinates that the trade depends on. Derivatives in the others are zero."""
     region: Float[Tensor, "2 coordinate"]
     """The corners of the box that was trained on."""
 
-    def quote(self, states: OwnStates, order: int) -> Quote:
-        points, own = self.chart.points(states), self.own.to(states.device)
+    def greeks(self, states: OwnStates, order: int) -> PathGreeks:
+        points, own = self.space.points(states), self.own.to(states.device)
         found = self._derivatives(points, own, order)
         if order == 0:
             return found
         slope = torch.zeros_like(points)
         slope[:, own] = found.delta
         if order == 1:
-            return self.chart.lift(Quote.of(found.price, slope), states)
+            return self.space.lift(PathGreeks.of(found.price, slope), states)
         bend = points.new_zeros(*points.shape, points.shape[1])
         bend[:, own[:, None], own] = (found.gamma + found.gamma.mT) / 2
-        return self.chart.lift(Quote(found.price, slope, bend), states)
+        return self.space.lift(PathGreeks(found.price, slope, bend), states)
 
     def outside(self, states: OwnStates) -> Bool[Tensor, " path"]:
-        points, (low, high) = self.chart.points(states), self.region.to(states)
+        points, (low, high) = self.space.points(states), self.region.to(states)
         return ((points < low) | (points > high)).any(1)
 
-    def _derivatives(self, points: Tensor, own: Tensor, order: int) -> Quote:
+    def _derivatives(self, points: Tensor, own: Tensor, order: int) -> PathGreeks:
         """In the coordinates `own` alone."""
         price = self.networks["price"].to(points)
         if order == 0 or "slope" not in self.networks:
-            return Quote.by_autograd(
+            return PathGreeks.by_autograd(
                 lambda moved: price(points.index_copy(1, own, moved))[:, 0], points[:, own], order
             )
         level, slope = price(points)[:, 0], self.networks["slope"].to(points)
         if order == 1:
-            return Quote.of(level, slope(points))
+            return PathGreeks.of(level, slope(points))
         if "bend" in self.networks:
             bend = self.networks["bend"].to(points)(points)
-            return Quote(level, slope(points), bend.unflatten(1, (len(own), len(own))))
+            return PathGreeks(level, slope(points), bend.unflatten(1, (len(own), len(own))))
         gradient, jacobian = slope.with_jacobian(points)
-        return Quote(level, gradient, jacobian[:, :, own])
+        return PathGreeks(level, gradient, jacobian[:, :, own])
 
 
 def dense_surfaces(
     model: MarketModel, shared: Mapping[str, Tensor], by_date: Sequence[Mapping[str, Tensor]]
 ) -> list[DenseSurface]:
-    chart = model.chart()
-    return [DenseSurface(chart, networks_of(date), date["own"], date["region"]) for date in by_date]
+    space = model.space()
+    return [DenseSurface(space, networks_of(date), date["own"], date["region"]) for date in by_date]

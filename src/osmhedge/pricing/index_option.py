@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from osmhedge.markets.chart import Chart
-from osmhedge.numerics.quote import Quote
-from osmhedge.pricing.premium import Premium
-from osmhedge.pricing.valuation import Index, Terms
+from osmhedge.contracts.terms import Terms
+from osmhedge.markets.state_space import StateSpace
+from osmhedge.networks.exercise_premium import ExercisePremium
+from osmhedge.numerics.greeks import PathGreeks
+from osmhedge.pricing.valuation import Index
 
 
 @dataclass(frozen=True)
@@ -21,9 +22,9 @@ class IndexOption:
     index: Index
 
     @classmethod
-    def of(cls, terms: Terms, chart: Chart, directions: Tensor | None) -> "IndexOption | None":
+    def of(cls, terms: Terms, space: StateSpace, directions: Tensor | None) -> "IndexOption | None":
         product = terms.product
-        if not (product.is_option and chart.is_line and len(terms.factors) == product.size):
+        if not (product.is_option and space.is_one_gaussian and len(terms.factors) == product.size):
             return None
         if (forward := terms.payoff.on_one_index(product.spots)) is None:
             return None
@@ -31,11 +32,13 @@ class IndexOption:
         origin = math.fsum(w * math.log(x) for w, x in zip(weights.tolist(), product.spots, strict=True))
         return cls(*forward, Index(weights, origin))
 
-    def forward(self, points: Tensor, order: int) -> Quote:
+    def forward(self, points: Tensor, order: int) -> PathGreeks:
         """The payoff without its floor."""
         return _affine(self.constant, self.slope * points.exp(), order)
 
-    def premium(self, premium: Premium, vol: float, waiting: Quote, points: Tensor, order: int) -> Quote:
+    def premium(
+        self, premium: ExercisePremium, vol: float, waiting: PathGreeks, points: Tensor, order: int
+    ) -> PathGreeks:
         index, interest = self.slope * points.exp(), premium.interest
         carry = _affine(
             -self.constant * math.expm1(-interest),
@@ -43,8 +46,8 @@ class IndexOption:
             order,
         )
         time_value = waiting - _affine(self.constant, index, order)
-        return premium.quote(time_value, carry, lambda slopes: (vol * slopes[:, 0]).square())
+        return premium.greeks(time_value, carry, lambda slopes: (vol * slopes[:, 0]).square())
 
 
-def _affine(constant: float, index: Tensor, order: int) -> Quote:
-    return Quote.of(*(constant + index[:, 0], index, index[:, None])[: order + 1])
+def _affine(constant: float, index: Tensor, order: int) -> PathGreeks:
+    return PathGreeks.of(*(constant + index[:, 0], index, index[:, None])[: order + 1])

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from osmhedge.markets.chart import Chart
+from osmhedge.expectation import step_greeks as quadrature
+from osmhedge.expectation.step_greeks import ValueFunction
+from osmhedge.markets.state_space import StateSpace
 from osmhedge.numerics import draws
 from osmhedge.numerics.draws import Shocks
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
-from osmhedge.pricing import quadrature
-from osmhedge.pricing.quadrature import ValueFunction
 
 _CLEAR_OF_KINKS = 0.01
 """Where the last network's gradient is within this share of the next date's, no kink is near."""
@@ -22,7 +22,7 @@ _MOST_PAIRS = {"network": 512, "payoff": 2048}
 
 @dataclass(frozen=True)
 class LastStep:
-    chart: Chart
+    space: StateSpace
     value: ValueFunction
     """At `end`."""
     end: float
@@ -34,31 +34,31 @@ class LastStep:
     @property
     def by_values(self) -> bool:
         """Whether derivatives come from likelihood ratios, which need no `near`."""
-        return self.jumps or (self.chart.steps_far and len(self.chart.origin) == 1)
+        return self.jumps or (self.space.steps_far and self.space.size == 1)
 
     def near(self, t: float, points: Tensor, slope: Tensor, typical_slope: float) -> Tensor:
         """Which points may reach a kink, given the last network's `slope`."""
-        ahead = points + ((self.end - t) * self.chart.forward_drift(t, self.end)).to(points)
-        final = Quote.by_autograd(self.value, ahead, 1).delta * self.chart.carry.discount(t, self.end)
+        ahead = points + ((self.end - t) * self.space.forward_drift(t, self.end)).to(points)
+        final = PathGreeks.by_autograd(self.value, ahead, 1).delta * self.space.carry.discount(t, self.end)
         return (slope - final).norm(dim=1) > _CLEAR_OF_KINKS * (slope.norm(dim=1) + typical_slope)
 
-    def quote(self, t: float, points: Tensor, near: Tensor, order: int) -> Quote:
-        quote = Quote.zeros(points, 2)
+    def greeks(self, t: float, points: Tensor, near: Tensor, order: int) -> PathGreeks:
+        greeks = PathGreeks.zeros(points, 2)
         for rows, is_near in ((near, True), (~near, False)):
             if rows.any():
                 shocks, period = self._shocks(t, is_near, points), (t, self.end)
-                quote.put(
+                greeks.put(
                     rows,
-                    quadrature.expected(self.chart, self.value, points[rows], period, shocks, self.by_values),
+                    quadrature.expected(self.space, self.value, points[rows], period, shocks, self.by_values),
                 )
-        return quote.scaled(self.chart.carry.discount(t, self.end)).up_to(order)
+        return greeks.scaled(self.space.carry.discount(t, self.end)).up_to(order)
 
     def _shocks(self, t: float, is_near: bool, like: Tensor) -> Shocks:
-        chart = self.chart
-        size = like.shape[1] if chart.transition(t, self.end) else chart.shocks(t, self.end)
+        space = self.space
+        size = like.shape[1] if space.transition(t, self.end) else space.shocks(t, self.end)
         if size == 1:
             return quadrature.line_shocks(
-                chart, (t, self.end), _LINE_NODES["jump" if self.jumps else "kink"], like
+                space, (t, self.end), _LINE_NODES["jump" if self.jumps else "kink"], like
             )
         kink = "marked kink" if self.is_marked else "slight kink"
         each = _PAIRS_A_COORDINATE["jump" if self.jumps else kink if is_near else "clear"]

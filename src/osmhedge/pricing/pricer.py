@@ -81,12 +81,12 @@ class Pricer:
             np.zeros(shape), np.zeros((*shape, d)), np.zeros((*shape, d, d)), np.zeros(shape, bool)
         )
         for j, valuation, rows, own in self._pieces(t, grid, status):
-            quote, exercise = valuation.value(t, own)
-            self._require_finite(j, quote.price, quote.delta, quote.gamma)
+            greeks, exercise = valuation.value(t, own)
+            self._require_finite(j, greeks.price, greeks.delta, greeks.gamma)
             factors = np.array(valuation.terms.factors)
-            result.price[rows, j] = quote.price.cpu().numpy()
-            result.delta[rows, j][:, factors] = quote.delta.cpu().numpy()
-            result.gamma[rows, j][:, factors[:, None], factors] = quote.gamma.cpu().numpy()
+            result.price[rows, j] = greeks.price.cpu().numpy()
+            result.delta[rows, j][:, factors] = greeks.delta.cpu().numpy()
+            result.gamma[rows, j][:, factors[:, None], factors] = greeks.gamma.cpu().numpy()
             result.exercise[rows, j] = exercise.cpu().numpy()
         return result
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.payoffs import Custom, PayoffFunction, missing_function
+from osmhedge.contracts.terms import Terms, terms_of
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
@@ -23,10 +24,10 @@ from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.model import MarketModel
 from osmhedge.pricing.dense import dense_surfaces
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
-from osmhedge.pricing.learned import ChartedNetwork, LearnedValuation, Surface
 from osmhedge.pricing.solution import Solution
 from osmhedge.pricing.stock import Stock
-from osmhedge.pricing.valuation import Terms, Valuation, terms_of
+from osmhedge.pricing.surfaces import Format1Surface, LearnedValuation, Surface
+from osmhedge.pricing.valuation import Valuation
 
 Tensors = dict[str, Tensor]
 Stored = Mapping[str, Any]
@@ -35,8 +36,8 @@ SOLUTION = "solution"
 
 
 def _charted(model: MarketModel, shared: Stored, by_date: Sequence[Stored]) -> Sequence[Surface]:
-    chart = model.chart(shared.get("directions"))
-    return [ChartedNetwork.from_tensors(chart, tensors) for tensors in by_date]
+    space = model.space(shared.get("directions"))
+    return [Format1Surface.from_tensors(space, tensors) for tensors in by_date]
 
 
 SURFACES: dict[str, Callable[[MarketModel, Stored, Sequence[Stored]], Sequence[Surface]]] = {

@@ -7,15 +7,15 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
-from osmhedge.markets.chart import Chart
+from osmhedge.markets.state_space import StateSpace
 
 TIMES = 17
 
 
-def gauges(chart: Chart, points: Tensor) -> Float[Tensor, "path gauge"]:
+def gauges(space: StateSpace, points: Tensor) -> Float[Tensor, "path gauge"]:
     """The mean log-return, the root-mean-square distance from it, each one's distance, and other factors."""
-    count, own = len(chart.leverage), points.T.contiguous()  # Sums over a short last axis are slow.
-    returns = own[:count] / chart.leverage.to(points)[:, None]
+    count, own = len(space.leverage), points.T.contiguous()  # Sums over a short last axis are slow.
+    returns = own[:count] / space.leverage.to(points)[:, None]
     level = returns.mean(0, keepdim=True)
     apart = returns.sub_(level)
     return torch.cat([level, apart.square().mean(0, keepdim=True).sqrt(), apart, own[count:]]).T
@@ -28,9 +28,9 @@ class Region:
     limits: Float[Tensor, "time 2 gauge"]
     maturity: float
 
-    def outside(self, chart: Chart, t: float, points: Tensor) -> Bool[Tensor, " path"]:
+    def outside(self, space: StateSpace, t: float, points: Tensor) -> Bool[Tensor, " path"]:
         place = math.sqrt(t / self.maturity) * (len(self.limits) - 1)
         index = min(int(place), len(self.limits) - 2)
         low, high = self.limits[index].lerp(self.limits[index + 1], place - index).to(points)
-        distances = gauges(chart, points).T.sub_((low + high)[:, None] / 2).abs_()
+        distances = gauges(space, points).T.sub_((low + high)[:, None] / 2).abs_()
         return distances.sub_((high - low)[:, None] / 2).amax(0) > 1e-9

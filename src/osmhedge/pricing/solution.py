@@ -10,20 +10,21 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.events import Choice, Outcome, Party, Statuses, settle
+from osmhedge.contracts.terms import Terms
+from osmhedge.expectation.continuation import Continuation, ProductInSpace
 from osmhedge.inputs import dates
-from osmhedge.markets.chart import Chart, chain_rule
 from osmhedge.markets.model import MarketModel
-from osmhedge.numerics.quote import Quote
+from osmhedge.markets.state_space import StateSpace, chain_rule
+from osmhedge.networks.exercise_premium import ExercisePremium
+from osmhedge.networks.network import Network
+from osmhedge.networks.statuses import DateNetworks
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.beside_barrier import BesideBarrier
-from osmhedge.pricing.charted import ChartedProduct, Continuation
 from osmhedge.pricing.correction import Correction
 from osmhedge.pricing.index_option import IndexOption
 from osmhedge.pricing.last_step import LastStep
-from osmhedge.pricing.network import Network
-from osmhedge.pricing.premium import Premium
 from osmhedge.pricing.region import Region
-from osmhedge.pricing.statuses import DateNetworks
-from osmhedge.pricing.valuation import Index, OwnStates, Terms, Valuation
+from osmhedge.pricing.valuation import Index, OwnStates, Valuation
 
 _BEFORE_A_JUMP, _BEFORE_A_KINK = 0.03, 0.04
 BEFORE_A_LEVEL = 0.006
@@ -36,14 +37,14 @@ _SPARSE = 0.05
 
 
 def later_weight(
-    chart: Chart, times: Sequence[float], kinks: Sequence[float], index: int, t: float
+    space: StateSpace, times: Sequence[float], kinks: Sequence[float], index: int, t: float
 ) -> float | None:
     """Of the network after `index`, if one lies before the next kink, which blurs with the root of time."""
     kink = kinks[bisect_right(kinks, times[index] + dates.TOLERANCE)]
     if index + 1 == len(times) or times[index + 1] > kink - dates.TOLERANCE:
         return None
     earlier, now, later = (
-        math.sqrt(chart.clock.integral(x, kink)) for x in (times[index], t, times[index + 1])
+        math.sqrt(space.clock.integral(x, kink)) for x in (times[index], t, times[index + 1])
     )
     return (earlier - now) / (earlier - later)
 
@@ -77,12 +78,12 @@ class Solution(Valuation):
     """Those read so far, by date."""
 
     @cached_property
-    def chart(self) -> Chart:
-        return self.model.chart(self.directions)
+    def space(self) -> StateSpace:
+        return self.model.space(self.directions)
 
     @cached_property
-    def product(self) -> ChartedProduct:
-        return ChartedProduct(self.terms, self.chart)
+    def product(self) -> ProductInSpace:
+        return ProductInSpace(self.terms, self.space)
 
     def in_status(self, status: int) -> "Solution":
         if status == self.terms.status:
@@ -91,33 +92,33 @@ class Solution(Valuation):
             self._others[status] = replace(self, terms=replace(self.terms, status=status), sharpening=None)
         return self._others[status]
 
-    def continuation(self, t: float, states: OwnStates, order: int = 2) -> Quote:
+    def continuation(self, t: float, states: OwnStates, order: int = 2) -> PathGreeks:
         """An American's is never below its payoff."""
         return self.value(t, states, order)[0] if self.terms.american else self._going_on(t, states, order)
 
-    def _undecided(self, t: float, states: OwnStates, status: Statuses, order: int) -> Quote:
+    def _undecided(self, t: float, states: OwnStates, status: Statuses, order: int) -> PathGreeks:
         return self._by_status(states, status, order, lambda own, x: own._going_on(t, x, order))
 
-    def _going_on(self, t: float, states: OwnStates, order: int) -> Quote:
+    def _going_on(self, t: float, states: OwnStates, order: int) -> PathGreeks:
         if ex_dates := dates.within(self.terms.ex_dates, t, t + dates.EVE):
             # On its eve nothing random is left before a drop.
             after = self.model.carry.dropped(ex_dates[0], states)
-            slopes = Quote.by_autograd(
+            slopes = PathGreeks.by_autograd(
                 lambda x: self.model.carry.dropped(ex_dates[0], x).sum(1), states, 1
             ).delta
             return chain_rule(self.value(ex_dates[0], after, order)[0], slopes, torch.zeros_like(slopes))
         if self._index_option is not None:
-            return self.chart.lift(self._going_on_index(t, self.chart.points(states), order), states)
-        quote = self.chart.lift(self.waiting(t, self.chart.points(states), order), states)
+            return self.space.lift(self._going_on_index(t, self.space.points(states), order), states)
+        greeks = self.space.lift(self.waiting(t, self.space.points(states), order), states)
         if (premium := self._premium(t)) is not None:
-            quote += self._premium_quote(t, premium, quote, states, order)
-        return self.floored(quote)
+            greeks += self._premium_greeks(t, premium, greeks, states, order)
+        return self.floored(greeks)
 
     def index_at(self, t: float) -> Index | None:
         is_eve = dates.within(self.terms.ex_dates, t, t + dates.EVE)
         return None if is_eve or self._index_option is None else self._index_option.index
 
-    def on_index(self, t: float, points: Tensor, order: int) -> Quote:
+    def on_index(self, t: float, points: Tensor, order: int) -> PathGreeks:
         held = self._going_on_index(t, points, order)
         if not self.terms.american or self._index_option is None:
             return held
@@ -125,22 +126,24 @@ class Solution(Valuation):
         chosen = settle(Outcome(choice=Choice(Party.HOLDER, paid.price, paid.price > 0)), held.price).ends
         return paid.where(chosen, held)
 
-    def _going_on_index(self, t: float, points: Tensor, order: int) -> Quote:
-        quote = self.waiting(t, points, order)
+    def _going_on_index(self, t: float, points: Tensor, order: int) -> PathGreeks:
+        greeks = self.waiting(t, points, order)
         if (premium := self._premium(t)) is not None and self._index_option is not None:
-            quote += self._index_option.premium(premium, self.chart.pace(t, t).vol, quote, points, order)
-        return self.floored(quote)
+            greeks += self._index_option.premium(
+                premium, self.space.step_rates(t, t).vol, greeks, points, order
+            )
+        return self.floored(greeks)
 
     @cached_property
     def _index_option(self) -> IndexOption | None:
-        return IndexOption.of(self.terms, self.chart, self.directions)
+        return IndexOption.of(self.terms, self.space, self.directions)
 
     def outside(self, t: float, states: OwnStates) -> Tensor:
         if self.region is None or t >= self.terms.maturity - dates.TOLERANCE:
             return super().outside(t, states)
         if self._is_just_before_a_jump(t):
             return ~super().outside(t, states)
-        is_beyond = self.region.outside(self.chart, t, self.chart.points(states))
+        is_beyond = self.region.outside(self.space, t, self.space.points(states))
         is_beyond = is_beyond | self._is_too_quiet(t, states) | self._is_about_to_jump(t, states)
         if self._is_watched(t):
             is_beyond = is_beyond | self._beside_the_barrier(t).is_unresolved(states)
@@ -149,7 +152,7 @@ class Solution(Valuation):
     def is_near_ruin(self, t: float, states: OwnStates) -> Tensor:
         """Where a coming cash dividend takes much of a spot. The value has a kink where it takes all."""
         least = DIVIDENDS_OF_ROOM * self.model.carry.largest_cash(t, self.terms.maturity).to(states)
-        if not self.chart.is_line:
+        if not self.space.is_one_gaussian:
             least = least.maximum(_SPARSE * self.model.carry.spots.to(states) * (least > 0))
         return (states[:, : len(least)] < least).any(1)
 
@@ -157,7 +160,7 @@ class Solution(Valuation):
         """Just before a date, a vol near zero leaves the kink sharper than any network."""
         maturity, count = self.terms.maturity, len(self.model.market.assets)
         kink = self._kink(self._index(t))
-        if self.chart.is_exact or kink - t > _BEFORE_A_KINK * maturity:
+        if self.space.is_exact or kink - t > _BEFORE_A_KINK * maturity:
             return False
         own, usual = (
             (self.model.volatility(t, x) / x)[..., :count] for x in (states, self.model.start.to(states))
@@ -176,14 +179,14 @@ class Solution(Valuation):
             or not (levels := product.every_level(kink))
         ):
             return False
-        index = Quote.by_autograd(product.index.of, states, 1)
+        index = PathGreeks.by_autograd(product.index.of, states, 1)
         risks = index.delta * self.model.volatility(t, states)
         deviations = ((risks @ self.model.correlation.to(risks) * risks).sum(1) * (kink - t)).sqrt()
         return (index.price[:, None] - states.new_tensor(levels)).abs().amin(1) < 3 * deviations
 
     def _is_just_before_a_jump(self, t: float) -> bool:
         """On several assets neither the networks nor a step resolve gamma there."""
-        if not self.jumps or len(self.chart.origin) == 1:
+        if not self.jumps or self.space.size == 1:
             return False
         kink = self._kink(self._index(t))
         if self.terms.product.has_levels:
@@ -197,21 +200,21 @@ class Solution(Valuation):
             return None
         return self.product.continuation(self._date(self._index(time)))
 
-    def waiting(self, t: float, points: Tensor, order: int) -> Quote:
-        """The value of waiting for the next event, or an American's next date, in the chart."""
-        quote = self.by_networks(t, points, order)
+    def waiting(self, t: float, points: Tensor, order: int) -> PathGreeks:
+        """The value of waiting for the next event, or an American's next date, in the space."""
+        greeks = self.by_networks(t, points, order)
         if self._is_watched(t):
-            quote = self._beside_the_barrier(t).mended(quote, points, order)
+            greeks = self._beside_the_barrier(t).mended(greeks, points, order)
         if (local := self.sharpening) is not None and t < local.end:
             share = 1 - max(t - local.start, 0) / (local.end - local.start)
-            quote += local.correction.quote(points - local.point.to(points), order).scaled(share)
-        return quote
+            greeks += local.correction.greeks(points - local.point.to(points), order).scaled(share)
+        return greeks
 
-    def by_networks(self, t: float, points: Tensor, order: int) -> Quote:
+    def by_networks(self, t: float, points: Tensor, order: int) -> PathGreeks:
         """`waiting`, for states that are clear of any barrier, and with no sharpening."""
         index = self._index(t)
         if t <= self.times[index] + dates.TOLERANCE:
-            return self._network(index).to(points).quote(points, order)
+            return self._network(index).to(points).greeks(points, order)
         if (weight := self._weight(index, t)) is None:
             return self._just_before_a_date(index, t, points, order)
         earlier, later = (self._carried(k, t, points, order) for k in (index, index + 1))
@@ -263,7 +266,7 @@ class Solution(Valuation):
 
     def sharpened_today(self, correction: Correction) -> "Solution":
         return self.sharpened(
-            Sharpening(correction, self.chart.origin, 0.0, (*self.times, self.terms.maturity)[1])
+            Sharpening(correction, self.space.origin, 0.0, (*self.times, self.terms.maturity)[1])
         )
 
     @cached_property
@@ -290,62 +293,64 @@ class Solution(Valuation):
         return self._kinks[bisect_right(self._kinks, self.times[index] + dates.TOLERANCE)]
 
     def _weight(self, index: int, t: float) -> float | None:
-        return later_weight(self.chart, self.times, self._kinks, index, t)
+        return later_weight(self.space, self.times, self._kinks, index, t)
 
-    def _carried(self, index: int, t: float, points: Tensor, order: int) -> Quote:
+    def _carried(self, index: int, t: float, points: Tensor, order: int) -> PathGreeks:
         """A network, moved to `t` as if nothing were random. A boundary or a barrier stays put."""
         network, time = self._network(index).to(points), self.times[index]
         if self.terms.american or self._is_watched(t):
-            return network.quote(points, order)
-        moved, slopes = self.chart.carried(points, t, time)
-        quote = network.quote(moved, order, self.model.discount(t, time))
-        return quote if slopes is None else chain_rule(quote, slopes, slopes - slopes**2)
+            return network.greeks(points, order)
+        moved, slopes = self.space.carried(points, t, time)
+        greeks = network.greeks(moved, order, self.model.discount(t, time))
+        return greeks if slopes is None else chain_rule(greeks, slopes, slopes - slopes**2)
 
-    def _just_before_a_date(self, index: int, t: float, points: Tensor, order: int) -> Quote:
+    def _just_before_a_date(self, index: int, t: float, points: Tensor, order: int) -> PathGreeks:
         kink, last, maturity = self._kink(index), self.times[index], self.terms.maturity
         following = min((x for x in self.terms.events if x > kink + dates.TOLERANCE), default=math.inf)
         is_marked = self.terms.american or dates.is_marked(kink, following, maturity)
         value = self.product.value(kink, self.at(kink), self.terms.status)
-        step = LastStep(self.chart, value, kink, self.jumps, is_marked, following == math.inf)
+        step = LastStep(self.space, value, kink, self.jumps, is_marked, following == math.inf)
         near = torch.ones_like(points[:, 0], dtype=torch.bool)
         if not step.by_values:
             near = step.near(t, points, self._carried(index, t, points, 1).delta, self._typical_slope)
-        quote = step.quote(t, points, near, order)
+        greeks = step.greeks(t, points, near, order)
         if self.linear:
-            return quote
+            return greeks
         # What the driver adds beyond discounting is in proportion to the time.
-        added = self._network(index).to(points).quote(points, order) - step.quote(last, points, near, order)
-        return quote + added.scaled((kink - t) / (kink - last))
+        added = self._network(index).to(points).greeks(points, order) - step.greeks(last, points, near, order)
+        return greeks + added.scaled((kink - t) / (kink - last))
 
     @cached_property
     def _typical_slope(self) -> float:
         return float(
-            self._network(0).quote(self.chart.origin.to(self._network(0).output)[None], 1).delta.norm()
+            self._network(0).greeks(self.space.origin.to(self._network(0).output)[None], 1).delta.norm()
         )
 
-    def _premium(self, t: float) -> Premium | None:
+    def _premium(self, t: float) -> ExercisePremium | None:
         index = self._index(t)
         if "premium" not in self.by_date[index] or self.terms.status != self.terms.product.holder_status:
             return None
         earlier = self.by_date[index]["premium"]
         if (weight := self._weight(index, t)) is not None:
-            return Premium.from_tensor(earlier.lerp(self.by_date[index + 1]["premium"], max(weight, 0.0)))
+            return ExercisePremium.from_tensor(
+                earlier.lerp(self.by_date[index + 1]["premium"], max(weight, 0.0))
+            )
         kink = self._kink(index)
-        return Premium.from_tensor(earlier).stretched((kink - t) / (kink - self.times[index]))
+        return ExercisePremium.from_tensor(earlier).stretched((kink - t) / (kink - self.times[index]))
 
-    def _premium_quote(
-        self, t: float, premium: Premium, waiting: Quote, states: OwnStates, order: int
-    ) -> Quote:
-        forward, chart, count = self.terms.payoff.forward(), self.chart, len(self.model.market.assets)
+    def _premium_greeks(
+        self, t: float, premium: ExercisePremium, waiting: PathGreeks, states: OwnStates, order: int
+    ) -> PathGreeks:
+        forward, space, count = self.terms.payoff.forward(), self.space, len(self.model.market.assets)
         assert forward is not None
         growth = torch.ones_like(states[0])
-        forwards = chart.states(chart.origin + premium.shift.cpu()) / self.model.start
+        forwards = space.states(space.origin + premium.shift.cpu()) / self.model.start
         growth[:count] = forwards[:count].to(states)
-        now, later = forward.quote(states, order), forward.quote(states * growth, order)
+        now, later = forward.greeks(states, order), forward.greeks(states * growth, order)
         later = chain_rule(later, growth.expand_as(states), torch.zeros_like(states))
 
         def variance(slopes: Tensor) -> Tensor:
             risks = slopes * self.model.volatility(t, states)
             return (risks @ self.model.correlation.to(states) * risks).sum(1)
 
-        return premium.quote(waiting - now, now - later.scaled(math.exp(-premium.interest)), variance)
+        return premium.greeks(waiting - now, now - later.scaled(math.exp(-premium.interest)), variance)

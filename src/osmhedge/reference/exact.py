@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.payoffs import Corridor, Geometric, Option
+from osmhedge.contracts.terms import Terms, terms_of
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.errors import InputError, listing
 from osmhedge.inputs.instruments import Instrument
@@ -14,10 +15,10 @@ from osmhedge.inputs.market import Market
 from osmhedge.inputs.trade import STOCK
 from osmhedge.markets.black_scholes import BlackScholes
 from osmhedge.markets.catalogue import model_of, own_market
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.stock import Stock
-from osmhedge.pricing.valuation import Terms, Valuation, terms_of
+from osmhedge.pricing.valuation import Valuation
 from osmhedge.reference.bermudan_put import BermudanPut
 
 
@@ -57,7 +58,7 @@ class GeometricOption(Valuation):
         rates, start = ((dividend, rate), -start) if self._is_call else ((rate, dividend), start)
         self._put = BermudanPut(vol, *rates, terms.events, start)
 
-    def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
+    def continuation(self, t: float, states: Tensor, order: int = 2) -> PathGreeks:
         weights = self._weights.to(states)
         x = states.log() @ weights - self._log_strike
         if self._is_call:
@@ -77,7 +78,7 @@ class Digital(Valuation):
         self._rate, self._vol = model.rate, float(model.vols)
         self._trend = model.rate - float(model.dividends) - self._vol**2 / 2
 
-    def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
+    def continuation(self, t: float, states: Tensor, order: int = 2) -> PathGreeks:
         corridor, left = self.terms.payoff, self.terms.maturity - t
         assert isinstance(corridor, Corridor)
         deviation = self._vol * math.sqrt(left)
@@ -112,10 +113,10 @@ class Formula(Valuation):
         assert options is not None
         self._units, self._options = abs(payoff.weights[0]), options
 
-    def continuation(self, t: float, states: Tensor, order: int = 2) -> Quote:
-        quotes = self._options.quote(t, states)
+    def continuation(self, t: float, states: Tensor, order: int = 2) -> PathGreeks:
+        quotes = self._options.greeks(t, states)
         if quotes.vanna is None and states.shape[1] == 1:
-            return Quote(
+            return PathGreeks(
                 quotes.price[:, 0], quotes.delta / states, (quotes.gamma / states**2)[:, None]
             ).up_to(order)
         spots = torch.ones_like(states)
@@ -123,7 +124,9 @@ class Formula(Valuation):
         delta = torch.cat([quotes.delta, quotes.second_delta], 1) / spots
         own, cross, other = quotes.second_order()
         gamma = torch.cat([own, cross, cross, other], 1).view(-1, 2, 2) / (spots[:, :, None] * spots[:, None])
-        return Quote.of(*(self._units * part for part in (quotes.price[:, 0], delta, gamma)[: order + 1]))
+        return PathGreeks.of(
+            *(self._units * part for part in (quotes.price[:, 0], delta, gamma)[: order + 1])
+        )
 
 
 def has_exact(trade: Trade, market: Market) -> bool:
@@ -174,17 +177,19 @@ def _basket_vol(terms: Terms, market: Market) -> float:
     return float((weights @ BlackScholes(market).covariance(0.0, 1.0) @ weights).clamp(min=0).sqrt())
 
 
-def lifted(value: Tensor, slope: Tensor, bend: Tensor, weights: Tensor, spots: Tensor, order: int) -> Quote:
+def lifted(
+    value: Tensor, slope: Tensor, bend: Tensor, weights: Tensor, spots: Tensor, order: int
+) -> PathGreeks:
     """Turn derivatives in Σ w log S into derivatives in the spots."""
     if order == 0:
-        return Quote.of(value)
+        return PathGreeks.of(value)
     direction = weights / spots
     delta = slope[:, None] * direction
     if order == 1:
-        return Quote.of(value, delta)
+        return PathGreeks.of(value, delta)
     gamma = (bend[:, None] * direction)[:, :, None] * direction[:, None, :]
     gamma.diagonal(dim1=1, dim2=2).sub_(delta / spots)
-    return Quote(value, delta, gamma)
+    return PathGreeks(value, delta, gamma)
 
 
 def _no_solution(ids: list[str]) -> InputError:

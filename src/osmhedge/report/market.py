@@ -5,7 +5,7 @@ from typing import Any
 
 from osmhedge.inputs.curves import Curve, Term
 from osmhedge.inputs.market import Market
-from osmhedge.inputs.smiles.table import is_smile
+from osmhedge.inputs.smile_table import is_smile
 from osmhedge.report import words
 
 _HEADINGS = {
@@ -50,7 +50,7 @@ def smiles(market: Market) -> list[str]:
     """How each surface fits its table."""
     if not market.smiles:
         return []
-    from osmhedge.inputs.smiles.review import Review  # SciPy is slow to import.
+    from osmhedge.calibration.smiles.review import Review  # SciPy is slow to import.
 
     return [review.summary() for review in Review.all_of(market.assets, market.rate)]
 

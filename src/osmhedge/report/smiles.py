@@ -7,11 +7,11 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from osmhedge.files.symbols import MORNING
+from osmhedge.calibration.chains.market import QuotedMarket
+from osmhedge.files.notation.symbols import MORNING
 from osmhedge.inputs import dates
 from osmhedge.inputs.chains import REASONS
 from osmhedge.inputs.market import Market
-from osmhedge.markets.chains.market import QuotedMarket
 from osmhedge.report import canvas
 from osmhedge.report.market import when
 from osmhedge.report.page import write_page

@@ -17,7 +17,7 @@ from osmhedge.inputs import dates
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.drivers import driver_of
 from osmhedge.numerics.draws import power_of_two
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.solution import Solution
 from osmhedge.pricing.valuation import Valuation
@@ -107,34 +107,34 @@ def pieces(shifts: Shifts, cell: Cell) -> Iterator[tuple[float, float]]:
 
 
 def rates(
-    quote: Quote, correlation: Tensor, vols: Tensor, vol_changes: Tensor, drift_changes: Tensor
+    greeks: PathGreeks, correlation: Tensor, vols: Tensor, vol_changes: Tensor, drift_changes: Tensor
 ) -> Float[Tensor, "shift path factor"]:
     """½ δC : Γ + δμ · Δ, by the factor that is shifted."""
-    exposure = (quote.gamma * correlation.to(vols) * vols[:, None, :]).sum(2)
+    exposure = (greeks.gamma * correlation.to(vols) * vols[:, None, :]).sum(2)
     # Where a forward vol is nearly zero, its change is not small beside it.
-    own = quote.gamma.diagonal(dim1=1, dim2=2) * (SHIFT / 2)
-    return (exposure + own * vol_changes) * vol_changes + quote.delta * drift_changes
+    own = greeks.gamma.diagonal(dim1=1, dim2=2) * (SHIFT / 2)
+    return (exposure + own * vol_changes) * vol_changes + greeks.delta * drift_changes
 
 
 def _parts(shifts: Shifts, sample: Sample, count: int) -> Iterator[tuple[Tensor, Tensor]]:
     """By replicate: (shift, factor), and (factor, factor) for the correlations."""
-    quote, states = sample.quote, sample.states
+    greeks, states = sample.greeks, sample.states
     members = torch.arange(REPLICATES, device=states.device)[:, None] == sample.rows // (count // REPLICATES)
     means = members * sample.weights * (REPLICATES / count)
     if shifts.is_lognormal:  # Then only the mean cash Greeks matter, which can be put at today's state.
         units = states / shifts.model.start.to(states)
-        gamma = torch.tensordot(means, quote.gamma * units[:, :, None] * units[:, None, :], 1)
-        quote, means = (
-            Quote(means @ quote.price, means @ (quote.delta * units), gamma),
+        gamma = torch.tensordot(means, greeks.gamma * units[:, :, None] * units[:, None, :], 1)
+        greeks, means = (
+            PathGreeks(means @ greeks.price, means @ (greeks.delta * units), gamma),
             torch.eye(REPLICATES).to(means),
         )
     for t, years in pieces(shifts, sample.cell):
         vols, *changes = (
             x.to(states) for x in (shifts.at_the_start(t) if shifts.is_lognormal else shifts.at(t, states))
         )
-        found = rates(quote, shifts.model.correlation, vols, *changes)
-        found[RATE, :, 0] -= quote.price
-        cross = torch.tensordot(means, quote.gamma * vols[:, :, None] * vols[:, None, :], 1)
+        found = rates(greeks, shifts.model.correlation, vols, *changes)
+        found[RATE, :, 0] -= greeks.price
+        cross = torch.tensordot(means, greeks.gamma * vols[:, :, None] * vols[:, None, :], 1)
         yield years * (means @ found).transpose(0, 1), years * cross
 
 

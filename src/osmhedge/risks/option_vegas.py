@@ -51,7 +51,9 @@ class OptionVegas:
         if plain is not None and shifted is not None:
             risen = states + self._model.vol_rise(states, self._shifted)
             every = states.new_zeros(len(states), len(options))
-            every[:, self._vanillas] = (shifted.quote(t, risen).price - plain.quote(t, states).price) / _SHIFT
+            every[:, self._vanillas] = (
+                shifted.greeks(t, risen).price - plain.greeks(t, states).price
+            ) / _SHIFT
             found[0] = torch.where((j == count).to(states.device), columns(every, chosen), found[0])
         return found
 

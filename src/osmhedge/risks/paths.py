@@ -8,8 +8,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.inputs import dates
-from osmhedge.markets.chart import square_root
 from osmhedge.markets.model import MarketModel
+from osmhedge.markets.state_space import square_root
 from osmhedge.numerics import draws
 
 REPLICATES = 8

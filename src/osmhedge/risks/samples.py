@@ -12,10 +12,11 @@ from torch import Tensor
 
 from osmhedge.contracts.events import Outcome, Settlement, settle
 from osmhedge.contracts.product import statuses_like
+from osmhedge.expectation.watch import Watch
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Driver
 from osmhedge.markets.model import MarketModel
-from osmhedge.numerics.quote import Quote, gradient
+from osmhedge.numerics.greeks import PathGreeks, gradient
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.valuation import Valuation
 from osmhedge.risks.paths import Paths
@@ -45,7 +46,7 @@ class Sample:
     states: Float[Tensor, "row factor"]
     weights: Float[Tensor, " row"]
     """The discount, times the chance that it was not exercised between dates."""
-    quote: Quote
+    greeks: PathGreeks
 
 
 @dataclass
@@ -105,7 +106,9 @@ class Sampler:
         terms, model, generator = self.valuation.terms, self.model, stream("sensitivities")
         barrier, drops = terms.product.barrier, dates.with_eves(terms.ex_dates)
         quoted = dates.merge([self.time], self.cells, drops if terms.american else ())
-        watched = [] if barrier is None or barrier.is_bridged_exactly(model) else barrier.simulated_times
+        watched = (
+            [] if barrier is None or Watch(barrier, model).is_bridged_exactly else barrier.simulated_times
+        )
         times = dates.within(dates.merge(quoted, terms.kinks, watched, drops), self.time, max(self.cells))
         paths = Paths(model, self.time, terms.maturity, self.count, generator, self.state)
         states = self.state.expand(self.count, -1)
@@ -119,13 +122,13 @@ class Sampler:
             is_sampled = t > waiting[0] - dates.TOLERANCE
             is_needed = (terms.american or not self.driver.linear) and dates.contains(quoted, t)
             if len(live.rows) and (is_sampled or is_needed):
-                quote = self._quote(t, live.states, live.status)
+                greeks = self._greeks(t, live.states, live.status)
                 if terms.american:
-                    self._exercise(live, t, t - decided, quote)
+                    self._exercise(live, t, t - decided, greeks)
                 if not self.driver.linear:
-                    live.extras = self._linearised(t, live.states, quote)
+                    live.extras = self._linearised(t, live.states, greeks)
                 if is_sampled:
-                    yield Sample(t, self.cells[waiting.pop(0)], live.rows, live.states, live.weights, quote)
+                    yield Sample(t, self.cells[waiting.pop(0)], live.rows, live.states, live.weights, greeks)
                 live.keep(live.weights > 0)
                 decided = t
             if not (len(live.rows) and waiting):
@@ -139,20 +142,24 @@ class Sampler:
         live.states = paths.step(before, live.rows, end) * growth[:, 1:]
         live.weights = live.weights * growth[:, 0] * model.discount(start, end)
         if barrier is not None and barrier.times is None and barrier.after is None:  # A weight is less noisy.
-            live.weights *= barrier.survival(model, [(start, end)], torch.stack([before, live.states]))[0]
+            live.weights *= Watch(barrier, model).survival(
+                [(start, end)], torch.stack([before, live.states])
+            )[0]
             touched = live.weights == 0
         elif barrier is not None:
             draws = torch.rand(len(before), generator=generator).to(before)
-            touched = barrier.touches(model, (start, end), before, live.states, draws)
+            touched = Watch(barrier, model).touches((start, end), before, live.states, draws)
         settled = self._settled(end, live.states, live.status, touched)
         live.status = settled.outcome.following(live.status)
         live.keep(~settled.ends)
 
-    def _quote(self, t: float, states: Tensor, status: Tensor) -> Quote:
+    def _greeks(self, t: float, states: Tensor, status: Tensor) -> PathGreeks:
         if t > self.time:
             return self.valuation.held(t, states, status)
-        quote = self.valuation.continuation(t, self.state)
-        return Quote(*(x.expand(len(states), *x.shape[1:]) for x in (quote.price, quote.delta, quote.gamma)))
+        greeks = self.valuation.continuation(t, self.state)
+        return PathGreeks(
+            *(x.expand(len(states), *x.shape[1:]) for x in (greeks.price, greeks.delta, greeks.gamma))
+        )
 
     def _settled(self, t: float, states: Tensor, status: Tensor, touched: Tensor | None) -> Settlement:
         """An American's choice is left to `_exercise`."""
@@ -165,13 +172,13 @@ class Sampler:
             outcome = Outcome() if touched is None else terms.product.touch(status, touched)
         return settle(replace(outcome, choice=None), states[:, 0])
 
-    def _exercise(self, live: _Living, t: float, years: float, held: Quote) -> None:
+    def _exercise(self, live: _Living, t: float, years: float, held: PathGreeks) -> None:
         """Lower the weights by the chance that a path met the boundary in the last `years`, by a bridge.
 
         Beside it the time value grows with the square of the distance, which gives that distance.
         """
         terms, states, status = self.valuation.terms, live.states, live.status
-        paid = terms.payoff.quote(states, 1)
+        paid = terms.payoff.greeks(states, 1)
         can = (paid.price > 0) & (status == terms.product.holder_status)
         risks = (held.delta - paid.delta) * self.model.volatility(t, states)
         speed = (risks @ self.model.correlation.to(risks) * risks).sum(1).clamp(min=1e-60).sqrt()
@@ -183,9 +190,9 @@ class Sampler:
         # Where no path is exercised there may be no boundary.
         live.distances = distances if ends.any() or t == self.time else torch.full_like(gap, _FAR)
 
-    def _linearised(self, t: float, states: Tensor, quote: Quote) -> Tensor:
+    def _linearised(self, t: float, states: Tensor, greeks: PathGreeks) -> Tensor:
         with torch.enable_grad():
-            both = torch.cat([quote.price[:, None], quote.delta], 1).requires_grad_()
-            own = Quote.of(both[:, 0], both[:, 1:])
+            both = torch.cat([greeks.price[:, None], greeks.delta], 1).requires_grad_()
+            own = PathGreeks.of(both[:, 0], both[:, 1:])
             slopes = gradient(self.driver.excess(t, (t, t), states, own, self.valuation.terms.factors), both)
         return slopes / torch.nn.functional.pad(states.clamp(min=1e-30), (1, 0), value=1.0)

@@ -58,7 +58,7 @@ class Shifts:
 
     @cached_property
     def is_lognormal(self) -> bool:
-        return self.model.chart().is_exact
+        return self.model.space().is_exact
 
     def at(self, t: float, states: Tensor) -> tuple[Tensor, Float[Tensor, "shift path factor"], Tensor]:
         """The vols; and for each shift, per unit of it, the change of those and of the drifts."""

@@ -80,12 +80,12 @@ def _theta(pricer: Pricer, integrals: Integrals, j: int, state: Tensor) -> tuple
     """From the pricing equation. Its error is what gamma's error bar implies."""
     valuation = pricer.valuations[j]
     model, own = integrals.shifts(valuation).model, state[:, list(valuation.terms.factors)]
-    quote, ends = valuation.value(0.0, own)
+    greeks, ends = valuation.value(0.0, own)
     if ends:
         return 0.0, 0.0
     vols, driver = model.volatility(0.0, own), driver_of(pricer.market, None, pricer.book.trades[j].quantity)
-    bends = quote.gamma[0] * vols * vols.T * model.correlation.to(own) / 2
-    carry = model.carry.rate.at(0.0) * quote.price - (model.drift(0.0, own) * quote.delta).sum()
-    excess = driver.excess(0.0, (0.0, 0.0), own, quote, valuation.terms.factors)
+    bends = greeks.gamma[0] * vols * vols.T * model.correlation.to(own) / 2
+    carry = model.carry.rate.at(0.0) * greeks.price - (model.drift(0.0, own) * greeks.delta).sum()
+    excess = driver.excess(0.0, (0.0, 0.0), own, greeks, valuation.terms.factors)
     bar = pricer.evidence[j].gamma_error if pricer.evidence else None
     return float(carry - bends.sum() - excess), math.nan if bar is None else bar * float(bends.norm())

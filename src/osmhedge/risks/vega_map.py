@@ -14,7 +14,7 @@ from torch import Tensor
 
 from osmhedge.inputs import dates
 from osmhedge.markets.model import MarketModel
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.risks.integrals import Integrals, pieces, rates
 from osmhedge.risks.shifts import VOLS
@@ -62,11 +62,11 @@ class VegaMap:
         )
         plain, seen = cls(shifts.model, valuation.terms.kinks, [0.0], [None]), []
         for sample in () if valuation.terms.product.shares else sampler:
-            quote, earned = sample.quote, torch.zeros_like(sample.states)
+            greeks, earned = sample.greeks, torch.zeros_like(sample.states)
             for t, years in pieces(shifts, sample.cell):
-                earned += years * rates(quote, shifts.model.correlation, *shifts.at(t, sample.states))[VOLS]
-            features = plain._features(sample.time, sample.states, quote)
-            seen.append((sample.cell.start, sample.rows, sample.weights, quote.price, features, earned))
+                earned += years * rates(greeks, shifts.model.correlation, *shifts.at(t, sample.states))[VOLS]
+            features = plain._features(sample.time, sample.states, greeks)
+            seen.append((sample.cell.start, sample.rows, sample.weights, greeks.price, features, earned))
         later, found = (
             today.new_zeros(sampler.count, len(shifts.model.start)),
             dict[float, _Regression | None](),
@@ -83,19 +83,19 @@ class VegaMap:
             cls(plain.model, plain.kinks, [*reversed(found)], [*reversed(found.values())]) if found else plain
         )
 
-    def __call__(self, t: float, states: Tensor, quote: Quote) -> Vegas:
-        features = self._features(t, states, quote)
+    def __call__(self, t: float, states: Tensor, greeks: PathGreeks) -> Vegas:
+        features = self._features(t, states, greeks)
         own = self.regressions[bisect_right(self.starts, t + dates.TOLERANCE) - 1]
         if own is None or own.coefficients is None:
             return features[:, :, 0]
-        rest = own.design(quote.price, features) @ own.coefficients.to(states)[:, :, None]
-        return (features[:, :, 0] + rest[:, :, 0].T) * quote.gamma.flatten(1).any(1, keepdim=True)
+        rest = own.design(greeks.price, features) @ own.coefficients.to(states)[:, :, None]
+        return (features[:, :, 0] + rest[:, :, 0].T) * greeks.gamma.flatten(1).any(1, keepdim=True)
 
-    def _features(self, t: float, states: Tensor, quote: Quote) -> Float[Tensor, "path asset kind"]:
+    def _features(self, t: float, states: Tensor, greeks: PathGreeks) -> Float[Tensor, "path asset kind"]:
         left = dates.within(self.kinks, t, math.inf)[0] - t
         risks = self.model.volatility(t, states)[:, None, :] * self.model.correlation.to(states)
-        soon = left * states * (quote.gamma * risks).sum(2)
-        return torch.stack([soon, states * quote.delta, torch.ones_like(soon)], 2)
+        soon = left * states * (greeks.gamma * risks).sum(2)
+        return torch.stack([soon, states * greeks.delta, torch.ones_like(soon)], 2)
 
 
 def _fitted(price: Tensor, features: Tensor, targets: Vegas, weights: Tensor) -> _Regression:

@@ -1,8 +1,8 @@
 """Whether a training ended with numbers that cannot be a price of its trade."""
 
+from osmhedge.expectation.problem import NEGLIGIBLE, Problem
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.training.failure import TrainingFailed
-from osmhedge.training.problem import NEGLIGIBLE, Problem
 
 _ROUGH = 0.25
 """An error below this share of the price leaves a rough price, which the warnings describe."""

@@ -7,13 +7,13 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from osmhedge.expectation.continuation import Continuation
+from osmhedge.expectation.problem import Problem
+from osmhedge.expectation.step_greeks import ValueFunction
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Period
-from osmhedge.numerics.quote import Quote
-from osmhedge.pricing.charted import Continuation
-from osmhedge.pricing.premium import MOST_DRIFT, Premium
-from osmhedge.pricing.quadrature import ValueFunction
-from osmhedge.training.problem import Problem
+from osmhedge.networks.exercise_premium import MOST_DRIFT, ExercisePremium
+from osmhedge.numerics.greeks import PathGreeks
 
 NEAR = 0.3
 """Points count as on the boundary where (W - G) / c is this close to -1/2."""
@@ -23,22 +23,22 @@ STEEPNESS = math.sqrt(2 / math.pi)
 
 def premium_of(
     problem: Problem, period: Period, waiting: ValueFunction, later: Continuation | None, points: Tensor
-) -> Premium | None:
+) -> ExercisePremium | None:
     """None where the cost of holding the payoff is not known. Its drift is measured at `points`."""
-    option, forward, chart = problem.terms.payoff.forward(), problem.product.forward, problem.chart
+    option, forward, space = problem.terms.payoff.forward(), problem.product.forward, problem.space
     if not problem.terms.american or option is None or forward is None:
         return None
     spread = problem.driver.spread_on(option.sign * option.strike, period)
     if spread is None or (spread and problem.directions is not None):
         return None
-    moves = chart.over(*period)
+    moves = space.over(*period)
     years, growth = moves.years, moves.growth.clone()
-    growth[: len(chart.leverage)] += spread
-    premium = Premium(
-        years, (chart.carry.rate.mean(*period) + spread) * years, 0.0, (growth * years).to(points)
+    growth[: len(space.leverage)] += spread
+    premium = ExercisePremium(
+        years, (space.carry.rate.mean(*period) + spread) * years, 0.0, (growth * years).to(points)
     )
 
-    def distance(waiting: ValueFunction, premium: Premium, points: Tensor) -> Tensor:
+    def distance(waiting: ValueFunction, premium: ExercisePremium, points: Tensor) -> Tensor:
         """From the boundary, in deviations of a year's move."""
         ratio = (waiting(points) - forward(points)) / premium.carry(forward, points).clamp(min=1e-12)
         return (ratio + 0.5) / STEEPNESS * math.sqrt(premium.years)
@@ -48,7 +48,7 @@ def premium_of(
     if not len(points):
         return premium
     # One deviation of the step, straight into the exercise region.
-    paid = Quote.by_autograd(forward, points, 1)
+    paid = PathGreeks.by_autograd(forward, points, 1)
     inward = paid.delta @ moves.covariance.to(points) * years
     deviation = (inward * paid.delta).sum(1).sqrt().clamp(min=1e-30)
     inner, outer = (points + sign * inward / deviation[:, None] for sign in (1, -1))

@@ -7,24 +7,24 @@ from dataclasses import dataclass, replace
 import torch
 
 from osmhedge.contracts.payoffs import Custom
+from osmhedge.evidence.assessment import assess, record_of, too_large
+from osmhedge.evidence.bounds import price_bounds
+from osmhedge.evidence.correction import sharpen
+from osmhedge.evidence.error_bars import Comparison
+from osmhedge.expectation.leap import walk_of
+from osmhedge.expectation.problem import Problem
 from osmhedge.inputs.errors import InputError
+from osmhedge.networks.network import Network
+from osmhedge.networks.statuses import DateNetworks
 from osmhedge.pricing.evidence import Bounds
-from osmhedge.pricing.network import Network
 from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
 from osmhedge.pricing.solution import Solution
-from osmhedge.pricing.statuses import DateNetworks
-from osmhedge.training.assessment import assess, record_of, too_large
-from osmhedge.training.bounds import price_bounds
 from osmhedge.training.drawn_states import name_of
-from osmhedge.training.error_bars import Comparison
-from osmhedge.training.leap import walk_of
-from osmhedge.training.lines.line import Line, is_line
-from osmhedge.training.lines.scheme import LineScheme
 from osmhedge.training.network_fit import OVERTIME, Budget, NetworkFit
-from osmhedge.training.problem import Problem
+from osmhedge.training.one_index.line import Line, is_line
+from osmhedge.training.one_index.scheme import LineScheme
 from osmhedge.training.samples import Pairs, state_pool
 from osmhedge.training.schedule import FitDate, regridded, schedule
-from osmhedge.training.sharpening import sharpen
 from osmhedge.training.solver import Scheme, Solver
 
 _EXACT_ENOUGH = 3e-8
@@ -82,7 +82,7 @@ class FastSolver(Solver):
         if not is_line(problem):
             return None
         terms = problem.terms
-        reach = problem.chart.pace(0.0, terms.maturity).vol * math.sqrt(terms.maturity)
+        reach = problem.space.step_rates(0.0, terms.maturity).vol * math.sqrt(terms.maturity)
         needs = min(int(2 * reach), 8) + len(problem.breaks[:1])
         return round(self.width * (4 + (needs + 1) // 2 * 2) / 3)
 
@@ -106,20 +106,20 @@ class FastSolver(Solver):
         if is_line(problems[0]):
             turns = [_LINE_EFFORT * (4 + sum(n < count for count in counts)) for n in range(max(counts))]
             return [*turns, _LINE_EFFORT * sum(counts)]
-        size = len(problems[0].chart.origin)
+        size = len(problems[0].space.origin)
         effort = 1.0 if size == 1 else 1 + size / 8
         return [*[effort] * counts[0], 15 * effort]
 
     def budget(self, problem: Problem, date: FitDate, is_easy: bool = False) -> Budget:
         """`is_easy` says that the first date was fitted closely, so that the others need less."""
-        size, maturity = len(problem.chart.origin), problem.terms.maturity
+        size, maturity = problem.space.size, problem.terms.maturity
         width, points = self.width, self.points
         if problem.terms.product.has_levels:
             return self._budget_with_levels(problem, date)
         if size == 1:
             nodes = max(8, self.pairs) * (64 if problem.jumps_at(date.source) else 6 if date.fresh else 3)
-            width = round(width * (2 + min(float(problem.chart.reach(0.0, maturity)), 4)) / 3)
-            if problem.chart.sharpest(date.time) < date.kink - date.time:  # The vol has bends of its own.
+            width = round(width * (2 + min(float(problem.space.reach(0.0, maturity)), 4)) / 3)
+            if problem.space.sharpest(date.time) < date.kink - date.time:  # The vol has bends of its own.
                 width, nodes = 2 * width, max(nodes, 9 * self.pairs)
             good_enough = _EXACT_ENOUGH * (1 if date.fresh else min(0.1, 1000 / len(problem.grid) ** 2))
             return Budget(
@@ -133,10 +133,10 @@ class FastSolver(Solver):
             )
         # A payoff is cheap to value, and has the sharpest kinks.
         least = max(16 if size == 2 else 1, self.pairs) * (4 if date.source == maturity else 1)
-        most = least * (2 if not problem.chart.steps_far else 8 if date.fresh else 16)
+        most = least * (2 if not problem.space.steps_far else 8 if date.fresh else 16)
         pairs = Pairs(least, most, _NOISE * math.sqrt(8 / self.pairs))
         if size == 2:
-            is_lean = is_easy and problem.chart.is_exact
+            is_lean = is_easy and problem.space.is_exact
             width, points = (4 * width // 3, points // 2) if is_lean else (5 * width // 3, points)
         is_long = date.source - date.time > 0.015 * maturity
         iterations = self.iterations * (
@@ -147,12 +147,12 @@ class FastSolver(Solver):
         if isinstance(problem.terms.payoff, Custom):
             width = max(width, 4 * self.width // 3)
         # Greeks in a factor that is not traded are small beside the loss, and need all that a fit can give.
-        good_enough = _GOOD_ENOUGH[size > 2] if size == len(problem.chart.leverage) else 0.0
+        good_enough = _GOOD_ENOUGH[size > 2] if size == len(problem.space.leverage) else 0.0
         return Budget(width, self.features, features, points, pairs, iterations, good_enough)
 
     def _budget_with_levels(self, problem: Problem, date: FitDate) -> Budget:
         """Each of a product's levels leaves a step, which takes more units than a kink."""
-        is_line = (size := len(problem.chart.origin)) == 1
+        is_line = (size := problem.space.size) == 1
         is_new = date.source == date.kink and not date.twin
         iterations = self.iterations * (8 if date.parent is None else 3 if is_new else 2 if is_line else 1)
         if is_line:
@@ -204,7 +204,7 @@ class _FastScheme(Scheme):
 
     def pool(self, date: FitDate) -> torch.Tensor:
         """The states for a date. In one dimension, rounding to float32 would be the largest error."""
-        like = self.like if len(self.problem.chart.origin) == 1 else self.like.float()
+        like = self.like if self.problem.space.size == 1 else self.like.float()
         if (given := self.given.states.get(name_of(date.time))) is not None:
             return given.to(like)
         return state_pool(self.problem, date.time, self.solver.budget(self.problem, date).points, like)
@@ -219,9 +219,9 @@ class _FastScheme(Scheme):
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
         problem, evaluations = self.problem, self.solver.evaluations
         # In one and two dimensions few draws suffice. In one, rounding would be the larger error.
-        size = len(problem.chart.origin)
+        size = problem.space.size
         like = self.like if size == 1 else self.like.float()
-        evaluations //= {1: 4, 2: 2 if problem.chart.is_exact else 1}.get(size, 1)
+        evaluations //= {1: 4, 2: 2 if problem.space.is_exact else 1}.get(size, 1)
         by_time = {time: self._joined(done, time) for time in sorted(set(self.times))}
         solution = Solution(
             self.given.terms,
@@ -251,7 +251,7 @@ class _FastScheme(Scheme):
         self, solution: Solution, bounds: Bounds | None, evaluations: int, like: torch.Tensor
     ) -> Solution:
         """The bounds rest on paths to maturity, so they have the last word on today's price."""
-        origin = self.problem.chart.origin.to(self.like)
+        origin = self.problem.space.origin.to(self.like)
         walk = walk_of(self.problem, solution.at, 0.0, solution.terms.status)
         correction = sharpen(solution, walk, origin, evaluations, like).correction
         if bounds is not None:

@@ -8,9 +8,9 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from osmhedge.features.blocks import Block, feature_values
-from osmhedge.features.soft import normal
-from osmhedge.markets.chart import Moves
+from osmhedge.markets.state_space import Moves
+from osmhedge.networks.features.blocks import Block, feature_values
+from osmhedge.networks.features.soft import normal
 from osmhedge.pricing.record import Tensors
 from osmhedge.training.regression import Fit, Rows
 

@@ -12,6 +12,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from osmhedge.expectation.problem import Problem
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.trade import is_stock
 from osmhedge.runtime.jobs import Mapper, repeatedly
@@ -19,7 +20,6 @@ from osmhedge.training.cache import Cache, key_of
 from osmhedge.training.divergence import require_convergence
 from osmhedge.training.failure import TrainingFailed
 from osmhedge.training.journal import Entry, Journal, Logger, Relay, relaying
-from osmhedge.training.problem import Problem
 from osmhedge.training.recipe import Recipe
 
 BATCH = (1024, 50)

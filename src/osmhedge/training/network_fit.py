@@ -6,23 +6,24 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from osmhedge.features.blocks import feature_values
+from osmhedge.expectation.continuation import Continuation
+from osmhedge.expectation.group_step import GroupStep
+from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
+from osmhedge.networks.features.blocks import feature_values
+from osmhedge.networks.network import Network
+from osmhedge.networks.statuses import SharedNetwork
 from osmhedge.numerics import draws
 from osmhedge.numerics.seeds import stream
-from osmhedge.pricing.charted import Continuation
-from osmhedge.pricing.network import Network
 from osmhedge.pricing.record import Tensors
-from osmhedge.pricing.statuses import SharedNetwork
 from osmhedge.training import regression
 from osmhedge.training.barrier_states import beside
 from osmhedge.training.exercise import premium_of
 from osmhedge.training.feature_fit import Features, patterns_of
-from osmhedge.training.group_step import GroupStep
-from osmhedge.training.problem import Problem
 from osmhedge.training.samples import Pairs, draw_points, training_set
 from osmhedge.training.schedule import FitDate
 from osmhedge.training.solver import TERMS
+from osmhedge.training.starting_features import starting_features
 
 _WORTHWHILE = 0.02
 """A step that lowers the loss by less than this share has stalled."""
@@ -73,11 +74,11 @@ class NetworkFit:
         # A step across a jump has no gradient for the later date's driver.
         self.theta = theta if not problem.terms.product.has_levels else 1.0
         self.source, self.generator = source, stream(problem.seed, date.time)
-        self.statuses, is_line = problem.groups[date.group], len(problem.chart.origin) == 1
+        self.statuses, is_line = problem.groups[date.group], problem.space.size == 1
         period = date.time, date.source
         targets = GroupStep.of(problem, period, source, self.statuses, self.theta, self.generator, pool[:0])
         self.mixing, self.is_watched = targets.mixing, problem.terms.is_watched(date.time, self.statuses[0])
-        kink = min(date.kink, date.time + problem.chart.sharpest(date.time))
+        kink = min(date.kink, date.time + problem.space.sharpest(date.time))
         points = draw_points(targets.outline, kink, budget.points, pool, self.generator)
         if self.is_watched and (barrier := problem.terms.product.barrier) is not None:
             points = beside(barrier, problem, date.time, points, self.generator)
@@ -89,7 +90,7 @@ class NetworkFit:
             pairs = replace(pairs, most=pairs.least)
         self.data = data = training_set(targets, kink, points, pairs, self.generator)
         self.features = Features.following(
-            *problem.features(date.time, date.kink, budget.detail, kink), twin or parent, like
+            *starting_features(problem, date.time, date.kink, budget.detail, kink), twin or parent, like
         )
         self.features = self.features.extended(
             budget.features, data.points, data.directions, data.prices, data.slopes
@@ -120,7 +121,7 @@ class NetworkFit:
             self._move_features()
         elif before > budget.good_enough:
             self.fit, self.damping, _ = regression.gauss_newton(self.fit, self.targets, self.damping)
-        is_line = len(self.problem.chart.origin) == 1
+        is_line = self.problem.space.size == 1
         is_close = not is_line and budget.good_enough > 0 and self.fit.loss < _CLOSE
         worthwhile = _WORTHWHILE_WHEN_CLOSE if is_close else _WORTHWHILE
         self.stalls = 0 if self.fit.loss < (1 - worthwhile) * before else self.stalls + 1
@@ -134,7 +135,7 @@ class NetworkFit:
     @cached_property
     def patterns(self) -> Tensor:
         problem = self.problem
-        return patterns_of(problem.chart.over(0.0, problem.terms.maturity), self._first_blocks).to(self.like)
+        return patterns_of(problem.space.over(0.0, problem.terms.maturity), self._first_blocks).to(self.like)
 
     def losses(self) -> dict[str, float]:
         squares, count = self.fit.residual.square() / self.fit.residual.numel(), len(self.data.points)
@@ -171,23 +172,23 @@ class NetworkFit:
     def _from_parent(self, rows: regression.Rows, parent: Tensors) -> Tensor:
         """Transfer learning: the parent's units, carried to this date."""
         assert self.date.parent is not None
-        chart, terms, time = self.problem.chart, self.problem.terms, self.date.time
+        space, terms, time = self.problem.space, self.problem.terms, self.date.time
         # An American's boundary neither drifts nor blurs, and nor does a barrier.
         is_still = self.is_watched or (terms.american and not dates.contains(terms.kinks, self.date.source))
         then = time if is_still else self.date.parent
-        ahead = chart.carried(self.data.points, time, then)[0] if then != time else self.data.points
-        return self._inherited(rows, parent, ahead, chart.clock.integral(time, then))
+        ahead = space.carried(self.data.points, time, then)[0] if then != time else self.data.points
+        return self._inherited(rows, parent, ahead, space.clock.integral(time, then))
 
     def _from_twin(self, rows: regression.Rows, twin: Tensors) -> Tensor:
         assert self.date.twin is not None
-        left, events = self.problem.chart.clock.integral, self.problem.terms.events
+        left, events = self.problem.space.clock.integral, self.problem.terms.events
         sooner = left(self.date.twin, dates.within(events, self.date.twin, events[-1])[0])
         blur = 0.0 if self.is_watched else left(self.date.time, self.date.kink) - sooner
         return self._inherited(rows, twin, self.data.points, blur)
 
     def _inherited(self, rows: regression.Rows, tensors: Tensors, ahead: Tensor, blur: float) -> Tensor:
         """Another network's units at `ahead`, in this date's features, blurred for this much of the clock."""
-        chart, parent = self.problem.chart, Network.from_tensors(tensors).to(self.like)
+        space, parent = self.problem.space, Network.from_tensors(tensors).to(self.like)
         features = feature_values(parent.blocks, ahead) - parent.centre
         inputs = features @ parent.hidden[:, :-1].T + parent.hidden[:, -1]
         basis = rows.features * rows.weight[:, None].square()
@@ -195,7 +196,7 @@ class NetworkFit:
         gram.diagonal().add_(1e-9)
         hidden = torch.linalg.solve(gram, basis.T @ inputs).T
         # Where vol varies, a unit may be sharp because it is where vol is low.
-        share = chart.is_exact * blur / chart.clock.integral(self.date.time, self.date.kink)
+        share = space.is_exact * blur / space.clock.integral(self.date.time, self.date.kink)
         variance = (1 + share * regression.sharpness(rows, hidden).square()).clamp(
             min=1 / (1 - min(share, 0))
         )
@@ -259,7 +260,7 @@ class NetworkFit:
         data, network = self.data, self.network()
         up, down = (
             self.problem.excess(
-                self.date.time, (self.date.time, self.date.source), points, network.quote(points, 1)
+                self.date.time, (self.date.time, self.date.source), points, network.greeks(points, 1)
             )
             for points in (data.points + _NUDGE * data.directions, data.points - _NUDGE * data.directions)
         )

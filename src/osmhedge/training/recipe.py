@@ -8,6 +8,8 @@ from typing import Any
 import torch
 
 from osmhedge.contracts.payoffs import PayoffFunction
+from osmhedge.contracts.terms import terms_of
+from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.market import Market
@@ -17,10 +19,8 @@ from osmhedge.markets.drivers import DriverFunction, driver_of
 from osmhedge.markets.model import MODELS
 from osmhedge.numerics.seeds import derive
 from osmhedge.pricing.record import TradeRecord
-from osmhedge.pricing.valuation import terms_of
 from osmhedge.training.cache import key_of
 from osmhedge.training.drawn_states import is_edited, read_states, write_states
-from osmhedge.training.problem import Problem
 from osmhedge.training.solver import Solver
 
 _ALWAYS_IN_TERMS = {"payoff", "type", "weights", "strike", "lower", "upper", "maturity", "exercise"}
@@ -75,7 +75,7 @@ class Recipe:
                 (*(time for time in grid if time < terms.maturity - dates.TOLERANCE), terms.maturity),
                 derive(self.seed, "training", self.terms(trade)),
                 whole_market,
-                model.chart() if self.solver.whole_book else None,
+                model.space() if self.solver.whole_book else None,
                 read_states(self.states_file(trade)),
             ).examined(trade.id)
             for trade, terms in zip(trades, all_terms, strict=True)

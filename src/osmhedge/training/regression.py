@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge import kernels
-from osmhedge.features.soft import activations, normal
+from osmhedge.networks.features.soft import activations, normal
 
 Hidden = Float[Tensor, "unit feature"]
 Targets = Float[Tensor, "output row"]

@@ -8,17 +8,17 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.features.blocks import Block
-from osmhedge.features.fused import directional
+from osmhedge.expectation.group_step import GroupStep
+from osmhedge.expectation.pathwise import Step, curved_one_in
+from osmhedge.expectation.problem import Problem
+from osmhedge.expectation.states import ordinary, scatter
+from osmhedge.networks.features.blocks import Block
+from osmhedge.networks.features.fused import directional
 from osmhedge.numerics import draws
 from osmhedge.numerics.draws import CHUNK
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.region import gauges
-from osmhedge.training.group_step import GroupStep
-from osmhedge.training.labels import Step, curved_one_in
-from osmhedge.training.problem import Problem
 from osmhedge.training.regression import Rows
-from osmhedge.training.states import ordinary, scatter
 
 _FOCUS = 0.4
 """The share of the points that go where the value bends."""
@@ -98,7 +98,7 @@ class TrainingSet:
 def state_pool(problem: Problem, time: float, count: int, like: Tensor) -> Tensor:
     """The states from which up to `count` training points are chosen."""
     generator = stream(problem.seed, "states", time)
-    pool = scatter(problem.chart, time, problem.terms.maturity, _pool_size(count), generator, like)
+    pool = scatter(problem.space, time, problem.terms.maturity, _pool_size(count), generator, like)
     return pool.contiguous()
 
 
@@ -109,14 +109,14 @@ def _pool_size(count: int) -> int:
 
 def draw_points(step: Step, kink: float, count: int, pool: Tensor, generator: torch.Generator) -> Tensor:
     """`count` training points from `pool`, many of them where the later value bends, however narrowly."""
-    chart, plain = step.problem.chart, round(count * (1 - _FOCUS))
+    space, plain = step.problem.space, round(count * (1 - _FOCUS))
     pool = like = pool[: _pool_size(count)]
-    moves = chart.over(step.time, kink)
+    moves = space.over(step.time, kink)
     deviations = moves.deviations.to(like)
     # Each round keeps points in proportion to the bend round them, and scatters them for a closer look.
     widest = 0.1 if len(deviations) == 1 else 0.0
     rounds = max(0, math.ceil(math.log(max(widest / float(deviations.max()), 1e-9), _ZOOM)))
-    drift = step.moves.trend + (chart.forward_drift(step.time, step.end) - step.moves.growth)
+    drift = step.moves.trend + (space.forward_drift(step.time, step.end) - step.moves.growth)
     found, ahead = pool[plain:], (drift * step.dt).to(like)
 
     def shocks(scale: float) -> Tensor:
@@ -138,7 +138,7 @@ def draw_points(step: Step, kink: float, count: int, pool: Tensor, generator: to
 
 def _bends(step: Step, points: Tensor, moves: Tensor) -> Tensor:
     """Second differences of the later value, over moves that are opposite in the spots themselves."""
-    count = len(step.problem.chart.leverage)
+    count = len(step.problem.space.leverage)
     up, down = moves.clone(), -moves
     up[:, :count], down[:, :count] = moves[:, :count].tanh().log1p(), (-moves[:, :count]).tanh().log1p()
     around = points[:, None] + torch.stack([up, down, 0 * up], 1).clamp(min=-10)
@@ -148,7 +148,7 @@ def _bends(step: Step, points: Tensor, moves: Tensor) -> Tensor:
 
 def _level(step: Step, points: Tensor) -> Tensor:
     """How many times higher than today's the spots are, or 1."""
-    return points[:, : len(step.problem.chart.leverage)].exp().mean(1).clamp(min=1)
+    return points[:, : len(step.problem.space.leverage)].exp().mean(1).clamp(min=1)
 
 
 def training_set(
@@ -156,17 +156,17 @@ def training_set(
 ) -> TrainingSet:
     """Labels are drawn in the points' precision."""
     step = targets.outline
-    problem, chart, size = step.problem, step.problem.chart, points.shape[1]
+    problem, space, size = step.problem, step.problem.space, points.shape[1]
     directions = _directions(step, points, generator)
     # Far in the money a price is huge, and its error matters no more. Derivatives grow with the spots.
     # Weights must not depend on the labels' noise, which would bias the fit.
-    ahead = step.value(points + (chart.forward_drift(step.time, step.end) * step.dt).to(points)).double()
+    ahead = step.value(points + (space.forward_drift(step.time, step.end) * step.dt).to(points)).double()
     steepness = 1 / (_level(step, points.double()) / 1.5).clamp(min=1)
     weight = (1 + (ahead / _typical(step, points, generator)).square()).rsqrt().minimum(steepness)
     if size > 1:  # There the units cannot fit everything, and ordinary states come first.
         usual = _usualness(step, points, generator).double()
         weight, steepness = usual * weight, usual * steepness.minimum(2 * weight)
-    elif not chart.is_exact and not targets.crossing:
+    elif not space.is_exact and not targets.crossing:
         weight = _SURER_PRICE * weight
 
     def noise(count: int) -> float:
@@ -201,8 +201,8 @@ def training_set(
     scale = float(derivatives.square().mean().sqrt() + 1e-3 * prices.abs().mean()) + 1e-30
     if not math.isfinite(scale):
         raise FloatingPointError("labels are not finite")
-    left, has_levels = chart.clock.integral, size > 1 and problem.terms.product.has_levels
-    blur = min(float(step.moves.deviations.max()), 1) / float(chart.over(step.time, kink).deviations.max())
+    left, has_levels = space.clock.integral, size > 1 and problem.terms.product.has_levels
+    blur = min(float(step.moves.deviations.max()), 1) / float(space.over(step.time, kink).deviations.max())
     # In one dimension the labels are almost free of noise. After a jump they are noisiest.
     on_a_line, on_several = (
         1e-8 if targets.crossing else 1e-15,
@@ -226,17 +226,17 @@ def training_set(
 
 def _usualness(step: Step, points: Tensor, generator: torch.Generator) -> Tensor:
     """1 where paths go, from today's state or near it, and less for stressed states."""
-    chart = step.problem.chart
+    space = step.problem.space
     usual = gauges(
-        chart, ordinary(chart, step.time + 0.1 * step.problem.terms.maturity, 1024, generator, points)
+        space, ordinary(space, step.time + 0.1 * step.problem.terms.maturity, 1024, generator, points)
     )[:, :2]
-    distances = ((gauges(chart, points)[:, :2] - usual.mean(0)) / (usual.std(0) + 0.03)).norm(dim=1)
+    distances = ((gauges(space, points)[:, :2] - usual.mean(0)) / (usual.std(0) + 0.03)).norm(dim=1)
     return (3 / distances).clamp(0.25, 1)
 
 
 def _typical(step: Step, like: Tensor, generator: torch.Generator) -> float:
     """The size of the later value on ordinary paths."""
-    values = step.value(ordinary(step.problem.chart, step.end, 1024, generator, like))
+    values = step.value(ordinary(step.problem.space, step.end, 1024, generator, like))
     return max(_LARGE * float(values.square().mean().sqrt()), float(step.problem.floors[0]))
 
 
@@ -246,10 +246,10 @@ def _directions(step: Step, points: Tensor, generator: torch.Generator) -> Tenso
     One direction a point keeps the regression's size independent of the dimension. Part of it moves each
     asset alone, so that every delta is learned however close the correlation is to 1.
     """
-    chart, maturity = step.problem.chart, step.problem.terms.maturity
+    space, maturity = step.problem.space, step.problem.terms.maturity
     alone, together = torch.randn(2, *points.shape, generator=generator).to(points)
-    mixed = alone.sign() + 0.999 * together @ chart.over(step.time, maturity).correlation_root.T.to(points)
-    length = chart.reach(step.time, maturity).clamp(max=1).to(points)
+    mixed = alone.sign() + 0.999 * together @ space.over(step.time, maturity).correlation_root.T.to(points)
+    length = space.reach(step.time, maturity).clamp(max=1).to(points)
     if points.shape[1] == 1:
         length = length * _collapse(step, points)
     return length * mixed / mixed.square().mean(1, keepdim=True).sqrt().clamp(min=1e-20)
@@ -260,6 +260,6 @@ def _collapse(step: Step, points: Tensor) -> Tensor:
 
     Not so where a cash dividend takes most of it: that is outside the trained region.
     """
-    carry = step.problem.chart.carry
+    carry = step.problem.space.carry
     cash = float((carry.largest_cash(step.time, step.problem.terms.maturity) / carry.spots).max())
     return (points.exp() + 2 * cash).reciprocal().clamp(1, 100)

@@ -1,7 +1,7 @@
 """The dates at which one trade's networks are fitted, in the order of fitting.
 
 A kink blurs with the square root of the variance left to it, so that is the scale on which dates are spaced.
-Times left are on the chart's clock, which under flat vols is the calendar.
+Times left are on the space's clock, which under flat vols is the calendar.
 """
 
 import math
@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
-from osmhedge.markets.chart import Chart, Pace
-from osmhedge.training.problem import Problem
+from osmhedge.markets.state_space import StateSpace, StepRates
 
 _FINE, _COARSE, _ROUGH = 0.8, 0.62, 0.4
 """The least ratio of the roots at neighbouring dates. Gamma's peak is then off by 1%, 5% or 15% between."""
@@ -90,8 +90,8 @@ def _grid(problem: Problem) -> tuple[float, ...]:
         parts = range(1, count := problem.model.dates_per_step)
         between = [time + (later - time) * k / count for time, later in pairwise(grid) for k in parts]
         return dates.merge(grid, between)
-    chart, left = problem.chart, problem.chart.clock.integral
-    root_spacing, ratio = _SPACINGS[min(len(chart.origin), len(_SPACINGS)) - 1]
+    space, left = problem.space, problem.space.clock.integral
+    root_spacing, ratio = _SPACINGS[min(space.size, len(_SPACINGS)) - 1]
     spacing = math.sqrt(left(0.0, terms.maturity)) * root_spacing * min(1.0, 100 / (len(problem.grid) - 1))
     kept = [terms.maturity]
     for time, earlier in pairwise(reversed(grid[:-1])):
@@ -99,11 +99,11 @@ def _grid(problem: Problem) -> tuple[float, ...]:
         far, near = math.sqrt(left(earlier, kink)), math.sqrt(max(left(kept[-1], kink), 0))
         is_needed = kink < kept[-1] or dates.contains(problem.breaks, time)
         is_wide = far - near > spacing or near < ratio * far
-        is_wide |= len(chart.origin) == 1 and not chart.takes_quadrature(earlier, kept[-1])
+        is_wide |= space.size == 1 and not space.takes_quadrature(earlier, kept[-1])
         if (
             is_needed
             or is_wide
-            or chart.pace(earlier, kept[-1]).vol ** 2 * (kept[-1] - earlier) > _MOST_VARIANCE
+            or space.step_rates(earlier, kept[-1]).vol ** 2 * (kept[-1] - earlier) > _MOST_VARIANCE
         ):
             kept.append(time)
     return (0.0, *reversed(kept))
@@ -119,19 +119,19 @@ def _through(grid: Sequence[float], needed: Sequence[float]) -> tuple[float, ...
 
 def _american_grid(problem: Problem) -> tuple[float, ...]:
     """Even steps, each divided as the market then needs. With a premium, fewer do."""
-    chart, terms, grid, events = problem.chart, problem.terms, [0.0], problem.terms.events
+    space, terms, grid, events = problem.space, problem.terms, [0.0], problem.terms.events
     if problem.steps_far and problem.product.forward is not None:
         events = dates.evenly(
             terms.maturity, min(len(events), max(_FEWEST_WITH_PREMIUM, len(events) * 2 // 5))
         )
     for time, later in pairwise([0.0, *events]):
         # On several assets the networks' own error is the larger.
-        yearly = min(_american_steps(chart.pace(time, later)), _MOST_AMERICAN_STEPS / terms.maturity)
-        wanted = yearly * (later - time) / (1 if len(chart.origin) == 1 else 4)
+        yearly = min(_american_steps(space.step_rates(time, later)), _MOST_AMERICAN_STEPS / terms.maturity)
+        wanted = yearly * (later - time) / (1 if space.size == 1 else 4)
         grid += [time + x for x in dates.evenly(later - time, max(1, math.ceil(wanted - 0.2)))[:-1]] + [later]
-    step, (vol, _, interest) = grid[-1] - grid[-2], chart.pace(grid[-2], grid[-1])
+    step, (vol, _, interest) = grid[-1] - grid[-2], space.step_rates(grid[-2], grid[-1])
     spaced = _through(grid, dates.merge(terms.kinks, problem.breaks))
-    if len(chart.origin) > 1:
+    if space.size > 1:
         return spaced
     # The boundary moves fast before maturity, so steps shrink until the premium hardly changes delta.
     last = min(
@@ -140,11 +140,11 @@ def _american_grid(problem: Problem) -> tuple[float, ...]:
     spaced = dates.merge(spaced, [terms.maturity - last])
     spaced = _through(spaced, dates.merge(terms.kinks, problem.breaks, _while_a_put_waits(problem, step)))
     kinks = [time for time in terms.kinks if _is_sharp(problem, time)]
-    left, extras = chart.clock.integral, list[float]()
+    left, extras = space.clock.integral, list[float]()
     for time, later in pairwise(spaced):
         if not dates.contains(kinks, later):
             kink = _after(kinks, time)
-            extras += _before(chart, kink, _between(left(time, kink), left(later, kink), _FINE))
+            extras += _before(space, kink, _between(left(time, kink), left(later, kink), _FINE))
     return dates.merge(spaced, extras)
 
 
@@ -158,14 +158,14 @@ def _while_a_put_waits(problem: Problem, step: float) -> list[float]:
 
     There the exercise region vanishes, and a premium takes its boundary to move evenly.
     """
-    terms, chart, found = problem.terms, problem.chart, list[float]()
+    terms, space, found = problem.terms, problem.space, list[float]()
     forward = terms.payoff.on_one_index(terms.product.spots)
     if forward is None or not forward[0] > 0 > forward[1]:
         return found
-    at_the_strike = chart.states(chart.origin[None] + math.log(-forward[0] / forward[1]))
+    at_the_strike = space.states(space.origin[None] + math.log(-forward[0] / forward[1]))
     for previous, ex_date in pairwise([0.0, *terms.ex_dates]):
-        gain = float(terms.payoff(chart.carry.dropped(ex_date, at_the_strike)[:, : terms.payoff.size]))
-        interest = forward[0] * chart.carry.rate.mean(previous, ex_date)
+        gain = float(terms.payoff(space.carry.dropped(ex_date, at_the_strike)[:, : terms.payoff.size]))
+        interest = forward[0] * space.carry.rate.mean(previous, ex_date)
         if (window := gain / interest if interest > 0 else 0.0) > step / 30:
             for near, far in pairwise(window * share for share in _WAITING):
                 if far - near < 0.8 * step and ex_date - far > previous + (far - near) / 2:
@@ -173,12 +173,12 @@ def _while_a_put_waits(problem: Problem, step: float) -> list[float]:
     return found
 
 
-def _american_steps(pace: Pace) -> float:
+def _american_steps(step_rates: StepRates) -> float:
     """How many a year."""
     return max(
-        pace.vol**2 / _AMERICAN_VARIANCE,
-        pace.interest / _AMERICAN_INTEREST,
-        (pace.lean / _AMERICAN_DRIFT) ** 2,
+        step_rates.vol**2 / _AMERICAN_VARIANCE,
+        step_rates.interest / _AMERICAN_INTEREST,
+        (step_rates.lean / _AMERICAN_DRIFT) ** 2,
     )
 
 
@@ -193,9 +193,9 @@ def _between(far: float, near: float, ratio: float) -> list[float]:
     return [far * (near / far) ** (k / count) for k in range(1, count)]
 
 
-def _before(chart: Chart, kink: float, lefts: Sequence[float]) -> list[float]:
+def _before(space: StateSpace, kink: float, lefts: Sequence[float]) -> list[float]:
     """The dates at which these times are left."""
-    times = (chart.clock.reaches(chart.clock.integral(0.0, kink) - left) for left in lefts)
+    times = (space.clock.reaches(space.clock.integral(0.0, kink) - left) for left in lefts)
     return [time for time in times if kink - time > 100 * dates.TOLERANCE]
 
 
@@ -204,15 +204,15 @@ def schedule(problem: Problem) -> list[FitDate]:
 
     No other date's labels rest on the extras. Each date has a network for each group of statuses.
     """
-    terms, chart, maturity = problem.terms, problem.chart, problem.terms.maturity
-    kinks, is_line = terms.kinks, len(chart.origin) == 1
+    terms, space, maturity = problem.terms, problem.space, problem.terms.maturity
+    kinks, is_line = terms.kinks, space.size == 1
     found: list[FitDate] = []
     for later, time in pairwise(reversed(problem.grid)):
         event, kink = _after(terms.events, time), _after(kinks, time)
         is_marked = dates.is_marked(kink, _after(kinks, kink), maturity) or (terms.american and is_line)
         is_marked |= bool(terms.product.levels(kink))
         # In one dimension a long step is as free of noise as a short one, and errors then add up less.
-        is_long = chart.is_line and problem.steps_far and not _passes_dates(problem, time)
+        is_long = space.is_one_gaussian and problem.steps_far and not _passes_dates(problem, time)
         source = min(event, _after(problem.breaks, time)) if is_long else later
         fresh = is_marked and (source == kink or (is_long and not terms.american))
         found.append(FitDate(time, source, None if later == maturity else later, event, fresh))
@@ -248,19 +248,19 @@ def _with_twins(found: Sequence[FitDate], maturity: float) -> list[FitDate]:
 
 
 def _extras(problem: Problem, time: float, later: float, kink: float, is_marked: bool) -> list[float]:
-    chart, maturity, left = problem.chart, problem.terms.maturity, problem.chart.clock.integral
-    is_line, life, far = len(chart.origin) == 1, left(0.0, maturity), left(time, kink)
+    space, maturity, left = problem.space, problem.terms.maturity, problem.space.clock.integral
+    is_line, life, far = space.size == 1, left(0.0, maturity), left(time, kink)
     near = left(later, kink) if later < kink else min(_LAST * life, far / 6)
     if later == maturity and not is_line and not problem.jumps:
         # A clock that one asset hurries at the end says nothing of the others.
-        share = _LAST_ON_SEVERAL if chart.steps_far else _LAST
+        share = _LAST_ON_SEVERAL if space.steps_far else _LAST
         near = min(far, max(share * life, left((1 - share) * maturity, maturity)))
     ratio = _ROUGH if len(problem.grid) < 6 and not is_line else _FINE if is_line and is_marked else _COARSE
     ratio = (
         max(ratio, _BEFORE_A_LEVEL[is_line and kink == maturity]) if problem.terms.may_jump(kink) else ratio
     )
     extras = _before(
-        chart, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)]
+        space, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)]
     )
     if not (watched := _passes_dates(problem, time)):
         return extras

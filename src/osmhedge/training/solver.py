@@ -6,8 +6,8 @@ from typing import ClassVar, Protocol, runtime_checkable
 
 import torch
 
+from osmhedge.expectation.problem import Problem
 from osmhedge.pricing.record import Tensors, TradeRecord
-from osmhedge.training.problem import Problem
 
 TERMS = ("price", "delta", "gamma")
 

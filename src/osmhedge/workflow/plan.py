@@ -11,15 +11,15 @@ from typing import Any
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 
-from osmhedge.files.book import book_table, read_book
-from osmhedge.files.market import market_dependencies, read_market
+from osmhedge.calibration.smiles.reach import beyond_the_quotes
+from osmhedge.files.books.book import book_table, read_book
+from osmhedge.files.markets.market import market_dependencies, read_market
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
-from osmhedge.inputs.smiles.reach import beyond_the_quotes
 from osmhedge.workflow.settings.bundle import BUNDLE
 from osmhedge.workflow.settings.composition import Composition, compose, reason
 from osmhedge.workflow.settings.hedge import MARKET_SUFFIXES, read_settings

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from osmhedge import api
-from osmhedge.files.output import write_table
+from osmhedge.files.tables.output import write_table
 from osmhedge.hedging.backtest import backtest, backtest_device
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.hedging.risk import risk_table, trading_table
@@ -70,10 +70,10 @@ def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = Tru
 def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: Path) -> Evaluation:
     """Write the tables, the metrics and the report into `folder`."""
     # The figures' libraries take seconds to import, which the other stages are spared.
-    from osmhedge.report.notes import note_odds, note_tables
     from osmhedge.report.run import write_run_report
     from osmhedge.report.sections import backtest_warnings
     from osmhedge.report.tables import price_tables
+    from osmhedge.risks.note_odds import note_odds, note_tables
 
     with one_thread():
         risks = _sensitivities(plan, pricer)
@@ -179,7 +179,7 @@ def _sensitivities(plan: Plan, pricer: Pricer) -> pd.DataFrame:
 def _smile_fits(market: Market) -> dict[str, pd.DataFrame]:
     if not market.smiles:
         return {}
-    from osmhedge.inputs.smiles.review import Review
+    from osmhedge.calibration.smiles.review import Review
 
     reviews = Review.all_of(market.assets, market.rate)
     rows = [(x.asset.name, *row, vol) for x in reviews for row, vol in zip(x.rows, x.fit.vols, strict=True)]

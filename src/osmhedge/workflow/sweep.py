@@ -18,7 +18,7 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf.errors import OmegaConfBaseException
 
-from osmhedge.files.output import write_table
+from osmhedge.files.tables.output import write_table
 from osmhedge.inputs.atomic import workspace
 from osmhedge.inputs.errors import InputError, show, to_stderr
 from osmhedge.workflow.errors import RunFailed

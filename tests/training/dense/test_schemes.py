@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 import torch
+from support.references.accuracy import relative_errors
 
 import osmhedge
 from osmhedge import Asset, Book, HestonAsset, Market, Trade
 from osmhedge.api import SOLVERS
-from osmhedge.reference.accuracy import relative_errors
 from osmhedge.reference.exact import exact_pricer, exact_valuation
 
 SCHEMES = ("paper", "rdbdp", "chen_wan")

@@ -13,7 +13,7 @@ from osmhedge.hedging.simulation.open_trades import OpenTrades, States
 from osmhedge.hedging.simulation.schedule import Date
 from osmhedge.hedging.weights.solve import Situation, cash_units
 from osmhedge.markets.catalogue import model_of
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 
 Source = tuple[str, str]
 """A kind of PnL, and the risk factor that it belongs to, if any."""
@@ -24,7 +24,7 @@ Amounts = Float[Tensor, " path"]
 class _Mark:
     """A position at the start of a step: some trades, or a whole hedged book."""
 
-    quote: Quote
+    greeks: PathGreeks
     """Its value and cash Greeks."""
     funding: Amounts
     """What it earns beyond the rate, for each unit of the borrowing spread."""
@@ -60,19 +60,21 @@ class Attribution:
         trades = {j: self._trade(j, date.time, states, book) for j, mask in enumerate(is_open) if mask.any()}
         if self._before is not None:
             self._attribute(date.time, states, book, trades)
-        quotes, hedged = self._hedger.hedges.options.quote(date.time, states), []
+        quotes, hedged = self._hedger.hedges.options.greeks(date.time, states), []
         whole = self._total(list(trades.values()), states)
         for strategy, account in zip(self._hedger.hedges.strategies, own, strict=True):
-            now = Situation(date.time, states, whole.quote, strategy.own(quotes))
+            now = Situation(date.time, states, whole.greeks, strategy.own(quotes))
             options = strategy.solve.exposure(account.options.to(states), now)
             shares = torch.nn.functional.pad(account.shares, (0, states.shape[1] - self._assets)) * states
-            hedge = Quote(options.price + shares.sum(1) + account.bank, options.delta + shares, options.gamma)
+            hedge = PathGreeks(
+                options.price + shares.sum(1) + account.bank, options.delta + shares, options.gamma
+            )
             funding = whole.funding + account.bank.clamp(max=0)
-            hedged.append(_Mark(whole.quote + hedge, funding))
+            hedged.append(_Mark(whole.greeks + hedge, funding))
         self._before = date.time, states, is_open, [own.clone() for own in book.status], trades, hedged
         discount = self._model.discount(0.0, date.time)
         self._closing = [
-            (discount * m.quote.price, a.costs.clone()) for m, a in zip(hedged, own, strict=True)
+            (discount * m.greeks.price, a.costs.clone()) for m, a in zip(hedged, own, strict=True)
         ]
 
     def totals(self) -> list[dict[Source, Amounts]]:
@@ -96,7 +98,7 @@ class Attribution:
         surprise = move[:, :, None] * move[:, None] - root @ root.mT * dt
 
         def sources(mark: _Mark) -> dict[Source, Amounts]:
-            earned, delta = mark.quote.gamma * surprise / 2, mark.quote.delta
+            earned, delta = mark.greeks.gamma * surprise / 2, mark.greeks.delta
             own = earned.diagonal(dim1=1, dim2=2)
             parts = {("gamma", name): own[:, i] for i, name in enumerate(self._market.factors)}
             parts["cross_gamma", ""] = earned.sum((1, 2)) - own.sum(1)
@@ -112,10 +114,10 @@ class Attribution:
         for j, paid in book.flows.items():
             if j in trades and not self._hedger.pricer.valuations[j].terms.product.shares:
                 is_changed = (was_open[j] & ~book.open[0, j]) | (paid != 0) | (statuses[j] != book.status[j])
-                foretold = trades[j].quote.price / self._model.discount(before, t) + sum(
+                foretold = trades[j].greeks.price / self._model.discount(before, t) + sum(
                     sources(trades[j]).values()
                 )
-                exercise += is_changed * (paid + (now[j].quote.price if j in now else 0.0) - foretold)
+                exercise += is_changed * (paid + (now[j].greeks.price if j in now else 0.0) - foretold)
         for totals, mark in zip(self._totals, hedged, strict=True):
             for source, amount in (sources(mark) | {("exercise", ""): exercise}).items():
                 totals[source] = totals.get(source, 0) + discount * amount
@@ -124,22 +126,22 @@ class Attribution:
         """One trade, on all the market's factors."""
         valuation = self._hedger.pricer.valuations[j]
         factors = torch.tensor(valuation.terms.factors, device=states.device)
-        quote = valuation.held(t, states[:, factors], book.status[j])
+        greeks = valuation.held(t, states[:, factors], book.status[j])
         units = cash_units(states, self._assets)[:, factors]
         size = self._hedger.pricer.book.trades[j].quantity * book.open[0, j].to(states)
-        price, delta, gamma = size * quote.price, *self._zero_greeks(states)
-        delta[:, factors] = size[:, None] * quote.delta * units
+        price, delta, gamma = size * greeks.price, *self._zero_greeks(states)
+        delta[:, factors] = size[:, None] * greeks.delta * units
         gamma[:, factors[:, None], factors] = (
-            size[:, None, None] * quote.gamma * units[:, :, None] * units[:, None]
+            size[:, None, None] * greeks.gamma * units[:, :, None] * units[:, None]
         )
         # The trade's price already pays for what its own hedge would borrow.
         funding = (price - delta[:, : self._assets].sum(1)).relu()
-        return _Mark(Quote(price, delta, gamma), funding)
+        return _Mark(PathGreeks(price, delta, gamma), funding)
 
     def _total(self, marks: list[_Mark], states: States) -> _Mark:
         nothing = states.new_zeros(len(states))
-        quote = sum((mark.quote for mark in marks), Quote(nothing, *self._zero_greeks(states)))
-        return _Mark(quote, sum((mark.funding for mark in marks), nothing))
+        greeks = sum((mark.greeks for mark in marks), PathGreeks(nothing, *self._zero_greeks(states)))
+        return _Mark(greeks, sum((mark.funding for mark in marks), nothing))
 
     @staticmethod
     def _zero_greeks(states: States) -> tuple[Tensor, Tensor]:

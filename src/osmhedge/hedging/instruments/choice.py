@@ -23,7 +23,7 @@ def instruments_for(book: Book, market: Market, settings: HedgeSettings) -> tupl
     strikes = {i: settings.instrument_strike or market.assets[i].spot for i in assets}
     if len(market.factors) > len(market.assets):
         # Two maturities tell vega from gamma, and two wings carry vomma and vanna.
-        vols, near = model_of(market).chart().over(0.0, maturity).vols.tolist(), _NEAR * maturity
+        vols, near = model_of(market).space().over(0.0, maturity).vols.tolist(), _NEAR * maturity
         return tuple(
             _put(market, i, strikes[i] * math.exp(wing * vols[i] * math.sqrt(near)), expiry)
             for wing, expiry in ((0, near), (0, maturity), (-0.7, near), (0.7, near))

@@ -29,21 +29,21 @@ class LearnedOptions(Options):
             )
         self._valuations = train(Book(trades)).valuations if trades and train else ()
 
-    def _quote(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
         assets, wanted = len(self.market.assets), states.dtype
         states = states.double()
-        units, greeks = cash_units(states, assets), states.new_zeros(6, len(states), len(self))
+        units, stacked = cash_units(states, assets), states.new_zeros(6, len(states), len(self))
         for k in self.live(t).nonzero()[:, 0].tolist():
             factors = torch.tensor(self._valuations[k].terms.factors)
-            quote, unit = (
+            greeks, unit = (
                 self._valuations[k].continuation(t, columns(states, factors)),
                 columns(units, factors),
             )
-            delta, gamma = quote.delta * unit, quote.gamma * unit[:, :, None] * unit[:, None, :]
-            greeks[:3, :, k] = torch.stack([quote.price, delta[:, 0], gamma[:, 0, 0]])
+            delta, gamma = greeks.delta * unit, greeks.gamma * unit[:, :, None] * unit[:, None, :]
+            stacked[:3, :, k] = torch.stack([greeks.price, delta[:, 0], gamma[:, 0, 0]])
             if len(factors) == 2:
-                greeks[3:, :, k] = torch.stack([delta[:, 1], gamma[:, 0, 1], gamma[:, 1, 1]])
-        price, delta, gamma, second_delta, vanna, vomma = greeks.to(wanted)
+                stacked[3:, :, k] = torch.stack([delta[:, 1], gamma[:, 0, 1], gamma[:, 1, 1]])
+        price, delta, gamma, second_delta, vanna, vomma = stacked.to(wanted)
         volatility = (vanna, vomma) if states.shape[1] > assets else (None, None)
         return OptionQuotes(
             price, columns(states, self.first).to(wanted), delta, second_delta, gamma, *volatility

@@ -7,10 +7,10 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.strategies import Position
 from osmhedge.inputs.curves import Curve
 from osmhedge.markets.carry import Carry
+from osmhedge.numerics.subset import Subset
 
 Amounts = Float[Tensor, " path"]
 

@@ -12,12 +12,12 @@ from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.simulation.account import Account
 from osmhedge.hedging.simulation.open_trades import Chances, OpenTrades, States, View
 from osmhedge.hedging.simulation.schedule import Date, Schedule
-from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.solve import Holdings, Situation
 from osmhedge.hedging.weights.strategies import Hedges, Position
 from osmhedge.inputs.errors import InputError
 from osmhedge.markets.carry import Carry
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
+from osmhedge.numerics.subset import Subset
 from osmhedge.pricing.pricer import Pricer
 
 ByAccount = Float[Tensor, "strategy frequency path"]
@@ -87,7 +87,7 @@ class _Run:
         self._assets, self._time, self._watch = len(market.assets), date.time, watch
         self._carry, self._states, self._observe = Carry(market), states, observe
         self._terms = [valuation.terms for valuation in hedger.pricer.valuations]
-        self._lasting: dict[tuple[int, int], Quote] = {}
+        self._lasting: dict[tuple[int, int], PathGreeks] = {}
         """By account, on the current date: the need that its options offset, where that is not the whole."""
         self._policy_of, self._strategies = hedger.schedule.policy_of, hedger.hedges.strategies
         self._book = OpenTrades(hedger.pricer, max(self._policy_of) + 1, date.time, states, chances)
@@ -176,7 +176,7 @@ class _Run:
         distinct = list(dict.fromkeys(views.values()))
         needs = self._book.needs(date.time, states, rows, orders, distinct)
         self._lasting = {key: needs[len(policies) + distinct.index(view)] for key, view in views.items()}
-        quotes = self._hedges.options.quote(date.time, states.to(self._hedges.precision))
+        quotes = self._hedges.options.greeks(date.time, states.to(self._hedges.precision))
         found = [Situation(date.time, states, need, quotes) for need in needs[: len(policies)]]
         if not (self._hedges.vega_maps and any(orders)):
             return found

@@ -9,14 +9,15 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.contracts.events import Settlement, settle
-from osmhedge.hedging.simulation.index_options import GROUP, add_index_options
+from osmhedge.expectation.watch import Watch
 from osmhedge.hedging.simulation.schedule import Date
-from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.inputs import dates
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.formulas.options import columns
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
+from osmhedge.numerics.subset import Subset
+from osmhedge.pricing.index_sums import GROUP, add_index_options
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.valuation import Valuation
 from osmhedge.risks.vega_map import VegaMap
@@ -97,7 +98,7 @@ class OpenTrades:
         if j not in self._bridged or draw is None or t == before:
             return torch.zeros_like(own[:, 0], dtype=torch.bool)
         earlier = columns(rows.take(states), self._factors[j])
-        return barrier.touches(self._bridged[j], (before, t), earlier, own, rows.take(draw))
+        return Watch(barrier, self._bridged[j]).touches((before, t), earlier, own, rows.take(draw))
 
     def needs(
         self,
@@ -106,7 +107,7 @@ class OpenTrades:
         rows: Subset,
         orders: list[int],
         views: Sequence[View] = (),
-    ) -> list[Quote]:
+    ) -> list[PathGreeks]:
         """Minus the open trades' value and cash Greeks in each policy, to its order.
 
         The same for each of `views` follows. `states` are those of `rows`.
@@ -114,7 +115,7 @@ class OpenTrades:
         whole = (1.0,) * len(self._valuations)
         views = [*((policy, whole) for policy in range(len(orders))), *views]
         orders = [orders[policy] for policy, _ in views]
-        totals = [Quote.zeros(states, order) for order in orders]
+        totals = [PathGreeks.zeros(states, order) for order in orders]
         indexed = {j for j in self._unexpired(t) if self._valuations[j].index_at(t) is not None}
         for j in (j for j in self._unexpired(t) if j not in indexed):
             live = Subset.where(rows.take(self.open[:, j].any(0)))
@@ -122,9 +123,11 @@ class OpenTrades:
             for start in range(0, len(live), size):
                 piece = Subset(live.index[start : start + size], live.total)
                 own, paths = columns(piece.take(states), self._factors[j]), piece.within(rows)
-                quote = self._valuations[j].held(t, own, paths.take(self.status[j]), max(orders))
+                greeks = self._valuations[j].held(t, own, paths.take(self.status[j]), max(orders))
                 for (policy, fractions), total in zip(views, totals, strict=True):
-                    self._add(total, j, piece, quote, fractions[j] * paths.take(self.open[policy, j]).to(own))
+                    self._add(
+                        total, j, piece, greeks, fractions[j] * paths.take(self.open[policy, j]).to(own)
+                    )
         units = cash_units(states, self._assets)
         for total, order in zip(totals, orders, strict=True):
             if order >= 1:
@@ -178,14 +181,14 @@ class OpenTrades:
         )
         rows.put(self.open[policy, j], is_open & ~ending)
 
-    def _add(self, total: Quote, j: int, rows: Subset, quote: Quote, fraction: Tensor) -> None:
+    def _add(self, total: PathGreeks, j: int, rows: Subset, greeks: PathGreeks, fraction: Tensor) -> None:
         weight, factors = -self._quantities[j] * fraction, self._factors[j]
-        rows.add(total.price, weight * quote.price)
+        rows.add(total.price, weight * greeks.price)
         if total.delta.shape[1]:
-            self._scatter(total.delta, j, rows, factors, quote.delta, weight)
+            self._scatter(total.delta, j, rows, factors, greeks.delta, weight)
         if total.gamma.shape[1]:
             places = (factors[:, None] * len(self._all_factors) + factors).flatten()
-            self._scatter(total.gamma.flatten(1), j, rows, places, quote.gamma.flatten(1), weight)
+            self._scatter(total.gamma.flatten(1), j, rows, places, greeks.gamma.flatten(1), weight)
 
     def _scatter(
         self, total: Tensor, j: int, rows: Subset, places: Tensor, values: Tensor, weight: Tensor
@@ -205,10 +208,10 @@ def premiums(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"]) -> list
 
     def price(valuation: Valuation) -> float:
         own = state[:, list(valuation.terms.factors)]
-        quote = (
+        greeks = (
             valuation.value(t, own, 0)[0] if valuation.terms.american else valuation.continuation(t, own, 0)
         )
-        return float(quote.price)
+        return float(greeks.price)
 
     return [
         trade.quantity * price(valuation) if t < trade.maturity - dates.TOLERANCE else 0.0

@@ -7,6 +7,7 @@ import pandas as pd
 from torch import Tensor
 
 from osmhedge.contracts.product import FIXED, statuses_like
+from osmhedge.expectation.watch import Watch
 from osmhedge.hedging.tickets.past import Past
 from osmhedge.inputs import dates
 from osmhedge.markets.catalogue import model_of, own_market
@@ -71,5 +72,5 @@ def _rows(pricer: Pricer, j: int, t: float, state: Tensor) -> Iterator[Row]:
         and (later := dates.within(barrier.times or [terms.maturity], t, terms.maturity))
     ):
         time, model = later[0] if barrier.times else t, model_of(own_market(pricer.market, terms.factors))
-        if time - t <= 4 * _SOON and barrier.distance(model, t, max(time - t, _SOON), own) < _NEAR:
+        if time - t <= 4 * _SOON and Watch(barrier, model).distance(t, max(time - t, _SOON), own) < _NEAR:
             yield trade.id, time, "near the barrier", nothing, barrier.level, index

@@ -31,7 +31,7 @@ class Ladder:
         self._outside = torch.zeros_like(cash, dtype=torch.bool)
         for outside in book.outside(states).values():
             self._outside |= outside
-        prices = torch.cat([options.quote(book.time, part).price for part in states.split(64)])
+        prices = torch.cat([options.greeks(book.time, part).price for part in states.split(64)])
         unshocked = SHOCKS.index(0.0)
         self.book = self._value - self._value[unshocked]
         """(rung,) The change in the book's value."""

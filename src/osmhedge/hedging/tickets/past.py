@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from osmhedge.contracts.product import statuses_like
+from osmhedge.contracts.terms import Terms
+from osmhedge.expectation.watch import Watch
 from osmhedge.hedging.simulation.timeline import DAY, usable_closes
 from osmhedge.inputs import dates
 from osmhedge.inputs.curves import Curve
@@ -20,7 +22,6 @@ from osmhedge.inputs.limits import STALE_DAYS
 from osmhedge.inputs.notes import FACE
 from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.valuation import Terms
 
 _NEGLIGIBLE_CHANCE = 1e-4
 """Of a touch that no close shows. Below it, the barrier counts as untouched."""
@@ -166,7 +167,7 @@ class _Trade:
             return
         model = model_of(own_market(self._pricer.market, self._terms.factors))
         periods, path = list(pairwise([*times, self._t])), torch.cat([states, self._today])[:, None]
-        if (chance := 1 - float(barrier.survival(model, periods, path).prod())) > _NEGLIGIBLE_CHANCE:
+        if (chance := 1 - float(Watch(barrier, model).survival(periods, path).prod())) > _NEGLIGIBLE_CHANCE:
             raise _Unknown(f"its barrier may have been touched unseen, with a chance of up to {chance:.2%}")
 
     def _add_certain_payments(self) -> None:

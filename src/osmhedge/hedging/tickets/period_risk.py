@@ -46,7 +46,7 @@ def period_risk(
     is_open = {j: states.new_ones(_PATHS, dtype=torch.bool) for j in ends}
     status = {j: states.new_full((_PATHS,), book.status[j], dtype=torch.long) for j in ends}
     pnl = states.new_zeros(_PATHS, len(hedges)) - sum(book.held_value(j) for j in ends)
-    pnl -= options.quote(t, book.state).price @ weights.T + book.state[:, :assets] @ shares.T
+    pnl -= options.greeks(t, book.state).price @ weights.T + book.state[:, :assets] @ shares.T
     for time in dates.merge(ends.values(), expiries.tolist(), dividend_dates(market, t, end), *events, [end]):
         shock = torch.randn(_PATHS, model.shocks(before, time), generator=stream)
         later, discount = model.step(states, before, time, shock.to(states)), model.discount(t, time)
@@ -57,7 +57,7 @@ def period_risk(
         due = weights * ((expiries - time).abs() <= dates.TOLERANCE).to(weights)
         if due.any():
             pnl += discount * torch.cat(
-                [options.quote(time, part).price @ due.T for part in states.split(_PIECE)]
+                [options.greeks(time, part).price @ due.T for part in states.split(_PIECE)]
             )
     pnl += model.discount(t, end) * states[:, :assets] @ shares.T
     risks = [risk_measures(own) for own in pnl.T.cpu().numpy()]

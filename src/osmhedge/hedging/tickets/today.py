@@ -11,15 +11,15 @@ from torch import Tensor
 
 from osmhedge.contracts.events import Party
 from osmhedge.contracts.product import statuses_like
+from osmhedge.contracts.terms import Terms
 from osmhedge.hedging.simulation.timeline import DAY
 from osmhedge.hedging.tickets.past import Past
 from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import listing
 from osmhedge.inputs.wording import shown
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.valuation import Terms
 
 
 class BookToday:
@@ -32,7 +32,7 @@ class BookToday:
         past: Past,
     ) -> None:
         self.pricer, self.time, self.state = pricer, t, state
-        self._quotes: dict[int, Quote] = {}
+        self._quotes: dict[int, PathGreeks] = {}
         self.status = {j: valuation.terms.status for j, valuation in enumerate(pricer.valuations)}
         """Of each trade, after today's event."""
         self._before_drop: list[int] = []
@@ -87,29 +87,29 @@ class BookToday:
     def _decide(self, j: int, own: Tensor) -> tuple[str, float]:
         """A trade's status and price. It keeps the Greeks of one that stays in the hedge."""
         trade, valuation, t = self.pricer.book.trades[j], self.pricer.valuations[j], self.time
-        terms, (quote, ends) = valuation.terms, valuation.value(t, own)
+        terms, (greeks, ends) = valuation.terms, valuation.value(t, own)
         if t >= terms.maturity - dates.TOLERANCE and not terms.product.shares:
             paying = "exercise" if trade.kind is None else "ends"
-            return paying if ends else "expires", float(quote.price)
+            return paying if ends else "expires", float(greeks.price)
         if not ends and (eve := self._last_chance(terms)) is not None and valuation.value(eve, own, 0)[1]:
-            t, (quote, ends) = eve, valuation.value(eve, own)
+            t, (greeks, ends) = eve, valuation.value(eve, own)
             self._before_drop.append(j)
         if not terms.has_event(t) or terms.product.shares:
-            self._quotes[j] = quote
-            return "live", float(quote.price)
+            self._quotes[j] = greeks
+            return "live", float(greeks.price)
         outcome = terms.product.outcome(t, own, status := statuses_like(own, terms.status))
         self.status[j] = int(outcome.following(status))
         if not ends:
             self._quotes[j] = valuation.in_status(self.status[j]).continuation(t, own)
-            return "live", float(quote.price)
+            return "live", float(greeks.price)
         if outcome.choice is None or (outcome.ends is not None and outcome.ends):
-            return "ends", float(quote.price)
+            return "ends", float(greeks.price)
         if outcome.choice.party is Party.ISSUER:
             self._callable.append(j)
         # Whether the other side ends the trade is for it to say.
         if outcome.choice.party * trade.quantity <= 0:
-            self._quotes[j] = quote
-        return "exercise", float(quote.price)
+            self._quotes[j] = greeks
+        return "exercise", float(greeks.price)
 
     def _last_chance(self, terms: Terms) -> float | None:
         """The eve of an ex-date, if this is an American's last trading day before it."""
@@ -123,18 +123,18 @@ class BookToday:
         """Of the position in a trade that stays in the hedge, without what it pays today."""
         return self.pricer.book.trades[j].quantity * float(self._quotes[j].price)
 
-    def need(self, fractions: Sequence[float] | None = None) -> Quote:
+    def need(self, fractions: Sequence[float] | None = None) -> PathGreeks:
         """Minus their value and cash Greeks, with each trade counted at its fraction."""
         units = cash_units(self.state, len(self.pricer.market.assets))
         d = units.shape[1]
         price, delta, gamma = units.new_zeros(1), units.new_zeros(1, d), units.new_zeros(1, d, d)
-        for j, quote in self._quotes.items():
+        for j, greeks in self._quotes.items():
             size = -self.pricer.book.trades[j].quantity * (fractions[j] if fractions else 1.0)
             factors = torch.tensor(self.pricer.valuations[j].terms.factors, device=units.device)
-            price += size * quote.price
-            delta[:, factors] += size * quote.delta
-            gamma[:, factors[:, None], factors] += size * quote.gamma
-        return Quote(price, delta * units, gamma * units[:, :, None] * units[:, None])
+            price += size * greeks.price
+            delta[:, factors] += size * greeks.delta
+            gamma[:, factors[:, None], factors] += size * greeks.gamma
+        return PathGreeks(price, delta * units, gamma * units[:, :, None] * units[:, None])
 
     def value(self, j: int, t: float, states: Float[Tensor, "path factor"]) -> Float[Tensor, " path"]:
         """Of the whole position in one trade."""

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.simulation.subset import Subset
 from osmhedge.hedging.weights.band import Band
 from osmhedge.hedging.weights.solve import Situation, Solve, difference
 from osmhedge.hedging.weights.sparse import GramRow, sparse_solve
 from osmhedge.markets.formulas.options import Options, Values
+from osmhedge.numerics.subset import Subset
 
 _UNWINDING = 0.5
 """The share of the cost of closing a position that is set against opening it."""

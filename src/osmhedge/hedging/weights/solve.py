@@ -10,7 +10,7 @@ from torch import Tensor
 
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.formulas.options import OptionQuotes, Options, Values, columns
-from osmhedge.numerics.quote import Quote
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.sums import add_at
 
 BLOCK_NUMBERS = 2**20
@@ -31,10 +31,10 @@ class Situation:
 
     time: float
     states: Float[Tensor, "path factor"]
-    need: Quote
+    need: PathGreeks
     """Minus the book's value and cash Greeks: what the hedge has to buy."""
     quotes: OptionQuotes
-    lasting: Quote | None = None
+    lasting: PathGreeks | None = None
     """The need with each trade counted at the strategy's fraction of it, if that is not all of each."""
     held: Holdings | None = None
     """What the strategy holds, if anything."""
@@ -42,7 +42,7 @@ class Situation:
     """Minus the book's, if a strategy needs it."""
 
     def part(self, rows: slice) -> "Situation":
-        need = Quote(self.need.price[rows], self.need.delta[rows], self.need.gamma[rows])
+        need = PathGreeks(self.need.price[rows], self.need.delta[rows], self.need.gamma[rows])
         held = self.held and Holdings(self.held.shares[rows], self.held.options[rows])
         quotes, vega = select(self.quotes, rows, slice(None)), None if self.vega is None else self.vega[rows]
         return Situation(self.time, self.states[rows], need, quotes, held=held, vega=vega)
@@ -68,7 +68,7 @@ class Solve(ABC):
         self._model, assets = model_of(options.market), len(options.market.assets)
         # The extra row and column are those of a vanilla's second asset, cash.
         longest = float(options.maturity.max()) if len(options) else 1.0
-        typical = self._model.chart().over(0.0, longest).covariance[:assets, :assets]
+        typical = self._model.space().over(0.0, longest).covariance[:assets, :assets]
         self._covariance = covariance = torch.nn.functional.pad(typical, (0, 1, 0, 1))
         i, j = self.first, self.second
         self._variance = (covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]).clamp(min=1e-18)
@@ -81,7 +81,7 @@ class Solve(ABC):
         """How much of a trade that ends in `left` years the options should offset."""
         return 1.0
 
-    def exposure(self, weights: Values, situation: Situation) -> Quote:
+    def exposure(self, weights: Values, situation: Situation) -> PathGreeks:
         """The value and cash Greeks of these weights of the options in `situation.quotes`."""
         quotes, factors = situation.quotes, situation.states.shape[1]
         i, j, side = self.first, self.second, len(self._covariance)
@@ -90,7 +90,7 @@ class Solve(ABC):
         for row, column, entry in ((i, i, own), (i, j, cross), (j, i, cross), (j, j, other)):
             add_at(gamma, 1, row * side + column, weights * entry)
         gamma = gamma.unflatten(1, (side, side))[:, :factors, :factors]
-        return Quote((weights * quotes.price).sum(1), self.delta(weights, quotes)[:, :factors], gamma)
+        return PathGreeks((weights * quotes.price).sum(1), self.delta(weights, quotes)[:, :factors], gamma)
 
     def delta(self, weights: Values, quotes: OptionQuotes) -> Tensor:
         """Their cash deltas by asset, and in one more column."""
@@ -135,8 +135,8 @@ class NoOptions(Solve):
         return situation.quotes.price
 
 
-def difference(first: Quote, second: Quote) -> Quote:
-    return Quote(first.price - second.price, first.delta - second.delta, first.gamma - second.gamma)
+def difference(first: PathGreeks, second: PathGreeks) -> PathGreeks:
+    return PathGreeks(first.price - second.price, first.delta - second.delta, first.gamma - second.gamma)
 
 
 def cash_units(states: Float[Tensor, "path factor"], assets: int) -> Float[Tensor, "path factor"]:

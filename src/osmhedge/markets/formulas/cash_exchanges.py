@@ -14,7 +14,7 @@ from torch import Tensor
 
 from osmhedge.inputs import dates
 from osmhedge.markets.carry import Carry
-from osmhedge.markets.formulas.options import Greeks, Options, columns
+from osmhedge.markets.formulas.options import Options, Stacked, columns
 
 Terms = Float[Tensor, "2 3 option"]
 """What the holder gets, and gives: one asset's spot, and the other's dividends in two parts."""
@@ -57,7 +57,7 @@ class CashExchanges:
     def applies(self, t: float) -> bool:
         return bool((self._times > t + dates.TOLERANCE).any())
 
-    def greeks(self, t: float, states: Tensor) -> Greeks:
+    def stacked(self, t: float, states: Tensor) -> Stacked:
         amounts, loadings = (x.to(states)[:, :, None, :] for x in self._terms(t))
         spots = torch.stack([columns(states, side) for side in self._assets.T])
         size = max(1, _CHUNK_NUMBERS // len(self._ratio))
@@ -101,7 +101,7 @@ class CashExchanges:
         return amounts.permute(1, 2, 0), loadings.permute(1, 2, 0)
 
 
-def _conditioned(spots: Float[Tensor, "2 path option"], amounts: Tensor, loadings: Tensor) -> Greeks:
+def _conditioned(spots: Float[Tensor, "2 path option"], amounts: Tensor, loadings: Tensor) -> Stacked:
     amounts = amounts.repeat(1, 1, spots.shape[1], 1)
     amounts[:, 0] *= spots
     weights, z = amounts * (-loadings.square() / 2).exp(), torch.zeros_like(spots[0])

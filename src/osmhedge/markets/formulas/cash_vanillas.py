@@ -17,7 +17,7 @@ from torch import Tensor
 
 from osmhedge.inputs import dates
 from osmhedge.markets.carry import LEAST_SPOT, Carry
-from osmhedge.markets.formulas.options import Greeks, Options
+from osmhedge.markets.formulas.options import Options, Stacked
 
 Exponents = Callable[[int, float, float, Tensor, Tensor], tuple[Tensor, Tensor]]
 """From an asset, a start, an end, u and λ: A and B in E exp(i u log(S / forward) - λ v) = exp(A + B v₀)."""
@@ -97,7 +97,7 @@ class CashVanillas:
     def applies(self, t: float) -> bool:
         return bool(self._ex_dates) and self._ex_dates[-1] > t + dates.TOLERANCE
 
-    def greeks(self, t: float, states: Tensor) -> Greeks:
+    def stacked(self, t: float, states: Tensor) -> Stacked:
         following = bisect_right(self._ex_dates, t + dates.TOLERANCE)
         end, spots = self._ex_dates[following], states[:, self._asset].double()
         table = self._blurred(self._on_eves[following], t, end).to(spots.device)
@@ -106,12 +106,12 @@ class CashVanillas:
         terms = (-states[:, -1:].double() * decays).exp()[:, :, None]
         steep = -terms * decays[:, None]
         parts = [(value, terms), (slope, terms), (value, steep), (bend - slope, terms), (slope, steep)]
-        greeks = torch.stack(
+        stacked = torch.stack(
             [(x * weights).sum(1) for x, weights in [*parts, (value, -steep * decays[:, None])]]
         )
-        greeks[:2] += self._share(t) * spots[:, None] * self._calls.to(spots)
-        greeks[0].relu_()
-        return greeks.to(states)
+        stacked[:2] += self._share(t) * spots[:, None] * self._calls.to(spots)
+        stacked[0].relu_()
+        return stacked.to(states)
 
     @cached_property
     def _grid(self) -> Float[Tensor, " node"]:

@@ -12,7 +12,7 @@ from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.carry import Carry
 from osmhedge.markets.formulas.cash_vanillas import CashVanillas, VarianceBasis
-from osmhedge.markets.formulas.options import Greeks, OptionQuotes, Options
+from osmhedge.markets.formulas.options import OptionQuotes, Options, Stacked
 
 _REACH = 9.0
 """How many kurtosis-adjusted standard deviations a return can be."""
@@ -43,25 +43,25 @@ class CosineOptions(Options):
         count = math.ceil(math.log(1000 / lowest, 3))
         self._edges = [0.0, *(lowest * 3**band for band in range(count + 1))]
 
-    def _quote(self, t: float, states: Tensor) -> OptionQuotes:
-        greeks = states.new_zeros(6, len(states), len(self))
+    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
+        stacked = states.new_zeros(6, len(states), len(self))
         bands = torch.bucketize(states[:, 1].contiguous(), states.new_tensor(self._edges[1:-1]))
         members = [(band, (bands == band).nonzero()[:, 0]) for band in range(len(self._edges) - 1)]
         by_series = self.live(t)
         for group in self._with_cash:
             if group.applies(t):
-                greeks[:, :, group.columns.to(states.device)] = group.greeks(t, states)
+                stacked[:, :, group.columns.to(states.device)] = group.stacked(t, states)
                 by_series[group.columns] = False
         for maturity in self.maturity[by_series].unique().tolist():
             chosen = (self.maturity == maturity).nonzero()[:, 0]
             for band, rows in members:
                 if len(rows):
                     values = self._series(t, maturity, chosen, band, states[rows])
-                    greeks[:, rows[:, None], chosen.to(states.device)] = values
-        price, delta, vega, gamma, vanna, vomma = greeks
+                    stacked[:, rows[:, None], chosen.to(states.device)] = values
+        price, delta, vega, gamma, vanna, vomma = stacked
         return OptionQuotes(price, states[:, :1].expand_as(price), delta, vega, gamma, vanna, vomma)
 
-    def _series(self, t: float, maturity: float, chosen: Tensor, band: int, states: Tensor) -> Greeks:
+    def _series(self, t: float, maturity: float, chosen: Tensor, band: int, states: Tensor) -> Stacked:
         """Puts by the series, whose payoff is bounded, and calls from them by parity."""
         left, discount = maturity - t, self._carry.discount(t, maturity)
         reach = _REACH * self._deviation(left, self._edges[band + 1])
@@ -76,15 +76,15 @@ class CosineOptions(Options):
             size = torch.addcmul(exponents[0], variance, exponents[1]).clamp_(min=-100).exp_()
             angle = torch.addcmul(exponents[2], variance, exponents[3]).addcmul_(level, exponents[4])
             sums.append(angle.cos().mul_(size) @ real - angle.sin_().mul_(size) @ imaginary)
-        greeks = torch.cat(sums).unflatten(1, (6, len(chosen))).transpose(0, 1)
+        stacked = torch.cat(sums).unflatten(1, (6, len(chosen))).transpose(0, 1)
 
         strikes = strikes.to(states)
         moneyness = (forward / strikes).log()
-        greeks = greeks.masked_fill(moneyness.abs() > reach, 0.0)
+        stacked = stacked.masked_fill(moneyness.abs() > reach, 0.0)
         forwards = (self.sign[chosen] > 0).to(states) - (moneyness < -reach).to(states)
-        greeks[0] = (greeks[0] + forwards * (forward - strikes)).relu()
-        greeks[1] += forwards * forward
-        return greeks
+        stacked[0] = (stacked[0] + forwards * (forward - strikes)).relu()
+        stacked[1] += forwards * forward
+        return stacked
 
     def _terms(self, left: float, strikes: Tensor, half: float, variance: float) -> tuple[Tensor, ...]:
         """Frequencies, exponents and each Greek's weights, for log-moneyness within ±`half`."""

@@ -52,11 +52,11 @@ class MargrabeOptions(Options):
         constant = -float(self._covariance(start, end)[asset, asset]) * (end - start) / 2 * u * (u + 1j)
         return constant, torch.zeros_like(constant)
 
-    def _quote(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
         quotes = self._without_cash(t, states)
         for group in self._with_cash:
             if group.applies(t):
-                quotes.put(group.columns, group.greeks(t, states))
+                quotes.put(group.columns, group.stacked(t, states))
         return quotes
 
     def _without_cash(self, t: float, states: Tensor) -> OptionQuotes:

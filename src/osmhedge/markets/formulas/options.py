@@ -13,7 +13,7 @@ from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 
 Values = Float[Tensor, "path option"]
-Greeks = Float[Tensor, "6 path option"]
+Stacked = Float[Tensor, "6 path option"]
 """Price, cash delta, second delta, cash gamma, cash vanna and vomma."""
 
 
@@ -39,10 +39,10 @@ class OptionQuotes:
     vomma: Values | None = None
     """∂²/∂x², where x is not traded."""
 
-    def put(self, columns: Tensor, greeks: Greeks) -> None:
+    def put(self, columns: Tensor, stacked: Stacked) -> None:
         """Overwrite some options' quotes."""
         parts = (self.price, self.delta, self.second_delta, self.gamma, self.vanna, self.vomma)
-        for part, own in zip(parts, greeks, strict=True):
+        for part, own in zip(parts, stacked, strict=True):
             if part is not None:
                 part[:, columns.to(part.device)] = own.to(part)
 
@@ -76,9 +76,9 @@ class Options(ABC):
     def live(self, t: float) -> Bool[Tensor, " option"]:
         return self.maturity > t + dates.TOLERANCE
 
-    def quote(self, t: float, states: Float[Tensor, "path factor"]) -> OptionQuotes:
+    def greeks(self, t: float, states: Float[Tensor, "path factor"]) -> OptionQuotes:
         """An option that has expired is worth its payoff, and has no Greeks."""
-        quotes, live = self._quote(t, states), self.live(t)
+        quotes, live = self._greeks(t, states), self.live(t)
         if not live.all():
             expired = ~live.to(states.device)
             spots = torch.nn.functional.pad(states[:, : len(self.market.assets)], (0, 1), value=1.0)
@@ -90,7 +90,7 @@ class Options(ABC):
         return quotes
 
     @abstractmethod
-    def _quote(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
         """The columns of expired options may hold anything."""
 
 
@@ -120,10 +120,10 @@ class Joined(Options):
         ]
         return parts[0][1] if len(parts) == 1 else cls(market, instruments, parts)
 
-    def _quote(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
         found = states.new_zeros(len(fields(OptionQuotes)), len(states), len(self))
         for own, options in self._parts:
-            for total, part in zip(found, vars(options.quote(t, states)).values(), strict=True):
+            for total, part in zip(found, vars(options.greeks(t, states)).values(), strict=True):
                 if part is not None:
                     total[:, own.to(states.device)] = part
         return OptionQuotes(*found[: None if states.shape[1] > len(self.market.assets) else -2])

@@ -14,8 +14,8 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.sparse import dia_array
 from scipy.special import logsumexp, ndtri, softmax
 
-from osmhedge.inputs.smiles.black import Array
-from osmhedge.inputs.smiles.surface import Mix, Slice
+from osmhedge.calibration.smiles.black import Array
+from osmhedge.calibration.smiles.surface import Mix, Slice
 from osmhedge.markets.local_vol.splines import ROWS, SHOCKS, Axis, Spline
 
 _FINE = 2049

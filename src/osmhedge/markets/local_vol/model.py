@@ -9,23 +9,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from osmhedge.calibration.smiles.fit import Fit, fitted
+from osmhedge.calibration.smiles.forwards import Forwards
+from osmhedge.calibration.smiles.surface import Slice, Surface
 from osmhedge.inputs import dates
 from osmhedge.inputs.assets import Asset, Underlying
 from osmhedge.inputs.curves import Curve, Term
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
-from osmhedge.inputs.smiles.fit import Fit, fitted
-from osmhedge.inputs.smiles.forwards import Forwards
-from osmhedge.inputs.smiles.surface import Slice, Surface
 from osmhedge.markets.black_scholes import BlackScholes
-from osmhedge.markets.chart import Chart, Moves
 from osmhedge.markets.formulas.options import Joined, Options
 from osmhedge.markets.local_vol.law import drift_speed, move_table, vol_table
 from osmhedge.markets.local_vol.splines import Splines
 from osmhedge.markets.local_vol.transition import LocalTransition
 from osmhedge.markets.local_vol.vanillas import GridVanillas
 from osmhedge.markets.model import MarketModel
-from osmhedge.markets.stepped import SteppedChart
+from osmhedge.markets.state_space import Moves, StateSpace
+from osmhedge.markets.stepped import SteppedSpace
 
 _REMEMBERED = 1200
 _SHARPEST = 0.5
@@ -112,11 +112,11 @@ class LocalVol(MarketModel):
         return moves.correlation_root @ left @ right
 
     @cached_property
-    def _typical(self) -> Chart:
-        return self.at_the_money.chart()
+    def _typical(self) -> StateSpace:
+        return self.at_the_money.space()
 
-    def chart(self, directions: Tensor | None = None) -> Chart:
-        return LocalChart(self)
+    def space(self, directions: Tensor | None = None) -> StateSpace:
+        return LocalVolSpace(self)
 
     def has_formula(self, option: Instrument) -> bool:
         return option.other is None or not {option.asset, option.other} & self.market.smiles
@@ -141,12 +141,12 @@ class LocalVol(MarketModel):
         return Curve(knots, tuple(np.clip(np.divide(speeds, _DRIFT_CHANGE), *_MOVES_A_YEAR).tolist()))
 
 
-class LocalChart(SteppedChart):
+class LocalVolSpace(SteppedSpace):
     steps_far = True
 
     def __init__(self, model: LocalVol) -> None:
         super().__init__(model)
-        self._local, self._typical = model, model.at_the_money.chart()
+        self._local, self._typical = model, model.at_the_money.space()
         self.knots, self.clock = self._typical.knots, self._typical.clock
 
     def transition(self, start: float, end: float) -> LocalTransition | None:

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge import kernels
-from osmhedge.inputs.smiles.black import Array
+from osmhedge.calibration.smiles.black import Array
 
 ROWS = 129
 SHOCKS = np.linspace(-6, 6, 73)

@@ -16,7 +16,7 @@ _FARTHEST = 30.0
 
 @dataclass(frozen=True)
 class LocalTransition:
-    """The `Transition` of a chart of log-returns."""
+    """The `Transition` of a space of log-returns."""
 
     tables: tuple[Spline, ...]
     """Each asset's move, as a function of its log-spot over the forwards' scale and of its standard shock."""

@@ -12,12 +12,12 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from osmhedge.calibration.smiles.black import Array
+from osmhedge.calibration.smiles.grid import Grid
+from osmhedge.calibration.smiles.surface import Surface, mean_vols
 from osmhedge.inputs import dates
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
-from osmhedge.inputs.smiles.black import Array
-from osmhedge.inputs.smiles.grid import Grid
-from osmhedge.inputs.smiles.surface import Surface, mean_vols
 from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
 
 _STEPS = 48
@@ -34,12 +34,12 @@ class GridVanillas(Options):
         terms = zip(*(x.tolist() for x in (self.first, self.sign, self.strike, self.maturity)), strict=True)
         self._vanillas = [_shared(surfaces[asset], *rest) for asset, *rest in terms]
 
-    def _quote(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
         spots = columns(states, self.first)
-        greeks, own = np.zeros((3, *spots.shape)), spots.double().cpu().numpy()
+        stacked, own = np.zeros((3, *spots.shape)), spots.double().cpu().numpy()
         for k in self.live(t).nonzero()[:, 0].tolist():
-            greeks[:, :, k] = self._vanillas[k].greeks(t, own[:, k])
-        price, delta, gamma = torch.from_numpy(greeks).to(states)
+            stacked[:, :, k] = self._vanillas[k].stacked(t, own[:, k])
+        price, delta, gamma = torch.from_numpy(stacked).to(states)
         return OptionQuotes(price, spots, delta, price - delta, gamma)
 
 
@@ -52,7 +52,7 @@ class _Vanilla:
     strike: float
     maturity: float
 
-    def greeks(self, t: float, spots: Array) -> Array:
+    def stacked(self, t: float, spots: Array) -> Array:
         """The price, the cash delta and the cash gamma."""
         forwards, levels = self.surface.forwards, self._grid.levels
         spline = _spline(self, t)

@@ -6,13 +6,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from osmhedge.pricing.charted import Continuation
+from osmhedge.evidence.assessment import assess, record_of
+from osmhedge.evidence.bounds import price_bounds
+from osmhedge.expectation.continuation import Continuation
+from osmhedge.expectation.problem import Problem
 from osmhedge.pricing.dense import networks_of, tensors_of
 from osmhedge.pricing.record import Tensors, TradeRecord
-from osmhedge.training.assessment import assess, record_of
-from osmhedge.training.bounds import price_bounds
 from osmhedge.training.dense.system import own_factors
-from osmhedge.training.problem import Problem
 
 _REMEDY = "Raise solver.first_iterations, solver.iterations and grid.steps, or use solver=fast."
 _SINGULAR = (

@@ -8,12 +8,12 @@ from torch import Tensor
 
 from osmhedge.contracts.events import Settlement, settle
 from osmhedge.contracts.product import statuses_like
+from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
-from osmhedge.numerics.quote import Quote, gradient
+from osmhedge.numerics.greeks import PathGreeks, gradient
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.dense import Networks
 from osmhedge.training.dense.system import Points, Prices, Slopes, System
-from osmhedge.training.problem import Problem
 
 Losses = Float[Tensor, " trade"]
 
@@ -58,7 +58,7 @@ class Period:
                     own = points.detach().requires_grad_()
                     settled = self._settled(problem, price[:, j].clone(), own)
                     cash, ends = settled.cash, settled.ends
-                    paid = Quote.of(cash.detach(), gradient(cash, own))
+                    paid = PathGreeks.of(cash.detach(), gradient(cash, own))
                 price[:, j] = paid.price + price[:, j] * ~ends
                 slope[:, j] = paid.delta + slope[:, j] * ~ends[:, None]
         return price, slope

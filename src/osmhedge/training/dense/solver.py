@@ -8,6 +8,7 @@ from typing import ClassVar
 import torch
 from tqdm import tqdm
 
+from osmhedge.expectation.problem import Problem
 from osmhedge.inputs.errors import InputError, listing
 from osmhedge.inputs.limits import check_memory
 from osmhedge.pricing.dense import Networks, networks_of
@@ -18,7 +19,6 @@ from osmhedge.training.dense.pace import Pace, measure_pace
 from osmhedge.training.dense.period import Period
 from osmhedge.training.dense.settings import Settings
 from osmhedge.training.dense.system import SAMPLE, System
-from osmhedge.training.problem import Problem
 from osmhedge.training.solver import Scheme, Solver
 
 

@@ -1,4 +1,4 @@
-"""A book as one system of BSDEs, under the real-world drift and in the coordinates of the market's chart.
+"""A book as one system of BSDEs, under the real-world drift and in the coordinates of the market's space.
 
 The schemes learn the gradient ("slope") and the Hessian ("bend") in those coordinates, from which Z and DZ
 follow by multiplying with σ. So σ, which may be singular, is never inverted.
@@ -11,12 +11,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.expectation.problem import Problem
 from osmhedge.markets.catalogue import model_of
-from osmhedge.markets.chart import square_root
-from osmhedge.numerics.quote import Quote
+from osmhedge.markets.state_space import square_root
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import derive, stream
 from osmhedge.pricing.dense import Networks
-from osmhedge.training.problem import Problem
 
 Points = Float[Tensor, "path factor"]
 Prices = Float[Tensor, "path trade"]
@@ -35,11 +35,11 @@ class System:
         self.seed = derive(*(problem.seed for problem in problems))
         self._driver = problems[0].driver
         self._model = model_of(self._driver.market)
-        self._chart = self._model.chart()
-        self.size = len(self._chart.origin)
+        self._space = self._model.space()
+        self.size = self._space.size
         self.correlation = self._model.correlation.to(self.like)
         self._root = square_root(self._model.correlation).to(self.like)
-        self._vols = self._chart.over(0.0, self.grid[-1]).vols
+        self._vols = self._space.over(0.0, self.grid[-1]).vols
         self._spread = (spread * math.sqrt(self.grid[-1] / 2) * self._vols).to(self.like)
 
         own = [[factor in own_factors(problem) for factor in range(self.size)] for problem in problems]
@@ -62,8 +62,8 @@ class System:
         would leave the networks' derivatives at time 0 arbitrary.
         """
         alone, together, shock = torch.randn(3, count, self.size, generator=generator).to(self.like)
-        start = self._chart.origin.to(self.like) + self._spread * (alone + together @ self._root.T)
-        return self._chart.scatter(t, start, shock, torch.ones_like(shock[:, :1]))
+        start = self._space.origin.to(self.like) + self._spread * (alone + together @ self._root.T)
+        return self._space.scatter(t, start, shock, torch.ones_like(shock[:, :1]))
 
     def increments(self, dt: float, count: int, generator: torch.Generator) -> Points:
         """ΔW, correlated as the factors are."""
@@ -72,20 +72,20 @@ class System:
 
     def euler_step(self, points: Points, dt: float, increments: Points) -> Points:
         """A real-world Euler step of the risk factors, reflected at zero."""
-        states = self._chart.states(points)
+        states = self._space.states(points)
         change = (
             self._model.drift(0.0, states, real_world=True) * dt
             + self._model.volatility(0.0, states) * increments
         )
-        return self._chart.points(torch.maximum((states + change).abs(), 1e-6 * states))
+        return self._space.points(torch.maximum((states + change).abs(), 1e-6 * states))
 
     def stretch(self, points: Points) -> Points:
         """Each coordinate's derivative in its risk factor: delta is slope times this."""
-        return self._stretch(self._chart.states(points))
+        return self._stretch(self._space.states(points))
 
     def vols(self, points: Points) -> Points:
         """The coordinates' volatilities."""
-        states = self._chart.states(points)
+        states = self._space.states(points)
         return self._stretch(states) * self._model.volatility(0.0, states)
 
     def driver(
@@ -95,7 +95,7 @@ class System:
 
         `points` has a row for each trade, or one for all.
         """
-        states = self._chart.states(points)
+        states = self._space.states(points)
         delta = slope * self._stretch(states.flatten(0, 1)).view_as(states)
         premium = self._model.drift(0.0, states, real_world=True) - self._model.drift(0.0, states)
         linear = -self._model.carry.rate.at(t) * price - (delta * premium).sum(2)
@@ -106,11 +106,11 @@ class System:
         spots, prices, deltas = (
             x.flatten(0, 1) for x in (states.expand_as(delta), sides * price, sides[:, None] * delta)
         )
-        excess = self._driver.excess(t, (t, t), spots, Quote.of(prices, deltas), tuple(range(self.size)))
+        excess = self._driver.excess(t, (t, t), spots, PathGreeks.of(prices, deltas), tuple(range(self.size)))
         return linear + sides * excess.view_as(price)
 
     def own_states(self, problem: Problem, points: Points) -> Tensor:
-        return self._chart.states(points)[:, list(problem.terms.factors)]
+        return self._space.states(points)[:, list(problem.terms.factors)]
 
     def evaluate(self, networks: Networks, points: Points) -> tuple[Prices, Slopes]:
         """Continuation values and their slopes: the price network's gradient, if there is no other."""
@@ -120,13 +120,13 @@ class System:
         return price, jacobian * self.own
 
     def _stretch(self, states: Tensor) -> Tensor:
-        return self._chart.lift(Quote.of(states[:, 0], torch.ones_like(states)), states).delta
+        return self._space.lift(PathGreeks.of(states[:, 0], torch.ones_like(states)), states).delta
 
     def _scale(self, problem: Problem) -> Tensor:
         """The size of a trade's payoff. Losses are in these units, so that every trade counts alike."""
         points = self.scatter(problem.terms.maturity, SAMPLE, stream(problem.seed, "scale"))
         size = (
-            problem.terms.payoff.quote(self.own_states(problem, points), 0)
+            problem.terms.payoff.greeks(self.own_states(problem, points), 0)
             .price.double()
             .square()
             .mean()

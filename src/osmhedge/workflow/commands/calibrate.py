@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from osmhedge.files.history import Reading
-from osmhedge.files.market import write_market
-from osmhedge.files.times import parse_date
-from osmhedge.files.values import parse_rate
+from osmhedge.files.histories.history import Reading
+from osmhedge.files.markets.market import write_market
+from osmhedge.files.notation.times import parse_date
+from osmhedge.files.tables.values import parse_rate
 from osmhedge.inputs.chains import Style
 from osmhedge.inputs.errors import InputError, to_stderr
 from osmhedge.inputs.market import Market

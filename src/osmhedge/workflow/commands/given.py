@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from osmhedge.files.dividend_tables import DividendTable
-from osmhedge.files.history import Reading
-from osmhedge.files.spots import read_some_spots
-from osmhedge.files.values import Unreadable
+from osmhedge.calibration.given import Given
+from osmhedge.files.histories.history import Reading
+from osmhedge.files.histories.spots import read_some_spots
+from osmhedge.files.markets.dividend_tables import DividendTable
+from osmhedge.files.tables.values import Unreadable
 from osmhedge.inputs import dates
 from osmhedge.inputs.assets import Asset, Dividend
 from osmhedge.inputs.errors import InputError, Notify, listing
 from osmhedge.inputs.market import Market
-from osmhedge.markets.given import Given
 
 
 @dataclass(frozen=True)

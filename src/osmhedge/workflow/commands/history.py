@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from osmhedge.files.history import Reading, read_history
-from osmhedge.files.times import parse_window
+from osmhedge.calibration import history as calibration
+from osmhedge.files.histories.history import Reading, read_history
+from osmhedge.files.notation.times import parse_window
 from osmhedge.inputs.errors import Notify
 from osmhedge.inputs.market import Market
-from osmhedge.markets import calibration
 
 
 @dataclass(frozen=True)

@@ -8,19 +8,19 @@ from pathlib import Path
 
 import pandas as pd
 
-from osmhedge.files.chain_rows import read_chain_rows
-from osmhedge.files.chains import chains_of, quote_date
-from osmhedge.files.market import write_market
-from osmhedge.files.output import write_table
-from osmhedge.files.times import DateOrder
-from osmhedge.files.values import Names
+from osmhedge.calibration.chains.market import QuotedMarket, quoted_market
+from osmhedge.calibration.smiles.review import Review
+from osmhedge.files.markets.market import write_market
+from osmhedge.files.notation.times import DateOrder
+from osmhedge.files.quotes.chain_rows import read_chain_rows
+from osmhedge.files.quotes.chains import chains_of, quote_date
+from osmhedge.files.tables.output import write_table
+from osmhedge.files.tables.values import Names
 from osmhedge.inputs import dates
 from osmhedge.inputs.chains import Chain, Style
 from osmhedge.inputs.errors import InputError, listing, to_stderr
 from osmhedge.inputs.limits import MAX_MATURITY, STALE_DAYS
 from osmhedge.inputs.market import Market
-from osmhedge.inputs.smiles.review import Review
-from osmhedge.markets.chains.market import QuotedMarket, quoted_market
 from osmhedge.workflow.commands.given import GivenFiles
 from osmhedge.workflow.commands.history import History
 from osmhedge.workflow.outputs.markets import MarketFiles

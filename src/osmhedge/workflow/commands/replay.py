@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from osmhedge.files.history import Reading, read_settlements
-from osmhedge.files.output import write_table
+from osmhedge.files.histories.history import Reading, read_settlements
+from osmhedge.files.tables.output import write_table
 from osmhedge.workflow.commands.stored import config_of, inputs_of, open_model, print_parts, titled
 from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.destination import Destination

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import yaml
 
-from osmhedge.files.book import read_book
-from osmhedge.files.book_writer import write_book
-from osmhedge.files.market import market_dependencies, read_market
-from osmhedge.files.market_copy import copy_market
+from osmhedge.files.books.book import read_book
+from osmhedge.files.books.book_writer import write_book
+from osmhedge.files.markets.market import market_dependencies, read_market
+from osmhedge.files.markets.market_copy import copy_market
 from osmhedge.workflow.dvc_checks import write_params
 from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.destination import RECORD, Destination

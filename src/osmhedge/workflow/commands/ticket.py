@@ -7,13 +7,13 @@ from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from osmhedge.files.history import Reading, Settlements, read_settlements
-from osmhedge.files.holdings import read_holdings
-from osmhedge.files.output import read_output, write_table
-from osmhedge.files.own_terms import read_flag
-from osmhedge.files.spots import is_history, read_spots
-from osmhedge.files.times import parse_time
-from osmhedge.files.values import Numbers, Unreadable, is_number
+from osmhedge.files.books.holdings import read_holdings
+from osmhedge.files.books.own_terms import read_flag
+from osmhedge.files.histories.history import Reading, Settlements, read_settlements
+from osmhedge.files.histories.spots import is_history, read_spots
+from osmhedge.files.notation.times import parse_time
+from osmhedge.files.tables.output import read_output, write_table
+from osmhedge.files.tables.values import Numbers, Unreadable, is_number
 from osmhedge.inputs.errors import InputError, show, to_stderr
 from osmhedge.inputs.limits import MAX_MATURITY
 from osmhedge.inputs.market import Market

@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from osmhedge.files.history import Reading, read_history
-from osmhedge.files.instruments import read_instruments
-from osmhedge.files.market import read_market
+from osmhedge.files.books.instruments import read_instruments
+from osmhedge.files.histories.history import Reading, read_history
+from osmhedge.files.markets.market import read_market
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.errors import InputError, Notify, to_stderr
 from osmhedge.inputs.market import Market

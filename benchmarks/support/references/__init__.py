@@ -1,0 +1,1 @@
+"""Values by grids and by plain simulation, which share no numerics with the solver."""

@@ -1,0 +1,1 @@
+"""Independent checks of trained networks: bounds, error bars, corrections and warnings."""

@@ -1,0 +1,76 @@
+"""A pricer whose values at one time and state are corrected by simulation."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge.evidence.correction import sharpen
+from osmhedge.expectation.leap import walk_of
+from osmhedge.expectation.problem import Problem
+from osmhedge.inputs import dates
+from osmhedge.markets.drivers import Discounting
+from osmhedge.numerics.greeks import PathGreeks
+from osmhedge.pricing.evidence import Evidence
+from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.solution import Sharpening, Solution
+
+_EVALUATIONS = (2**15, 2**17, 2**19)
+"""In one, two and more dimensions. In the first two the draws lie on a lattice."""
+
+
+def refined(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"], trades: Iterable[int]) -> Pricer:
+    """`pricer`, with the trades at these positions corrected near `t` and `state`.
+
+    Their evidence then has the errors that are left there. Trades that cannot be simulated stay as they are:
+    those of a baseline or of a format-1 model, and those with a driver that is not linear.
+    """
+    valuations, evidence = list(pricer.valuations), list(pricer.evidence)
+    for j in trades if evidence else ():
+        solution = valuations[j]
+        if not isinstance(solution, Solution) or not solution.linear:
+            continue
+        is_eve = dates.within(solution.terms.ex_dates, t, t + dates.EVE)
+        if t < solution.terms.maturity - dates.TOLERANCE and not is_eve:
+            own = state[:, list(solution.terms.factors)]
+            valuations[j], evidence[j] = _refined(solution, evidence[j], t, own)
+    return Pricer(pricer.book, pricer.market, valuations, evidence, str(pricer.device))
+
+
+@torch.no_grad()
+def _refined(solution: Solution, evidence: Evidence, t: float, state: Tensor) -> tuple[Solution, Evidence]:
+    terms, space = solution.terms, solution.space
+    grid = (*(fit.time for fit in evidence.fits), terms.maturity)
+    time = max(date for date in grid if date <= t + dates.TOLERANCE) if terms.american else t
+    # In its last step before a kink the value changes too fast for an earlier date's error.
+    if dates.contains(terms.kinks, grid[grid.index(time) + 1] if time in grid else t):
+        time = t
+    terms = replace(terms, events=grid[1:]) if terms.american else terms
+    problem = Problem(
+        terms, solution.model, Discounting(solution.model.market), grid, seed=0, given_space=solution.space
+    )
+    # Today's state has been sharpened already, with more paths.
+    is_done = t <= dates.TOLERANCE and torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9)
+    point, like = space.points(state)[0], state if space.size == 1 else state.float()
+    walk, evaluations = (
+        walk_of(problem, solution.at, time, terms.status),
+        _EVALUATIONS[min(len(point), 3) - 1],
+    )
+    found = sharpen(solution.sharpened(None), walk, point, evaluations, like)
+    if not is_done:
+        solution = solution.sharpened(Sharpening(found.correction, point, terms.maturity, math.inf))
+
+    greeks, (_, least_delta, least_gamma) = solution.continuation(t, state), problem.floors.tolist()
+    assets = len(solution.model.market.assets)
+    delta = space.lift(found.doubt.up_to(1), state).delta[0, :assets].norm()
+    bend = PathGreeks(found.doubt.price, 0 * found.doubt.delta, found.doubt.gamma)
+    gamma = space.lift(bend, state).gamma[0, :assets, :assets].norm()
+    return solution, replace(
+        evidence,
+        delta_error=2 * float(delta / greeks.delta[0, :assets].norm().clamp(min=least_delta)),
+        gamma_error=2 * float(gamma / greeks.gamma[0, :assets, :assets].norm().clamp(min=least_gamma))
+        or evidence.gamma_error,
+    )

@@ -1,0 +1,191 @@
+"""Rows of steps to a later date, and expectations over them by Gaussian quadrature.
+
+A rule's panels end wherever the later value has a kink, so its labels have no noise.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from osmhedge.contracts.events import Choice, Outcome, Party, settle
+from osmhedge.markets.carry import LEAST_SPOT
+from osmhedge.networks.one_index import ByPoint, Column, Networks
+
+_REACH, _PANELS = 6.0, 5
+"""In deviations of the step."""
+_SEARCHED, _SUBDIVISIONS = 64, 16
+_FAINT = 1e-7
+"""A kink is ignored if the slope changes by less than this share of the strike."""
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """At the end of a step."""
+
+    waiting: ByPoint
+    amount: ByPoint
+    """What exercise pays, or 0 where it is not open."""
+    held: ByPoint
+
+    @cached_property
+    def _settled(self) -> tuple[Tensor, Tensor]:
+        amount = self.amount.flatten()
+        settled = settle(Outcome(choice=Choice(Party.HOLDER, amount, amount > 0)), self.held.flatten())
+        assert settled.chosen is not None
+        return settled.value.view_as(self.held), settled.chosen.view_as(self.held)
+
+    @property
+    def value(self) -> ByPoint:
+        return self._settled[0]
+
+    @property
+    def chosen(self) -> Tensor:
+        return self._settled[1]
+
+
+@dataclass(frozen=True)
+class Steps:
+    constant: Column
+    slope: Column
+    """The payoff is (`constant` + `slope` · level)⁺."""
+    mean: Column
+    deviation: Column
+    later_deviation: Column
+    """Of the later date's own step: its value is no sharper."""
+    discount: Column
+    kept: Column
+    cash: Column
+    """At the end, the level drops to `kept` · level - `cash`."""
+    has_event: Column
+    american: Column
+    later: Networks
+    has_drops: bool
+    has_premiums: bool
+    """Whether any row may have."""
+
+    def dropped(self, levels: Tensor) -> Tensor:
+        if not self.has_drops:
+            return levels
+        left = levels * self.kept
+        return (left - self.cash).maximum(left.clamp(max=LEAST_SPOT))
+
+    def undropped(self, levels: Tensor) -> Tensor:
+        return (levels + self.cash) / self.kept
+
+    def arrival(self, levels: ByPoint) -> Arrival:
+        """From the levels before any drop."""
+        after = self.dropped(levels)
+        index, waiting = self.slope * after, self.later.price(after)
+        held = waiting
+        if self.has_premiums:
+            held = waiting + self.later.premiums.price(waiting, self.constant, index)
+        if self.has_drops:
+            index = index.maximum(self.slope * after.lerp(levels, self.american))
+        return Arrival(waiting, (self.constant + index).mul_(self.has_event), held)
+
+    def kinks(self, low: Tensor, high: Tensor) -> Float[Tensor, "row 3"]:
+        """The points that a step from between `low` and `high` may reach, where the later value has a kink.
+
+        They are two edges of the exercise region, and where a dividend takes all. Those absent are NaN.
+        """
+        low, high = (x + self.mean + sign * _REACH * self.deviation for x, sign in ((low, -1), (high, 1)))
+        even = torch.lerp(low, high, ramp(_SEARCHED, low))
+        points = (
+            torch.cat([even, self.undropped(self.later.knots[0]).log().clamp(low, high)], 1).sort().values
+        )
+        margins = self._margins(points)
+        steepness = margins.diff().abs() / points.diff().clamp(min=1e-12) * (margins > 0).diff()
+        steepness, cells = steepness.topk(2)
+        left, right = points.gather(1, cells)[:, :, None], points.gather(1, cells + 1)[:, :, None]
+        for _ in range(2):
+            points = torch.lerp(left, right, ramp(_SUBDIVISIONS, low))
+            margins = self._margins(points.flatten(1)).view_as(points)
+            cells = (margins > 0).diff().byte().argmax(2, keepdim=True)
+            left, right = points.gather(2, cells), points.gather(2, cells + 1)
+        first, second = margins.gather(2, cells), margins.gather(2, cells + 1)
+        edges = left.lerp(right, (first / (first - second)).nan_to_num(0).clamp(0, 1))[:, :, 0]
+        edges = edges.where(steepness > _FAINT * self.constant.abs(), torch.nan)
+        ruin = (self.cash / self.kept).log()
+        return torch.cat([edges, ruin.where(ruin > low, torch.nan)], 1)
+
+    def _margins(self, points: Tensor) -> Tensor:
+        """Above 0 where the holder exercises."""
+        arrival = self.arrival(points.exp())
+        return arrival.amount - arrival.held.relu()
+
+    def rule(self, points: ByPoint, kinks: Tensor, nodes: int) -> "Rule":
+        """With `nodes` in each panel. Units much sharper than the step end panels too."""
+        levels, widths = (x[:, 1::3] for x in self.later.knots)
+        sharp = (
+            self.undropped(levels)
+            .log()
+            .where(widths.maximum(self.later_deviation) < self.deviation / 2, torch.nan)
+        )
+        centres, deviation = (points + self.mean)[:, :, None], self.deviation[:, :, None]
+        extra = (torch.cat([kinks, sharp], 1)[:, None] - centres) / deviation
+        extra = extra.where(extra.abs() < _REACH, _REACH)
+        # Rows with fewer have empty panels, which change no sum.
+        count = int((extra < _REACH).sum(2).max())
+        extra = extra.amin(2, keepdim=True) if count == 1 else extra.topk(count, largest=False).values
+        even = (2 * ramp(_PANELS + 1, points) - 1) * _REACH
+        edges = torch.cat([even.expand(*points.shape, -1), extra], 2).sort().values
+        places, weights = _gauss_legendre(nodes).to(points)
+        lengths = edges.diff()[..., None]
+        inner = torch.addcmul(edges[..., :-1, None], lengths, places).flatten(2)
+        shocks = torch.cat([edges[..., :1], inner, edges[..., -1:]], 2)
+        weights = torch.nn.functional.pad((lengths * weights).flatten(2), (1, 1))
+        weights *= (shocks * shocks).mul_(-0.5).exp_()
+        return Rule(self, points.exp(), shocks, weights, torch.addcmul(centres, deviation, shocks).exp_())
+
+
+@dataclass(frozen=True)
+class Rule:
+    steps: Steps
+    levels: ByPoint
+    shocks: Float[Tensor, "row point node"]
+    weights: Float[Tensor, "row point node"]
+    ends: Float[Tensor, "row point node"]
+    """The levels that the shocks lead to."""
+
+    @cached_property
+    def arrival(self) -> Arrival:
+        return self.steps.arrival(self.ends.flatten(1))
+
+    def mean(self, values: Tensor) -> ByPoint:
+        """The discounted expectation of `values`, which are at `ends`."""
+        base, chord, rest = self._parts(values)
+        return (rest.sum(2) + base + chord * self.levels) * self.steps.discount
+
+    def jets(self, values: Tensor) -> Float[Tensor, "3 row point"]:
+        """`mean`, and by likelihood ratios its two derivatives in the level."""
+        (base, chord, rest), levels, deviation = self._parts(values), self.levels, self.steps.deviation
+        mean, first, second = rest.sum(2), rest.mul_(self.shocks).sum(2), rest.mul_(self.shocks).sum(2)
+        slope = first / deviation
+        bend = (second - mean) / deviation**2 - slope
+        parts = [mean + base + chord * levels, slope / levels + chord, bend / levels**2]
+        return torch.stack(parts) * self.steps.discount
+
+    def _parts(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The expected chord between the outermost nodes, and the weighted rest. A linear value stays so."""
+        steps, values, ends = self.steps, values.view_as(self.ends), self.ends
+        outer = [x[..., :: x.shape[2] - 1] for x in (ends, values)]
+        chord = outer[1].diff() / outer[0].diff()
+        base = outer[1][..., :1] - chord * outer[0][..., :1]
+        rest = torch.addcmul(values - base, chord, ends, value=-1).mul_(self.weights)
+        return base[..., 0], chord[..., 0] * (steps.mean + steps.deviation**2 / 2).exp(), rest
+
+
+def ramp(count: int, like: Tensor) -> Tensor:
+    return torch.linspace(0, 1, count, dtype=like.dtype, device=like.device)
+
+
+@lru_cache(maxsize=16)
+def _gauss_legendre(nodes: int) -> Tensor:
+    """Places in [0, 1], and weights that have the normal density's constant."""
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    return torch.from_numpy(np.stack([(places + 1) / 2, weights / 2 / math.sqrt(2 * math.pi)]))

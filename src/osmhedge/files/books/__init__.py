@@ -1,0 +1,1 @@
+"""Reading and writing books, holdings and lists of hedge options."""

@@ -1,0 +1,102 @@
+"""The table of the options that a hedge may trade."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from osmhedge.files.notation.screening import concern
+from osmhedge.files.notation.times import Dates, is_dated, read_maturity, read_time
+from osmhedge.files.tables.columns import Columns, Parsers, is_nothing, optional, read_fields
+from osmhedge.files.tables.table import Table, read_table
+from osmhedge.files.tables.values import Names, Numbers, Unreadable
+from osmhedge.inputs.checks import unknown_assets
+from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
+from osmhedge.inputs.instruments import Instrument
+from osmhedge.inputs.limits import MAX_INSTRUMENTS
+from osmhedge.inputs.market import Market
+
+_INSTRUMENTS = Columns(
+    type="kind option_type",
+    asset="underlying underlyings assets ticker",
+    other="other_asset second_asset asset_2",
+    strike="strike_price ratio",
+    maturity="maturity_date expiry expiry_date expiration",
+    name="id instrument",
+)
+
+
+def read_instruments(
+    path: str | Path, market: Market, *, notify: Notify = to_stderr
+) -> tuple[Instrument, ...]:
+    """The options that a hedge may use. An empty strike is at the money."""
+    expected = f"the columns {listing(Instrument.model_fields)}"
+    table = read_table(path, _INSTRUMENTS.find_header, expected, notify, MAX_INSTRUMENTS)
+    if not 1 <= len(table.rows) <= MAX_INSTRUMENTS:
+        raise InputError(
+            f"{path}: there are {len(table.rows):,} instruments; expected 1 to {MAX_INSTRUMENTS:,}"
+        )
+    required = ("type", "asset", "maturity")
+    columns = _INSTRUMENTS.bind(table, required)
+    for column, heading in enumerate(table.header):
+        cells = [text for text in table.column(column) if not is_nothing(text)]
+        if column not in columns.values() and (reason := concern(heading, cells, (), ("symbol", "volume"))):
+            table.fault(f"the column {show(heading)} could change the options, and {reason}. Delete it")
+    parsers = _instrument_parsers(table, columns, market)
+    _drop_expired(table, columns.get("maturity"), market)
+    spots = {asset.name: asset.spot for asset in market.assets}
+    instruments, first_rows = [], dict[object, int]()
+    for row in table.rows:
+        name = row.at(columns.get("name"))
+        values, unreadable = read_fields(table, row, columns, parsers, name)
+        unreadable |= set(required) - columns.keys()
+        valid, faults = Instrument.examine(_completed(values, spots), unreadable)
+        for field in ("asset", "other"):
+            faults += unknown_assets(field, [valid[field]] if valid.get(field) else [], market.names)
+        terms = tuple(value for field, value in valid.items() if field != "name")
+        for key in [] if faults or unreadable else filter(None, (terms, name)):
+            if first_rows.setdefault(key, row.number) != row.number:
+                faults = [f"it repeats the name or the terms of row {first_rows[key]}; expected each once"]
+        for fault in faults:
+            table.fault(fault, row, name)
+        instruments.append(valid)
+    table.check()
+    return tuple(Instrument(**fields) for fields in instruments)
+
+
+def _drop_expired(table: Table, column: int | None, market: Market) -> None:
+    """A desk keeps its table from day to day. If no row would be left, each is refused as expired."""
+    dates, expired = Dates(table.column(column)), set()
+    for row in table.rows:
+        with suppress(Unreadable):
+            if (
+                is_dated(text := row.at(column))
+                and read_time(text, market.valuation_date, Numbers(), dates) <= 0
+            ):
+                expired.add(row.number)
+    if 0 < len(expired) < len(table.rows):
+        table.notice(f"left out row {listing(sorted(expired))}, expired by {market.valuation_date}.")
+        table.rows = [row for row in table.rows if row.number not in expired]
+
+
+def _instrument_parsers(table: Table, columns: dict[str, int], market: Market) -> Parsers:
+    names = Names(market.names)
+    numbers = table.numbers(table.column(columns.get("strike"), columns.get("maturity")))
+    dates = Dates(table.column(columns.get("maturity")))
+    kinds = {"p": "put", "c": "call", "margrabe": "exchange"}
+    strike = optional(lambda text: None if text.casefold() == "atm" else numbers.read(text))
+    return {
+        "type": lambda text: kinds.get(text.casefold(), text.casefold()),
+        "asset": lambda text: "|".join(names.spell(part.strip()) for part in text.split("|")),
+        "other": lambda text: names.find(text) or optional(str)(text),
+        "strike": strike,
+        "maturity": lambda text: read_maturity(text, market.valuation_date, numbers, dates),
+        "name": str,
+    }
+
+
+def _completed(values: dict[str, Any], spots: dict[str, float]) -> dict[str, Any]:
+    """With the pair A|B split, and the strike at the money unless one is given."""
+    if "|" in values.get("asset", "") and "other" not in values:
+        values["asset"], values["other"] = values["asset"].split("|", 1)
+    at_the_money = spots.get(values.get("asset", ""), 1.0) / spots.get(values.get("other", ""), 1.0)
+    return {"strike": at_the_money, **values}

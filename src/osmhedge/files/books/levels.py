@@ -1,0 +1,91 @@
+"""Strikes, bounds and notionals that are stated against a trade's initial fixings."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from osmhedge.files.books.position_table import Values
+from osmhedge.files.tables.values import Numbers, Unreadable, is_percentage
+from osmhedge.inputs.book import Note
+from osmhedge.inputs.review import PAR, distance, index_of
+from osmhedge.inputs.trade import STOCK
+
+LEVELS = ("strike", "lower", "upper", "barrier", "rebate")
+
+
+class Share(NamedTuple):
+    """A level in percent of the initial fixing."""
+
+    percent: float
+
+
+def read_level(text: str, numbers: Numbers, in_percent: bool = False) -> float | Share:
+    """`in_percent` says that the heading has the % sign."""
+    if text.casefold() == "atm":
+        return Share(100.0)
+    value = numbers.read(text, percent=True)
+    if is_percentage(text):
+        return Share(round(100 * value, 10))
+    if in_percent and 0 < value <= 2:
+        raise Unreadable(f"that may be {value:g}% or {100 * value:g}%. Write it with a % sign")
+    return Share(value) if in_percent else value
+
+
+def needs_fixings(values: Values, count: int) -> bool:
+    """Whether a row on `count` assets cannot be read without initial fixings."""
+    is_sized = "notional" in values and "quantity" not in values and count == 1
+    return is_sized or Note.claims(values) or any(isinstance(values.get(name), Share) for name in LEVELS)
+
+
+def fix_levels(values: Values, fixings: Sequence[float]) -> None:
+    """Turn a row's shares into levels: prices for one asset, and performances for several."""
+    shares = [name for name in LEVELS if isinstance(values.get(name), Share)]
+    if shares and len(fixings) > 1 and "initial" not in values:
+        _refuse_prices(values, fixings)
+    for name in shares:
+        values[name] = values[name].percent * (fixings[0] / PAR if len(fixings) == 1 else 1)
+        values[name] = float(f"{values[name]:.14g}")
+    if (shares and len(fixings) > 1) or Note.claims(values):
+        values["initial"] = tuple(fixings)
+
+
+def unit_notional(values: Values, fixings: Sequence[float]) -> float:
+    """The notional of one unit."""
+    if len(fixings) == 1 and values.get("payoff") in ("vanilla", STOCK):
+        return fixings[0]
+    if (len(fixings) > 1 and "initial" in values) or Note.claims(values):
+        return PAR
+    raise Unreadable(
+        "a notional needs a vanilla, a stock, a note, or a trade on performances (one with initial, or a "
+        "strike in %); expected a quantity"
+    )
+
+
+def check_notional(values: Values, units: float, fixings: Sequence[float], spots: Sequence[float]) -> None:
+    """A notional beside a quantity must be about what that quantity is worth, at some level of the trade."""
+    levels = [
+        values.get("strike") or 0,
+        *([PAR] if len(spots) > 1 or Note.claims(values) else []),
+        *fixings,
+        *spots,
+    ]
+    notional = abs(values["notional"])
+    if not any(math.isclose(notional, abs(units * level), rel_tol=0.25) for level in levels):
+        raise Unreadable(
+            f"the notional is {notional:,.10g}, but the quantity is {units:,.10g} units; expected one of the "
+            "two. To use the quantity, set book.ignore_columns=[notional]"
+        )
+
+
+def _refuse_prices(values: Values, spots: Sequence[float]) -> None:
+    """One level in % puts the trade on performances. Another without the sign may be meant as a price."""
+    index = index_of(str(values.get("payoff")), values.get("weights"), spots)
+    for name in LEVELS[:-1]:
+        if (
+            isinstance(level := values.get(name), float)
+            and distance(level, index) < distance(level, PAR) - 0.02
+        ):
+            raise Unreadable(
+                f"{name} is {level:g}, which looks like a price, and another level is in %; expected all of "
+                "them as prices, or all in %"
+            )

@@ -1,0 +1,172 @@
+"""The columns that only some trades have: a barrier's, a note's, and those of products of the user's own."""
+
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from osmhedge.files.books import levels
+from osmhedge.files.books.position_table import PositionTable, Readers, Values
+from osmhedge.files.books.schedule import Schedules
+from osmhedge.files.notation.screening import is_off
+from osmhedge.files.tables.table import Row
+from osmhedge.files.tables.values import Numbers, Unreadable, is_number, items
+from osmhedge.inputs import dates
+from osmhedge.inputs.barriers import MONITORING, unstated_knock_in
+from osmhedge.inputs.book import BarrierOption, Note
+from osmhedge.inputs.errors import listing, show
+from osmhedge.inputs.notes import NOTE
+from osmhedge.inputs.periods import Period
+from osmhedge.inputs.trade import OPTION_TERMS, TRADE_KINDS, VARIANTS
+
+_SYNONYMS = {
+    "barrier": "barrier_level",
+    "barrier_type": "barrier_kind",
+    "monitoring": "barrier_monitoring barrier_observation",
+    "observations": "observation_dates",
+    "coupon_barrier": "coupon_trigger coupon_level",
+    "autocall": "autocall_level autocall_barrier autocall_trigger",
+    "pay_lag": "payment_lag",
+}
+_FLAGS = {
+    "yes": True,
+    "y": True,
+    "true": True,
+    "1": True,
+    "no": False,
+    "n": False,
+    "false": False,
+    "0": False,
+}
+_WATCHES = {
+    "continuous": "continuous|continuously|intraday",
+    "daily": "daily|daily close|close|1 ?b?d(?:ay)?",
+    "maturity": "(?:at )?(?:maturity|expiry)|european|final",
+}
+_STATUS = ("knocked_in", "missed_coupons", "coupon_due")
+
+
+def headings() -> dict[str, str]:
+    """Each such column, with its other headings."""
+    names = (name for kind in (*VARIANTS, *TRADE_KINDS.values()) for name in kind.own_terms())
+    return {name: _SYNONYMS.get(name, "") for name in names if name not in OPTION_TERMS}
+
+
+def require_a_notes_payoff(positions: PositionTable) -> None:
+    """A table of notes that does not say so would be refused as options, with advice to ignore its terms."""
+    stated = [name for name in ("coupon_barrier", "autocall") if not all(map(is_off, positions.cells(name)))]
+    if stated and not positions.sources.keys() & {"payoff", "kind"}:
+        positions.table.fault(
+            f"it has a note's {stated[0]}, but no column 'payoff'; expected `note` there, and the note's "
+            f"terms under the headings {listing(Note.own_terms(), 20)}"
+        )
+        positions.table.check()
+
+
+class OwnTerms:
+    """Reads those of these columns that a book has."""
+
+    def __init__(
+        self,
+        positions: PositionTable,
+        schedules: Schedules,
+        numbers: Numbers,
+        lists: Callable[[str], tuple[float, ...]],
+    ) -> None:
+        self._positions, self._schedules, self._numbers, self._list = positions, schedules, numbers, lists
+        self.names = [name for name in headings() if name in positions.sources]
+
+    def readers(self, start: float) -> Readers:
+        special: dict[str, Callable[[str], object]] = {
+            **dict.fromkeys(("barrier", "rebate"), lambda text: levels.read_level(text, self._numbers)),
+            "barrier_type": _barrier_type,
+            "monitoring": lambda text: _watch(text) or self._schedules.dates(text, start),
+            "observations": lambda text: self._schedules.dates(text, start),
+            "pay_lag": self._lag,
+            **dict.fromkeys(("memory", "issuer_call", "knocked_in"), read_flag),
+        }
+        return {name: partial(self._read, name, special.get(name, self._plain)) for name in self.names}
+
+    def settle(self, row: Row, values: Values, start: float | None, is_a_date: bool) -> Iterator[str]:
+        """Keep the terms that suit the row's kind of trade, in that kind's units, and yield any faults."""
+        payoff = values.get("payoff")
+        if payoff in TRADE_KINDS:
+            for name in ("barrier", "rebate", *["strike"] * (payoff == NOTE)):
+                if isinstance(level := values.get(name), levels.Share):
+                    values[name] = float(f"{level.percent / 100:.14g}")
+        if payoff == NOTE and values.get("barrier_type") == "down-in":
+            del values["barrier_type"]
+        own = TRADE_KINDS.get(str(payoff), BarrierOption).own_terms()
+        for name in (name for name in self.names if name in values):
+            # A 0 or a no is how a sheet leaves a term out.
+            is_meant = name in own and (name in (*_STATUS, "coupon") or payoff != NOTE)
+            is_meant &= payoff in TRADE_KINDS or (name in ("barrier", *_STATUS) and "barrier_type" in values)
+            if values[name] in (0, "", (), (0,)) and not is_meant:
+                del values[name]
+            elif name not in own:
+                del values[name]
+                kind = f"a {payoff}" if payoff in TRADE_KINDS else "an option"
+                yield f"{name} is {show(self._positions.texts(row, name)[0])}; expected it empty for {kind}"
+        if Note.claims(values) or BarrierOption.claims(values):
+            yield from self._running(row, values, start, is_a_date)
+
+    def _running(self, row: Row, values: Values, start: float | None, is_a_date: bool) -> Iterator[str]:
+        """Counts of dates run from the trade_date, and one that has passed needs a status."""
+        for name in (name for name in ("observations", "monitoring") if name in values):
+            try:
+                values[name] = self._schedules.pinned(
+                    row, name.removesuffix("s"), values[name], values.get("maturity", 0.0), start, is_a_date
+                )
+            except Unreadable as error:
+                values[name] = 1
+                yield str(error)
+        observations = values.get("observations")
+        if isinstance(observations, tuple) and any(abs(t) <= dates.TOLERANCE for t in observations):
+            self._positions.assume(
+                row,
+                "Warning: today is an observation in {rows}, and is taken as past. The price is after it.",
+            )
+        knocks_in = values["payoff"] == NOTE or str(values.get("barrier_type")).endswith("in")
+        is_watched = (start or 0) < 0 and values.get("monitoring") in ("continuous", "daily")
+        is_said_by_the_note = isinstance(observations, tuple) and observations[0] <= dates.TOLERANCE
+        if knocks_in and is_watched and "knocked_in" not in values and not is_said_by_the_note:
+            yield unstated_knock_in()
+
+    def _read(self, name: str, parse: Callable[[str], object], text: str) -> Values:
+        if parse is not read_flag and parse != self._plain and _FLAGS.get(text.casefold()) is False:
+            return {name: 0.0} if is_number(text) else {}
+        return {name: parse(text)}
+
+    def _plain(self, text: str) -> object:
+        """A number, a list of them, or text. The trade's class says what it must be."""
+        if "|" in text and all(map(is_number, items(text))):
+            return self._list(text)
+        if is_number(text):
+            return self._numbers.read(text, percent=True)
+        return False if _FLAGS.get(text.casefold()) is False else text
+
+    def _lag(self, text: str) -> float:
+        if (years := dates.tenor_years(text)) is not None:
+            return years
+        if (years := self._numbers.read(text)) >= 1:
+            raise Unreadable(f"expected a tenor, such as {text}D")
+        return years
+
+
+def read_flag(text: str) -> bool:
+    if (flag := _FLAGS.get(text.casefold().removesuffix(".0"))) is None:
+        raise Unreadable("expected yes or no")
+    return flag
+
+
+def _barrier_type(text: str) -> str:
+    found = re.fullmatch(r"(down|up|d|u)[ _&-]*(?:and|n)?[ _-]*(in|out|i|o)", text.casefold())
+    if found is None:
+        raise Unreadable("expected down-in, down-out, up-in or up-out")
+    return f"{'down' if found[1][0] == 'd' else 'up'}-{'in' if found[2][0] == 'i' else 'out'}"
+
+
+def _watch(text: str) -> str | None:
+    found = next((name for name, words in _WATCHES.items() if re.fullmatch(words, text.casefold())), None)
+    if found is None and not re.search(r"\d", text) and not Period.named(text):
+        raise Unreadable(f"expected {MONITORING}")
+    return found

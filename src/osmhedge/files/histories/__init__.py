@@ -1,0 +1,1 @@
+"""Reading histories of closing prices, and a day's spots."""

@@ -1,0 +1,1 @@
+"""Reading and writing a market file and the tables that it names."""

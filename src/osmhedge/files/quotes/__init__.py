@@ -1,0 +1,1 @@
+"""Reading option chains, in the layouts of their vendors."""

@@ -1,0 +1,124 @@
+"""How vendors lay out their option chains. To read another vendor's, add a row to `LAYOUTS`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from osmhedge.files.tables.columns import Columns
+from osmhedge.files.tables.values import fold
+
+COLUMNS = Columns(
+    expiry="expiration expiration_date expiry_date expire_date exp_date exdate maturity tenor",
+    days="dte days_to_expiry days_to_expiration",
+    strike="strike_price",
+    type="option_type right call_put put_call cp cp_flag",
+    bid="bid_price best_bid",
+    ask="ask_price offer best_offer best_ask",
+    symbol="contract_symbol option_symbol contract contract_name",
+    asset="underlying underlying_symbol ticker name",
+    root="",
+    spot="underlying_price underlying_last spot_price",
+    date="quote_date valuation_date as_of",
+    traded="last_trade_date last_trade_time",
+    exercise="style exercise_style",
+)
+"""The headings that mean the same in every layout."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Headings are separated by spaces, the best first. `bid@2` is the second column that is headed `bid`."""
+
+    name: str
+    marks: str = ""
+    """The headings by which it is known, beside those of its sides."""
+    sides: Mapping[str, Mapping[str, str]] = field(default_factory=lambda: {"": {}})
+    """For each quote in a row, its type if the layout fixes that, and the headings of its own fields."""
+    columns: Mapping[str, str] = field(default_factory=dict)
+    """The headings of other fields, in place of those of `COLUMNS`."""
+    above: Sequence[str] = ()
+    """Patterns for the lines over the header, with their cells joined by |. Groups are named as fields."""
+    file_name: str = ""
+    """The same for the file's name."""
+    known: Mapping[str, str] = field(default_factory=dict)
+    """What holds for every quote, unless its row says otherwise."""
+    strike_unit: float = 1.0
+    is_in_new_york: bool = False
+    """Whether its options are listed in the US, so that its dates are those of New York's sessions."""
+
+    def located(self, header: Sequence[str]) -> dict[str, dict[str, int]] | None:
+        """By side, the column of each field. None if the header is not of this layout."""
+        folded = list(map(fold, header))
+
+        def find(headings: str) -> int | None:
+            for heading, _, count in (text.partition("@") for text in headings.split()):
+                if found := [n for n, text in enumerate(folded) if text == fold(heading)][
+                    int(count or 1) - 1 :
+                ]:
+                    return found[0]
+            return None
+
+        needed = [*self.marks.split(), *(x for own in self.sides.values() for x in own.values())]
+        if None in map(find, needed):
+            return None
+        shared = COLUMNS.locate(header) | {name: find(x) for name, x in self.columns.items()}
+        found = {
+            side: shared | {name: find(x) for name, x in own.items()} for side, own in self.sides.items()
+        }
+        return {side: {name: n for name, n in own.items() if n is not None} for side, own in found.items()}
+
+
+LAYOUTS = (
+    Layout(
+        "Cboe's quote table",
+        sides={
+            "call": {"symbol": "calls", "bid": "bid", "ask": "ask"},
+            "put": {"symbol": "puts", "bid": "bid@2", "ask": "ask@2"},
+        },
+        above=(
+            r"(?i)\blast: *(?P<spot>[^|]+)",
+            r"^[^|]+ \([^|]+\)\|(?P<spot>[\d.,]+)(?:\||$)",
+            r"(?i)^(?:date ?: *)?(?P<stamp>[^|]*\d{4}[^|]*)\|bid",
+            r"(?i)^date ?: *(?P<stamp>[^|]+)",
+        ),
+        is_in_new_york=True,
+    ),
+    Layout(
+        "Cboe DataShop's end-of-day summary",
+        sides={"": {"bid": "bid_1545", "ask": "ask_1545"}},
+        columns={"spot": "underlying_bid_1545", "spot_ask": "underlying_ask_1545"},
+        is_in_new_york=True,
+    ),
+    Layout(
+        "OptionMetrics' IvyDB",
+        "exdate cp_flag strike_price best_offer",
+        columns={"asset": "ticker", "symbol": "", "is_morning": "am_settlement", "is_adjusted": "ss_flag"},
+        strike_unit=0.001,
+        is_in_new_york=True,
+    ),
+    Layout(
+        "The NSE's option chain",
+        "ltp chng_in_oi",
+        sides={"call": {"bid": "bid", "ask": "ask"}, "put": {"bid": "bid@2", "ask": "ask@2"}},
+        file_name=r"(?P<asset>[A-Z0-9&]+)-(?P<expiry>\d\d-[A-Za-z]{3}-\d{4})",
+        known={"exercise": "european"},
+    ),
+    Layout(
+        "Calls beside puts",
+        sides={
+            "call": {"bid": "call_bid calls_bid c_bid bid_call", "ask": "call_ask calls_ask c_ask ask_call"},
+            "put": {"bid": "put_bid puts_bid p_bid bid_put", "ask": "put_ask puts_ask p_ask ask_put"},
+        },
+    ),
+    Layout("Plain rows"),
+)
+
+
+def layout_of(header: Sequence[str]) -> tuple[Layout, dict[str, dict[str, int]]]:
+    """The first layout that the header fits, and its columns. The last fits any."""
+    return next((own, found) for own in LAYOUTS if (found := own.located(header)) is not None)
+
+
+def find_header(rows: Sequence[list[str]]) -> int | None:
+    """The row that names most fields, and at least two."""
+    counts = [max(map(len, layout_of(row)[1].values())) for row in rows]
+    return counts.index(max(counts)) if max(counts) >= 2 else None

@@ -1,0 +1,123 @@
+"""One option's market and dates as plain numbers."""
+
+import math
+from functools import cached_property
+
+from osmhedge.expectation.problem import Problem
+from osmhedge.expectation.states import FURTHEST
+from osmhedge.inputs import dates
+from osmhedge.inputs.curves import Curve
+from osmhedge.pricing.index_option import IndexOption
+from osmhedge.training.drawn_states import name_of
+from osmhedge.training.schedule import regridded, schedule
+
+_LONGEST_STEP = 1.0
+"""The deviation of a step, beyond which the quadrature would miss the growth of the index."""
+_COVERED = 5.0
+"""How many deviations of the paths the networks cover, from a stressed state."""
+
+
+def is_line(problem: Problem) -> bool:
+    """Whether it is a call or a put on an index that one exact step carries, under plain discounting."""
+    return (
+        problem.driver.linear and IndexOption.of(problem.terms, problem.space, problem.directions) is not None
+    )
+
+
+class Line:
+    def __init__(self, given: Problem) -> None:
+        self.given, self.problem = given, regridded(given)
+        terms, space, carry = self.problem.terms, self.problem.space, self.problem.space.carry
+        forward, knots = terms.payoff.on_one_index(terms.product.spots), space.knots
+        assert forward is not None and knots is not None
+        self.constant, self.slope = forward
+        self.leverage, self.maturity, self.kinks = float(space.leverage), terms.maturity, terms.kinks
+        moves = [space.over(knot, knot) for knot in knots]
+        self._trend = Curve(knots, tuple(float(x.trend) for x in moves))
+        self._variance = Curve(knots, tuple(max(float(x.covariance), 1e-12) for x in moves))
+        premium = carry.growth(0.0, self.maturity, real_world=True) - carry.growth(0.0, self.maturity)
+        self._risk_premium = float(space.of_returns(premium))
+        self._log_kept, self._cash = list[float](), list[float]()
+        if carry.ex_dates:
+            self._log_kept = space.of_returns(carry.kept.log().T)[0].tolist()
+            self._cash = (carry.amounts[:, 0] / carry.spots[0]).tolist()
+
+    @cached_property
+    def sources(self) -> dict[float, float]:
+        """By date, in the order of fitting: the later date whose value gives the labels."""
+        found = {}
+        for date in schedule(self.problem):
+            source = date.source
+            if self.deviation(date.time, source) > _LONGEST_STEP:
+                first, *later = dates.within(self.problem.grid, date.time, source)
+                source = max([first, *(x for x in later if self.deviation(date.time, x) <= _LONGEST_STEP)])
+            found[date.time] = source
+        return found
+
+    @cached_property
+    def positions(self) -> dict[float, int]:
+        """Of each date's network, from 1. Nothing is left to wait for at maturity, which has position 0."""
+        return {time: n for n, time in enumerate([self.maturity, *self.sources])}
+
+    def deviation(self, start: float, end: float) -> float:
+        return math.sqrt(self._variance.integral(start, end))
+
+    def growth(self, start: float, end: float) -> float:
+        """Of the forward's logarithm, without any drops."""
+        return self._trend.integral(start, end) + self._variance.integral(start, end) / 2
+
+    def step(self, start: float, end: float) -> tuple[float, ...]:
+        """The fields of `Steps`. No cash dividend may lie inside."""
+        terms, carry = self.problem.terms, self.problem.space.carry
+        inner, last = carry.rows(start, end - 2 * dates.TOLERANCE), carry.rows(end - dates.EVE, end)
+        return (
+            self.constant,
+            self.slope,
+            self._trend.integral(start, end) + sum(self._log_kept[row] for row in inner),
+            self.deviation(start, end),
+            self.deviation(end, self.sources.get(end, end)),
+            carry.discount(start, end),
+            math.exp(sum(self._log_kept[row] for row in last)),
+            sum(self._cash[row] for row in last),
+            terms.has_event(end),
+            terms.american,
+        )
+
+    def carried(self, start: float, end: float) -> tuple[float, float]:
+        """Along the forwards, either way in time, a level is multiplied by the first and loses the second."""
+        if end < start:
+            growth, cash = self.carried(end, start)
+            return 1 / growth, -cash / growth
+        growth, cash, carry = math.exp(self.growth(start, end)), 0.0, self.problem.space.carry
+        for row in reversed(carry.rows(start, end)):
+            later = math.exp(self.growth(carry.ex_dates[row], end))
+            cash += self._cash[row] * later * growth / math.exp(self.growth(start, end))
+            growth *= math.exp(self._log_kept[row])
+        return growth, cash
+
+    def largest_cash(self, t: float) -> float:
+        """Of the dividends still to come."""
+        return max((self._cash[row] for row in self.problem.space.carry.rows(t, self.maturity)), default=0.0)
+
+    def scattered(self, t: float, start: float, shock: float, is_real: bool) -> float:
+        """Roughly where a point moves from today to `t`. Cash dividends grow by half of the move."""
+        carry, noise = (
+            self.problem.space.carry,
+            shock * self.deviation(0.0, t) + is_real * self._risk_premium * t,
+        )
+        taken = log_kept = 0.0
+        for row in carry.rows(0.0, t):
+            log_kept += self._log_kept[row]
+            taken += self._cash[row] * math.exp(-self.growth(0.0, carry.ex_dates[row]) - log_kept)
+        left = max(1 - taken * math.exp(min(-start - noise / 2, 50)), 0.01)
+        return start + noise + self._trend.integral(0.0, t) + log_kept + math.log(left)
+
+    def span(self, t: float) -> tuple[float, float]:
+        """The lowest and the highest point that the network at `t` must cover."""
+        if (given := self.given.states.get(name_of(t))) is not None:
+            return float(given.min()), float(given.max())
+        far = FURTHEST * self.leverage
+        low = min(-far, *(self.scattered(t, -far, -_COVERED, is_real) for is_real in (False, True)))
+        high = max(far, *(self.scattered(t, far, _COVERED, is_real) for is_real in (False, True)))
+        # Weighted by the index, as a call's value is, paths lie higher.
+        return low, high + self.deviation(0.0, t) ** 2
