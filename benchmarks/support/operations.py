@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from osmhedge import kernels
 from osmhedge.training import jobs
-from osmhedge.training.one_index import checks
+from osmhedge.training.one_index import batch
 
 _READS = {
     "item",
@@ -43,7 +43,7 @@ def counted():
     with (
         mock.patch.object(kernels, "applies", lambda *_: False),
         mock.patch.object(jobs, "BATCH", jobs.BATCH[:1] * 2),
-        mock.patch.object(checks, "CHUNK_POINTS", checks.CHUNK_POINTS[:1] * 2),
+        mock.patch.object(batch, "CHUNK_POINTS", batch.CHUNK_POINTS[:1] * 2),
         Reads(),
         Operations(),
     ):

@@ -14,6 +14,7 @@ from scipy.stats import ncx2
 
 import osmhedge
 from osmhedge import InputError, Market, Outcome, Product, Trade
+from osmhedge.contracts.terms import terms_of
 from osmhedge.files.books.book import read_book
 from osmhedge.files.books.book_writer import write_book
 from osmhedge.files.markets.market import read_market, write_market
@@ -221,3 +222,58 @@ def test_the_markets_parameters_are_checked(extensions):
     market = Market(rate=0, assets=[extensions["CevAsset"](name="A", spot=100, vol=0.2, beta=0.5)])
     with pytest.raises(InputError, match="baselines take a market that does not change with time"):
         train(option(), market, solver="paper")
+
+
+def test_a_product_that_states_its_levels_has_its_jumps_integrated_out(extensions, registries):
+    with registries():
+
+        class WithLevels(extensions["LockIn"]):
+            terms = extensions["LockInTerms"]
+
+            def levels(self, t):
+                return [self.trade.level]
+
+        pricer = train(
+            Trade(id="note", payoff="lock_in", coupon=2.5, level=1.05, maturity=1), MARKET, steps=20
+        )
+    spots, values = by_convolution(0.1, False)
+    rows = np.searchsorted(spots, np.linspace(70, 130, 13))
+    found = pricer.greeks(0.1, spots[rows, None])
+    assert pricer.valuations[0].terms.product.has_levels and not pricer.evidence[0].warnings
+    assert found.price[:, 0] == pytest.approx(values[rows], rel=5e-4)
+    assert found.delta[:, 0, 0] == pytest.approx(np.gradient(values, spots)[rows], abs=0.01)
+
+
+def test_each_asset_of_a_market_keeps_its_own_untraded_factor(registries):
+    with registries():
+
+        class Uncertain(osmhedge.Underlying):
+            model, title = "uncertain", "a vol that wanders a little"
+            vol: float
+
+            @property
+            def other_factors(self):
+                return {"vol": (self.vol, 0.01)}
+
+        class Wandering(osmhedge.MarketModel):
+            asset, longest_step = Uncertain, 1.0
+
+            @property
+            def correlation(self):
+                return torch.eye(len(self.start), dtype=torch.float64)
+
+            def volatility(self, t, states):
+                spots, vols = states.chunk(2, -1)
+                return torch.cat([spots * vols, 0.05 * vols], -1)
+
+            def move(self, states, start, end, shock, real_world):
+                deviations = self.volatility(start, states) / states * math.sqrt(end - start)
+                return states * (deviations * shock - deviations**2 / 2).exp()
+
+        assets = [Uncertain(name="A", spot=100, vol=0.1), Uncertain(name="B", spot=100, vol=0.4)]
+        market = Market(rate=0, assets=assets, correlation=0)
+        pricer = train(option(underlyings="B"), market, steps=1, solver=TINY, bounds=False)
+        greeks, both = today(pricer), terms_of(option("min", underlyings=["B", "A"]), market, 1)
+    assert [market.factors[i] for i in both.factors] == ["B", "A", "B.vol", "A.vol"]
+    assert greeks.price.item() == pytest.approx(15.85, rel=0.01)
+    assert greeks.delta[0, 0, 2:].tolist() == pytest.approx([0, 39.1], rel=0.1)

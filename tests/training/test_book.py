@@ -9,7 +9,7 @@ from samples import ASSETS, MARKET, TINY, option, today, train
 import osmhedge
 from osmhedge import FastSolver, InputError
 from osmhedge.api import SOLVERS
-from osmhedge.training import induction
+from osmhedge.training import trainer
 from osmhedge.training.cache import Cache
 from osmhedge.workflow.plan import build, prepare
 
@@ -24,13 +24,13 @@ def quick(trades, market=MARKET, **options):
 @pytest.fixture
 def trained(monkeypatch):
     """The ids of the trades that are trained, as they are."""
-    names, induce = [], induction.induce
+    names, induce = [], trainer.induce
 
     def recording(scheme, ids, *rest):
         names.extend(ids)
         induce(scheme, ids, *rest)
 
-    monkeypatch.setattr(induction, "induce", recording)
+    monkeypatch.setattr(trainer, "induce", recording)
     return names
 
 

@@ -7,19 +7,19 @@ import pytest
 from samples import TINY, one_asset, option, today, train
 
 from osmhedge import TrainingFailed
-from osmhedge.training import fast
 from osmhedge.training.cache import Cache
+from osmhedge.training.general import scheme
 
 
 @pytest.mark.parametrize("bounds", [True, False])
 @pytest.mark.parametrize("size", [1e6, math.inf, math.nan])
 def test_a_diverged_price_fails_and_is_not_cached(size, bounds, tmp_path, monkeypatch):
-    def assess(*arguments, assess=fast.assess):
-        found = assess(*arguments)
+    def verdict(*arguments, verdict=scheme.verdict):
+        found = verdict(*arguments)
         fits = tuple(replace(fit, residual=size) for fit in found.fits)
         return replace(found, network_price=size if size < math.inf else 1.0, fits=fits)
 
-    monkeypatch.setattr(fast, "assess", assess)
+    monkeypatch.setattr(scheme, "verdict", verdict)
     trade = option("min", underlyings=["A", "B"])
     with pytest.raises(TrainingFailed, match="'option' diverged"):
         train(trade, steps=2, solver=TINY, bounds=bounds, cache=tmp_path)

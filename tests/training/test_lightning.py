@@ -24,6 +24,7 @@ MARKET = Market(
 PUT = Trade(id="put", payoff="vanilla", type="put", underlyings=["A"], strike=100, maturity=1, exercise=3)
 BEST = Trade(id="best", payoff="max", type="call", underlyings=["A", "B"], strike=100, maturity=1, exercise=3)
 TINY = FastSolver(width=8, points=256, iterations=1, evaluations=4096)
+TINY_PAPER = PaperSolver(layers=1, width=4, batch=16, first_iterations=8, iterations=8)
 TERMS = ["loss_price", "loss_delta", "loss_gamma"]
 
 
@@ -44,7 +45,7 @@ class Watcher(lightning.Callback):
         trainer.should_stop = trainer.current_epoch == self.stop_at
 
 
-@pytest.mark.parametrize("trade", [PUT, BEST], ids=["line", "networks"])
+@pytest.mark.parametrize("trade", [PUT, BEST], ids=["one index", "general"])
 def test_a_callback_sees_the_terms_of_the_loss_that_the_model_records(trade):
     watcher = Watcher()
     pricer = quick([trade], callbacks=[watcher])
@@ -58,6 +59,55 @@ def test_a_callback_sees_the_terms_of_the_loss_that_the_model_records(trade):
     assert np.array_equal(gammas(pricer), gammas(quick([trade])))
 
 
+@pytest.mark.parametrize(
+    ("trade", "solver", "kind"),
+    [(PUT, TINY, "GaussNewton"), (BEST, TINY, "DampedGaussNewton"), (PUT, TINY_PAPER, "Adam")],
+    ids=["one index", "general", "baseline"],
+)
+def test_a_callback_sees_the_optimizer_move_the_parameters(trade, solver, kind):
+    moved, kinds, logged = [], set(), set()
+
+    class Inspector(lightning.Callback):
+        def on_train_batch_start(self, trainer, module, *_):
+            self.before = [x.detach().clone() for x in module.parameters()]
+
+        def on_train_batch_end(self, trainer, module, *_):
+            (optimizer,) = trainer.optimizers
+            assert {*map(id, optimizer.param_groups[0]["params"])} == {*map(id, module.parameters())}
+            pairs = zip(self.before, module.parameters(), strict=True)
+            moved.append((trainer.current_epoch, any(not torch.equal(*pair) for pair in pairs)))
+            kinds.add(type(optimizer).__name__)
+            logged.update(trainer.callback_metrics)
+
+    quick([trade], solver=solver, bounds=False, callbacks=[Inspector()])
+    assert {epoch for epoch, has_moved in moved if has_moved} == {epoch for epoch, _ in moved}
+    assert kinds == {kind} and logged >= {"loss", "loss_price", "loss_delta", "date"}
+
+
+@pytest.mark.parametrize("trade", [PUT, BEST], ids=["one index", "general"])
+def test_the_model_keeps_the_modules_parameters_and_the_validation_steps_residual(trade):
+    residuals = {}
+
+    class Doubler(lightning.Callback):
+        def on_validation_end(self, trainer, module):
+            date, residual = (float(trainer.callback_metrics[key]) for key in ("date", "residual"))
+            residuals[round(date, 5)] = residual
+            if date == 0:
+                module.networks.output.data *= 2
+
+    plain, doubled = (quick([trade], bounds=False, callbacks=x).evidence[0] for x in ([], [Doubler()]))
+    assert doubled.network_price == pytest.approx(2 * plain.network_price)
+    assert [residuals[round(x.time, 5)] for x in plain.fits] == pytest.approx(
+        [x.residual for x in plain.fits]
+    )
+
+
+def test_a_model_checkpoint_holds_a_dates_parameters(tmp_path):
+    quick([BEST], bounds=False, callbacks=[lightning.callbacks.ModelCheckpoint(tmp_path)])
+    (saved,) = (torch.load(path, weights_only=False) for path in tmp_path.glob("*.ckpt"))
+    assert len(saved["state_dict"]["networks.hidden"]) == 13
+
+
 def test_a_logger_gets_each_step_once_from_worker_processes(tmp_path):
     tables = []
     for name, mapper in (("alone", map), ("workers", LocalProcesses(2))):
@@ -65,9 +115,9 @@ def test_a_logger_gets_each_step_once_from_worker_processes(tmp_path):
         table = pd.read_csv(f"{logger.log_dir}/metrics.csv").melt("step").dropna()
         tables.append(table.sort_values(["variable", "step"], ignore_index=True))
     assert {*tables[1]["variable"]} == {
-        f"{x}/{key}" for x in ("put", "best") for key in [*TERMS, "loss", "date"]
+        f"{x}/{key}" for x in ("put", "best") for key in [*TERMS, "loss", "residual", "date"]
     }
-    assert not tables[1].duplicated(["variable", "step"]).any()
+    assert not tables[1][~tables[1]["variable"].str.endswith("date")].duplicated(["variable", "step"]).any()
     pd.testing.assert_frame_equal(*tables)
 
 
@@ -102,8 +152,9 @@ def test_a_baseline_logs_its_two_losses_at_the_interval_asked_for():
         def save(self):
             pass
 
-    solver = PaperSolver(layers=1, width=4, batch=16, first_iterations=8, iterations=8)
-    quick([PUT], solver=solver, steps=3, bounds=False, logger=Logger("."), trainer={"log_every_n_steps": 4})
+    quick(
+        [PUT], solver=TINY_PAPER, steps=3, bounds=False, logger=Logger("."), trainer={"log_every_n_steps": 4}
+    )
     assert (steps["put/loss_delta"][:3], steps["put/loss_price"][:3]) == ([3, 7, 11], [11, 15, 27])
 
 
@@ -119,7 +170,7 @@ def test_an_option_of_the_trainer_that_the_solver_sets_is_refused():
         quick([PUT], trainer={"max_epochs": 3})
 
 
-@pytest.mark.parametrize("trade", [PUT, BEST], ids=["line", "networks"])
+@pytest.mark.parametrize("trade", [PUT, BEST], ids=["one index", "general"])
 def test_training_uses_the_simulated_states_whatever_else_was_simulated(trade, tmp_path):
     (folder := tmp_path / "states").mkdir()
     recipe = Recipe(MARKET, TINY, 3, 0, torch.device("cpu"), True, None, None, states=folder)

@@ -3,7 +3,8 @@ import torch
 from samples import differences
 
 from osmhedge.numerics.seeds import stream
-from osmhedge.training import regression
+from osmhedge.training.general import regression
+from osmhedge.training.optimizers import DampedGaussNewton
 
 
 def random_regression(paths=300, outputs=2):
@@ -36,10 +37,18 @@ def test_the_jacobian_matches_finite_differences(paths):
 @pytest.mark.parametrize("outputs", [1, 3])
 def test_gauss_newton_recovers_the_network_behind_the_labels(outputs):
     rows, hidden, targets = random_regression(outputs=outputs)
-    fit, damping = regression.solve_output(rows, hidden + 0.03, targets), 1e-3
+    fit = regression.solve_output(rows, hidden + 0.03, targets)
+    layers = [torch.nn.Parameter(x.clone()) for x in (fit.hidden, fit.output)]
+    optimizer = DampedGaussNewton(layers, damping=1e-3)
+
+    def solved():
+        return regression.solve_output(rows, layers[0].detach().clone(), targets)
+
     assert fit.loss > 1e-6
     for _ in range(15):
-        fit, damping, _ = regression.gauss_newton(fit, targets, damping)
+        optimizer.linearise(regression.linearised(fit, layers))
+        assert optimizer.step(lambda: solved().loss) <= fit.loss
+        fit = solved()
     torch.testing.assert_close(fit.hidden, hidden, atol=1e-3, rtol=0)
 
 

@@ -19,7 +19,7 @@ from osmhedge.inputs.barriers import DAYS_A_YEAR
 from osmhedge.inputs.market import Market
 
 _LONG_WAIT = 0.025
-"""Of the maturity. A date with a longer wait before or after it leaves a jump, as an event does."""
+"""A date that is more than this share of the maturity from a neighbour leaves a jump, as an event does."""
 _ROUNDING = 1e-12
 _MOST_BRIDGES = 500
 _MOST_DROPS = 24
@@ -34,7 +34,7 @@ class Barrier:
     sign: float
     """1 if it lies below the index, and -1 if above."""
     times: tuple[float, ...] | None
-    """None for every moment."""
+    """The times at which it is watched, or None if it is continuous."""
     maturity: float
     after: tuple[int, ...] | None
     """The status that a touch turns each status into. None if it ends the trade."""
@@ -52,20 +52,17 @@ class Barrier:
 
     @property
     def simulated_times(self) -> Sequence[float]:
-        """Those that a backtest's paths need. Between them, a continuous watch is bridged."""
+        """The times that a backtest's paths need. Between them, a continuous watch is bridged."""
         if self.times is not None:
             return self.times
         return dates.evenly(self.maturity, min(math.ceil(DAYS_A_YEAR * self.maturity), _MOST_BRIDGES))
 
     def threatens(self, status: int) -> bool:
+        """Whether a touch would change anything for a trade in this status."""
         return self.after is None or self.after[status] != status
 
     def threatened(self, status: Tensor) -> Tensor:
-        return (
-            torch.ones_like(status, dtype=torch.bool)
-            if self.after is None
-            else self.touched(status) != status
-        )
+        return torch.ones_like(status).bool() if self.after is None else self.touched(status) != status
 
     def touched(self, status: Tensor) -> Tensor:
         assert self.after is not None
@@ -75,7 +72,7 @@ class Barrier:
         return self.sign * (self.option.of(states) - self.level) <= _ROUNDING * abs(self.level)
 
     def paid(self, states: Tensor) -> Amounts:
-        """To a path that ends with a touch, found at these states."""
+        """What a path is paid that ends with a touch, which is found at these states."""
         index = torch.full_like(states[:, 0], self.level) if self.times is None else self.option.of(states)
         if self.is_forestalled:
             return self.option.paid_on(index).clamp(min=self.rebate)

@@ -1,7 +1,8 @@
 """An option that a barrier ends or begins."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,8 +10,8 @@ from torch import Tensor
 from osmhedge.contracts.barrier import Barrier, largest_drops
 from osmhedge.contracts.events import Flags, Outcome, Statuses
 from osmhedge.contracts.exercisable import Exercisable
-from osmhedge.contracts.payoffs import Option, Spots
-from osmhedge.contracts.product import Product, Status
+from osmhedge.contracts.payoffs import Option, PayoffFunction, Spots
+from osmhedge.contracts.product import Product, Status, spots_of
 from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import monitoring_times
 from osmhedge.inputs.book import BarrierOption
@@ -19,9 +20,16 @@ from osmhedge.numerics.greeks import PathGreeks
 
 
 class KnockOption(Exercisable):
-    """One that knocks in has the statuses of before and after. Only after can it be exercised."""
+    """An option that knocks in has two statuses: before the touch, and after it, when it can be exercised."""
 
+    terms = BarrierOption
     is_option = False
+
+    @classmethod
+    def of(
+        cls, trade: Any, market: Market, steps: int, payoffs: Mapping[str, PayoffFunction] | None
+    ) -> Product:
+        return cls(trade, spots_of(trade, market), steps, market)
 
     def __init__(self, trade: BarrierOption, spots: Sequence[float], steps: int, market: Market) -> None:
         super().__init__(trade, spots, steps, None)
@@ -76,4 +84,4 @@ class KnockOption(Exercisable):
         return Product.paid(self, t, states, status, chosen, order)
 
     def along_directions(self) -> None:
-        """The barrier is a function of the spots."""
+        """There is no shortcut, as the barrier is a function of the spots."""

@@ -14,7 +14,7 @@ Statuses = Int[Tensor, " path"]
 
 
 class Party(IntEnum):
-    """Each is the sign of its side of the trade."""
+    """Who may choose. The number is the sign with which the trade's value counts for that party."""
 
     HOLDER = 1
     ISSUER = -1
@@ -54,7 +54,7 @@ class Outcome:
         return allowed if self.ends is None else allowed & ~self.ends
 
     def or_sooner(self, sooner: "Outcome") -> "Outcome":
-        """For a holder who could also have taken the choice of `sooner`, a moment before."""
+        """This outcome, for a holder who could also have taken the choice of `sooner`, a moment before."""
         assert sooner.choice is not None
         early, could = sooner.choice.amount, sooner.open_to_choice()
         assert could is not None
@@ -69,9 +69,14 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Settlement:
+    """An outcome, with the choices that were made."""
+
     outcome: Outcome
     held: Amounts
+    """The value of going on. It may be left at zero where no choice depends on it."""
     chosen: Flags | None
+    premium: Amounts | None = None
+    """The part of `held` that an American's holder earns before the next date."""
 
     @property
     def ends(self) -> Flags:
@@ -84,8 +89,13 @@ class Settlement:
         return self.with_going_on(torch.zeros_like(self.held))
 
     @property
+    def earned(self) -> Amounts:
+        """`cash`, with an American's premium where the trade goes on."""
+        return self.cash if self.premium is None else self.with_going_on(self.premium)
+
+    @property
     def value(self) -> Amounts:
-        """Of the trade just before the event."""
+        """The trade's value just before the event."""
         return self.with_going_on(self.held)
 
     def with_going_on(self, amounts: Amounts) -> Amounts:

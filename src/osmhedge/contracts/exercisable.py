@@ -1,22 +1,34 @@
-"""The products that are built in: an option that pays once, and a share."""
+"""An option that pays once, and a share."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import ClassVar
 
 from torch import Tensor
 
 from osmhedge.contracts.events import Choice, Flags, Outcome, Party, Statuses
 from osmhedge.contracts.payoffs import Arithmetic, Payoff, PayoffFunction, Spots, payoff_of
-from osmhedge.contracts.product import Product
+from osmhedge.contracts.product import Product, spots_of
 from osmhedge.inputs import dates
 from osmhedge.inputs.book import Trade
+from osmhedge.inputs.market import Market
+from osmhedge.inputs.trade import is_stock
 from osmhedge.numerics.greeks import PathGreeks
 
 
 class Exercisable(Product):
     """It pays its payoff at maturity, or on an earlier date that its holder chooses."""
 
+    terms: ClassVar[type[Trade]] = Trade
     is_option = True
+
+    @classmethod
+    def of(
+        cls, trade: Trade, market: Market, steps: int, payoffs: Mapping[str, PayoffFunction] | None
+    ) -> Product:
+        return (Share if is_stock(trade.payoff, payoffs) else cls)(
+            trade, spots_of(trade, market), steps, payoffs
+        )
 
     def __init__(
         self, trade: Trade, spots: Sequence[float], steps: int, payoffs: Mapping[str, PayoffFunction] | None
@@ -58,7 +70,7 @@ class Exercisable(Product):
 
 
 class Share(Exercisable):
-    """It is sold at its maturity."""
+    """A share in the book, which is sold at its maturity."""
 
     shares = 1.0
 

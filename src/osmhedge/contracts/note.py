@@ -1,7 +1,7 @@
 """A note on the worst of its underlyings: coupons, calls, and a put that a barrier knocks in."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,8 +9,8 @@ import torch
 
 from osmhedge.contracts.barrier import Barrier, largest_drops
 from osmhedge.contracts.events import Choice, Flags, Outcome, Party, Statuses
-from osmhedge.contracts.payoffs import Arithmetic, Minimum, Option, Spots
-from osmhedge.contracts.product import FIXED, Product, Status
+from osmhedge.contracts.payoffs import Arithmetic, Minimum, Option, PayoffFunction, Spots
+from osmhedge.contracts.product import FIXED, Product, Status, spots_of
 from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import monitoring_times
 from osmhedge.inputs.curves import Curve
@@ -25,6 +25,14 @@ _SPARE = 12
 
 class WorstOfNote(Product):
     """Its index is the worst performance, from 100. A late payment counts at its value on the observation."""
+
+    terms = Note
+
+    @classmethod
+    def of(
+        cls, trade: Note, market: Market, steps: int, payoffs: Mapping[str, PayoffFunction] | None
+    ) -> Product:
+        return cls(trade, spots_of(trade, market), market)
 
     def __init__(self, trade: Note, spots: Sequence[float], market: Market) -> None:
         super().__init__(trade, spots)
@@ -99,16 +107,16 @@ class WorstOfNote(Product):
         if not dates.contains(self.observations, t):
             return fixed
         n = self._number(t)
-        found: list[tuple[str, float, float | None]] = [*fixed]
-        found += [("coupon", self.owed(n)[status % self._counts], self.coupon_level(n) or None)] * bool(
+        offers: list[tuple[str, float, float | None]] = [*fixed]
+        offers += [("coupon", self.owed(n)[status % self._counts], self.coupon_level(n) or None)] * bool(
             self.trade.coupon
         )
-        found += [("autocall", FACE, level)] if (level := self.call_level(n)) else []
-        found += [("issuer's call", FACE, None)] * (self.trade.issuer_call and self.is_callable(n))
-        return found + [("redemption", FACE, self._safe_level(t, status))] * (n == len(self._times) - 1)
+        offers += [("autocall", FACE, level)] if (level := self.call_level(n)) else []
+        offers += [("issuer's call", FACE, None)] * (self.trade.issuer_call and self.is_callable(n))
+        return offers + [("redemption", FACE, self._safe_level(t, status))] * (n == len(self._times) - 1)
 
     def _safe_level(self, t: float, status: int) -> float | None:
-        """That above which the whole face value comes back."""
+        """The level above which the whole face value comes back."""
         if self.barrier is None:
             return None
         if not self.barrier.threatens(status):
@@ -116,7 +124,7 @@ class WorstOfNote(Product):
         return min(self.barrier.level, self.index.strike) if self.barrier.watches(t) else None
 
     def coupon_level(self, n: int) -> float:
-        """Of the index, on the observation at this position."""
+        """The level of the index from which the observation at this position pays its coupon."""
         return FACE * self._coupon_levels[n] if self._coupon_levels else 0.0
 
     def call_level(self, n: int) -> float | None:
@@ -126,7 +134,7 @@ class WorstOfNote(Product):
         return self.trade.first_call - 1 <= n < len(self._times) - 1
 
     def owed(self, n: int) -> list[float]:
-        """The coupon of this observation, with each number of missed ones."""
+        """What the observation at this position pays after 0, 1, 2 and more missed coupons."""
         missed = [self._coupons[max(n - k, 0)] for k in range(self._counts)]
         return [math.fsum(missed[: k + 1]) for k in range(self._counts)]
 

@@ -13,11 +13,12 @@ from torch import Tensor
 
 from osmhedge.contracts.barrier import Barrier
 from osmhedge.contracts.events import Flags, Outcome, Statuses, settle
-from osmhedge.contracts.payoffs import Custom, Option, Payoff, PayoffFunction, Spots
+from osmhedge.contracts.payoffs import Arithmetic, Custom, Minimum, Option, Payoff, PayoffFunction, Spots
 from osmhedge.inputs import dates
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError, listing, show
 from osmhedge.inputs.limits import MAX_DATES, MAX_STATUSES
+from osmhedge.inputs.market import Market
 from osmhedge.numerics.greeks import PathGreeks
 
 Status = Mapping[str, Any]
@@ -27,7 +28,7 @@ FIXED = "payment"
 """The name of an offer whose amount an earlier date has fixed."""
 
 PRODUCTS: dict[str, type["Product"]] = {}
-"""By the `kind` of a trade."""
+"""The product for each class of terms: by its `kind`, or by its name if it has none."""
 
 
 class Product(ABC):
@@ -42,9 +43,7 @@ class Product(ABC):
     is_option = False
     """Whether all that happens is that its holder may take `payoff` on an event, and does at maturity."""
     shares = 0.0
-    """Of its first underlying, which a unit owns and collects the dividends of."""
-    index: Option | None = None
-    """The option on whose index all the product's jumps lie, if they do: at `levels`, and at the barrier."""
+    """How many shares of its first underlying a unit owns, and collects the dividends of."""
     barrier: Barrier | None = None
     holder_status = 0
     """The status in which a choice that is open at `any_time` can be made."""
@@ -56,8 +55,17 @@ class Product(ABC):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "terms" in vars(cls) and cls.terms.kind is not None:
-            PRODUCTS[cls.terms.kind] = cls
+        if "terms" in vars(cls):
+            PRODUCTS[cls.terms.kind or cls.terms.__name__] = cls
+
+    @classmethod
+    def of(
+        cls, trade: Any, market: Market, steps: int, payoffs: Mapping[str, PayoffFunction] | None
+    ) -> "Product":
+        """The product of a trade. One that needs more than today's spots overrides this."""
+        product = cls(trade, spots_of(trade, market))
+        product.check()
+        return product
 
     @abstractmethod
     def events(self) -> Sequence[float]:
@@ -75,7 +83,7 @@ class Product(ABC):
         return self.statuses()[0]
 
     def binding_events(self) -> Sequence[float]:
-        """Those on which something may happen that nobody chose."""
+        """The events on which something may happen that nobody chose."""
         return self.events()
 
     def possible(self, t: float) -> Sequence[int]:
@@ -83,8 +91,15 @@ class Product(ABC):
         return range(len(self.statuses()))
 
     def levels(self, t: float) -> Sequence[float]:
-        """Those of `index` at which `on` jumps."""
+        """The levels of `index` at which `on` jumps. The solver integrates out the jumps at these."""
         return ()
+
+    @cached_property
+    def index(self) -> Option | None:
+        """The option on whose index all the jumps lie: by default, the worst performance from today."""
+        if not any(map(self.levels, self.events())):
+            return None
+        return (Minimum if self.size > 1 else Arithmetic)(-1.0, 1.0, tuple(1 / spot for spot in self.spots))
 
     def every_level(self, t: float) -> list[float]:
         """`levels`, and the barrier's if it is watched at or round this date."""
@@ -111,12 +126,12 @@ class Product(ABC):
         return [group for group in groups if group]
 
     def number(self, t: float) -> int:
-        """An event's position, from 0."""
+        """The position of the event at `t`, from 0."""
         return bisect_left(self.events(), t - dates.TOLERANCE)
 
     def position_of(self, status: Status) -> int:
-        """Of a status. What it leaves out is as today."""
-        wanted, known = {**self.today(), **status}, [dict(own) for own in self.statuses()]
+        """The position of a status among `statuses`. What it leaves out is as today."""
+        wanted, known = {**self.today(), **status}, [dict(x) for x in self.statuses()]
         if wanted not in known:
             expected = f"one of {listing(known)}" if any(known) else "none, as it remembers nothing"
             raise InputError(
@@ -164,12 +179,12 @@ class Product(ABC):
         hit = hit if touched is None else hit | touched
         if barrier.after is not None:
             status = torch.where(hit, barrier.touched(status), status)
-            found = self._event(t, states, status)
-            return replace(found, status=found.following(status))
-        found = self._event(t, states, status)
+            outcome = self._event(t, states, status)
+            return replace(outcome, status=outcome.following(status))
+        outcome = self._event(t, states, status)
         paid = torch.full_like(states[:, 0], barrier.rebate) if touched is None else barrier.paid(states)
-        cash = torch.where(hit, paid, 0.0 if found.cash is None else found.cash)
-        return replace(found, cash=cash, ends=hit if found.ends is None else hit | found.ends)
+        cash = torch.where(hit, paid, 0.0 if outcome.cash is None else outcome.cash)
+        return replace(outcome, cash=cash, ends=hit if outcome.ends is None else hit | outcome.ends)
 
     def touch(self, status: Statuses, touched: Flags) -> Outcome:
         """How the trade goes on after a touch of its barrier, at a time with no event."""
@@ -178,10 +193,12 @@ class Product(ABC):
         return Outcome(status=torch.where(touched, self.barrier.touched(status), status))
 
     def _event(self, t: float, states: Tensor, status: Statuses) -> Outcome:
-        found = self.on(t, states[:, : self.size], status)
+        outcome = self.on(t, states[:, : self.size], status)
         if t < self.trade.maturity - dates.TOLERANCE:
-            return found
-        cash = found.cash if found.choice is None else settle(found, torch.zeros_like(states[:, 0])).cash
+            return outcome
+        cash = (
+            outcome.cash if outcome.choice is None else settle(outcome, torch.zeros_like(states[:, 0])).cash
+        )
         cash = torch.zeros_like(states[:, 0]) if cash is None else cash
         return Outcome(cash, ends=torch.ones_like(cash, dtype=torch.bool))
 
@@ -205,11 +222,8 @@ class Product(ABC):
 
     def check(self) -> None:
         """Refuse events and statuses that cannot be priced."""
-        subject, events, maturity = (
-            f"The product of trade {self.trade.id!r}",
-            list(self.events()),
-            self.trade.maturity,
-        )
+        subject = f"The product of trade {self.trade.id!r}"
+        events, maturity = list(self.events()), self.trade.maturity
         is_sound = 1 <= len(events) <= MAX_DATES and list(dates.merge([0.0], events))[1:] == events
         if not is_sound or abs(events[-1] - maturity) > dates.TOLERANCE:
             raise InputError(
@@ -223,13 +237,13 @@ class Product(ABC):
         self.position_of(self.today())
 
     def _every_outcome(self, spots: Spots) -> list[Outcome]:
-        count, found = len(self.statuses()), []
+        count, outcomes = len(self.statuses()), []
         for t in self.events():
             for status in range(count):
-                found.append(self.outcome(t, spots, statuses_like(spots, status)))
-                if (later := found[-1].status) is not None and not ((later >= 0) & (later < count)).all():
+                outcomes.append(self.outcome(t, spots, statuses_like(spots, status)))
+                if (later := outcomes[-1].status) is not None and not ((later >= 0) & (later < count)).all():
                     raise InputError(f"At t={t:g} it goes to a status outside 0 to {count - 1}")
-        return found
+        return outcomes
 
     def _flows(self, spots: Spots) -> Tensor:
         """The sum of all cash, and the mean amount of a choice, on average over the statuses."""
@@ -241,7 +255,7 @@ class Product(ABC):
         return total / len(self.statuses())
 
     def _turns(self, spots: Spots) -> Tensor:
-        """It steps wherever the next status or the end of the trade does."""
+        """A function that steps wherever the next status or the end of the trade does."""
         outcomes = self._every_outcome(spots)
         marks = [x.status / len(self.statuses()) for x in outcomes if x.status is not None]
         # An irrational weight keeps the two kinds of step from cancelling.
@@ -251,6 +265,8 @@ class Product(ABC):
 
 @dataclass(frozen=True)
 class _Outline(Custom):
+    """A stand-in for the payoff of a user's product, which has all its kinks and its jumps."""
+
     turns: PayoffFunction | None = field(default=None, compare=False)
 
     def jumps(self, spots: Spots) -> bool:
@@ -263,3 +279,7 @@ class _Outline(Custom):
 
 def statuses_like(states: Tensor, status: int) -> Statuses:
     return torch.full((1,), status, device=states.device).expand(len(states))
+
+
+def spots_of(trade: Trade, market: Market) -> list[float]:
+    return [market.assets[i].spot for i in trade.assets(market)]

@@ -1,6 +1,6 @@
 """A trade's product with the dates and the risk factors that its market gives it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from osmhedge.contracts.catalogue import product_of
@@ -19,13 +19,13 @@ class Terms:
 
     product: Product
     factors: tuple[int, ...]
-    """The market's risk factors that the value depends on: the underlyings, then any that are not traded."""
+    """The market's risk factors that the value depends on: the underlyings, then their untraded factors."""
     events: tuple[float, ...]
-    """For an American, the even dates on which a backtest lets the holder decide."""
+    """The product's events. An American's are the even dates on which a backtest lets its holder decide."""
     ex_dates: tuple[float, ...]
-    """Of the assets among the factors, up to maturity."""
+    """The ex-dates of the assets among the factors, up to maturity."""
     status: int = 0
-    """Today's."""
+    """The position of today's status."""
 
     @property
     def payoff(self) -> Payoff:
@@ -96,11 +96,21 @@ def terms_of(
 ) -> Terms:
     """A validated trade's terms. `steps` sets an American's events."""
     assets, product = trade.assets(market), product_of(trade, market, steps, payoffs)
-    first_other = 0 if whole_market else len(market.assets)
+    if whole_market:
+        assets = (*assets, *(i for i in range(len(market.assets)) if i not in assets))
     return Terms(
         product,
-        (*assets, *(factor for factor in range(first_other, len(market.factors)) if factor not in assets)),
+        factors_of(market, assets),
         (*product.events()[:-1], trade.maturity),
-        tuple(dates.within(market.ex_dates(None if whole_market else assets), 0.0, trade.maturity)),
+        tuple(dates.within(market.ex_dates(assets), 0.0, trade.maturity)),
         product.position_of(product.today()),
+    )
+
+
+def factors_of(market: Market, assets: Sequence[int]) -> tuple[int, ...]:
+    """These assets' spots, and then their factors that are not traded, both in the order of `assets`."""
+    owners = [i for i, asset in enumerate(market.assets) for _ in asset.other_factors]
+    return (
+        *assets,
+        *(len(market.assets) + n for i in assets for n, owner in enumerate(owners) if owner == i),
     )

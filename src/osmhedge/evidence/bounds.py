@@ -1,4 +1,4 @@
-"""Lower and upper bounds on today's price, from paths that training never saw."""
+"""The paths behind the bounds of `duality`, with inner expectations by simulation."""
 
 import math
 from collections.abc import Sequence
@@ -8,121 +8,86 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from osmhedge.contracts.events import Party, Settlement
-from osmhedge.contracts.product import statuses_like
+from osmhedge.contracts.events import Choice, Party, Settlement
+from osmhedge.evidence.duality import Ledger
 from osmhedge.expectation.continuation import Continuation, Continuations
-from osmhedge.expectation.group_step import expectation
+from osmhedge.expectation.estimators import ValueFunction
 from osmhedge.expectation.inner_simulation import observation_dates
+from osmhedge.expectation.lifecycle import Lifecycle
 from osmhedge.expectation.monitored_step import MonitoredStep
-from osmhedge.expectation.pathwise import Step
 from osmhedge.expectation.problem import Problem
+from osmhedge.expectation.rules import rule_for
+from osmhedge.expectation.step import Step
 from osmhedge.inputs import dates
 from osmhedge.numerics import draws
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.evidence import Bounds
 
-TO_THE_LIMIT = 3.0
-"""What halving a step changes, times this, exceeds what is left if errors fall with the step's root."""
-_TRIED_ONE_IN = 16
-_MOVES_A_NETWORK = (4, 16)
-"""So many cost about as much as its evaluation: under a local vol, and if they are exact. On one asset
-the networks are so close that the bounds need all their draws."""
-
-
-class _Hindsight:
-    """On each path, the best that `party` could do, against the other party's learned policy."""
-
-    def __init__(self, party: Party, like: Tensor) -> None:
-        self._party, self.open = party, torch.ones_like(like, dtype=torch.bool)
-        self._best = torch.full_like(like, -torch.inf)
-
-    @property
-    def amounts(self) -> Tensor:
-        return self._party * self._best
-
-    def see(self, settled: Settlement, gains: Tensor, discount: float) -> None:
-        """`gains` have the event's cash, but not the amount of its choice."""
-        outcome, choice = settled.outcome, settled.outcome.choice
-        if outcome.ends is not None:
-            self._offer(outcome.ends, gains)
-            self.open &= ~outcome.ends
-        if choice is not None:
-            is_own, allowed = choice.party is self._party, outcome.open_to_choice()
-            assert allowed is not None and settled.chosen is not None
-            self._offer(allowed if is_own else settled.chosen, gains + discount * choice.amount.double())
-            self.open &= ~settled.chosen | is_own
-
-    def _offer(self, where: Tensor, amounts: Tensor) -> None:
-        self._best = torch.where(self.open & where, self._best.maximum(self._party * amounts), self._best)
+_MOVES_A_NETWORK = {True: 16, False: 4}
+"""This many moves cost about as much as a network's evaluation: if they are exact, and under a local vol."""
+_NODES = 48
 
 
 def price_bounds(problem: Problem, continuation: Continuations, evaluations: int, like: Tensor) -> Bounds:
-    """Both bounds from one martingale M, whose increments are V(n+1, X(n+1)) - Eₙ V(n+1, ·).
-
-    Each is the mean of the cash paid less M. For the upper the holder chooses with hindsight, and for the
-    lower the issuer does; the other follows the learned policy. Both hold however poor the networks are. An
-    American's premium counts as cash, paid to a holder who waits. Both then move out by what time steps hide.
-    """
-    space, product, times = problem.space, problem.product, observation_dates(problem)
-    generator = stream(problem.seed, "bounds")
-    paths = 64 if len(times) == 2 else 1024 if len(times) <= 40 else 256 if space.size == 1 else 512
-    moves = sum(MonitoredStep(problem, 0.0, times[-1]).sizes) / space.size * space.steps_far
-    cost = max(len(times) - 1, moves / _MOVES_A_NETWORK[space.is_exact] / (16 if space.size == 1 else 1))
-    pairs = draws.power_of_two(evaluations / (2 * paths * cost), 16, 2**15)
-    points = space.origin.to(like).expand(paths, -1)
-    status = statuses_like(points, problem.terms.status)
+    """An American's premium counts as cash, paid to a holder who waits."""
+    space, terms, times = problem.space, problem.terms, (0.0, *observation_dates(problem))
+    generator, (paths, pairs) = stream(problem.seed, "bounds"), _sizes(problem, times, evaluations)
+    points, touched = space.origin.to(like).expand(paths, -1), None
+    life = Lifecycle(problem.product.policy(continuation), 0.0, points, terms.status)
     gains, exercise_gap, step_gap = torch.zeros(3, paths, dtype=torch.float64, device=like.device)
-    lower, upper = _Hindsight(Party.ISSUER, gains), _Hindsight(Party.HOLDER, gains)
-    # A long step's change is noisier, and there are fewer of them.
-    touched, few = None, max(8, pairs // 8 * problem.steps_far)
-    # On one asset that change is tiny, and a few paths with many draws measure it best.
-    one_in = _TRIED_ONE_IN if space.steps_far and space.size == 1 else 1
-    is_tried = torch.arange(paths, device=like.device) % one_in == 0
+    has_ended, entries, parties = ~life.is_open, [], []
     for n, (time, later) in enumerate(pairwise([*times, math.inf])):
-        held, discount = continuation(time), problem.model.discount(0.0, time)
-        points, outcome = product.arrival(time, points, status, touched)
-        settled, status = product.settled(points, status, outcome, held), outcome.following(status)
+        held, discount, was_open = continuation(time), problem.model.discount(0.0, time), life.is_open
+        settlement, points = life.advance(time, points, touched), space.drop(time, points)
         if n:
-            gains -= discount * settled.value.double()
-        if outcome.cash is not None:
-            gains += discount * outcome.cash.double()
-        if problem.terms.american and n % 2 == 0 and held is not None:
-            lost = _of_one_date(problem, times[n : n + 3], held, continuation(later), points, generator)
-            exercise_gap += (lower.open & (status == held.holder_status)) * discount * lost
-        lower.see(settled, gains, discount)
-        upper.see(settled, gains, discount)
+            gains -= discount * settlement.value.double()
+        if settlement.outcome.cash is not None:
+            gains += discount * settlement.outcome.cash.double()
+        party, amounts, ends, *choices = _entry(settlement)
+        entries.append((gains.clone(), discount * amounts, ends, *choices))
+        parties.append([party])
         if held is None:
             break
-        if held.premium is not None:
-            gains += discount * held.added(points, held.waiting(points, status), status)
-        ahead, rows = continuation(later), (lower.open | upper.open).nonzero()[:, 0]
-        if len(rows):
-            mean = expectation(problem, (time, later), ahead, points[rows], status[rows], pairs, generator)
-            gains[rows] += discount * mean.double()
-        weights = discount * (lower.open & upper.open)
-        for own in () if space.is_exact else status[is_tried].unique().tolist():
-            step, rows = (
-                Step(problem, time, later, product.value(later, ahead, own)),
-                (status == own) & is_tried,
-            )
-            step_gap[rows] += (
-                one_in * weights[rows] * _of_half_steps(step, points[rows], one_in * few, generator)
-            )
-        points, touched = MonitoredStep(problem, time, later).taken(points, generator)
-    hidden = sum(
-        TO_THE_LIMIT * abs(float(x.mean())) + 2 * _standard_error(x) for x in (exercise_gap, step_gap)
+        ahead, has_ended = continuation(later), has_ended | ends
+        if terms.american and n % 2 == 0:
+            lost = _without_one_date(problem, times[n : n + 3], held, ahead, points, generator)
+            exercise_gap += (was_open & (life.status == held.holder_status)) * discount * lost
+        if settlement.premium is not None:
+            gains += discount * settlement.premium
+        if len(rows := (~has_ended).nonzero()[:, 0]):
+            rule = rule_for(problem, (time, later), ahead, range(len(terms.product.statuses())))
+            gains[rows] += discount * rule.mean(points[rows], life.status[rows], pairs, generator).double()
+        if not space.is_exact:
+            step_gap += discount * _with_half_steps(problem, life, points, later, ahead, pairs, generator)
+        points, touched = MonitoredStep.of(problem, (time, later)).taken(points, generator)
+    gains, amounts, ends, allowed, chosen = (
+        torch.stack(column)[None] for column in zip(*entries, strict=True)
     )
-    rounding = _rounding_error(problem)
-    low, high = lower.amounts, upper.amounts
-    low_se, high_se = (math.hypot(_standard_error(x), rounding) for x in (low, high))
-    return Bounds(float(low.mean()) - hidden, low_se, float(high.mean()) + hidden, high_se, hidden)
+    ledger = Ledger(gains, amounts, ends, allowed, chosen, life.status.new_tensor(parties))
+    return ledger.bounds([exercise_gap[None], step_gap[None]], [_rounding_error(problem)])[0]
 
 
-def _standard_error(amounts: Tensor) -> float:
-    return float(amounts.std()) / math.sqrt(len(amounts))
+def _sizes(problem: Problem, times: Sequence[float], evaluations: int) -> tuple[int, int]:
+    """The number of paths, and of the pairs of draws for each inner expectation."""
+    space, tuning = problem.space, problem.tuning
+    paths = 64 if len(times) == 2 else 1024 if len(times) <= 40 else tuning.bound_paths
+    moves = sum(MonitoredStep.of(problem, (0.0, times[-1])).sizes) / space.size * space.steps_far
+    # In one coordinate the networks are so close that the bounds need nearly all their draws.
+    cost = max(len(times) - 1, moves / _MOVES_A_NETWORK[space.is_exact] / (16 if tuning.is_1d else 1))
+    return paths, draws.power_of_two(evaluations / (2 * paths * cost), 16, 2**15)
 
 
-def _of_one_date(
+def _entry(settlement: Settlement) -> tuple[Party, Tensor, Tensor, Tensor, Tensor]:
+    """Whose choice it is, its amounts, where the trade must end, and where the choice is open and made."""
+    outcome, never = settlement.outcome, torch.zeros_like(settlement.held, dtype=torch.bool)
+    choice = outcome.choice or Choice(Party.HOLDER, torch.zeros_like(settlement.held))
+    ends, allowed, chosen = (
+        never if x is None else x for x in (outcome.ends, outcome.open_to_choice(), settlement.chosen)
+    )
+    return choice.party, choice.amount.double(), ends, allowed, chosen
+
+
+def _without_one_date(
     problem: Problem,
     times: Sequence[float],
     held: Continuation,
@@ -133,38 +98,60 @@ def _of_one_date(
     """What an American's value would lose if the second of three dates were left out. A kink never is."""
     if ahead is None or dates.contains(problem.terms.kinks, times[1]):
         return torch.zeros_like(points[:, 0])
-    time, later, last = times
-    status = ahead.holder_status
-    value = problem.product.value(later, ahead, status)
-    right = Step(problem, time, later, lambda points: value(points) - ahead.waiting(points, status))
+    (time, later, last), status = times, ahead.holder_status
+    value, step = problem.product.value(later, ahead, status), Step(problem.space, time, later)
     waiting, paid = held.waiting(points, status), problem.product.payoff(points)
-    without = waiting - right.expectation(points, 16, generator)
+    without = waiting - step.sampled(lambda x: value(x) - ahead.waiting(x, status), points, 16, generator)
     coarse = replace(held, premium=held.premium and held.premium.stretched((last - time) / (later - time)))
-    fine_value, coarse_value = (
-        waiting + held.added(points, waiting, status),
-        without + coarse.added(points, without, status),
-    )
-    return paid.maximum(fine_value) - paid.maximum(coarse_value)
+    fine_value = waiting + held.added(points, waiting, status)
+    return paid.maximum(fine_value) - paid.maximum(without + coarse.added(points, without, status))
 
 
-def _of_half_steps(step: Step, points: Tensor, pairs: int, generator: torch.Generator) -> Tensor:
-    """What the step's expectation gains if the market takes twice as many sub-steps, on the same noise."""
-    space = step.problem.space
-    if space.takes_quadrature(*step.period) and not step.problem.jumps_at(step.end):
-        later = replace(step, time=(step.time + step.end) / 2)
-        earlier = replace(step, end=later.time, value=lambda x: later.on_a_line(x).price)
-        return earlier.on_a_line(points).price - step.on_a_line(points).price
-    if len(points) > 1 and len(points) * pairs > draws.CHUNK:
-        return torch.cat([_of_half_steps(step, part, pairs, generator) for part in points.chunk(2)])
-    fine = draws.antithetic(len(points), pairs, 2 * space.shocks(step.time, step.end), generator, points)
+def _with_half_steps(
+    problem: Problem,
+    life: Lifecycle,
+    points: Tensor,
+    later: float,
+    ahead: Continuation | None,
+    pairs: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """What each open path's expectation gains if the market takes twice as many moves, on the same noise."""
+    step, gains = Step(problem.space, life.time, later), torch.zeros_like(points[:, 0])
+    # A long step's change is noisier, and there are fewer such steps.
+    one_in = problem.tuning.halved_one_in if problem.space.steps_far else 1
+    pairs, is_tried = one_in * max(8, pairs // 8 * problem.steps_far), life.rows % one_in == 0
+    for status in life.status[is_tried].unique().tolist():
+        rows, value = (life.status == status) & is_tried, problem.product.value(later, ahead, status)
+        if step.takes_quadrature and not problem.jumps_at(later):
+            gains[rows] = _halved_by_quadrature(step, value, points[rows]).to(gains)
+        else:
+            parts = points[rows].split(max(1, draws.CHUNK // pairs))
+            gains[rows] = torch.cat([_halved_on_draws(step, value, x, pairs, generator) for x in parts])
+    return one_in * life.is_open * gains
+
+
+def _halved_by_quadrature(step: Step, value: ValueFunction, points: Tensor) -> Tensor:
+    def expected(step: Step, value: ValueFunction) -> ValueFunction:
+        return lambda x: step.greeks(value, x, step.nodes(_NODES, x)).price
+
+    middle = (step.start + step.end) / 2
+    in_two = expected(replace(step, end=middle), expected(replace(step, start=middle), value))
+    return in_two(points) - expected(step, value)(points)
+
+
+def _halved_on_draws(
+    step: Step, value: ValueFunction, points: Tensor, pairs: int, generator: torch.Generator
+) -> Tensor:
+    fine = draws.antithetic(len(points), pairs, 2 * step.space.shocks(*step.period), generator, points)
     whole, within = fine.values.chunk(2, 2)
-    halves = [(whole + sign * within).unflatten(2, (-1, space.size)) for sign in (1, -1)]
-    finer = step.mean(points, replace(fine, values=torch.stack(halves, 3).flatten(2) / math.sqrt(2)))
-    return finer - step.mean(points, replace(fine, values=whole))
+    halves = [(whole + sign * within).unflatten(2, (-1, step.space.size)) for sign in (1, -1)]
+    finer = step.mean(value, points, replace(fine, values=torch.stack(halves, 3).flatten(2) / math.sqrt(2)))
+    return finer - step.mean(value, points, replace(fine, values=whole))
 
 
 def _rounding_error(problem: Problem) -> float:
-    """What rounding the spots and the payoff does to a price. The paths share it, so no scatter shows it."""
+    """What rounding the spots and the payoff to float32 does to a price."""
     paid = problem.terms.payoff.greeks(problem.probe, 1)
     size = paid.price.abs() + (paid.delta * problem.probe).abs().sum(1)
     return torch.finfo(torch.float32).eps * float(size.mean())

@@ -1,6 +1,5 @@
 """A pricer whose values at one time and state are corrected by simulation."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -8,18 +7,14 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.evidence.correction import sharpen
-from osmhedge.expectation.leap import walk_of
+from osmhedge.evidence.correction import correction_at
 from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Discounting
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.solution import Sharpening, Solution
-
-_EVALUATIONS = (2**15, 2**17, 2**19)
-"""In one, two and more dimensions. In the first two the draws lie on a lattice."""
+from osmhedge.pricing.solution import Solution
 
 
 def refined(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"], trades: Iterable[int]) -> Pricer:
@@ -31,12 +26,12 @@ def refined(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"], trades: 
     valuations, evidence = list(pricer.valuations), list(pricer.evidence)
     for j in trades if evidence else ():
         solution = valuations[j]
-        if not isinstance(solution, Solution) or not solution.linear:
+        if not isinstance(solution, Solution) or not solution.networks.linear:
             continue
         is_eve = dates.within(solution.terms.ex_dates, t, t + dates.EVE)
         if t < solution.terms.maturity - dates.TOLERANCE and not is_eve:
-            own = state[:, list(solution.terms.factors)]
-            valuations[j], evidence[j] = _refined(solution, evidence[j], t, own)
+            factors = state[:, list(solution.terms.factors)]
+            valuations[j], evidence[j] = _refined(solution, evidence[j], t, factors)
     return Pricer(pricer.book, pricer.market, valuations, evidence, str(pricer.device))
 
 
@@ -50,23 +45,21 @@ def _refined(solution: Solution, evidence: Evidence, t: float, state: Tensor) ->
         time = t
     terms = replace(terms, events=grid[1:]) if terms.american else terms
     problem = Problem(
-        terms, solution.model, Discounting(solution.model.market), grid, seed=0, given_space=solution.space
+        terms, solution.model, Discounting(solution.model.market), grid, seed=0, given_space=space
     )
-    # Today's state has been sharpened already, with more paths.
-    is_done = t <= dates.TOLERANCE and torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9)
-    point, like = space.points(state)[0], state if space.size == 1 else state.float()
-    walk, evaluations = (
-        walk_of(problem, solution.at, time, terms.status),
-        _EVALUATIONS[min(len(point), 3) - 1],
+    uncorrected, point = replace(solution, correction=None), space.points(state)[0]
+    like = state.to(problem.tuning.precision)
+    correction, doubt = correction_at(
+        uncorrected, problem, time, point, problem.tuning.ticket_evaluations, like
     )
-    found = sharpen(solution.sharpened(None), walk, point, evaluations, like)
-    if not is_done:
-        solution = solution.sharpened(Sharpening(found.correction, point, terms.maturity, math.inf))
+    # Today's state has been corrected already, with more paths.
+    if t > dates.TOLERANCE or not torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9):
+        solution = replace(solution, correction=correction)
 
     greeks, (_, least_delta, least_gamma) = solution.continuation(t, state), problem.floors.tolist()
     assets = len(solution.model.market.assets)
-    delta = space.lift(found.doubt.up_to(1), state).delta[0, :assets].norm()
-    bend = PathGreeks(found.doubt.price, 0 * found.doubt.delta, found.doubt.gamma)
+    delta = space.lift(doubt.up_to(1), state).delta[0, :assets].norm()
+    bend = PathGreeks(doubt.price, 0 * doubt.delta, doubt.gamma)
     gamma = space.lift(bend, state).gamma[0, :assets, :assets].norm()
     return solution, replace(
         evidence,

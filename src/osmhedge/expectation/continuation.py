@@ -1,7 +1,7 @@
-"""A product, and its networks at one date, as functions of a space's points."""
+"""A product, and its networks at one date, as functions of a state space's points."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import torch
@@ -12,7 +12,8 @@ from osmhedge.contracts.events import Flags, Outcome, Settlement, Statuses, sett
 from osmhedge.contracts.payoffs import Payoff
 from osmhedge.contracts.product import Product, statuses_like
 from osmhedge.contracts.terms import Terms
-from osmhedge.expectation.step_greeks import ValueFunction
+from osmhedge.expectation.estimators import ValueFunction
+from osmhedge.expectation.lifecycle import Policy
 from osmhedge.inputs import dates
 from osmhedge.markets.state_space import StateSpace
 from osmhedge.networks.exercise_premium import ExercisePremium
@@ -24,11 +25,12 @@ class Continuation:
     """The value at one date of a trade that goes on."""
 
     by_status: Callable[[int], ValueFunction]
-    """The value of waiting for the next date."""
+    """For each status, the value of waiting for the next date."""
     statuses: int = 1
     premium: ExercisePremium | None = None
     """What an American's right to exercise before then adds, in `holder_status`."""
     forward: ValueFunction | None = None
+    """The payoff without its floor, which the premium needs."""
     holder_status: int = 0
     shared: DateNetworks | None = None
     """The networks, if statuses share them."""
@@ -43,15 +45,15 @@ class Continuation:
         if self.shared is not None and not points.requires_grad:
             return self.table(points, status[:, None])[:, 0]
         values = torch.zeros_like(points[:, 0])
-        for own in status.unique().tolist():
-            rows = (status == own).nonzero()[:, 0]
-            values = values.index_copy(0, rows, self.by_status(own)(points[rows]))
+        for one in status.unique().tolist():
+            rows = (status == one).nonzero()[:, 0]
+            values = values.index_copy(0, rows, self.by_status(one)(points[rows]))
         return values
 
-    def table(self, points: Tensor, status: Int[Tensor, "path own"]) -> Float[Tensor, "path own"]:
+    def table(self, points: Tensor, status: Int[Tensor, "path status"]) -> Float[Tensor, "path status"]:
         """The value at each point in several statuses, without a gradient."""
         if self.shared is None:
-            return torch.stack([self(points, own) for own in status.unbind(1)], 1)
+            return torch.stack([self(points, column) for column in status.unbind(1)], 1)
         leaders, values = status.new_tensor(self.shared.leaders)[status], points.new_zeros(status.shape)
         for leader in sorted(set(self.shared.leaders)):
             shared, rows = self.shared.group(leader), (leaders == leader).any(1).nonzero()[:, 0]
@@ -62,6 +64,7 @@ class Continuation:
         return values
 
     def added(self, points: Tensor, waiting: Tensor, status: Statuses | int = 0) -> Tensor:
+        """An American's premium, given the value of waiting."""
         if self.premium is None or self.forward is None:
             return torch.zeros_like(waiting)
         added = self.premium.price(waiting - self.forward(points), self.premium.carry(self.forward, points))
@@ -69,11 +72,13 @@ class Continuation:
 
 
 Continuations = Callable[[float], Continuation | None]
-"""At each grid date, and None at maturity."""
+"""It gives the continuation at each date of the grid, and None at maturity."""
 
 
 @dataclass(frozen=True)
 class ProductInSpace:
+    """A product whose rules take the points of a state space, and not the risk factors."""
+
     terms: Terms
     space: StateSpace
 
@@ -100,42 +105,52 @@ class ProductInSpace:
     def payoff(self) -> ValueFunction:
         return self._function(self.terms.payoff)
 
-    def outcome(self, t: float, points: Tensor, status: Statuses, touched: Flags | None = None) -> Outcome:
-        """Of any event at `t`, and of any touch of the barrier on the way there."""
+    def arrival(
+        self, t: float, points: Tensor, status: Statuses, touched: Flags | None = None
+    ) -> tuple[Tensor, Outcome]:
+        """Given the end of a step to `t`: the points after any drop, and all that happens to the trade."""
+        after = self.space.drop(t, points)
+        if touched is None and (barrier := self.terms.product.barrier) is not None and barrier.watches(t):
+            touched = torch.zeros_like(status, dtype=torch.bool)
+        outcome = self._outcome(t, after, status, touched)
+        if self.terms.american and after is not points:
+            outcome = outcome.or_sooner(self._outcome(t - dates.EVE, points, status, touched))
+        return after, outcome
+
+    def policy(self, continuation: Continuations, valued_from: float = 0.0) -> Policy:
+        """The policy of these networks. Before `valued_from`, going on is valued only for a choice."""
+
+        def policy(t: float, points: Tensor, status: Statuses, touched: Flags | None) -> Settlement:
+            (points, outcome), held = self.arrival(t, points, status, touched), continuation(t)
+            if held is None or (outcome.choice is None and t < valued_from):
+                return settle(outcome, torch.zeros_like(points[:, 0]))
+            waiting = held.waiting(points, following := outcome.following(status))
+            if held.premium is None:
+                return settle(outcome, waiting)
+            premium = held.added(points, waiting, following)
+            return replace(settle(outcome, waiting + premium), premium=premium)
+
+        return policy
+
+    def value(self, t: float, held: Continuation | None, status: Statuses | int = 0) -> ValueFunction:
+        """The trade's value at the end of a step to `t`, before any drop and any event there."""
+        policy = self.policy(lambda _: held)
+        return lambda x: (
+            policy(t, x, statuses_like(x, status) if isinstance(status, int) else status, None).value
+        )
+
+    def price_today(self, continuation: Continuations, device: torch.device) -> float:
+        """The networks' price, without any correction."""
+        return float(
+            self.value(0.0, continuation(0.0), self.terms.status)(self.space.origin.to(device)[None])
+        )
+
+    def _outcome(self, t: float, points: Tensor, status: Statuses, touched: Flags | None) -> Outcome:
         if touched is None and not self.terms.has_event(t):
             return Outcome()
         if self._shortcut is not None:
             return self._shortcut.outcome(t, points, status)
         return self.terms.product.outcome(t, self.space.states(points), status, touched)
-
-    def arrival(
-        self, t: float, points: Tensor, status: Statuses, touched: Flags | None = None
-    ) -> tuple[Tensor, Outcome]:
-        """From the end of a step: the points after any drop at `t`, and all that happens then."""
-        after = self.space.drop(t, points)
-        if touched is None and (barrier := self.terms.product.barrier) is not None and barrier.watches(t):
-            touched = torch.zeros_like(status, dtype=torch.bool)
-        outcome = self.outcome(t, after, status, touched)
-        if self.terms.american and after is not points:
-            outcome = outcome.or_sooner(self.outcome(t - dates.EVE, points, status, touched))
-        return after, outcome
-
-    def settled(
-        self, points: Tensor, status: Statuses, outcome: Outcome, held: Continuation | None
-    ) -> Settlement:
-        if held is None:
-            return settle(outcome, torch.zeros_like(points[:, 0]))
-        return settle(outcome, held(points, outcome.following(status)))
-
-    def value(self, t: float, held: Continuation | None, status: Statuses | int = 0) -> ValueFunction:
-        """The value at the end of a step to `t`."""
-
-        def value(points: Tensor) -> Tensor:
-            own = statuses_like(points, status) if isinstance(status, int) else status
-            points, outcome = self.arrival(t, points, own)
-            return self.settled(points, own, outcome, held).value
-
-        return value
 
     @cached_property
     def _is_reduced(self) -> bool:
@@ -143,6 +158,7 @@ class ProductInSpace:
 
     @cached_property
     def _shortcut(self) -> Product | None:
+        """The product as a function of a reduced space's points, which spares computing all the spots."""
         return self.terms.product.along_directions() if self._is_reduced else None
 
     def _function(self, payoff: Payoff) -> ValueFunction:

@@ -1,6 +1,6 @@
-"""Rows of steps to a later date, and expectations over them by Gaussian quadrature.
+"""The steps of many options on one index each, and expectations over them by Gaussian quadrature.
 
-A rule's panels end wherever the later value has a kink, so its labels have no noise.
+The quadrature's panels end wherever the later value has a kink, so its labels have no noise.
 """
 
 import math
@@ -12,61 +12,59 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts.events import Choice, Outcome, Party, settle
+from osmhedge.contracts.events import Choice, Outcome, Party, Settlement, settle
 from osmhedge.markets.carry import LEAST_SPOT
-from osmhedge.networks.one_index import ByPoint, Column, Networks
+from osmhedge.networks.one_index import ByPoint, Column, IndexNetworks, Premiums
 
 _REACH, _PANELS = 6.0, 5
-"""In deviations of the step."""
+"""The quadrature reaches this many deviations to each side, in this many even panels."""
 _SEARCHED, _SUBDIVISIONS = 64, 16
+"""A kink is looked for among this many even points, and its cell is then twice divided in this many."""
 _FAINT = 1e-7
 """A kink is ignored if the slope changes by less than this share of the strike."""
 
 
 @dataclass(frozen=True)
 class Arrival:
-    """At the end of a step."""
+    """The values at the end of a step."""
 
     waiting: ByPoint
     amount: ByPoint
     """What exercise pays, or 0 where it is not open."""
     held: ByPoint
+    """The value of going on, which is that of waiting and any premium."""
 
     @cached_property
-    def _settled(self) -> tuple[Tensor, Tensor]:
+    def settlement(self) -> Settlement:
+        """Its tensors are flat."""
         amount = self.amount.flatten()
-        settled = settle(Outcome(choice=Choice(Party.HOLDER, amount, amount > 0)), self.held.flatten())
-        assert settled.chosen is not None
-        return settled.value.view_as(self.held), settled.chosen.view_as(self.held)
+        return settle(Outcome(choice=Choice(Party.HOLDER, amount, amount > 0)), self.held.flatten())
 
-    @property
+    @cached_property
     def value(self) -> ByPoint:
-        return self._settled[0]
-
-    @property
-    def chosen(self) -> Tensor:
-        return self._settled[1]
+        return self.settlement.value.view_as(self.held)
 
 
 @dataclass(frozen=True)
-class Steps:
+class IndexSteps:
     constant: Column
     slope: Column
     """The payoff is (`constant` + `slope` · level)⁺."""
     mean: Column
     deviation: Column
+    """The mean and the deviation are those of the log-return's move."""
     later_deviation: Column
-    """Of the later date's own step: its value is no sharper."""
+    """The deviation of the later date's own step. Its value is no sharper than that."""
     discount: Column
     kept: Column
     cash: Column
     """At the end, the level drops to `kept` · level - `cash`."""
     has_event: Column
     american: Column
-    later: Networks
+    later: IndexNetworks
     has_drops: bool
     has_premiums: bool
-    """Whether any row may have."""
+    """The last two say whether any row has a drop, or a premium."""
 
     def dropped(self, levels: Tensor) -> Tensor:
         if not self.has_drops:
@@ -77,8 +75,14 @@ class Steps:
     def undropped(self, levels: Tensor) -> Tensor:
         return (levels + self.cash) / self.kept
 
+    def value(self, premiums: Premiums, waiting: ByPoint, levels: ByPoint) -> ByPoint:
+        """The value at the steps' start, given that of waiting. An American has a premium, or its payoff."""
+        index = self.slope * levels
+        held = waiting + premiums.price(waiting, self.constant, index)
+        return held.maximum(self.constant + index).where(self.american > 0, held)
+
     def arrival(self, levels: ByPoint) -> Arrival:
-        """From the levels before any drop."""
+        """The values at the step's end, given the levels before any drop."""
         after = self.dropped(levels)
         index, waiting = self.slope * after, self.later.price(after)
         held = waiting
@@ -114,18 +118,15 @@ class Steps:
         return torch.cat([edges, ruin.where(ruin > low, torch.nan)], 1)
 
     def _margins(self, points: Tensor) -> Tensor:
-        """Above 0 where the holder exercises."""
+        """What exercise gains over going on."""
         arrival = self.arrival(points.exp())
         return arrival.amount - arrival.held.relu()
 
-    def rule(self, points: ByPoint, kinks: Tensor, nodes: int) -> "Rule":
-        """With `nodes` in each panel. Units much sharper than the step end panels too."""
+    def panels(self, points: ByPoint, kinks: Tensor, nodes: int) -> "Panels":
+        """The quadrature from each point, with `nodes` a panel. Kinks and very sharp units end panels."""
         levels, widths = (x[:, 1::3] for x in self.later.knots)
-        sharp = (
-            self.undropped(levels)
-            .log()
-            .where(widths.maximum(self.later_deviation) < self.deviation / 2, torch.nan)
-        )
+        is_sharp = widths.maximum(self.later_deviation) < self.deviation / 2
+        sharp = self.undropped(levels).log().where(is_sharp, torch.nan)
         centres, deviation = (points + self.mean)[:, :, None], self.deviation[:, :, None]
         extra = (torch.cat([kinks, sharp], 1)[:, None] - centres) / deviation
         extra = extra.where(extra.abs() < _REACH, _REACH)
@@ -140,12 +141,12 @@ class Steps:
         shocks = torch.cat([edges[..., :1], inner, edges[..., -1:]], 2)
         weights = torch.nn.functional.pad((lengths * weights).flatten(2), (1, 1))
         weights *= (shocks * shocks).mul_(-0.5).exp_()
-        return Rule(self, points.exp(), shocks, weights, torch.addcmul(centres, deviation, shocks).exp_())
+        return Panels(self, points.exp(), shocks, weights, torch.addcmul(centres, deviation, shocks).exp_())
 
 
 @dataclass(frozen=True)
-class Rule:
-    steps: Steps
+class Panels:
+    steps: IndexSteps
     levels: ByPoint
     shocks: Float[Tensor, "row point node"]
     weights: Float[Tensor, "row point node"]
@@ -162,7 +163,7 @@ class Rule:
         return (rest.sum(2) + base + chord * self.levels) * self.steps.discount
 
     def jets(self, values: Tensor) -> Float[Tensor, "3 row point"]:
-        """`mean`, and by likelihood ratios its two derivatives in the level."""
+        """The discounted expectation and, by likelihood ratios, its two derivatives in the level."""
         (base, chord, rest), levels, deviation = self._parts(values), self.levels, self.steps.deviation
         mean, first, second = rest.sum(2), rest.mul_(self.shocks).sum(2), rest.mul_(self.shocks).sum(2)
         slope = first / deviation

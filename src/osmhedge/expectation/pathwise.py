@@ -1,169 +1,131 @@
-"""One-step Malliavin labels: what price, delta and gamma at one date must average to."""
+"""The rules for a value whose jumps, if it has any, lie at no known level."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.expectation import step_greeks as quadrature
-from osmhedge.expectation.problem import Problem
-from osmhedge.expectation.step_greeks import ValueFunction
-from osmhedge.markets.drivers import Period
-from osmhedge.markets.state_space import Moves
-from osmhedge.numerics import draws
+from osmhedge.contracts.events import Statuses
+from osmhedge.expectation.estimators import ValueFunction
+from osmhedge.expectation.rule import APART, Labels, Rule
 from osmhedge.numerics.draws import CHUNK, Shocks
 from osmhedge.numerics.greeks import PathGreeks, gradient
 
-_NODES = 48
-APART = 0.2
-"""The share of a step's move, to each side, over which a slope's change labels gamma."""
-
-
-def curved_one_in(size: int) -> int:
-    """One in this many points has a row for gamma, in a space of this size."""
-    return 1 if size == 1 else 4
-
 
 @dataclass(frozen=True)
-class Labels:
-    """Unbiased samples of V, of direction · ∇V, and of direction · ∇²V move, at some points."""
+class Pathwise(Rule):
+    """The paper's labels: the later value, and its gradient pulled back through the step."""
 
-    price: Float[Tensor, "*output path"]
-    slope: Float[Tensor, "*output path"]
-    curvature: Float[Tensor, "*output _path"]
-    """Empty across a jump, in more than one dimension."""
-    move: Float[Tensor, "path coordinate"]
-
-
-@dataclass(frozen=True)
-class Step:
-    """From one date to a later one, at which the value is known."""
-
-    problem: Problem
-    time: float
-    end: float
-    value: ValueFunction
     jumps: bool = False
-    """Whether that value is discontinuous."""
+    """Whether the later value is discontinuous."""
     explicit: float = 0.0
-    """1 - ϑ_y: the weight of the later date's driver in the price label."""
+    """1 - ϑ_y, the weight of the later date's driver in the label of the price."""
 
-    @property
-    def period(self) -> Period:
-        return self.time, self.end
+    def mean(self, points: Tensor, status: Statuses, pairs: int, generator: torch.Generator) -> Tensor:
+        means = torch.zeros_like(points[:, 0])
+        for one in status.unique().tolist():
+            means[status == one] = self.step.sampled(self.value(one), points[status == one], pairs, generator)
+        return means
 
-    @property
-    def dt(self) -> float:
-        return self.end - self.time
-
-    @property
-    def moves(self) -> Moves:
-        return self.problem.space.over(self.time, self.end)
-
-    @property
-    def discount(self) -> float:
-        return self.problem.model.discount(self.time, self.end)
-
-    def shocks(self, count: int, pairs: int, generator: torch.Generator, like: Tensor) -> Shocks:
-        space, total = self.problem.space, self.problem.space.shocks(self.time, self.end)
-        size = space.size if space.steps_far else total
-        return draws.spread_over_legs(size, total, count, pairs, generator, like)
-
-    def following(self, points: Tensor, shocks: Tensor) -> Float[Tensor, "path draw coordinate"]:
-        return self.problem.space.step(points[:, None, :], self.time, self.end, shocks)
-
-    def outcomes(self, following: Tensor) -> Float[Tensor, "path draw"]:
-        """The discounted later values."""
-        values = self.value(following.flatten(0, 1)).unflatten(0, following.shape[:2])
-        return values * self.discount
-
-    def mean(self, points: Tensor, shocks: Shocks) -> Float[Tensor, " path"]:
-        return (self.outcomes(self.following(points, shocks.values)) * shocks.weights).mean(1)
-
-    def expectation(self, points: Tensor, pairs: int, generator: torch.Generator) -> Float[Tensor, " path"]:
-        parts = points.split(max(1, CHUNK // (2 * pairs)))
-        return torch.cat([self.mean(part, self.shocks(len(part), pairs, generator, part)) for part in parts])
-
-    def labels(self, points: Tensor, directions: Tensor, pairs: int, generator: torch.Generator) -> Labels:
-        """Labels from `pairs` antithetic steps out of each point, in the points' precision."""
-        if self.problem.space.takes_quadrature(*self.period) and not self.explicit:
-            return self._labels_on_a_line(points.double(), directions.double(), pairs)
-        size = max(1, CHUNK // (2 * pairs))
-        parts = [
-            self._labels(part, direction, self.shocks(len(part), pairs, generator, part))
-            for part, direction in zip(points.split(size), directions.split(size), strict=True)
+    def labels(
+        self,
+        points: Tensor,
+        statuses: Sequence[int],
+        directions: Tensor,
+        pairs: int,
+        generator: torch.Generator,
+    ) -> Labels:
+        state = generator.get_state()
+        each = [
+            self._of(self.value(x), points, directions, pairs, generator.set_state(state)) for x in statuses
         ]
+        price, slope, curvature = zip(*((x.price, x.slope, x.curvature) for x in each), strict=True)
+        return Labels(torch.stack(price), torch.stack(slope), torch.stack(curvature), each[0].move)
+
+    def _of(
+        self, value: ValueFunction, points: Tensor, directions: Tensor, pairs: int, generator: torch.Generator
+    ) -> Labels:
+        """The labels of one status, in the points' precision."""
+        space, size = self.step.space, max(1, CHUNK // (2 * pairs))
+        shocks = partial(self.step.shocks, pairs=pairs, generator=generator, like=points)
+        chunks = zip(points.split(size), directions.split(size), strict=True)
+        parts = [self._on_shocks(value, x, d, shocks(len(x))) for x, d in chunks]
         labels = Labels(*(torch.cat([getattr(x, field.name) for x in parts]) for field in fields(Labels)))
-        if self.problem.space.is_exact or not self.problem.space.steps_far or self.jumps:
+        if space.is_exact or not space.steps_far or self.jumps:
             return labels
         # Where the vol varies with the spots, the later gamma's mean is not today's.
-        count, move = len(points) // curved_one_in(points.shape[1]), labels.move
-        rows = zip(*(x[:count].split(size // 2 or 1) for x in (points, directions, move)), strict=True)
-        curvature = [self._curvature(x, d, m, self.shocks(len(x), pairs, generator, x)) for x, d, m in rows]
+        count = len(points) // self.problem.tuning.curved_one_in
+        rows = zip(*(x[:count].split(size // 2 or 1) for x in (points, directions, labels.move)), strict=True)
+        curvature = [self._change_of_slope(value, x, d, move, shocks(len(x))) for x, d, move in rows]
         return replace(labels, curvature=torch.cat(curvature))
 
-    def _curvature(self, points: Tensor, directions: Tensor, move: Tensor, shocks: Shocks) -> Tensor:
-        """By a difference of slopes, under common shocks."""
-        twice = Shocks(shocks.values.repeat(2, 1, 1), shocks.weights.repeat(2, 1))
-        apart = torch.cat([points + APART * move, points - APART * move])
-        up, down = PathGreeks.by_autograd(lambda x: self.mean(x, twice), apart, 1).delta.chunk(2)
-        return ((up - down) * directions).sum(1) / (2 * APART)
-
-    def on_a_line(self, points: Tensor, nodes: int = _NODES) -> PathGreeks:
-        """The discounted expectation by quadrature, where the space `takes_quadrature`."""
-        space = self.problem.space
-        shocks = quadrature.line_shocks(space, self.period, nodes, points)
-        return quadrature.expected(space, self.value, points, self.period, shocks, True).scaled(self.discount)
-
-    def _labels_on_a_line(self, points: Tensor, directions: Tensor, pairs: int) -> Labels:
-        greeks, move = self.on_a_line(points, 2 * pairs), min(float(self.moves.deviations), 1)
-        slope, curvature = (
-            greeks.delta[:, 0] * directions[:, 0],
-            greeks.gamma[:, 0, 0] * directions[:, 0] * move,
-        )
-        return Labels(greeks.price, slope, curvature, torch.full_like(points, move))
-
-    def _labels(self, points: Tensor, directions: Tensor, shocks: Shocks) -> Labels:
-        weights = shocks.weights / shocks.weights.shape[1]
+    def _on_shocks(self, value: ValueFunction, points: Tensor, directions: Tensor, shocks: Shocks) -> Labels:
+        step, weights = self.step, shocks.weights / shocks.weights.shape[1]
         with torch.enable_grad():
             start = points.detach().requires_grad_()
-            following = self.following(start, shocks.values)
-            outcomes = self.outcomes(following)
-            gradients = gradient(outcomes, following)
+            ends = step.ends(start, shocks.values)
+            values = step.discounted(value, ends)
+            gradients = gradient(values, ends)
             # Pulling the gradients back through the step applies its Malliavin derivative.
-            (pulled,) = torch.autograd.grad(following, start, gradients * weights[:, :, None])
-        following, outcomes = following.detach(), outcomes.detach()
+            (pulled,) = torch.autograd.grad(ends, start, gradients * weights[:, :, None])
+        ends, values = ends.detach(), values.detach()
         if self.explicit:
-            outcomes = outcomes + self.explicit * self.dt * self._later_excess(following, outcomes, gradients)
-        price = (outcomes * weights).sum(1)
+            values = values + self.explicit * step.years * self._later_driver(ends, values, gradients)
+        price = (values * weights).sum(1)
 
-        # Γ δ is the half-difference of the gradients. The pairs combine into one move along `directions`.
+        # Γ δ is half the difference of the gradients at x ± δ. The pairs combine into one move δ.
         pairs = weights.shape[1] // 2
-        moves = following[:, :pairs] - following[:, pairs:]
-        lean = _dot(moves, directions / self.moves.vols.to(points) ** 2)
+        moves = ends[:, :pairs] - ends[:, pairs:]
+        lean = _dot(moves, directions / step.moves.vols.to(points) ** 2)
         mix = lean * weights[:, :pairs]
         mix = mix / (2 * (mix * lean).sum(1, keepdim=True)).sqrt().clamp(min=1e-30)
         move = (mix[:, None, :] @ moves)[:, 0]
         if self.jumps:
-            return Labels(price, self._difference(points, directions, shocks), price[:0], move)
+            return Labels(
+                price, self._slope_across_a_jump(value, points, directions, shocks), price[:0], move
+            )
         curvature = (mix * _dot(gradients[:, :pairs] - gradients[:, pairs:], directions)).sum(1)
         return Labels(price, (pulled * directions).sum(1), curvature, move)
 
-    def _later_excess(self, following: Tensor, outcomes: Tensor, gradients: Tensor) -> Tensor:
-        discount = self.discount
-        greeks = PathGreeks.of(outcomes.flatten() / discount, gradients.flatten(0, 1) / discount)
-        excess = self.problem.excess(self.end, self.period, following.flatten(0, 1), greeks)
-        return discount * excess.view_as(outcomes)
+    def _later_driver(self, ends: Tensor, values: Tensor, gradients: Tensor) -> Tensor:
+        """The driver's part beyond discounting at the step's end, discounted."""
+        step, discount = self.step, self.step.discount
+        greeks = PathGreeks.of(values.flatten() / discount, gradients.flatten(0, 1) / discount)
+        return discount * self.problem.excess(step.end, step.period, ends.flatten(0, 1), greeks).view_as(
+            values
+        )
 
-    def _difference(self, points: Tensor, directions: Tensor, shocks: Shocks) -> Tensor:
-        """The slope across a jump, which pathwise gradients miss, by a difference under common shocks."""
-        deviations = self.moves.deviations.to(points)
-        # In standard deviations of the step. Where the draws are no lattice, noise outweighs the bias.
-        half_width = 0.1 if points.shape[1] <= 2 else 0.3
-        bump = half_width / (directions / deviations).square().mean(1).sqrt()
-        up, down = (self.mean(points + sign * bump[:, None] * directions, shocks) for sign in (1, -1))
+    def _slope_across_a_jump(
+        self, value: ValueFunction, points: Tensor, directions: Tensor, shocks: Shocks
+    ) -> Tensor:
+        """A difference under common shocks, as gradients along paths miss a jump."""
+        deviations = self.step.moves.deviations.to(points)
+        bump = self.problem.tuning.jump_bump / (directions / deviations).square().mean(1).sqrt()
+        up, down = (self.step.mean(value, points + x * bump[:, None] * directions, shocks) for x in (1, -1))
         return (up - down) / (2 * bump)
+
+    def _change_of_slope(
+        self, value: ValueFunction, points: Tensor, directions: Tensor, move: Tensor, shocks: Shocks
+    ) -> Tensor:
+        """The label of gamma as a difference of two labels of delta, under common shocks."""
+        apart, twice = torch.cat([points + APART * move, points - APART * move]), shocks.repeated(2)
+        up, down = PathGreeks.by_autograd(lambda x: self.step.mean(value, x, twice), apart, 1).delta.chunk(2)
+        return ((up - down) * directions).sum(1) / (2 * APART)
+
+
+class Quadrature(Pathwise):
+    """The rule for a step that takes one shock: an even grid, with likelihood ratios for delta and gamma."""
+
+    def _of(
+        self, value: ValueFunction, points: Tensor, directions: Tensor, pairs: int, generator: torch.Generator
+    ) -> Labels:
+        points, direction = points.double(), directions.double()[:, 0]
+        greeks = self.step.greeks(value, points, self.step.nodes(2 * pairs, points))
+        move = min(float(self.step.moves.deviations), 1)
+        slope, curvature = greeks.delta[:, 0] * direction, greeks.gamma[:, 0, 0] * direction * move
+        return Labels(greeks.price, slope, curvature, torch.full_like(points, move))
 
 
 def _dot(vectors: Tensor, direction: Tensor) -> Tensor:

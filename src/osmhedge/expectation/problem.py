@@ -11,6 +11,7 @@ from torch import Tensor
 from osmhedge.contracts.terms import Terms
 from osmhedge.expectation.continuation import ProductInSpace
 from osmhedge.expectation.states import scatter
+from osmhedge.expectation.tuning import Tuning, tuning_of
 from osmhedge.expectation.watch import Watch
 from osmhedge.inputs import dates
 from osmhedge.markets.carry import RUINED
@@ -32,12 +33,13 @@ class Problem:
     model: MarketModel
     driver: Driver
     grid: tuple[float, ...]
+    """The dates of the scheme, from 0 to the maturity. They include every event."""
     seed: int
-    """Derived from the run's seed and the trade's terms."""
+    """It is derived from the run's seed and the trade's terms."""
     whole_market: bool = False
     """Whether the networks read all the market's factors."""
     given_space: StateSpace | None = None
-    """The space of networks that exist, or that a solver insists on. Else the smallest is found."""
+    """The state space of existing networks, or one that a solver insists on. Else the smallest is found."""
     states: Mapping[str, Tensor] = field(default_factory=dict, compare=False, repr=False)
     """What `Solver.states` gave, if it was asked before training."""
 
@@ -56,18 +58,21 @@ class Problem:
 
     @cached_property
     def payoff_directions(self) -> Tensor | None:
+        """The combinations of log-spots that the payoff depends on, if they are fewer than its assets."""
         payoff = self.terms.payoff
         return payoff.directions(lambda: self.probe) if self.given_space is None and payoff.size > 1 else None
 
     @cached_property
     def directions(self) -> Tensor | None:
         """The combinations of log-spots that the value depends on, if they are fewer than the assets."""
-        own, size, assets = self.payoff_directions, self.terms.payoff.size, len(self.model.market.assets)
+        rows, size, assets = self.payoff_directions, self.terms.payoff.size, len(self.model.market.assets)
         if not self.model.reduces:
             return None
-        if self.given_space or not self.driver.reads_all_factors or (own is None and size == assets):
-            return own
-        padded = torch.nn.functional.pad(torch.eye(size).double() if own is None else own, (0, assets - size))
+        if self.given_space or not self.driver.reads_all_factors or (rows is None and size == assets):
+            return rows
+        padded = torch.nn.functional.pad(
+            torch.eye(size).double() if rows is None else rows, (0, assets - size)
+        )
         return padded if self._driver_keeps_to(self.model.space(padded)) else None
 
     def _driver_keeps_to(self, space: StateSpace) -> bool:
@@ -90,6 +95,10 @@ class Problem:
     def space(self) -> StateSpace:
         return self.given_space or self.model.space(self.directions)
 
+    @cached_property
+    def tuning(self) -> Tuning:
+        return tuning_of(self.space)
+
     @property
     def steps_far(self) -> bool:
         """Whether one step of any length gives the value, with no need of the dates between."""
@@ -97,6 +106,7 @@ class Problem:
 
     @cached_property
     def jumps(self) -> bool:
+        """Whether the value is discontinuous on any date."""
         return self.terms.product.has_levels or self.terms.payoff.jumps(self.probe)
 
     def jumps_at(self, t: float) -> bool:
@@ -107,7 +117,7 @@ class Problem:
 
     @cached_property
     def groups(self) -> Sequence[Sequence[int]]:
-        """The statuses that share networks. Under a driver, values do not mix."""
+        """The statuses that share networks. Under a non-linear driver each status has its own."""
         groups = self.terms.product.status_groups()
         return groups if self.driver.linear else [[status] for group in groups for status in group]
 
@@ -154,6 +164,6 @@ class Problem:
         return NEGLIGIBLE * at_the_money.clamp(min=1e-30)
 
     def excess(self, t: float, period: Period, points: Tensor, greeks: PathGreeks) -> Tensor:
-        """The driver's part beyond discounting, for a quote in the space's coordinates."""
+        """The driver's part beyond discounting, given the Greeks in the coordinates."""
         states = self.space.states(points)
         return self.driver.excess(t, period, states, self.space.lift(greeks, states), self.terms.factors)

@@ -1,10 +1,11 @@
-"""The states on which networks are trained and tested."""
+"""The states on which networks are trained and tested, as points of a state space."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from osmhedge.expectation.tuning import tuning_of
 from osmhedge.markets.carry import LEAST_SPOT
 from osmhedge.markets.state_space import StateSpace
 from osmhedge.numerics import draws
@@ -12,9 +13,7 @@ from osmhedge.numerics import draws
 STRESS = 1.15
 """The largest log-return at which values should hold: a little over a factor of 3, either way."""
 FURTHEST = 1.15 * STRESS
-"""Training reaches further, as a fit is worst at its edge."""
-_RUINED_ONE_IN = (10, 40)
-"""In one dimension, and in more."""
+"""The largest log-return of a stressed training state. It exceeds `STRESS`, as a fit is worst at its edge."""
 
 
 def ordinary(space: StateSpace, t: float, count: int, generator: torch.Generator, like: Tensor) -> Tensor:
@@ -27,38 +26,36 @@ def ordinary(space: StateSpace, t: float, count: int, generator: torch.Generator
 def scatter(
     space: StateSpace, t: float, maturity: float, count: int, generator: torch.Generator, like: Tensor
 ) -> Tensor:
-    """Training points for time `t`.
+    """The (count, coordinate) training points for time `t`.
 
     They mix the risk-neutral and the real-world marginals, widened, from a spread of starting points, so
     that the networks hold along the backtest's paths and when the spots move today. Some are then stressed.
     """
-    size = space.size
+    size, tuning = space.size, tuning_of(space)
     uniform = draws.uniforms(1, count, 2 * size + 6, generator, like)[0]
     shock, offset = draws.gaussian(uniform[:, :size]), draws.gaussian(uniform[:, size + 6 :])
-    widening, reach, realism, together, crisis, level = ((uniform[:, size : size + 6] + 1) / 2)[
-        :, :, None
-    ].unbind(1)
+    widening, reach, realism, together, crisis, level = ((uniform[:, size : size + 6] + 1) / 2).split(1, 1)
     # Half of the starting points move as the market does, and half with each asset on its own.
-    offset = torch.where(
-        together < 0.5, offset @ space.over(0.0, maturity).correlation_root.T.to(like), offset
+    correlated = offset @ space.over(0.0, maturity).correlation_root.T.to(like)
+    start = space.origin.to(like) + reach**2 * space.spread(maturity).to(like) * correlated.where(
+        together < 0.5, offset
     )
-    spread = space.spread(maturity).to(like)
-    start = space.origin.to(like) + reach**2 * spread * offset
     shock = (1 + widening**3 * (0.3 + 0.7 / math.sqrt(size))) * shock
     points = space.scatter(t, start, shock, realism.round())
 
-    # In a crisis the market moves as a whole; in some, one asset goes its own way, and in some all do.
+    # In half of the crises the market moves as a whole. In the others one asset goes its own way, or all do.
     alone, apart, kind, memory = torch.rand(4, count, 1, generator=generator).to(like)
-    far = FURTHEST
-    if size == 1:  # There is no other asset to move against, and there are points to spare for far paths.
-        kind, shock = 0 * kind, 2 * shock
-    stressed = at_level(space, points, far * (2 * level - 1) * torch.where(kind < 0.5, 1, memory))
-    stressed = one_apart(space, stressed, far * (2 * alone - 1) * ((kind >= 0.5) & (kind < 0.8)), generator)
-    stressed = all_apart(space, stressed, far * apart * (kind >= 0.8), generator)
+    kind = kind * (not tuning.is_1d)
+    stressed = at_level(space, points, FURTHEST * (2 * level - 1) * torch.where(kind < 0.5, 1, memory))
+    stressed = one_apart(
+        space, stressed, FURTHEST * (2 * alone - 1) * ((kind >= 0.5) & (kind < 0.8)), generator
+    )
+    stressed = all_apart(space, stressed, FURTHEST * apart * (kind >= 0.8), generator)
     # Paths go on from a stressed state under the vol that holds there, which may be far higher than today's.
     stress = stressed - at_level(space, points, 0 * level)
-    stressed = torch.where(memory < 0.3, space.scatter(t, start + stress, shock, realism.round()), stressed)
-    return _with_ruin(space, maturity, torch.where(crisis < (0.35 if size == 1 else 0.15), stressed, points))
+    onward = space.scatter(t, start + stress, tuning.onward_width * shock, realism.round())
+    stressed = onward.where(memory < 0.3, stressed)
+    return _with_ruin(space, maturity, stressed.where(crisis < tuning.stressed_share, points))
 
 
 def _with_ruin(space: StateSpace, maturity: float, points: Tensor) -> Tensor:
@@ -72,11 +69,15 @@ def _with_ruin(space: StateSpace, maturity: float, points: Tensor) -> Tensor:
     at_risk = (cash > lowest / 2).nonzero()[:, 0].to(points.device)
     if not len(at_risk):
         return points
-    rows = torch.arange(0, len(points), _RUINED_ONE_IN[points.shape[1] > 1], device=points.device)
+    rows = torch.arange(0, len(points), tuning_of(space).ruined_one_in, device=points.device)
     spots = ((rows + 0.5) / len(points) * 1.1 - 0.1).to(points) * (2 * cash).clamp(0.1, 0.4).max()
-    return points.index_put(
-        (rows, at_risk[torch.arange(len(rows)) % len(at_risk)]), spots.clamp(min=LEAST_SPOT).log()
-    )
+    assets = at_risk[torch.arange(len(rows)) % len(at_risk)]
+    return points.index_put((rows, assets), spots.clamp(min=LEAST_SPOT).log())
+
+
+def upwards(space: StateSpace) -> Tensor:
+    """The move of the coordinates that raises all the spots, or a reduced space's index, by a factor of e."""
+    return (torch.arange(space.size) < len(space.leverage)).double()
 
 
 def at_level(space: StateSpace, points: Tensor, level: Tensor) -> Tensor:

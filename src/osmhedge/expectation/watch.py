@@ -14,6 +14,8 @@ from osmhedge.contracts.events import Flags
 from osmhedge.contracts.payoffs import Arithmetic, Geometric, Maximum, Minimum
 from osmhedge.contracts.terms import Terms
 from osmhedge.inputs import dates
+from osmhedge.inputs.market import Market
+from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.drivers import Period
 from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.greeks import PathGreeks
@@ -36,6 +38,15 @@ class Watch:
     @classmethod
     def of(cls, terms: Terms, model: MarketModel) -> "Watch | None":
         return None if terms.product.barrier is None else cls(terms.product.barrier, model)
+
+    @classmethod
+    def in_market(cls, terms: Terms, market: Market) -> "Watch | None":
+        """The same from the whole book's market, which builds a model only if there is a barrier."""
+        return (
+            None
+            if terms.product.barrier is None
+            else cls.of(terms, model_of(own_market(market, terms.factors)))
+        )
 
     @property
     def is_bridged_exactly(self) -> bool:
@@ -85,12 +96,6 @@ class Watch:
         """
         start, end = self._bridged(periods, states)
         return (-2 * start.relu() * end.relu()).clamp(min=-30).expm1().neg().prod(2)
-
-    def touches(self, period: Period, before: Tensor, after: Tensor, draws: Tensor) -> Flags:
-        """Where a period with no earlier date of the barrier brings a touch, given uniform `draws`."""
-        if self.barrier.times is None:
-            return self.survival([period], torch.stack([before, after]))[0] <= draws
-        return self.barrier.is_reached(after) & self.barrier.watches(period[1])
 
     def timing(self, periods: Sequence[Period], states: Stops) -> Float[Tensor, "period path"]:
         """The mean share of each period that passes before a touch in it, for the nearest face."""

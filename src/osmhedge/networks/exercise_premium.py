@@ -20,18 +20,22 @@ from torch import Tensor
 from osmhedge import kernels
 from osmhedge.numerics.greeks import PathGreeks
 
-MOST_DRIFT = 1.0
-"""In deviations of a step. The tables hold within it."""
+_MOST_DRIFT = 1.0
+"""The largest |m| for which the tables hold."""
+STEEPNESS = math.sqrt(2 / math.pi)
+"""On the boundary (W - G) / c is -1/2, and it rises this fast for each deviation of the step."""
+NEAR = 0.3
+"""A point counts as on the boundary where that ratio is this close to -1/2."""
 
 
 @dataclass(frozen=True)
 class ExercisePremium:
-    """One date's. The carry is G(x) - exp(-interest) · G(x + shift), in a space's coordinates."""
+    """One date's terms. The carry is G(x) - exp(-interest) · G(x + shift), in the coordinates x."""
 
     years: float
     interest: float
     drift: float
-    """m"""
+    """m, by which the boundary recedes in a step, in its deviations."""
     shift: Float[Tensor, " coordinate"]
 
     def tensor(self) -> Tensor:
@@ -43,8 +47,8 @@ class ExercisePremium:
         return cls(years, interest, drift, tensor[3:])
 
     def stretched(self, factor: float) -> "ExercisePremium":
-        """For a step that is `factor` times as long."""
-        drift = min(max(self.drift * factor**0.5, -MOST_DRIFT), MOST_DRIFT)
+        """The premium of a step that is `factor` times as long."""
+        drift = min(max(self.drift * factor**0.5, -_MOST_DRIFT), _MOST_DRIFT)
         return ExercisePremium(self.years * factor, self.interest * factor, drift, self.shift * factor)
 
     def carry(self, forward: Callable[[Tensor], Tensor], points: Tensor) -> Tensor:
@@ -58,7 +62,7 @@ class ExercisePremium:
     def greeks(
         self, time_value: PathGreeks, carry: PathGreeks, variance: Callable[[Tensor], Tensor]
     ) -> PathGreeks:
-        """`variance` gives that of a year's change of a function, from its gradient."""
+        """c · P with its Greeks, given W - G and c. `variance` turns slopes into a yearly variance."""
         ratio, (start, level, chord, slope, bend, steepness) = self._look_up(time_value.price, carry.price)
         applies = (carry.price > 0).to(ratio)
         level = (level + chord * (ratio - start)) * applies
@@ -78,6 +82,17 @@ class ExercisePremium:
         table = _table(round(self.drift, 4)).to(time_value)
         ratio = (time_value / torch.where(carry > 1e-12, carry, 1e-12)).clamp(table[0, 0], table[0, -1])
         return ratio, table[:, (torch.searchsorted(table[0], ratio.detach(), right=True) - 1).clamp(min=0)]
+
+
+def boundary_drift(drifts: Tensor, distances: Tensor, forwards: Tensor, carries: Tensor) -> Tensor:
+    """m, as the mean over the last axis of its estimates at points near the boundary. It keeps that axis.
+
+    `distances` are (W - G) / c + 1/2. Of two boundaries, that with the larger carry counts more.
+    """
+    weights = (1 - (distances / NEAR).square()).relu() * (forwards > 0) * (carries > 1e-9)
+    weights = weights * (carries / carries.mul(weights > 0).amax(-1, keepdim=True).clamp(min=1e-9)) ** 2
+    total = (weights * drifts.nan_to_num(0).clamp(-_MOST_DRIFT, _MOST_DRIFT)).sum(-1, keepdim=True)
+    return (total / (weights.sum(-1, keepdim=True) + math.ulp(1.0))).round(decimals=4)
 
 
 def looked_up(tables: Float[Tensor, "row 3 node"], time_value: Tensor, carry: Tensor) -> Tensor:

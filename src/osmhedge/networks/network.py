@@ -22,7 +22,7 @@ _NAMES = {kind: name for name, kind in BLOCKS.items()}
 
 
 class _Activation(torch.autograd.Function):
-    """ψ, with a backward pass that reuses Φ."""
+    """The unit ψ(z) = E(z + ξ)⁺ for a standard normal ξ, with a backward pass that reuses its slope Φ(z)."""
 
     @staticmethod
     def forward(ctx: Any, z: Tensor) -> Tensor:
@@ -40,9 +40,9 @@ class _Fused(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, points: Tensor, greeks: Callable[[Tensor], PathGreeks]) -> Tensor:
-        found = greeks(points)
-        ctx.save_for_backward(found.delta)
-        return found.price
+        result = greeks(points)
+        ctx.save_for_backward(result.delta)
+        return result.price
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
@@ -79,9 +79,9 @@ class Network:
             return torch.addmm(outputs[:, -1], terms, outputs[:, :-1].T)
         from osmhedge.kernels.networks import prices
 
-        found = points.new_empty(len(outputs), len(points))
-        prices(*(self._arrays or ())[:-1], outputs.numpy(), points.contiguous().numpy(), found.numpy())
-        return found.T
+        by_output = points.new_empty(len(outputs), len(points))
+        prices(*(self._arrays or ())[:-1], outputs.numpy(), points.contiguous().numpy(), by_output.numpy())
+        return by_output.T
 
     def pricer(self) -> Callable[[Tensor], Tensor]:
         """`price`, for points in any precision and on any device."""
@@ -147,8 +147,8 @@ class Network:
         count, size = points.shape
         parts = [points.new_empty(count, *[size * (n <= order)] * n) for n in range(3)]
         *network, output = self._arrays or ()
-        own, *arrays = (x.numpy() for x in (points.detach().contiguous(), *parts))
-        quotes(*network, output * scale, own, order, *arrays)
+        inputs, *arrays = (x.numpy() for x in (points.detach().contiguous(), *parts))
+        quotes(*network, output * scale, inputs, order, *arrays)
         return PathGreeks(*parts)
 
     def _inputs(self, features: Tensor) -> Tensor:

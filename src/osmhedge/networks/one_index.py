@@ -1,6 +1,10 @@
-"""Rows of networks whose one feature is the level."""
+"""The networks of many options on one index each.
 
-from dataclasses import dataclass, replace
+A row of each tensor is one trade at one date, and nothing passes between rows. A point is the index's
+log-return u, and its level is exp(u).
+"""
+
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -8,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge import kernels
-from osmhedge.networks import exercise_premium as premium
+from osmhedge.networks import exercise_premium
 from osmhedge.networks.features.soft import activations
 
 ByPoint = Float[Tensor, "row point"]
@@ -16,11 +20,12 @@ Column = Float[Tensor, "row 1"]
 Units = Float[Tensor, "row unit"]
 
 OTHER_COLUMNS = 6
+"""A packed row has three columns for each unit, and this many more."""
 
 
 @dataclass(frozen=True)
 class Premiums:
-    """The terms of `pricing.premium.Premium`. All are 0 where there is none."""
+    """The terms of each row's `ExercisePremium`. All are 0 where a row has none."""
 
     years: Column
     interest: Column
@@ -33,21 +38,23 @@ class Premiums:
         )
 
     def carry(self, constant: Tensor, index: Tensor) -> Tensor:
-        """For the forward `constant` + `index`."""
+        """c, the cost over the step of holding the forward `constant` + `index`."""
         return torch.addcmul(
             -constant * (-self.interest).expm1(), index, -(self.shift - self.interest).expm1()
         )
 
     def price(self, waiting: Tensor, constant: Tensor, index: Tensor) -> Tensor:
-        return premium.looked_up(self._tables, waiting - constant - index, self.carry(constant, index))
+        return exercise_premium.looked_up(
+            self._tables, waiting - constant - index, self.carry(constant, index)
+        )
 
     @cached_property
     def _tables(self) -> Tensor:
-        return premium.price_tables(self.drift)
+        return exercise_premium.price_tables(self.drift)
 
 
 @dataclass(frozen=True)
-class Networks:
+class IndexNetworks:
     """price = Σ height · ψ(weight · level + offset) + slope · level + constant"""
 
     weights: Units
@@ -58,26 +65,22 @@ class Networks:
     premiums: Premiums
 
     @classmethod
-    def unpacked(cls, table: Float[Tensor, "row column"]) -> "Networks":
+    def unpacked(cls, table: Float[Tensor, "row column"]) -> "IndexNetworks":
         width = (table.shape[1] - OTHER_COLUMNS) // 3
         weights, offsets, heights, slope, constant, *rest = table.split([width] * 3 + [1] * OTHER_COLUMNS, 1)
         return cls(weights, offsets, heights, slope, constant, Premiums(*rest))
 
     def packed(self) -> Float[Tensor, "row column"]:
-        own = self.premiums
+        premiums = self.premiums
         layers = self.weights, self.offsets, self.heights, self.slope, self.constant
-        return torch.cat([*layers, own.years, own.interest, own.drift, own.shift], 1)
-
-    def with_premiums(self, premiums: Premiums) -> "Networks":
-        return replace(self, premiums=premiums)
+        return torch.cat([*layers, premiums.years, premiums.interest, premiums.drift, premiums.shift], 1)
 
     @cached_property
     def knots(self) -> tuple[Tensor, Tensor]:
         """The level at which each unit bends, and its width as a share of that; 1 if it is unused."""
         is_used = self.weights != 0
-        return (-self.offsets / self.weights).where(is_used, 1.0), (1 / self.offsets.abs()).where(
-            is_used, 1.0
-        )
+        levels, widths = -self.offsets / self.weights, 1 / self.offsets.abs()
+        return levels.where(is_used, 1.0), widths.where(is_used, 1.0)
 
     def price(self, levels: ByPoint) -> ByPoint:
         prices = torch.addcmul(self.constant, self.slope, levels)

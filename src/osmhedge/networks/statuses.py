@@ -16,10 +16,10 @@ class SharedNetwork:
     """The networks of several statuses, whose output layers are mixtures of a few."""
 
     layers: Network
-    """With the first of `outputs`."""
+    """The network of the first of `outputs`."""
     outputs: Float[Tensor, "output column"]
     mixing: Float[Tensor, "status output"]
-    """Zero for a status that has other networks."""
+    """Each status's weights on the outputs. They are zero for a status that has other networks."""
 
     def tensors(self) -> dict[str, Tensor]:
         return self.layers.tensors() | {"outputs": self.outputs, "mixing": self.mixing}
@@ -31,13 +31,13 @@ class SharedNetwork:
     def of(self, status: int) -> Network:
         return replace(self.layers, output=self.mixing[status] @ self.outputs)
 
-    def prices(self, points: Tensor, status: Int[Tensor, "path own"]) -> Float[Tensor, "path own"]:
-        """At each point, in several statuses. Autograd cannot differentiate them."""
+    def prices(self, points: Tensor, status: Int[Tensor, "path status"]) -> Float[Tensor, "path status"]:
+        """The prices at each point, in several statuses. Autograd cannot differentiate them."""
         layers, outputs, mixing = self._like(points.dtype, points.device)
-        found = layers.prices(points, outputs).T
+        by_output = layers.prices(points, outputs).T
         total = points.new_zeros(status.shape)
-        for weights, own in zip(mixing, found, strict=True):
-            total.addcmul_(weights.take(status), own[:, None])
+        for weights, prices in zip(mixing, by_output, strict=True):
+            total.addcmul_(weights.take(status), prices[:, None])
         return total
 
     @cached_property
@@ -54,12 +54,12 @@ class SharedNetwork:
 
 
 class DateNetworks:
-    """The tensors of each group of statuses are named after its first, its leader."""
+    """It reads a date's tensors. Those of each group of statuses are named after its first, its leader."""
 
     def __init__(self, tensors: Mapping[str, Tensor], statuses: int) -> None:
         self.tensors = tensors
         self.leaders: list[int] = tensors["leaders"].tolist() if "leaders" in tensors else [*range(statuses)]
-        self._own: dict[int, Network] = {}
+        self._of_status: dict[int, Network] = {}
         self._shared: dict[int, SharedNetwork] = {}
 
     @staticmethod
@@ -79,13 +79,13 @@ class DateNetworks:
         return "leaders" in self.tensors
 
     def of(self, status: int) -> Network:
-        if status not in self._own:
-            self._own[status] = (
+        if status not in self._of_status:
+            self._of_status[status] = (
                 self.group(self.leaders[status]).of(status)
                 if self.are_shared
                 else Network.from_tensors(self._part(status))
             )
-        return self._own[status]
+        return self._of_status[status]
 
     def group(self, leader: int) -> SharedNetwork:
         if leader not in self._shared:

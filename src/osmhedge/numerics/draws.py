@@ -35,10 +35,14 @@ def gaussian(uniform: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Shocks:
-    """Weighted means over them estimate expectations under N(0, I)."""
+    """Normal draws with weights. Weighted means over them estimate expectations under N(0, I)."""
 
     values: Float[Tensor, "copy draw dimension"]
     weights: Float[Tensor, "copy draw"]
+
+    def repeated(self, times: int) -> "Shocks":
+        """The same shocks for this many sets of points, one after another."""
+        return Shocks(self.values.repeat(times, 1, 1), self.weights.repeat(times, 1))
 
 
 def _lattice(least: int, dimension: int) -> Float[Tensor, "point dimension"]:
@@ -79,7 +83,7 @@ def _cosines(count: int) -> Float[Tensor, "leg wave"]:
 def spread_over_legs(
     size: int, total: int, copies: int, pairs: int, generator: torch.Generator, like: Tensor
 ) -> Shocks:
-    """Shocks for moves of `size` each, turned so that the best spread dimensions drive the whole move."""
+    """`total` shocks for legs of `size` each, turned so that the most even dimensions drive their sum."""
     shocks = antithetic(copies, pairs, size if size <= 2 else total, generator, like)
     if total == size:
         return shocks
@@ -102,12 +106,12 @@ def evenly_spaced(count: int, tilt: float, like: Tensor) -> Shocks:
 
 
 def power_of_two(budget: float, least: int, most: int) -> int:
-    """Sobol points are balanced in powers of two."""
+    """The power of two nearest to `budget`, within limits. Sobol points are balanced in such numbers."""
     return min(max(2 ** round(math.log2(max(budget, 1))), least), most)
 
 
-def choose(odds: Tensor, count: int, generator: torch.Generator) -> Tensor:
-    """`count` distinct indices, drawn in proportion to `odds`, which may all be zero."""
+def choose(odds: Tensor, count: int, generator: torch.Generator, again: bool = False) -> Tensor:
+    """`count` indices, drawn in proportion to `odds`, which may all be zero. They repeat only if `again`."""
     on_cpu = odds.nan_to_num(0, 0, 0).cpu().double()
     on_cpu = on_cpu + 1e-6 * on_cpu.mean() + 1e-200
-    return torch.multinomial(on_cpu, count, generator=generator).to(odds.device)
+    return torch.multinomial(on_cpu, count, again, generator=generator).to(odds.device)

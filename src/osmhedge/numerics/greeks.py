@@ -1,6 +1,6 @@
 """A value with its first two derivatives, at many states."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class PathGreeks:
-    """Price, gradient and Hessian.
+    """The price, its gradient and its Hessian at each of many states.
 
     A function that returns one takes an `order` (0, 1 or 2). Derivatives above that order are not
     computed, and have size zero along their factor axes, so that arithmetic needs no special cases.
@@ -33,6 +33,10 @@ class PathGreeks:
         return cls.of(*(states.new_zeros(len(states), *[states.shape[1]] * n) for n in range(order + 1)))
 
     @classmethod
+    def joined(cls, parts: Sequence["PathGreeks"]) -> "PathGreeks":
+        return cls(*map(torch.cat, zip(*((x.price, x.delta, x.gamma) for x in parts), strict=True)))
+
+    @classmethod
     def by_autograd(cls, function: Callable[[Tensor], Tensor], states: Tensor, order: int) -> "PathGreeks":
         """Differentiate a function that maps each row of `states` to one number."""
         if order == 0:
@@ -47,7 +51,7 @@ class PathGreeks:
         return cls(price.detach(), delta.detach(), gamma)
 
     def where(self, condition: Bool[Tensor, " path"], other: "PathGreeks") -> "PathGreeks":
-        """This quote where `condition` holds, and `other` elsewhere."""
+        """These Greeks where `condition` holds, and `other` elsewhere."""
         return PathGreeks(
             torch.where(condition, self.price, other.price),
             torch.where(condition[:, None], self.delta, other.delta),
@@ -66,11 +70,11 @@ class PathGreeks:
         )
 
     def masked(self, condition: Bool[Tensor, " path"]) -> "PathGreeks":
-        """Zero where `condition` holds."""
+        """These Greeks, but zero where `condition` holds."""
         return self.scaled((~condition).to(self.price))
 
     def scaled(self, factor: Tensor | float) -> "PathGreeks":
-        """Times a constant, which may differ by path."""
+        """These Greeks times a constant, which may differ by path."""
         factor = torch.as_tensor(factor, dtype=self.price.dtype, device=self.price.device).reshape(-1)
         return PathGreeks(
             self.price * factor + 0.0, self.delta * factor[:, None], self.gamma * factor[:, None, None]
@@ -87,7 +91,7 @@ class PathGreeks:
 
 
 def gradient(values: Tensor, states: Tensor, keep_graph: bool = False) -> Tensor:
-    """Of the sum of `values`, which may be a constant."""
+    """The gradient in `states` of the sum of `values`, which need not depend on them."""
     if not values.requires_grad:
         return torch.zeros_like(states)
     return torch.autograd.grad(

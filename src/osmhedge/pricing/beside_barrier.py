@@ -1,53 +1,48 @@
 """The value near a closely watched barrier, and beyond it, where no network of an untouched trade holds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from osmhedge.contracts.barrier import Barrier
 from osmhedge.contracts.events import Flags
-from osmhedge.expectation import step_greeks as quadrature
-from osmhedge.expectation.continuation import ProductInSpace
+from osmhedge.expectation.step import Step
 from osmhedge.expectation.watch import HOPELESS, Watch
 from osmhedge.inputs import dates
-from osmhedge.markets.model import MarketModel
 from osmhedge.numerics import draws
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
+from osmhedge.pricing.dated_networks import DatedNetworks
 
-Networks = Callable[[float, Tensor, int], PathGreeks]
-"""From a time, points and an order."""
-
-_CLEAR, _CERTAIN = 3.5, -4.5
-"""Distances in deviations of the wait for the barrier's next date."""
+_CLEAR = 3.5
+"""A state this many deviations of the wait away from the barrier is not touched on its next date."""
+_CERTAIN = -4.5
+"""A state this many deviations beyond the barrier is surely touched then."""
 _MOST_COORDINATES = 5
-"""In more, a step's own noise would exceed the networks' error."""
+"""In more coordinates, a step's own noise would exceed the networks' error."""
 _SAME_WAIT = 0.15
+"""Two waits for the barrier's next date that differ by less than this share count as the same."""
 _NODES, _PAIRS = 1024, 1024
 
 
 @dataclass(frozen=True)
 class BesideBarrier:
-    product: ProductInSpace
-    model: MarketModel
+    networks: DatedNetworks
+    watch: Watch
+    status: int
     time: float
-    used: Sequence[float]
-    """The dates of the networks that give the value at `time`. There are none in a last step to an event."""
-    networks: Callable[[int], Networks]
-    """By status."""
 
     def mended(self, greeks: PathGreeks, points: Tensor, order: int) -> PathGreeks:
-        """`greeks` is the networks'. States that they cannot value take a step to the barrier's next date."""
-        states = self.product.space.states(points)
+        """`greeks` are the networks'. States that those cannot value step to the barrier's next date."""
+        states, barrier = self.networks.space.states(points), self.watch.barrier
         if not self._wait:
-            lost, near = self._barrier.is_reached(states), None
-        elif not self.used or self._barrier.can_be_escaped(self.time):
+            lost, near = barrier.is_reached(states), None
+        elif not self._dates_used or barrier.can_be_escaped(self.time):
             return greeks
         else:
-            distance = Watch(self._barrier, self.model).distance(self.time, self._wait, states)
+            distance = self.watch.distance(self.time, self._wait, states)
             lost = distance < (_CERTAIN if self._can_step else -HOPELESS)
             near = ~lost & (distance < (-HOPELESS if self._is_in_phase else _CLEAR)) & self._can_step
         if lost.any():
@@ -57,55 +52,59 @@ class BesideBarrier:
         return greeks
 
     def is_unresolved(self, states: Tensor) -> Flags:
-        """Where the value is not that of the barrier as it is watched."""
-        terms, barrier, t = self.product.terms, self._barrier, self.time
-        if not self._wait and not self.used:
-            distance = Watch(barrier, self.model).distance(
-                t, min(x for x in terms.kinks if x > t) - t, states
-            )
+        """Where `mended` cannot give the value of the barrier as it is watched."""
+        t = self.time
+        if not self._wait and not self._dates_used:
+            distance = self.watch.distance(t, self.networks.grid.kink_after(t) - t, states)
             return (distance > 0) & (distance < _CLEAR)
-        if not self._wait or not self.used or self._is_in_phase or self._can_step:
+        if not self._wait or not self._dates_used or self._is_in_phase or self._can_step:
             return torch.zeros_like(states[:, 0], dtype=torch.bool)
-        return Watch(barrier, self.model).distance(t, self._wait, states).abs() < HOPELESS
-
-    @cached_property
-    def _barrier(self) -> Barrier:
-        assert self.product.terms.product.barrier is not None
-        return self.product.terms.product.barrier
+        return self.watch.distance(t, self._wait, states).abs() < HOPELESS
 
     @cached_property
     def _wait(self) -> float:
-        return self._barrier.wait(self.time) or 0.0
+        """The years until the barrier's next date, or 0 if it is continuous."""
+        return self.watch.barrier.wait(self.time) or 0.0
+
+    @cached_property
+    def _dates_used(self) -> Sequence[float]:
+        return self.networks.dates_used(self.time)
+
+    @cached_property
+    def _step(self) -> Step:
+        return Step(self.networks.space, self.time, self.time + self._wait)
 
     @property
     def _is_in_phase(self) -> bool:
-        return all(abs((self._barrier.wait(t) or 0.0) / self._wait - 1) < _SAME_WAIT for t in self.used)
+        """Whether the networks in use were fitted with about the same wait for the barrier's next date."""
+        waits = (self.watch.barrier.wait(t) or 0.0 for t in self._dates_used)
+        return all(abs(wait / self._wait - 1) < _SAME_WAIT for wait in waits)
 
     @property
     def _can_step(self) -> bool:
-        space, period = self.product.space, (self.time, self.time + self._wait)
-        size, is_clear = space.size, not dates.within(self.product.terms.kinks, *period)
-        return is_clear and size <= _MOST_COORDINATES and space.shocks(*period) == size
+        space, period = self.networks.space, self._step.period
+        is_clear = not dates.within(self.networks.grid.kinks, *period)
+        return is_clear and space.size <= _MOST_COORDINATES and space.shocks(*period) == space.size
 
     def _touched(self, t: float, points: Tensor, order: int) -> PathGreeks:
-        barrier, states = self._barrier, self.product.space.states
+        """The value once the barrier is touched."""
+        barrier, space = self.watch.barrier, self.networks.space
         if barrier.after is None:
-            return PathGreeks.by_autograd(lambda x: barrier.paid(states(x)), points, order)
-        return self.networks(barrier.after[self.product.terms.status])(t, points, order)
+            return PathGreeks.by_autograd(lambda x: barrier.paid(space.states(x)), points, order)
+        return self.networks.waiting(t, points, barrier.after[self.status], order)
 
     def _stepped(self, points: Tensor) -> PathGreeks:
-        space, period = self.product.space, (self.time, self.time + self._wait)
-        if space.takes_quadrature(*period):
-            shocks = quadrature.line_shocks(space, period, _NODES, points)
-        else:
-            shocks = draws.antithetic(1, _PAIRS, space.size, stream("beside a barrier"), points)
-        greeks = quadrature.expected(space, self._on_its_date, points, period, shocks, by_values=True)
-        return greeks.scaled(self.model.discount(*period))
+        step = self._step
+        if step.takes_quadrature:
+            return step.greeks(self._on_its_date, points, step.nodes(_NODES, points))
+        shocks = draws.antithetic(1, _PAIRS, step.space.size, stream("beside a barrier"), points)
+        return step.greeks(self._on_its_date, points, shocks)
 
     def _on_its_date(self, points: Tensor) -> Tensor:
-        t, product = self.time + self._wait, self.product
-        points = product.space.drop(t, points)
-        hit, values = self._barrier.is_reached(product.space.states(points)), torch.empty_like(points[:, 0])
+        """The value on the barrier's next date."""
+        t, space = self._step.end, self.networks.space
+        points = space.drop(t, points)
+        hit, values = self.watch.barrier.is_reached(space.states(points)), torch.empty_like(points[:, 0])
         values[hit] = self._touched(t, points[hit], 0).price
-        values[~hit] = self.networks(product.terms.status)(t, points[~hit], 0).price
+        values[~hit] = self.networks.waiting(t, points[~hit], self.status, 0).price
         return values

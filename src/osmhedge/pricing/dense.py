@@ -52,11 +52,11 @@ class Perceptron:
         return Perceptron(tuple((weight.to(like), bias.to(like)) for weight, bias in self.layers))
 
 
-Networks = Mapping[str, Perceptron]
+Perceptrons = Mapping[str, Perceptron]
 """A "price" network and, if the scheme has them, its gradient ("slope") and its Hessian ("bend")."""
 
 
-def tensors_of(networks: Networks) -> dict[str, Tensor]:
+def tensors_of(networks: Perceptrons) -> dict[str, Tensor]:
     return {
         f"{name}.{index}.{kind}": tensor
         for name, network in networks.items()
@@ -81,44 +81,44 @@ class DenseSurface:
     """One trade's slice of a book's networks. A derivative without a network is that of the order below."""
 
     space: StateSpace
-    networks: Networks
-    own: Int[Tensor, " own"]
+    networks: Perceptrons
+    used: Int[Tensor, " used"]
     """The coordinates that the trade depends on. Derivatives in the others are zero."""
     region: Float[Tensor, "2 coordinate"]
     """The corners of the box that was trained on."""
 
     def greeks(self, states: OwnStates, order: int) -> PathGreeks:
-        points, own = self.space.points(states), self.own.to(states.device)
-        found = self._derivatives(points, own, order)
+        points, used = self.space.points(states), self.used.to(states.device)
+        greeks = self._derivatives(points, used, order)
         if order == 0:
-            return found
+            return greeks
         slope = torch.zeros_like(points)
-        slope[:, own] = found.delta
+        slope[:, used] = greeks.delta
         if order == 1:
-            return self.space.lift(PathGreeks.of(found.price, slope), states)
+            return self.space.lift(PathGreeks.of(greeks.price, slope), states)
         bend = points.new_zeros(*points.shape, points.shape[1])
-        bend[:, own[:, None], own] = (found.gamma + found.gamma.mT) / 2
-        return self.space.lift(PathGreeks(found.price, slope, bend), states)
+        bend[:, used[:, None], used] = (greeks.gamma + greeks.gamma.mT) / 2
+        return self.space.lift(PathGreeks(greeks.price, slope, bend), states)
 
     def outside(self, states: OwnStates) -> Bool[Tensor, " path"]:
         points, (low, high) = self.space.points(states), self.region.to(states)
         return ((points < low) | (points > high)).any(1)
 
-    def _derivatives(self, points: Tensor, own: Tensor, order: int) -> PathGreeks:
-        """In the coordinates `own` alone."""
+    def _derivatives(self, points: Tensor, used: Tensor, order: int) -> PathGreeks:
+        """The Greeks in the coordinates `used` alone."""
         price = self.networks["price"].to(points)
         if order == 0 or "slope" not in self.networks:
             return PathGreeks.by_autograd(
-                lambda moved: price(points.index_copy(1, own, moved))[:, 0], points[:, own], order
+                lambda moved: price(points.index_copy(1, used, moved))[:, 0], points[:, used], order
             )
         level, slope = price(points)[:, 0], self.networks["slope"].to(points)
         if order == 1:
             return PathGreeks.of(level, slope(points))
         if "bend" in self.networks:
             bend = self.networks["bend"].to(points)(points)
-            return PathGreeks(level, slope(points), bend.unflatten(1, (len(own), len(own))))
+            return PathGreeks(level, slope(points), bend.unflatten(1, (len(used), len(used))))
         gradient, jacobian = slope.with_jacobian(points)
-        return PathGreeks(level, gradient, jacobian[:, :, own])
+        return PathGreeks(level, gradient, jacobian[:, :, used])
 
 
 def dense_surfaces(

@@ -20,7 +20,7 @@ class Bounds:
         return self.lower - 1.96 * self.lower_se, self.upper + 1.96 * self.upper_se
 
     def pull(self, price: float) -> float:
-        """What draws a price in. Each bound does so only as far as its distance exceeds its own noise."""
+        """The change that draws a price in. A bound pulls as far as its distance exceeds its own noise."""
         below = self.lower + self.discretisation - price, self.lower_se
         above = price - self.upper + self.discretisation, self.upper_se
         up, down = (gap - (1.96 * se) ** 2 / gap if gap > 1.96 * se else 0.0 for gap, se in (below, above))
@@ -41,11 +41,11 @@ class DateFit:
 @dataclass(frozen=True)
 class Evidence:
     fits: tuple[DateFit, ...]
-    """In order of time."""
+    """The fit at each date of the grid, in order of time."""
     network_price: float
-    """Today's price as the network gave it, before simulation sharpened it."""
+    """Today's price as the network gave it, before simulation corrected it."""
     bounds: Bounds | None
-    """None under a non-linear driver, or when the bounds were switched off."""
+    """They are None under a non-linear driver, or when the bounds were switched off."""
     warnings: tuple[str, ...]
     """Plain sentences on why to distrust this trade's numbers, each with the setting to raise."""
     price_error: float | None = None

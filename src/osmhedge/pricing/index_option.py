@@ -15,7 +15,7 @@ from osmhedge.pricing.valuation import Index
 
 @dataclass(frozen=True)
 class IndexOption:
-    """It pays (`constant` + `slope` · exp(u))⁺."""
+    """The option pays (`constant` + `slope` · exp(u))⁺."""
 
     constant: float
     slope: float

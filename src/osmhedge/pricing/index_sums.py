@@ -36,9 +36,9 @@ def add_index_options(
     is_single, weights = all(len(x.terms.factors) == 1 for x in valuations), weights.to(states)
     points = weights[:, factors] @ states[:, factors].T.log() - states.new_tensor(origins)[:, None]
     jets = states.new_zeros(len(valuations), order + 1, len(states))
-    for valuation, own, is_needed, jet in zip(valuations, points, amounts.any(0), jets, strict=True):
+    for valuation, returns, is_needed, jet in zip(valuations, points, amounts.any(0), jets, strict=True):
         if live := Subset.where(is_needed):
-            greeks = valuation.on_index(t, live.take(own)[:, None], order)
+            greeks = valuation.on_index(t, live.take(returns)[:, None], order)
             for part, values in zip(jet, (greeks.price, greeks.delta, greeks.gamma), strict=False):
                 live.put(part, values.flatten())
     for total, amount in zip(totals, amounts, strict=True):

@@ -80,8 +80,8 @@ class Pricer:
         result = Greeks(
             np.zeros(shape), np.zeros((*shape, d)), np.zeros((*shape, d, d)), np.zeros(shape, bool)
         )
-        for j, valuation, rows, own in self._pieces(t, grid, status):
-            greeks, exercise = valuation.value(t, own)
+        for j, valuation, rows, own_states in self._pieces(t, grid, status):
+            greeks, exercise = valuation.value(t, own_states)
             self._require_finite(j, greeks.price, greeks.delta, greeks.gamma)
             factors = np.array(valuation.terms.factors)
             result.price[rows, j] = greeks.price.cpu().numpy()
@@ -96,8 +96,8 @@ class Pricer:
         """∂delta/∂t per year, (P, J, d), by differences in time that never span an event or an ex-date."""
         t, grid = self._time(t), self._states(states)
         result = np.zeros((len(grid), len(self.valuations), len(self.factors)))
-        for j, valuation, rows, own in self._pieces(t, grid, status):
-            charm = valuation.charm(t, own)
+        for j, valuation, rows, own_states in self._pieces(t, grid, status):
+            charm = valuation.charm(t, own_states)
             self._require_finite(j, charm)
             result[rows, j][:, list(valuation.terms.factors)] = charm.cpu().numpy()
         return result
@@ -119,10 +119,10 @@ class Pricer:
             size = max(64, _CHUNK_NUMBERS // max(32, len(factors) ** 2))
             for start in range(0, len(states), size):
                 rows = slice(start, start + size)
-                own = by_factor[factors, rows].T.contiguous()
-                if count := int(valuation.outside(t, own).sum()):
+                own_states = by_factor[factors, rows].T.contiguous()
+                if count := int(valuation.outside(t, own_states).sum()):
                     strays[name] = strays.get(name, 0) + count
-                yield j, valuation, rows, own
+                yield j, valuation, rows, own_states
         if strays:
             listed = ", ".join(f"{name} ({count})" for name, count in list(strays.items())[:10])
             more = f" and {len(strays) - 10} more trades" if len(strays) > 10 else ""
@@ -136,7 +136,7 @@ class Pricer:
     def _in_status(self, status: Mapping[str, Status] | None) -> Sequence[Valuation]:
         if status is None:
             return self.valuations
-        if not isinstance(status, Mapping) or not all(isinstance(own, Mapping) for own in status.values()):
+        if not isinstance(status, Mapping) or not all(isinstance(x, Mapping) for x in status.values()):
             raise InputError(
                 f"status is {show(status)}; expected a status for each id, as in {{id: {{name: value}}}}."
             )
@@ -145,8 +145,8 @@ class Pricer:
                 f"status has the unknown trade {show(unknown[0])}; {choices(unknown[0], self.ids)}"
             )
         return [
-            own.in_status(own.terms.product.position_of(status[name])) if name in status else own
-            for name, own in zip(self.ids, self.valuations, strict=True)
+            x.in_status(x.terms.product.position_of(status[name])) if name in status else x
+            for name, x in zip(self.ids, self.valuations, strict=True)
         ]
 
     def _time(self, t: float) -> float:

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from osmhedge.contracts.payoffs import Custom, PayoffFunction, missing_function
 from osmhedge.contracts.terms import Terms, terms_of
+from osmhedge.expectation.problem import Problem
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
@@ -31,23 +32,23 @@ from osmhedge.pricing.valuation import Valuation
 
 Tensors = dict[str, Tensor]
 Stored = Mapping[str, Any]
-"""Tensors, or on the way to bytes NumPy's arrays too."""
+"""Tensors by name. On their way to bytes they may be NumPy's arrays."""
 SOLUTION = "solution"
 
 
-def _charted(model: MarketModel, shared: Stored, by_date: Sequence[Stored]) -> Sequence[Surface]:
+def _format_1(model: MarketModel, shared: Stored, by_date: Sequence[Stored]) -> Sequence[Surface]:
     space = model.space(shared.get("directions"))
     return [Format1Surface.from_tensors(space, tensors) for tensors in by_date]
 
 
 SURFACES: dict[str, Callable[[MarketModel, Stored, Sequence[Stored]], Sequence[Surface]]] = {
-    "charted": _charted,
+    "charted": _format_1,
     "dense": dense_surfaces,
 }
 
 
 class _Arrays(Mapping[str, Tensor]):
-    """Each becomes a tensor when it is asked for, which most of a large book's never are."""
+    """Arrays that become tensors when they are asked for, which most of a large book's never are."""
 
     def __init__(self, data: dict[str, Any]) -> None:
         self.data = data
@@ -72,11 +73,26 @@ class TradeRecord:
     times: tuple[float, ...]
     by_date: Sequence[Stored]
     shared: Stored
+    """The tensors that belong to no one date."""
     events: tuple[float, ...]
     whole_market: bool
     """Whether the networks read every risk factor, and not only the trade's own."""
     non_negative: bool
     evidence: Evidence
+
+    @classmethod
+    def of(
+        cls, problem: Problem, kind: str, by_time: Mapping[float, Stored], shared: Stored, evidence: Evidence
+    ) -> "TradeRecord":
+        """`by_time` has the tensors of each date's networks."""
+        terms, payoff, times = problem.terms, problem.terms.payoff, tuple(sorted(by_time))
+        shared = dict(shared) | ({} if problem.directions is None else {"directions": problem.directions})
+        if isinstance(payoff, Custom):
+            shared |= {"sample_spots": problem.probe[:64], "sample_payoffs": payoff(problem.probe[:64])}
+        by_date = [by_time[time] for time in times]
+        return cls(
+            kind, times, by_date, shared, terms.events, problem.whole_market, payoff.non_negative, evidence
+        )
 
     @classmethod
     def of_stock(cls, spot: float, is_bounded: bool) -> "TradeRecord":
@@ -96,7 +112,9 @@ class TradeRecord:
             self._check_function(trade, terms)
         model = model_of(own_market(market, terms.factors))
         if self.kind == SOLUTION:
-            return Solution.from_tensors(terms, model, self.times, self.shared, self.by_date)
+            return Solution.from_tensors(
+                terms, model, dict(zip(self.times, self.by_date, strict=True)), self.shared
+            )
         return LearnedValuation(terms, self.times, SURFACES[self.kind](model, self.shared, self.by_date))
 
     def _check_function(self, trade: Trade, terms: Terms) -> None:

@@ -9,16 +9,17 @@ from torch import Tensor
 
 from osmhedge.markets.state_space import StateSpace
 
-TIMES = 17
+_TIMES = 17
 
 
 def gauges(space: StateSpace, points: Tensor) -> Float[Tensor, "path gauge"]:
-    """The mean log-return, the root-mean-square distance from it, each one's distance, and other factors."""
-    count, own = len(space.leverage), points.T.contiguous()  # Sums over a short last axis are slow.
-    returns = own[:count] / space.leverage.to(points)[:, None]
+    """What a region limits: the mean log-return, the root-mean-square distance of the log-returns from that
+    mean, each one's own distance, and then any factors that are not traded."""
+    count, columns = len(space.leverage), points.T.contiguous()  # Sums over a short last axis are slow.
+    returns = columns[:count] / space.leverage.to(points)[:, None]
     level = returns.mean(0, keepdim=True)
     apart = returns.sub_(level)
-    return torch.cat([level, apart.square().mean(0, keepdim=True).sqrt(), apart, own[count:]]).T
+    return torch.cat([level, apart.square().mean(0, keepdim=True).sqrt(), apart, columns[count:]]).T
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Region:
 
     limits: Float[Tensor, "time 2 gauge"]
     maturity: float
+
+    @staticmethod
+    def times(maturity: float) -> list[float]:
+        return [maturity * (k / (_TIMES - 1)) ** 2 for k in range(_TIMES)]
 
     def outside(self, space: StateSpace, t: float, points: Tensor) -> Bool[Tensor, " path"]:
         place = math.sqrt(t / self.maturity) * (len(self.limits) - 1)

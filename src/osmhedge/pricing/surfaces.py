@@ -39,7 +39,7 @@ class Format1Surface:
         points = self.space.points(states)
         greeks = self.network.to(points).greeks(points, order)
         if self.correction is not None:
-            greeks += self.correction.greeks(points - self.space.origin.to(points), order)
+            greeks += self.correction.greeks(0.0, points, order)
         return self.space.lift(greeks, states)
 
     def outside(self, states: OwnStates) -> Tensor:
@@ -48,14 +48,12 @@ class Format1Surface:
 
     @classmethod
     def from_tensors(cls, space: StateSpace, tensors: Mapping[str, Tensor]) -> "Format1Surface":
-        parts = {name.removeprefix("today."): x for name, x in tensors.items() if name.startswith("today.")}
-        return cls(
-            space, Network.from_tensors(tensors), tensors["region"], Correction(**parts) if parts else None
-        )
+        correction = Correction.from_tensors(tensors, space.origin) if "today.price" in tensors else None
+        return cls(space, Network.from_tensors(tensors), tensors["region"], correction)
 
 
 class LearnedValuation(Valuation):
-    """Surfaces at `times`, which start at 0, include every exercise date, and stop short of maturity."""
+    """The surfaces' `times` start at 0, include every exercise date, and stop short of maturity."""
 
     def __init__(self, terms: Terms, times: Sequence[float], surfaces: Sequence[Surface]) -> None:
         super().__init__(terms)

@@ -35,7 +35,7 @@ class Valuation(ABC):
         """The value of a trade that goes on after any event at `t`, for 0 <= t < maturity."""
 
     def index_at(self, t: float) -> Index | None:
-        """That of `on_index`, if the value at `t` is known as a function of one."""
+        """The index that `on_index` takes, if the value at `t` is known as a function of one."""
         return None
 
     def on_index(self, t: float, points: Float[Tensor, "path 1"], order: int) -> PathGreeks:
@@ -49,7 +49,9 @@ class Valuation(ABC):
 
     def held(self, t: float, states: OwnStates, status: Statuses, order: int = 2) -> PathGreeks:
         """`continuation`, where each state has a status of its own."""
-        return self._by_status(states, status, order, lambda own, x: own.continuation(t, x, order))
+        return self._by_status(
+            states, status, order, lambda valuation, x: valuation.continuation(t, x, order)
+        )
 
     def _by_status(
         self, states: OwnStates, status: Statuses, order: int, greeks_of: Callable[[Self, Tensor], PathGreeks]
@@ -57,12 +59,12 @@ class Valuation(ABC):
         if len(self.terms.product.statuses()) == 1:
             return greeks_of(self, states)
         greeks = PathGreeks.zeros(states, order)
-        for own in status.unique().tolist():
-            greeks.put(status == own, greeks_of(self.in_status(own), states[status == own]))
+        for one in status.unique().tolist():
+            greeks.put(status == one, greeks_of(self.in_status(one), states[status == one]))
         return greeks
 
     def floored(self, greeks: PathGreeks) -> PathGreeks:
-        """Zero, with Greeks to match, where a trade that never pays less would be worth less."""
+        """The Greeks, but zero where a trade that never pays less than nothing would be worth less."""
         return greeks.masked(greeks.price <= 0) if self.terms.product.non_negative else greeks
 
     def outside(self, t: float, states: OwnStates) -> Bool[Tensor, " path"]:
@@ -89,7 +91,7 @@ class Valuation(ABC):
     def settled(
         self, t: float, states: OwnStates, status: Statuses, touched: Flags | None = None
     ) -> Settlement:
-        """The event at `t`. Going on is valued only where a choice depends on it."""
+        """Settle the event at `t`. Going on is valued only where a choice depends on it."""
         outcome, held = self.terms.product.outcome(t, states, status, touched), torch.zeros_like(states[:, 0])
         if (allowed := outcome.open_to_choice()) is not None and len(rows := allowed.nonzero()[:, 0]):
             held[rows] = self._undecided(t, states[rows], outcome.following(status)[rows], 0).price
@@ -121,5 +123,5 @@ class Valuation(ABC):
         return charm.masked_fill(self.value(t, states, 0)[1][:, None], 0.0)
 
     def _undecided(self, t: float, states: OwnStates, status: Statuses, order: int) -> PathGreeks:
-        """What a choice is weighed against."""
+        """The value that a choice is weighed against."""
         return self.held(t, states, status, order)

@@ -27,7 +27,7 @@ from osmhedge.risks.shifts import RATE, SHIFT, VOLS, Shifts
 
 _PATHS = 2048
 _GAMMA_NUMBERS = (2**20, 2**23)
-"""The most in one sample: for a continuous value, and for one that jumps."""
+"""The most entries of gamma in one sample: for a continuous value, and for one that jumps."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Risks:
-    """Per unit of a trade, over its own assets and factors."""
+    """The sensitivities of a unit of a trade, over its own assets and factors."""
 
     shifts: Shifts
     by_asset: Estimate
@@ -50,10 +50,10 @@ class Risks:
 
 
 class Integrals:
-    """For the trades of one pricer, which share their shifted markets."""
+    """It integrates the sensitivities of one pricer's trades, which share their shifted markets."""
 
     def __init__(self, pricer: Pricer, by_tenor: bool = True, share: float = 1.0) -> None:
-        """`share` is of the usual number of paths."""
+        """`share` scales the number of paths."""
         self._pricer, self._by_tenor, self._share = pricer, by_tenor, share
         self._shifts: dict[tuple[int, ...], Shifts] = {}
 
@@ -70,14 +70,14 @@ class Integrals:
         barrier, size = terms.product.barrier, len(terms.factors)
         is_free = not terms.american and (barrier is None or not barrier.is_close)
         is_steady = is_free and driver.linear and shifts.is_lognormal and not evenly
-        has_jumps = terms.product.has_levels or (isinstance(valuation, Solution) and valuation.jumps)
+        has_jumps = terms.product.has_levels or (isinstance(valuation, Solution) and valuation.networks.jumps)
         usual = _PATHS * (1 + (size > 1)) * ((8 if shifts.is_lognormal else 4) if has_jumps else 1)
         count = power_of_two(min(self._share * usual, _GAMMA_NUMBERS[has_jumps] / size**2), 64, usual)
         return Sampler(valuation, shifts.model, driver, t, state[:, list(terms.factors)], is_steady, count)
 
     @torch.no_grad()
     def risks(self, j: int, valuation: Valuation, t: float, state: Tensor) -> Risks:
-        """Of a trade that goes on after any event at `t`."""
+        """The sensitivities of trade `j`, if it goes on after any event at `t`."""
         sampler, shifts = self.sampler(j, valuation, t, state), self.shifts(valuation)
         size, owners = sampler.state.shape[1], shifts.owners.to(state)
         by_factor = state.new_zeros(2, REPLICATES, len(shifts.models), size)
@@ -92,7 +92,7 @@ class Integrals:
             rise = shifts.model.vol_rise(sampler.state, shifts.models[VOLS]) / SHIFT
             by_factor[:, :, VOLS] += now.delta * rise / 2
             by_factor[:, :, RATE, 0] -= valuation.terms.product.pay_lag * now.price / 2
-        if isinstance(valuation, Solution) and sampler.driver.linear and not valuation.linear:
+        if isinstance(valuation, Solution) and sampler.driver.linear and not valuation.networks.linear:
             # It was trained with a user's driver, which no model keeps.
             by_factor, crosses = by_factor * torch.nan, crosses * torch.nan
         is_paired = len(sampler.cells) % 2 == 0
@@ -112,30 +112,28 @@ def rates(
     """½ δC : Γ + δμ · Δ, by the factor that is shifted."""
     exposure = (greeks.gamma * correlation.to(vols) * vols[:, None, :]).sum(2)
     # Where a forward vol is nearly zero, its change is not small beside it.
-    own = greeks.gamma.diagonal(dim1=1, dim2=2) * (SHIFT / 2)
-    return (exposure + own * vol_changes) * vol_changes + greeks.delta * drift_changes
+    diagonal = greeks.gamma.diagonal(dim1=1, dim2=2) * (SHIFT / 2)
+    return (exposure + diagonal * vol_changes) * vol_changes + greeks.delta * drift_changes
 
 
 def _parts(shifts: Shifts, sample: Sample, count: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """By replicate: (shift, factor), and (factor, factor) for the correlations."""
+    """A sample's part of each replicate's integrals: (shift, factor), and (factor, factor) by correlation."""
     greeks, states = sample.greeks, sample.states
     members = torch.arange(REPLICATES, device=states.device)[:, None] == sample.rows // (count // REPLICATES)
     means = members * sample.weights * (REPLICATES / count)
     if shifts.is_lognormal:  # Then only the mean cash Greeks matter, which can be put at today's state.
         units = states / shifts.model.start.to(states)
         gamma = torch.tensordot(means, greeks.gamma * units[:, :, None] * units[:, None, :], 1)
-        greeks, means = (
-            PathGreeks(means @ greeks.price, means @ (greeks.delta * units), gamma),
-            torch.eye(REPLICATES).to(means),
-        )
+        greeks = PathGreeks(means @ greeks.price, means @ (greeks.delta * units), gamma)
+        means = torch.eye(REPLICATES).to(means)
     for t, years in pieces(shifts, sample.cell):
         vols, *changes = (
             x.to(states) for x in (shifts.at_the_start(t) if shifts.is_lognormal else shifts.at(t, states))
         )
-        found = rates(greeks, shifts.model.correlation, vols, *changes)
-        found[RATE, :, 0] -= greeks.price
+        by_shift = rates(greeks, shifts.model.correlation, vols, *changes)
+        by_shift[RATE, :, 0] -= greeks.price
         cross = torch.tensordot(means, greeks.gamma * vols[:, :, None] * vols[:, None, :], 1)
-        yield years * (means @ found).transpose(0, 1), years * cross
+        yield years * (means @ by_shift).transpose(0, 1), years * cross
 
 
 def _estimate(halves: Float[Tensor, "2 replicate *entry"], are_alike: bool) -> Estimate:

@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import pandas as pd
 import torch
 
 from osmhedge.contracts.note import WorstOfNote
-from osmhedge.contracts.product import statuses_like
+from osmhedge.expectation.lifecycle import Lifecycle
 from osmhedge.expectation.watch import Watch
 from osmhedge.inputs import dates
 from osmhedge.markets.catalogue import model_of, own_market
@@ -25,12 +24,12 @@ class NoteOdds:
     position: int
     id: str
     calls: dict[float, float]
-    """By observation."""
+    """The chance of a call on each observation before maturity."""
     knock_in: float
     loss: float
-    """That less than the face value comes back."""
+    """The chance that less than the face value comes back."""
     life: float
-    """The mean, in years."""
+    """The note's mean life, in years."""
 
     @property
     def call(self) -> float:
@@ -43,7 +42,7 @@ def note_odds(pricer: Pricer) -> list[NoteOdds]:
 
 
 def note_tables(odds: Sequence[NoteOdds]) -> dict[str, pd.DataFrame]:
-    """`notes` and `note_calls`, if there are notes."""
+    """The tables `notes` and `note_calls`, if there are notes."""
     ends = [(x.id, x.call, x.knock_in, x.loss, x.life) for x in odds]
     calls = [(x.id, time, chance) for x in odds for time, chance in x.calls.items()]
     tables = {
@@ -56,31 +55,21 @@ def note_tables(odds: Sequence[NoteOdds]) -> dict[str, pd.DataFrame]:
 @torch.no_grad()
 def _odds(pricer: Pricer, j: int, note: WorstOfNote) -> NoteOdds:
     valuation, barrier, generator = pricer.valuations[j], note.barrier, stream("note odds")
-    model, maturity = model_of(own_market(pricer.market, valuation.terms.factors)), note.trade.maturity
-    is_bridged = barrier is not None and barrier.times is None
-    drops = dates.with_eves(valuation.terms.ex_dates) if is_bridged else ()
+    terms, model = valuation.terms, model_of(own_market(pricer.market, valuation.terms.factors))
+    drops = dates.with_eves(terms.ex_dates) if barrier is not None and barrier.times is None else ()
     states = model.start.to(pricer.device).repeat(PATHS, 1)
-    status, calls = statuses_like(states, valuation.terms.status), {}
-    is_in = torch.full_like(status, bool(note.trade.knocked_in), dtype=torch.bool)
-    knocked = 0
-    for time, later in pairwise(
-        dates.merge([0.0], note.events(), barrier.simulated_times if barrier else (), drops)
-    ):
-        shock = torch.randn(len(states), model.shocks(time, later), generator=generator).to(states)
-        before, states, touched = states, model.step(states, time, later, shock), torch.zeros_like(is_in)
-        if barrier is not None:
-            draws = torch.rand(len(states), generator=generator).to(states)
-            touched = Watch(barrier, model).touches((time, later), before, states, draws)
-        is_in |= touched
-        if later < maturity - dates.TOLERANCE:
-            settled = valuation.settled(later, states, status, touched)
-            status, goes_on = settled.outcome.following(status), ~settled.ends
-            if dates.contains(note.observations, later):
-                calls[later], knocked = (
-                    int(settled.ends.sum()) / PATHS,
-                    knocked + int((is_in & ~goes_on).sum()),
-                )
-                states, status, is_in = states[goes_on], status[goes_on], is_in[goes_on]
-    loss = int((is_in & (note.index.of(states) < note.index.strike)).sum()) / PATHS
-    life = maturity - sum(chance * (maturity - time) for time, chance in calls.items())
-    return NoteOdds(j, pricer.ids[j], calls, (knocked + int(is_in.sum())) / PATHS, loss, life)
+    life = Lifecycle(valuation.settled, 0.0, states, terms.status, Watch.of(terms, model))
+    is_knocked_in = torch.tensor([status["knocked_in"] for status in note.statuses()], device=states.device)
+    ends, knock_ins = {}, 0
+    for t in dates.merge(terms.events, barrier.simulated_times if barrier else (), drops):
+        life.keep(life.is_open)
+        shock = torch.randn(len(life.rows), model.shocks(life.time, t), generator=generator).to(states)
+        states = model.step(life.states, life.time, t, shock)
+        lots = None if barrier is None else torch.rand(len(states), generator=generator).to(states)
+        life.advance(t, states, life.touches(t, states, lots))
+        if dates.contains(note.observations, t):
+            ends[t] = int((~life.is_open).sum()) / PATHS
+            knock_ins += int((is_knocked_in[life.status] & ~life.is_open).sum())
+    losses = int((is_knocked_in[life.status] & (note.index.of(states) < note.index.strike)).sum())
+    calls, years = dict(list(ends.items())[:-1]), sum(t * chance for t, chance in ends.items())
+    return NoteOdds(j, pricer.ids[j], calls, knock_ins / PATHS, losses / PATHS, years)

@@ -13,7 +13,7 @@ from osmhedge.markets.state_space import square_root
 from osmhedge.numerics import draws
 
 REPLICATES = 8
-"""Independent runs of paths, one after another. Their scatter gives a standard error."""
+"""The number of independent runs of paths, one after another. Their scatter gives a standard error."""
 _MOST_DIMENSIONS, _MOST_ANCHORS = 256, 32
 
 
@@ -41,7 +41,7 @@ class Paths:
         self._time, self._level = start, like.new_zeros(count, size)
 
     def step(self, states: Float[Tensor, "row factor"], rows: Tensor, end: float) -> Tensor:
-        """From the last call's end. `rows` says which paths these are, and may only lose some."""
+        """Step from the last call's end. `rows` says which paths these are, and may only lose some."""
         start, shocks = self._time, []
         moves = self._model.shocks(start, end) // states.shape[1]
         for before, after in pairwise([0.0, *dates.evenly(end - start, moves)]):

@@ -11,20 +11,21 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from osmhedge.contracts.events import Outcome, Settlement, settle
-from osmhedge.contracts.product import statuses_like
+from osmhedge.expectation.lifecycle import Lifecycle
 from osmhedge.expectation.watch import Watch
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Driver
 from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.greeks import PathGreeks, gradient
 from osmhedge.numerics.seeds import stream
+from osmhedge.pricing.blind_spots import variance_of
 from osmhedge.pricing.valuation import Valuation
 from osmhedge.risks.paths import Paths
 
 _CELLS = 24
-"""In a trade's life."""
+"""A trade's life is sampled at about this many times."""
 _SECOND = 0.3
-"""The share of a period at which its mean Greeks are taken again."""
+"""Where the mean Greeks are steady, they are taken at a period's start, and again at this share of it."""
 _FAR = 1e6
 
 
@@ -49,22 +50,12 @@ class Sample:
     greeks: PathGreeks
 
 
-@dataclass
-class _Living:
-    """The paths on which the trade lives."""
-
-    rows: Tensor
-    states: Tensor
-    status: Tensor
-    weights: Tensor
-    distances: Tensor
-    """From an American's boundary, in roots of years."""
-    extras: Tensor
+class _WeightedLife(Lifecycle):
+    weights: Float[Tensor, " row"]
+    distances: Float[Tensor, " row"]
+    """Each path's distance from an American's boundary, in roots of years."""
+    extras: Float[Tensor, "row 1+factor"]
     """What a driver adds to the weight's rate of growth, and to each factor's."""
-
-    def keep(self, flags: Tensor) -> None:
-        for name, values in vars(self).items():
-            setattr(self, name, values[flags])
 
 
 @dataclass(frozen=True)
@@ -82,45 +73,42 @@ class Sampler:
 
     @cached_property
     def cells(self) -> dict[float, Cell]:
-        """By the time of their samples, which keep away from the spike in gamma before an event."""
-        terms, found = self.valuation.terms, dict[float, Cell]()
+        """The cells by the time of their samples, which keep away from the spike in gamma before an event."""
+        terms, cells = self.valuation.terms, dict[float, Cell]()
         edges = [self.time, *dates.within(dates.merge(terms.kinks, terms.ex_dates), self.time, math.inf)]
         for start, end in pairwise(edges):
             if self.is_steady:
                 shares = (0.0, _SECOND)[: 1 if len(edges) > _CELLS else 2]
-                found |= {start + x * (end - start): Cell(start, end, 1 / len(shares)) for x in shares}
+                cells |= {start + x * (end - start): Cell(start, end, 1 / len(shares)) for x in shares}
                 continue
             least = 2 if len(edges) <= 2 * _CELLS else 1
             count = max(least, round(_CELLS * (end - start) / (terms.maturity - self.time)))
             for a, b in pairwise([0.0, *dates.evenly(end - start, count)]):
-                found[self._middle(start + a, start + b)] = Cell(start + a, start + b)
-        return found
+                cells[self._middle(start + a, start + b)] = Cell(start + a, start + b)
+        return cells
 
     def _middle(self, start: float, end: float) -> float:
-        """On a close barrier's date the networks need no further step."""
+        """A time near the cell's middle. On a close barrier's date the networks need no further step."""
         barrier, middle = self.valuation.terms.product.barrier, (start + end) / 2
         near = dates.within((barrier and barrier.times) or (), start, start + 0.8 * (end - start))
         return min(near, key=lambda t: abs(t - middle), default=middle)
 
     def __iter__(self) -> Iterator[Sample]:
         terms, model, generator = self.valuation.terms, self.model, stream("sensitivities")
-        barrier, drops = terms.product.barrier, dates.with_eves(terms.ex_dates)
-        quoted = dates.merge([self.time], self.cells, drops if terms.american else ())
-        watched = (
-            [] if barrier is None or Watch(barrier, model).is_bridged_exactly else barrier.simulated_times
-        )
-        times = dates.within(dates.merge(quoted, terms.kinks, watched, drops), self.time, max(self.cells))
+        watch, drops = Watch.of(terms, model), dates.with_eves(terms.ex_dates)
+        valued = dates.merge([self.time], self.cells, drops if terms.american else ())
+        watched = [] if watch is None or watch.is_bridged_exactly else watch.barrier.simulated_times
+        times = dates.within(dates.merge(valued, terms.kinks, watched, drops), self.time, max(self.cells))
         paths = Paths(model, self.time, terms.maturity, self.count, generator, self.state)
-        states = self.state.expand(self.count, -1)
-        rows, ones = torch.arange(self.count, device=states.device), torch.ones_like(states[:, 0])
-        extras = states.new_zeros(self.count, 1 + states.shape[1])
-        live = _Living(rows, states, statuses_like(states, terms.status), ones, ones, extras)
+        live = _WeightedLife(self._settled, self.time, self.state.expand(self.count, -1), terms.status, watch)
+        live.weights = live.distances = self.state.new_ones(self.count)
+        live.extras = self.state.new_zeros(self.count, 1 + self.state.shape[1])
         waiting, decided = sorted(self.cells), self.time
-        for before, t in pairwise([self.time, self.time, *times]):
-            if t > before:
-                self._advance(live, paths, before, t, generator)
+        for t in [self.time, *times]:
+            if t > live.time:
+                self._advance(live, paths, t, generator)
             is_sampled = t > waiting[0] - dates.TOLERANCE
-            is_needed = (terms.american or not self.driver.linear) and dates.contains(quoted, t)
+            is_needed = (terms.american or not self.driver.linear) and dates.contains(valued, t)
             if len(live.rows) and (is_sampled or is_needed):
                 greeks = self._greeks(t, live.states, live.status)
                 if terms.american:
@@ -134,24 +122,18 @@ class Sampler:
             if not (len(live.rows) and waiting):
                 return
 
-    def _advance(
-        self, live: _Living, paths: Paths, start: float, end: float, generator: torch.Generator
-    ) -> None:
-        model, barrier, before = self.model, self.valuation.terms.product.barrier, live.states
-        growth, touched = (live.extras * (end - start)).exp(), None
-        live.states = paths.step(before, live.rows, end) * growth[:, 1:]
-        live.weights = live.weights * growth[:, 0] * model.discount(start, end)
-        if barrier is not None and barrier.times is None and barrier.after is None:  # A weight is less noisy.
-            live.weights *= Watch(barrier, model).survival(
-                [(start, end)], torch.stack([before, live.states])
-            )[0]
-            touched = live.weights == 0
-        elif barrier is not None:
-            draws = torch.rand(len(before), generator=generator).to(before)
-            touched = Watch(barrier, model).touches((start, end), before, live.states, draws)
-        settled = self._settled(end, live.states, live.status, touched)
-        live.status = settled.outcome.following(live.status)
-        live.keep(~settled.ends)
+    def _advance(self, live: _WeightedLife, paths: Paths, t: float, generator: torch.Generator) -> None:
+        growth, watch = (live.extras * (t - live.time)).exp(), live.watch
+        states = paths.step(live.states, live.rows, t) * growth[:, 1:]
+        live.weights = live.weights * growth[:, 0] * self.model.discount(live.time, t)
+        if watch is not None and watch.barrier.times is None and watch.barrier.after is None:
+            # The chance of no knock-out, as a weight, is less noisy than a draw.
+            live.weights *= watch.survival([(live.time, t)], torch.stack([live.states, states]))[0]
+            live.advance(t, states, live.weights == 0)
+        else:
+            lots = None if watch is None else torch.rand(len(states), generator=generator).to(states)
+            live.advance(t, states, live.touches(t, states, lots))
+        live.keep(live.is_open)
 
     def _greeks(self, t: float, states: Tensor, status: Tensor) -> PathGreeks:
         if t > self.time:
@@ -162,7 +144,7 @@ class Sampler:
         )
 
     def _settled(self, t: float, states: Tensor, status: Tensor, touched: Tensor | None) -> Settlement:
-        """An American's choice is left to `_exercise`."""
+        """The policy along the paths. It leaves an American's choice to `_exercise`."""
         terms = self.valuation.terms
         if not terms.american and dates.contains(terms.events, t):
             return self.valuation.settled(t, states, status, touched)
@@ -172,7 +154,7 @@ class Sampler:
             outcome = Outcome() if touched is None else terms.product.touch(status, touched)
         return settle(replace(outcome, choice=None), states[:, 0])
 
-    def _exercise(self, live: _Living, t: float, years: float, held: PathGreeks) -> None:
+    def _exercise(self, live: _WeightedLife, t: float, years: float, held: PathGreeks) -> None:
         """Lower the weights by the chance that a path met the boundary in the last `years`, by a bridge.
 
         Beside it the time value grows with the square of the distance, which gives that distance.
@@ -180,8 +162,7 @@ class Sampler:
         terms, states, status = self.valuation.terms, live.states, live.status
         paid = terms.payoff.greeks(states, 1)
         can = (paid.price > 0) & (status == terms.product.holder_status)
-        risks = (held.delta - paid.delta) * self.model.volatility(t, states)
-        speed = (risks @ self.model.correlation.to(risks) * risks).sum(1).clamp(min=1e-60).sqrt()
+        speed = variance_of(self.model, t, states, held.delta - paid.delta).clamp(min=1e-60).sqrt()
         gap = held.price - paid.price
         ends = can & (gap <= 1e-12 * paid.price)
         distances, live.weights = torch.where(can, 2 * gap.relu() / speed, _FAR), live.weights * ~ends
@@ -191,8 +172,11 @@ class Sampler:
         live.distances = distances if ends.any() or t == self.time else torch.full_like(gap, _FAR)
 
     def _linearised(self, t: float, states: Tensor, greeks: PathGreeks) -> Tensor:
+        """The driver's slopes in the price and in each cash delta, which act as a rate and as drifts."""
         with torch.enable_grad():
             both = torch.cat([greeks.price[:, None], greeks.delta], 1).requires_grad_()
-            own = PathGreeks.of(both[:, 0], both[:, 1:])
-            slopes = gradient(self.driver.excess(t, (t, t), states, own, self.valuation.terms.factors), both)
+            linear = PathGreeks.of(both[:, 0], both[:, 1:])
+            slopes = gradient(
+                self.driver.excess(t, (t, t), states, linear, self.valuation.terms.factors), both
+            )
         return slopes / torch.nn.functional.pad(states.clamp(min=1e-30), (1, 0), value=1.0)

@@ -17,7 +17,7 @@ from osmhedge.markets.model import MarketModel
 
 SHIFT = 1e-5
 RATE, DIVIDENDS, VOLS = range(3)
-"""The first shifts. Those of each bucket of vols follow."""
+"""The positions of the first three shifts. A shift of each bucket of vols follows them."""
 _MOST_BUCKETS = 24
 
 
@@ -26,10 +26,10 @@ def with_vols_shifted(market: Market, shift: float = SHIFT) -> Market:
 
 
 class Shifts:
-    """Each moves all assets at once. An asset's own factors then show what its own shift would do."""
+    """Each shift moves all assets at once. An asset's own factors then show what its own shift would do."""
 
     def __init__(self, model: MarketModel, horizon: float | None) -> None:
-        """There are buckets up to `horizon`, if there is one."""
+        """The vols are shifted by tenor up to `horizon`, if there is one."""
         self.model, self._known = model, dict[float, tuple[Tensor, Tensor, Tensor]]()
         self.buckets = [_buckets(asset, horizon) if horizon else [] for asset in model.market.assets]
         """Each asset's groups of tenors."""
@@ -45,10 +45,9 @@ class Shifts:
         ]
         for n in range(max(map(len, self.buckets))):
             pairs = zip(market.assets, self.buckets, strict=True)
-            markets.append(
-                _with_assets(market, [x.shifted_vol(SHIFT, own[n]) if own[n:] else x for x, own in pairs])
-            )
-        return [self.model.nudged(own) for own in markets]
+            assets = [x.shifted_vol(SHIFT, buckets[n]) if buckets[n:] else x for x, buckets in pairs]
+            markets.append(_with_assets(market, assets))
+        return list(map(self.model.nudged, markets))
 
     @cached_property
     def knots(self) -> Sequence[float]:
@@ -64,14 +63,13 @@ class Shifts:
         """The vols; and for each shift, per unit of it, the change of those and of the drifts."""
         vols, drifts = self.model.volatility(t, states), self.model.drift(t, states)
         moved = [
-            torch.stack([own.volatility(t, states) - vols, own.drift(t, states) - drifts])
-            for own in self.models
+            torch.stack([x.volatility(t, states) - vols, x.drift(t, states) - drifts]) for x in self.models
         ]
         changes = torch.stack(moved, 1) / SHIFT
         return vols, changes[0], changes[1]
 
     def at_the_start(self, t: float) -> tuple[Tensor, Tensor, Tensor]:
-        """`at` today's state, on the CPU, for a model that is the same between knots."""
+        """What `at` gives at today's state, on the CPU, for a model that is the same between knots."""
         if (knot := self.knots[bisect_left(self.knots, t) - 1]) not in self._known:
             self._known[knot] = self.at(knot, self.model.start[None])
         return self._known[knot]

@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from osmhedge.contracts.terms import factors_of
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import driver_of
 from osmhedge.pricing.pricer import Pricer
@@ -24,7 +25,7 @@ Row = tuple[object, ...]
 
 
 def sensitivities(pricer: Pricer, mapper: Mapper = serial) -> pd.DataFrame:
-    """`id, risk, asset, other, tenor, value, value_se`: plain derivatives of each trade's price, per unit.
+    """Plain derivatives of each trade's price per unit, as `id, risk, asset, other, tenor, value, value_se`.
 
     `risk` is vega, correlation, rho, dividend or theta. A tenor is in years, and NaN for a parallel shift.
     """
@@ -34,17 +35,15 @@ def sensitivities(pricer: Pricer, mapper: Mapper = serial) -> pd.DataFrame:
         if mapper is not serial
         else [range(count)]
     )
-    found = {j: rows for part in mapper(partial(_of_trades, pricer), jobs) for j, rows in part.items()}
+    rows_of = {j: rows for part in mapper(partial(_of_trades, pricer), jobs) for j, rows in part.items()}
     return pd.DataFrame(
-        [(name, *row) for j, name in enumerate(pricer.ids) for row in found[j]], columns=COLUMNS
+        [(name, *row) for j, name in enumerate(pricer.ids) for row in rows_of[j]], columns=COLUMNS
     )
 
 
 def _of_trades(pricer: Pricer, trades: Sequence[int]) -> dict[int, list[Row]]:
-    integrals, state = (
-        Integrals(pricer),
-        torch.tensor([pricer.market.levels], dtype=torch.float64, device=pricer.device),
-    )
+    integrals = Integrals(pricer)
+    state = torch.tensor([pricer.market.levels], dtype=torch.float64, device=pricer.device)
     return {j: list(_rows(pricer, integrals, j, state)) for j in trades}
 
 
@@ -64,7 +63,7 @@ def _rows(pricer: Pricer, integrals: Integrals, j: int, state: Tensor) -> Iterat
             yield "vega", names[i], "", tenors[-1], *by_asset[n][place[i]]
             if tenors[-1] >= trade.maturity - dates.TOLERANCE:
                 break
-    for a, b in combinations([*assets, *range(len(market.assets), len(names))], 2):
+    for a, b in combinations(sorted(factors_of(market, assets)), 2):
         yield "correlation", names[a], names[b], math.nan, *correlations[place[a]][place[b]]
     yield "rho", "", "", math.nan, *_listed(risks.rho)
     yield from (("dividend", names[i], "", math.nan, *by_asset[DIVIDENDS][place[i]]) for i in assets)
@@ -77,15 +76,18 @@ def _listed(estimate: Estimate) -> list:
 
 
 def _theta(pricer: Pricer, integrals: Integrals, j: int, state: Tensor) -> tuple[float, float]:
-    """From the pricing equation. Its error is what gamma's error bar implies."""
+    """Theta from the pricing equation, with the error that gamma's error bar implies."""
     valuation = pricer.valuations[j]
-    model, own = integrals.shifts(valuation).model, state[:, list(valuation.terms.factors)]
-    greeks, ends = valuation.value(0.0, own)
+    model, factors = integrals.shifts(valuation).model, state[:, list(valuation.terms.factors)]
+    greeks, ends = valuation.value(0.0, factors)
     if ends:
         return 0.0, 0.0
-    vols, driver = model.volatility(0.0, own), driver_of(pricer.market, None, pricer.book.trades[j].quantity)
-    bends = greeks.gamma[0] * vols * vols.T * model.correlation.to(own) / 2
-    carry = model.carry.rate.at(0.0) * greeks.price - (model.drift(0.0, own) * greeks.delta).sum()
-    excess = driver.excess(0.0, (0.0, 0.0), own, greeks, valuation.terms.factors)
+    vols, driver = (
+        model.volatility(0.0, factors),
+        driver_of(pricer.market, None, pricer.book.trades[j].quantity),
+    )
+    bends = greeks.gamma[0] * vols * vols.T * model.correlation.to(factors) / 2
+    carry = model.carry.rate.at(0.0) * greeks.price - (model.drift(0.0, factors) * greeks.delta).sum()
+    excess = driver.excess(0.0, (0.0, 0.0), factors, greeks, valuation.terms.factors)
     bar = pricer.evidence[j].gamma_error if pricer.evidence else None
     return float(carry - bends.sum() - excess), math.nan if bar is None else bar * float(bends.norm())

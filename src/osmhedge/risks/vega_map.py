@@ -30,7 +30,7 @@ _RIDGE, _FEWEST_PATHS = 3.0, 50
 class _Regression:
     prices: Float[Tensor, " level"]
     limits: Float[Tensor, "2 asset kind"]
-    """The features are kept within those that it saw."""
+    """The least and the greatest features that the regression saw. Later ones are kept within them."""
     coefficients: Float[Tensor, "asset term"] | None = None
 
     def design(self, price: Tensor, features: Tensor) -> Float[Tensor, "asset path term"]:
@@ -46,16 +46,14 @@ class VegaMap:
     model: MarketModel
     kinks: Sequence[float]
     starts: Sequence[float]
-    """From which each regression holds."""
+    """The time from which each regression holds."""
     regressions: Sequence[_Regression | None]
 
     @classmethod
     @torch.no_grad()
     def of(cls, pricer: Pricer, integrals: Integrals, j: int) -> "VegaMap":
-        valuation, today = (
-            pricer.valuations[j],
-            torch.tensor([pricer.market.levels], dtype=torch.float64, device=pricer.device),
-        )
+        valuation = pricer.valuations[j]
+        today = torch.tensor([pricer.market.levels], dtype=torch.float64, device=pricer.device)
         sampler, shifts = (
             integrals.sampler(j, valuation, 0.0, today, evenly=True),
             integrals.shifts(valuation),
@@ -67,7 +65,7 @@ class VegaMap:
                 earned += years * rates(greeks, shifts.model.correlation, *shifts.at(t, sample.states))[VOLS]
             features = plain._features(sample.time, sample.states, greeks)
             seen.append((sample.cell.start, sample.rows, sample.weights, greeks.price, features, earned))
-        later, found = (
+        later, fits = (
             today.new_zeros(sampler.count, len(shifts.model.start)),
             dict[float, _Regression | None](),
         )
@@ -77,18 +75,16 @@ class VegaMap:
         for start, rows, weights, price, features, earned in reversed(seen):
             rest = later[rows] / weights[:, None].clamp(min=1e-30) + earned / 2 - features[:, :, 0]
             is_known = start > last - dates.TOLERANCE or len(rows) < _FEWEST_PATHS
-            found[start] = None if is_known else _fitted(price, features, rest, weights)
+            fits[start] = None if is_known else _fitted(price, features, rest, weights)
             later[rows] += weights[:, None] * earned
-        return (
-            cls(plain.model, plain.kinks, [*reversed(found)], [*reversed(found.values())]) if found else plain
-        )
+        return cls(plain.model, plain.kinks, [*reversed(fits)], [*reversed(fits.values())]) if fits else plain
 
     def __call__(self, t: float, states: Tensor, greeks: PathGreeks) -> Vegas:
         features = self._features(t, states, greeks)
-        own = self.regressions[bisect_right(self.starts, t + dates.TOLERANCE) - 1]
-        if own is None or own.coefficients is None:
+        regression = self.regressions[bisect_right(self.starts, t + dates.TOLERANCE) - 1]
+        if regression is None or regression.coefficients is None:
             return features[:, :, 0]
-        rest = own.design(greeks.price, features) @ own.coefficients.to(states)[:, :, None]
+        rest = regression.design(greeks.price, features) @ regression.coefficients.to(states)[:, :, None]
         return (features[:, :, 0] + rest[:, :, 0].T) * greeks.gamma.flatten(1).any(1, keepdim=True)
 
     def _features(self, t: float, states: Tensor, greeks: PathGreeks) -> Float[Tensor, "path asset kind"]:
@@ -99,9 +95,9 @@ class VegaMap:
 
 
 def _fitted(price: Tensor, features: Tensor, targets: Vegas, weights: Tensor) -> _Regression:
-    own = _Regression(price.quantile(price.new_tensor(_LEVELS)), torch.stack(features.aminmax(dim=0)))
-    design = own.design(price, features)
+    regression = _Regression(price.quantile(price.new_tensor(_LEVELS)), torch.stack(features.aminmax(dim=0)))
+    design = regression.design(price, features)
     weighted = (design * (weights / weights.max().clamp(min=1e-30))[:, None]).mT
     gram = weighted @ design + _RIDGE / len(_LEVELS) * torch.eye(design.shape[2]).to(design)
     coefficients = torch.linalg.solve(gram, weighted @ targets.T[:, :, None])[:, :, 0]
-    return _Regression(own.prices.cpu(), own.limits.cpu(), coefficients.cpu())
+    return _Regression(regression.prices.cpu(), regression.limits.cpu(), coefficients.cpu())

@@ -33,7 +33,7 @@ class Entry:
     dates: int
     """The dates that an unfinished training has saved."""
     size: int
-    """In bytes."""
+    """The size of its files, in bytes."""
     modified: datetime
 
 
@@ -49,20 +49,20 @@ class Cache:
 
     @property
     def of_remote_gpus(self) -> "Cache":
-        """For work that is keyed on this machine's CPU, and done on the GPUs of others."""
+        """The cache for work that is keyed on this machine's CPU, and done on the GPUs of others."""
         return Cache(Path(self.folder) / "remote-gpus")
 
     def entries(self) -> list[Entry]:
         entries = []
         for home in self._homes():
-            own = Cache(home.parent)
+            cache = Cache(home.parent)
             with suppress(OSError, ValueError):
                 key, stats = home.name.removeprefix(_PREFIX), [file.stat() for file in home.iterdir()]
                 modified = datetime.fromtimestamp(max(stat.st_mtime for stat in stats))
                 description = (self._read(home / "description") or b"").decode()
                 size = sum(stat.st_size for stat in stats)
                 entries.append(
-                    Entry(key, description, own.is_complete(key), own.dates_done(key), size, modified)
+                    Entry(key, description, cache.is_complete(key), cache.dates_done(key), size, modified)
                 )
         return sorted(entries, key=lambda entry: entry.modified)
 

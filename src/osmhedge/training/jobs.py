@@ -23,7 +23,7 @@ from osmhedge.training.journal import Entry, Journal, Logger, Relay, relaying
 from osmhedge.training.recipe import Recipe
 
 BATCH = (1024, 50)
-"""The most trades in one: on a GPU, and on the CPU. It does not depend on the number of workers."""
+"""The most trades in a batch: on a GPU, and on the CPU. It does not depend on the number of workers."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        """Of its finished dates."""
+        """The key under which the cache keeps the job's finished dates."""
         return next(iter(self.groups)) if len(self.groups) == 1 else key_of(*self.groups)
 
     @property
@@ -71,41 +71,41 @@ def train_book(
     records = {recipe.terms(trade): recipe.stock(trade) for trade in stocks}
     alike: dict[tuple[Cache, Hashable], list[tuple[str, tuple[Trade, ...], list[Problem]]]] = {}
     for group in recipe.groups(book):
-        key, own = recipe.key(group), cache if recipe.is_hashable(group) else scratch
-        if (found := own.records(key)) is not None:
-            records.update(zip(map(recipe.terms, group), found, strict=True))
+        key, store = recipe.key(group), cache if recipe.is_hashable(group) else scratch
+        if (kept := store.records(key)) is not None:
+            records.update(zip(map(recipe.terms, group), kept, strict=True))
         else:
             problems = recipe.problems(group)
-            alike.setdefault((own, recipe.solver.batch_key(problems[0]) or key), []).append(
+            alike.setdefault((store, recipe.solver.batch_key(problems[0]) or key), []).append(
                 (key, group, problems)
             )
 
     waiting: list[tuple[Job, list[float]]] = []
     journals = None if logger is None else scratch.folder
-    for (own, _), entries in alike.items():
+    for (store, _), entries in alike.items():
         count = math.ceil(len(entries) / BATCH[recipe.device.type == "cpu"])
         for batch in (entries[n::count] for n in range(count)):
             costs = recipe.solver.costs([problem for *_, problems in batch for problem in problems])
-            waiting.append((Job(recipe, {key: group for key, group, _ in batch}, own, journals), costs))
+            waiting.append((Job(recipe, {key: group for key, group, _ in batch}, store, journals), costs))
     alike.clear()
     waiting.sort(key=lambda item: -sum(item[1]))
     jobs = [job for job, _ in waiting]
     relays = {job.key: Relay(scratch.folder / job.key, _label(job), logger) for job in jobs} if logger else {}
     with _progress_bar(waiting, progress and bool(jobs)), relaying(relays) as finish:
-        for job, (found, losses) in zip(jobs, mapper(run, jobs) if jobs else (), strict=True):
+        for job, (trained, losses) in zip(jobs, mapper(run, jobs) if jobs else (), strict=True):
             finish(job.key, losses)
             if not job.is_complete:  # The worker has a disk of its own.
-                job.keep(found)
-            records.update(zip(map(recipe.terms, job.trades), found, strict=True))
+                job.keep(trained)
+            records.update(zip(map(recipe.terms, job.trades), trained, strict=True))
     return [records[recipe.terms(trade)] for trade in book.trades]
 
 
 def run(job: Job) -> tuple[list[bytes], list[Entry]]:
     """Train one group or batch, from the last date that the cache holds. Returns its records and losses."""
-    from osmhedge.training.induction import induce  # Lightning takes seconds to import.
+    from osmhedge.training.trainer import induce  # Lightning takes seconds to import.
 
     if all(kept := [job.cache.records(key) for key in job.groups]):
-        return [record for own in kept for record in own or ()], []
+        return [record for group in kept for record in group or ()], []
     recipe, trades = job.recipe, job.trades
     journal = None if job.journals is None else Journal(job.journals / job.key)
     job.cache.describe(job.key, _described(trades))

@@ -28,7 +28,7 @@ class Logger(Protocol):
 
 @dataclass
 class Journal:
-    """The job's end."""
+    """What a job writes its entries to."""
 
     path: Path
     entries: list[Entry] = field(default_factory=list)
@@ -41,7 +41,7 @@ class Journal:
 
 @dataclass
 class Relay:
-    """The caller's end. It gives `logger` each entry once, with the job's label before each key."""
+    """The caller's reader. It gives `logger` each entry once, with the job's label before each key."""
 
     path: Path
     label: str

@@ -24,7 +24,7 @@ from osmhedge.training.drawn_states import is_edited, read_states, write_states
 from osmhedge.training.solver import Solver
 
 _ALWAYS_IN_TERMS = {"payoff", "type", "weights", "strike", "lower", "upper", "maturity", "exercise"}
-"""Other fields count only where they are set, so that a new one leaves the seeds of other trades alone."""
+"""A trade's other fields count only where they are set, so that a new field changes no other trade's seed."""
 _STORED_BYTES = 2**28
 
 
@@ -82,7 +82,7 @@ class Recipe:
         ]
 
     def states_file(self, trade: Trade) -> Path | None:
-        """Its name stands for all that determines the states, so a stale file is never read."""
+        """The file of a trade's states. Its name is a hash of all that they depend on, so none is stale."""
         if self.states is None:
             return None
         return (

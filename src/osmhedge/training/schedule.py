@@ -15,23 +15,23 @@ from osmhedge.inputs import dates
 from osmhedge.markets.state_space import StateSpace, StepRates
 
 _FINE, _COARSE, _ROUGH = 0.8, 0.62, 0.4
-"""The least ratio of the roots at neighbouring dates. Gamma's peak is then off by 1%, 5% or 15% between."""
-_BEFORE_A_LEVEL = (0.72, 0.9)
-"""The same before a jump, where delta has the peak; and on a line, before the largest, at maturity."""
-_SPACINGS = [(0.04, _FINE), (0.045, 0.77), (0.06, 0.7)]
-"""In one, two and more dimensions: the widest gap in roots at 100 steps, over the maturity's; the ratio."""
+"""The least ratios of the roots at neighbouring dates. Between them gamma's peak is off by 1%, 5% or 15%."""
+_BEFORE_A_JUMP = 0.72
+"""The least such ratio before a jump, where delta has the peak."""
+_BEFORE_THE_LAST_JUMP = 0.9
+"""The least such ratio in one coordinate before the jump at maturity, which is the largest."""
 _LAST = 1 / 400
 """The share of the maturity before a kink that has no network of its own."""
 _LAST_ON_SEVERAL = 1 / 100
-"""The same before maturity, where on several assets a step from the payoff is cheap and the more accurate."""
+"""That share before maturity on several assets, where a step from the payoff is cheap and more accurate."""
 _MOST_VARIANCE = 0.25
-"""Between two networks."""
+"""The most variance of a log-return between two networks."""
 _AMERICAN_VARIANCE, _AMERICAN_INTEREST, _AMERICAN_DRIFT = 0.04, 0.01, 0.25
-"""The most that an American's step may bring. The drift is in deviations of the step."""
+"""The most variance, interest and drift in an American's step. The drift is in deviations of the step."""
 _AMERICAN_LAST_DELTA = 0.004
 """The most that the premium of the last step may change delta."""
 _WAITING = (0, 0.2, 0.4, 0.6, 0.75, 0.9, 1.05, 1.3, 1.8, 2.8, 4.5, 7.5, 13, 22)
-"""Times before a drop, as shares of that over which the strike earns as much."""
+"""A put's dates before a drop, in units of the time in which the strike earns as much as the drop gives."""
 _FEWEST_WITH_PREMIUM, _MOST_AMERICAN_STEPS = 25, 1000
 
 
@@ -46,12 +46,17 @@ class FitDate:
     """The date whose weights are the starting point."""
     kink: float
     """The next event."""
-    fresh: bool
-    """Whether the labels have a marked kink."""
-    twin: float | None = None
+    has_sharp_labels: bool
+    """Whether the labels come from a marked kink."""
+    analogue: float | None = None
     """A date about as long before the following event, whose network has much the same shape."""
     group: int = 0
     """A position among the problem's groups of statuses."""
+
+    @property
+    def has_a_new_shape(self) -> bool:
+        """Whether the labels come straight from an event, and no earlier fit was like this one."""
+        return self.source == self.kink and not self.analogue
 
 
 def regridded(problem: Problem) -> Problem:
@@ -84,6 +89,7 @@ def _on_watch(problem: Problem, times: Sequence[float], fixed: Sequence[float]) 
 
 
 def _grid(problem: Problem) -> tuple[float, ...]:
+    """The events, and as many of the even dates as the market's steps and the interpolation need."""
     terms = problem.terms
     grid = _through(problem.grid, dates.merge(terms.events, problem.breaks))
     if not problem.steps_far:
@@ -91,7 +97,7 @@ def _grid(problem: Problem) -> tuple[float, ...]:
         between = [time + (later - time) * k / count for time, later in pairwise(grid) for k in parts]
         return dates.merge(grid, between)
     space, left = problem.space, problem.space.clock.integral
-    root_spacing, ratio = _SPACINGS[min(space.size, len(_SPACINGS)) - 1]
+    root_spacing, ratio = problem.tuning.date_spacing, problem.tuning.date_ratio
     spacing = math.sqrt(left(0.0, terms.maturity)) * root_spacing * min(1.0, 100 / (len(problem.grid) - 1))
     kept = [terms.maturity]
     for time, earlier in pairwise(reversed(grid[:-1])):
@@ -99,7 +105,7 @@ def _grid(problem: Problem) -> tuple[float, ...]:
         far, near = math.sqrt(left(earlier, kink)), math.sqrt(max(left(kept[-1], kink), 0))
         is_needed = kink < kept[-1] or dates.contains(problem.breaks, time)
         is_wide = far - near > spacing or near < ratio * far
-        is_wide |= space.size == 1 and not space.takes_quadrature(earlier, kept[-1])
+        is_wide |= problem.tuning.is_1d and not space.takes_quadrature(earlier, kept[-1])
         if (
             is_needed
             or is_wide
@@ -125,13 +131,12 @@ def _american_grid(problem: Problem) -> tuple[float, ...]:
             terms.maturity, min(len(events), max(_FEWEST_WITH_PREMIUM, len(events) * 2 // 5))
         )
     for time, later in pairwise([0.0, *events]):
-        # On several assets the networks' own error is the larger.
         yearly = min(_american_steps(space.step_rates(time, later)), _MOST_AMERICAN_STEPS / terms.maturity)
-        wanted = yearly * (later - time) / (1 if space.size == 1 else 4)
+        wanted = yearly * (later - time) * problem.tuning.american_steps
         grid += [time + x for x in dates.evenly(later - time, max(1, math.ceil(wanted - 0.2)))[:-1]] + [later]
     step, (vol, _, interest) = grid[-1] - grid[-2], space.step_rates(grid[-2], grid[-1])
     spaced = _through(grid, dates.merge(terms.kinks, problem.breaks))
-    if space.size > 1:
+    if not problem.tuning.is_1d:
         return spaced
     # The boundary moves fast before maturity, so steps shrink until the premium hardly changes delta.
     last = min(
@@ -158,10 +163,10 @@ def _while_a_put_waits(problem: Problem, step: float) -> list[float]:
 
     There the exercise region vanishes, and a premium takes its boundary to move evenly.
     """
-    terms, space, found = problem.terms, problem.space, list[float]()
+    terms, space, times = problem.terms, problem.space, list[float]()
     forward = terms.payoff.on_one_index(terms.product.spots)
     if forward is None or not forward[0] > 0 > forward[1]:
-        return found
+        return times
     at_the_strike = space.states(space.origin[None] + math.log(-forward[0] / forward[1]))
     for previous, ex_date in pairwise([0.0, *terms.ex_dates]):
         gain = float(terms.payoff(space.carry.dropped(ex_date, at_the_strike)[:, : terms.payoff.size]))
@@ -169,12 +174,12 @@ def _while_a_put_waits(problem: Problem, step: float) -> list[float]:
         if (window := gain / interest if interest > 0 else 0.0) > step / 30:
             for near, far in pairwise(window * share for share in _WAITING):
                 if far - near < 0.8 * step and ex_date - far > previous + (far - near) / 2:
-                    found.append(ex_date - far)
-    return found
+                    times.append(ex_date - far)
+    return times
 
 
 def _american_steps(step_rates: StepRates) -> float:
-    """How many a year."""
+    """How many steps a year an American needs at these rates."""
     return max(
         step_rates.vol**2 / _AMERICAN_VARIANCE,
         step_rates.interest / _AMERICAN_INTEREST,
@@ -205,24 +210,24 @@ def schedule(problem: Problem) -> list[FitDate]:
     No other date's labels rest on the extras. Each date has a network for each group of statuses.
     """
     terms, space, maturity = problem.terms, problem.space, problem.terms.maturity
-    kinks, is_line = terms.kinks, space.size == 1
-    found: list[FitDate] = []
+    kinks, is_1d = terms.kinks, problem.tuning.is_1d
+    fits: list[FitDate] = []
     for later, time in pairwise(reversed(problem.grid)):
         event, kink = _after(terms.events, time), _after(kinks, time)
-        is_marked = dates.is_marked(kink, _after(kinks, kink), maturity) or (terms.american and is_line)
+        is_marked = dates.is_marked(kink, _after(kinks, kink), maturity) or (terms.american and is_1d)
         is_marked |= bool(terms.product.levels(kink))
         # In one dimension a long step is as free of noise as a short one, and errors then add up less.
         is_long = space.is_one_gaussian and problem.steps_far and not _passes_dates(problem, time)
         source = min(event, _after(problem.breaks, time)) if is_long else later
-        fresh = is_marked and (source == kink or (is_long and not terms.american))
-        found.append(FitDate(time, source, None if later == maturity else later, event, fresh))
-        if not terms.american or (not is_line and is_marked and _is_sharp(problem, kink)):
+        is_sharp = is_marked and (source == kink or (is_long and not terms.american))
+        fits.append(FitDate(time, source, None if later == maturity else later, event, is_sharp))
+        if not terms.american or (not is_1d and is_marked and _is_sharp(problem, kink)):
             extras = _extras(problem, time, later, kink, is_marked)
-            found += [
-                FitDate(extra, source, parent, event, fresh) for parent, extra in pairwise([time, *extras])
+            fits += [
+                FitDate(extra, source, parent, event, is_sharp) for parent, extra in pairwise([time, *extras])
             ]
-    found = found if is_line or terms.american else _with_twins(found, maturity)
-    return [replace(date, group=n) for date in found for n in range(len(problem.groups))]
+    fits = fits if is_1d or terms.american else _with_analogues(fits, maturity)
+    return [replace(date, group=n) for date in fits for n in range(len(problem.groups))]
 
 
 def _passes_dates(problem: Problem, time: float) -> Sequence[float]:
@@ -231,34 +236,34 @@ def _passes_dates(problem: Problem, time: float) -> Sequence[float]:
     return () if barrier is None or barrier.wait(time) is None else barrier.times or ()
 
 
-def _with_twins(found: Sequence[FitDate], maturity: float) -> list[FitDate]:
-    """For the dates whose labels come straight from an event. Maturity is like no other."""
+def _with_analogues(fits: Sequence[FitDate], maturity: float) -> list[FitDate]:
+    """Give an analogue to each date whose labels come straight from an event. Maturity is like no other."""
     last_steps: dict[float, list[float]] = {}
-    for date in found:
+    for date in fits:
         if date.source == date.kink < maturity:
             last_steps.setdefault(date.kink, []).append(date.time)
     following = dict(pairwise(sorted(last_steps)))
 
-    def twin(date: FitDate) -> float | None:
+    def analogue(date: FitDate) -> float | None:
         if date.source != date.kink or (kink := following.get(date.kink)) is None:
             return None
         return min(last_steps[kink], key=lambda x: abs(math.log((kink - x) / (date.kink - date.time))))
 
-    return [replace(date, twin=twin(date)) for date in found]
+    return [replace(date, analogue=analogue(date)) for date in fits]
 
 
 def _extras(problem: Problem, time: float, later: float, kink: float, is_marked: bool) -> list[float]:
+    """Further dates between `time` and `later`, which close in on the `kink`."""
     space, maturity, left = problem.space, problem.terms.maturity, problem.space.clock.integral
-    is_line, life, far = space.size == 1, left(0.0, maturity), left(time, kink)
+    is_1d, life, far = problem.tuning.is_1d, left(0.0, maturity), left(time, kink)
     near = left(later, kink) if later < kink else min(_LAST * life, far / 6)
-    if later == maturity and not is_line and not problem.jumps:
+    if later == maturity and not is_1d and not problem.jumps:
         # A clock that one asset hurries at the end says nothing of the others.
         share = _LAST_ON_SEVERAL if space.steps_far else _LAST
         near = min(far, max(share * life, left((1 - share) * maturity, maturity)))
-    ratio = _ROUGH if len(problem.grid) < 6 and not is_line else _FINE if is_line and is_marked else _COARSE
-    ratio = (
-        max(ratio, _BEFORE_A_LEVEL[is_line and kink == maturity]) if problem.terms.may_jump(kink) else ratio
-    )
+    ratio = _ROUGH if len(problem.grid) < 6 and not is_1d else _FINE if is_1d and is_marked else _COARSE
+    if problem.terms.may_jump(kink):
+        ratio = max(ratio, _BEFORE_THE_LAST_JUMP if is_1d and kink == maturity else _BEFORE_A_JUMP)
     extras = _before(
         space, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)]
     )

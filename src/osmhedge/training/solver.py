@@ -1,36 +1,47 @@
-"""What a solver gives the backward induction."""
+"""What a solver gives the backward induction: a scheme for some trades, and a fitter for each date."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
-from typing import ClassVar, Protocol, runtime_checkable
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from osmhedge.expectation.problem import Problem
+from osmhedge.inputs.errors import InputError, show
 from osmhedge.pricing.record import Tensors, TradeRecord
 
-TERMS = ("price", "delta", "gamma")
 
+class Fitter(ABC):
+    """It fits one date's networks to the value at a later date."""
 
-class DateTask(Protocol):
-    """The optimisation at one date."""
+    networks: nn.Module
+    optimizer: Optimizer
 
-    def step(self) -> bool:
-        """Take one optimiser step, and say whether another is worth taking."""
-        ...
+    @abstractmethod
+    def batch(self) -> Any:
+        """The states for the next step, with their labels or their shocks."""
 
-    def result(self) -> Tensors:
-        """All that later dates and `finish` need, with "loss": one number for each trade."""
-        ...
+    @abstractmethod
+    def step(self, batch: Any, optimizer: Any) -> bool:
+        """Step this fitter's optimizer, or Lightning's wrapper of it. Say whether to take another step."""
 
-
-@runtime_checkable
-class HasLosses(Protocol):
-    """A task whose loss can be logged as it falls."""
-
+    @abstractmethod
     def losses(self) -> dict[str, float]:
-        """The loss after the last step, split into those of `TERMS` that it has."""
-        ...
+        """The loss after the last step, by its terms: price, delta and gamma."""
+
+    def fresh_points(self) -> Tensor | None:
+        """States that training has not seen, if this fitter measures a residual."""
+        return None
+
+    def residual(self, points: Tensor) -> Tensor:
+        """Each trade's root-mean-square gap between its price and a fresh expectation at these states."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def result(self) -> Tensors:
+        """All that later dates and `Scheme.finish` need, with "loss": one number for each trade."""
 
 
 class Scheme(ABC):
@@ -49,8 +60,8 @@ class Scheme(ABC):
         return None
 
     @abstractmethod
-    def start(self, done: Sequence[Tensors]) -> DateTask:
-        """The task at the next date, given the results of those before it in `times`."""
+    def start(self, done: Sequence[Tensors]) -> Fitter:
+        """The fitter of the next date, given the results of those before it in `times`."""
 
     @abstractmethod
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
@@ -62,9 +73,25 @@ class Solver(ABC):
 
     whole_book: ClassVar[bool] = False
     """Whether one set of networks learns all trades, on one grid and in all the market's factors."""
+    limits: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """The least and the greatest value of each setting. Whole numbers as limits admit only whole numbers."""
+
+    def __post_init__(self) -> None:
+        faults = []
+        for name, (low, high) in self.limits.items():
+            value, is_count = getattr(self, name), isinstance(low, int)
+            if isinstance(value, bool) or not (
+                isinstance(value, int if is_count else int | float) and low <= value <= high
+            ):
+                kind, style = ("a whole number", ",") if is_count else ("a number", "g")
+                faults.append(
+                    f"solver.{name} is {show(value)}; expected {kind} from {low:{style}} to {high:{style}}"
+                )
+        if faults:
+            raise InputError(*faults)
 
     def batch_key(self, problem: Problem) -> Hashable | None:
-        """Trades with the same one may share a scheme, which changes none's result. None trains alone."""
+        """Trades with the same key may share a scheme, which changes no trade's result. None trains alone."""
         return None
 
     def states(self, problem: Problem) -> Tensors:

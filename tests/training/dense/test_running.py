@@ -10,8 +10,8 @@ import osmhedge
 from osmhedge import Asset, InputError, Market, Trade, TrainingFailed
 from osmhedge.api import SOLVERS
 from osmhedge.training.cache import Cache
+from osmhedge.training.dense.duration import Duration, measure_duration
 from osmhedge.training.dense.normalised import Normalised, random_network
-from osmhedge.training.dense.pace import Pace, measure_pace
 from osmhedge.training.recipe import Recipe
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.stages import solver_of
@@ -62,21 +62,26 @@ def test_networks_beyond_the_memory_are_refused():
 
 def test_the_duration_is_extrapolated_from_measured_steps(monkeypatch):
     clock = [0.0]
-    monkeypatch.setattr("osmhedge.training.dense.pace.perf_counter", lambda: clock[0])
+    monkeypatch.setattr("osmhedge.training.dense.duration.perf_counter", lambda: clock[0])
 
     class Task:
+        optimizer = None
+
         def __init__(self, iterations):
             self.left = iterations
             clock[0] += 0.5
 
-        def step(self):
+        def batch(self):
+            return None
+
+        def step(self, batch, optimizer):
             clock[0] += 0.125
             self.left -= 1
             return self.left > 0
 
-    pace = measure_pace(Task, [2**16] + 99 * [2**12])
-    assert pace == Pace(0.125, 0.5, 471_040, 100)
-    assert "about 16.4 hours" in pace.notice()
+    duration = measure_duration(Task, [2**16] + 99 * [2**12])
+    assert duration == Duration(0.125, 0.5, 471_040, 100)
+    assert "about 16.4 hours" in duration.notice()
     assert clock[0] < 5
 
 
@@ -121,9 +126,12 @@ def test_normalisation_is_torchs_and_survives_folding_and_a_reset():
     units = sample.new_tensor([2.0, 5.0])
     learner = Normalised(random_network(sample, [6, 6, 2], generator), units, sample, affine=True)
     with torch.no_grad():
-        for tensor in learner.parameters:
+        for tensor in learner.parameters():
             tensor.normal_(generator=generator)
-        pairs = list(zip(learner.parameters[::2], learner.parameters[1::2], strict=True))
+        pairs = [
+            *zip(learner.weights, learner.biases, strict=True),
+            *zip(learner.gains, learner.offsets, strict=True),
+        ]
         values = batch
         for index, (layer, affine) in enumerate(zip(pairs[:3], pairs[3:], strict=True)):
             values = torch.nn.functional.batch_norm(

@@ -9,11 +9,11 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.contracts.events import Settlement, settle
+from osmhedge.expectation.lifecycle import Lifecycle
 from osmhedge.expectation.watch import Watch
 from osmhedge.hedging.simulation.schedule import Date
 from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.inputs import dates
-from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.formulas.options import columns
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.subset import Subset
@@ -27,7 +27,7 @@ _PIECE_NUMBERS = 2**21
 
 States = Float[Tensor, "path factor"]
 Chances = Callable[[], Float[Tensor, " path"]]
-"""Gives each path a uniform draw."""
+"""It gives each path a uniform draw."""
 View = tuple[int, tuple[float, ...]]
 """A policy, and a fraction of each trade."""
 
@@ -39,13 +39,6 @@ class OpenTrades:
         self, pricer: Pricer, policies: int, t: float, states: States, chances: Chances | None = None
     ) -> None:
         """The trades that mature after `t` start open."""
-        self._chances, self._last = chances, (t, states)
-        self._bridged = {
-            j: model_of(own_market(pricer.market, own.terms.factors))
-            for j, own in enumerate(pricer.valuations)
-            if chances and (barrier := own.terms.product.barrier) and barrier.times is None
-        }
-        """The markets of the trades whose barriers may be touched between dates."""
         self._valuations, self._assets = pricer.valuations, len(pricer.market.assets)
         self._quantities = [trade.quantity for trade in pricer.book.trades]
         self._factors = [torch.tensor(v.terms.factors, device=states.device) for v in self._valuations]
@@ -59,13 +52,19 @@ class OpenTrades:
         """(policy, trade, path) When each trade ended with a payment, or -1."""
         self.cash = states.new_zeros(policies, len(states))
         """(policy, path) Payments that the accounts have yet to collect."""
-        self.status = [states.new_full(shape[2:], v.terms.status, dtype=torch.long) for v in self._valuations]
-        """By trade, on each path. A choice can only end a trade, so all policies share it."""
+        self._lives = []
+        for valuation, factors in zip(self._valuations, self._factors, strict=True):
+            watch = Watch.in_market(valuation.terms, pricer.market)
+            start = _bridged_states(watch, columns(states, factors))
+            self._lives.append(Lifecycle(valuation.settled, t, start, valuation.terms.status, watch))
+        self.status = [life.status.clone() for life in self._lives]
+        """Each trade's status on every path. A choice can only end a trade, so all policies share it."""
+        self._chances = chances if any(life.states.shape[1] for life in self._lives) else None
         self.flows: dict[int, Tensor] = {}
-        """By trade, what the latest date's event paid the book on each path, in the first policy."""
+        """For each trade, what the latest date's event paid the book on each path, in the first policy."""
 
     def accrue(self, income: Float[Tensor, "path asset"]) -> None:
-        """The dividends of the book's shares."""
+        """Collect the dividends of the book's shares."""
         for j, valuation in enumerate(self._valuations):
             if shares := valuation.terms.product.shares:
                 self.cash += (
@@ -73,32 +72,24 @@ class OpenTrades:
                 )
 
     def settle(self, date: Date, states: States) -> None:
-        self.flows, draw = {}, self._chances() if self._bridged and self._chances else None
+        self.flows, lots = {}, self._chances() if self._chances else None
         for j, choosing in date.events.items():
-            if not (rows := Subset.where(self.open[:, j].any(0))):
+            life = self._lives[j]
+            life.keep(self.open[:, j].any(0)[life.rows])
+            if not (rows := Subset(life.rows, len(states))):
                 continue
-            status = rows.take(self.status[j])
-            own = columns(rows.take(states), self._factors[j])
-            chosen = self._valuations[j].settled(
-                date.time, own, status, self._touched(j, date.time, own, rows, draw)
+            factors = columns(rows.take(states), self._factors[j])
+            chosen = life.advance(
+                date.time,
+                factors,
+                life.touches(date.time, factors, None if lots is None else rows.take(lots)),
             )
+            life.states = _bridged_states(life.watch, factors)
             unchosen = settle(replace(chosen.outcome, choice=None), chosen.held)
             self.flows[j] = torch.zeros_like(self.cash[0])
             for policy in range(len(self.open)):
                 self._book(date.time, policy, j, rows, chosen if policy in choosing else unchosen)
-            if chosen.outcome.status is not None:
-                rows.put(self.status[j], chosen.outcome.status.long())
-        self._last = date.time, states
-
-    def _touched(self, j: int, t: float, own: Tensor, rows: Subset, draw: Tensor | None) -> Tensor | None:
-        """Where a trade's barrier was touched since the last date. All trades share a path's draw."""
-        barrier, (before, states) = self._valuations[j].terms.product.barrier, self._last
-        if barrier is None:
-            return None
-        if j not in self._bridged or draw is None or t == before:
-            return torch.zeros_like(own[:, 0], dtype=torch.bool)
-        earlier = columns(rows.take(states), self._factors[j])
-        return Watch(barrier, self._bridged[j]).touches((before, t), earlier, own, rows.take(draw))
+            rows.put(self.status[j], life.status)
 
     def needs(
         self,
@@ -122,11 +113,11 @@ class OpenTrades:
             size = max(64, _PIECE_NUMBERS // max(256, len(self._factors[j]) ** 2))
             for start in range(0, len(live), size):
                 piece = Subset(live.index[start : start + size], live.total)
-                own, paths = columns(piece.take(states), self._factors[j]), piece.within(rows)
-                greeks = self._valuations[j].held(t, own, paths.take(self.status[j]), max(orders))
+                factors, paths = columns(piece.take(states), self._factors[j]), piece.within(rows)
+                greeks = self._valuations[j].held(t, factors, paths.take(self.status[j]), max(orders))
                 for (policy, fractions), total in zip(views, totals, strict=True):
                     self._add(
-                        total, j, piece, greeks, fractions[j] * paths.take(self.open[policy, j]).to(own)
+                        total, j, piece, greeks, fractions[j] * paths.take(self.open[policy, j]).to(states)
                     )
         units = cash_units(states, self._assets)
         for total, order in zip(totals, orders, strict=True):
@@ -137,7 +128,9 @@ class OpenTrades:
         # Trades on one asset go together, as their gammas are diagonal.
         ordered = sorted(indexed, key=lambda j: (len(self._factors[j]), j))
         for group in (ordered[start : start + GROUP] for start in range(0, len(ordered), GROUP)):
-            sizes = states.new_tensor([[-self._quantities[j] * own[j] for j in group] for _, own in views])
+            sizes = states.new_tensor(
+                [[-self._quantities[j] * shares[j] for j in group] for _, shares in views]
+            )
             is_open = rows.take(self.open[:, group], 2)[[policy for policy, _ in views]]
             add_index_options(
                 totals, sizes[:, :, None] * is_open, [self._valuations[j] for j in group], t, states
@@ -147,14 +140,14 @@ class OpenTrades:
     def vegas(
         self, t: float, states: States, rows: Subset, maps: Sequence[VegaMap]
     ) -> Float[Tensor, "policy path asset"]:
-        """Minus the open trades'. `states` are those of `rows`."""
+        """Minus the open trades' vegas. `states` are those of `rows`."""
         totals = states.new_zeros(len(self.open), *states.shape)
         for j in self._unexpired(t):
             if live := Subset.where(rows.take(self.open[:, j].any(0))):
-                own, paths = columns(live.take(states), self._factors[j]), live.within(rows)
-                vegas = maps[j](t, own, self._valuations[j].held(t, own, paths.take(self.status[j])))
+                factors, paths = columns(live.take(states), self._factors[j]), live.within(rows)
+                vegas = maps[j](t, factors, self._valuations[j].held(t, factors, paths.take(self.status[j])))
                 for total, is_open in zip(totals, self.open[:, j], strict=True):
-                    weight = -self._quantities[j] * paths.take(is_open).to(own)
+                    weight = -self._quantities[j] * paths.take(is_open).to(states)
                     self._scatter(total, j, live, self._factors[j], vegas, weight)
         return totals
 
@@ -203,13 +196,22 @@ class OpenTrades:
             rows.add(total, values * weight[:, None])
 
 
+def _bridged_states(watch: Watch | None, factors: Tensor) -> Tensor:
+    """Only a continuous barrier needs a trade's last states, which for a whole book would fill the memory."""
+    return (
+        factors if watch is not None and watch.barrier.times is None else factors.new_empty(len(factors), 0)
+    )
+
+
 def premiums(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"]) -> list[float]:
     """Each trade's quantity times its price at `t`, where only an American may be exercised; 0 once ended."""
 
     def price(valuation: Valuation) -> float:
-        own = state[:, list(valuation.terms.factors)]
+        factors = state[:, list(valuation.terms.factors)]
         greeks = (
-            valuation.value(t, own, 0)[0] if valuation.terms.american else valuation.continuation(t, own, 0)
+            valuation.value(t, factors, 0)[0]
+            if valuation.terms.american
+            else valuation.continuation(t, factors, 0)
         )
         return float(greeks.price)
 
@@ -222,7 +224,7 @@ def premiums(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"]) -> list
 def gross_premium(pricer: Pricer, paid: Sequence[float]) -> float:
     """The options' `premiums` added without sign. The price of a share is no premium."""
     return math.fsum(
-        abs(own) for own, v in zip(paid, pricer.valuations, strict=True) if not v.terms.product.shares
+        abs(amount) for amount, v in zip(paid, pricer.valuations, strict=True) if not v.terms.product.shares
     )
 
 

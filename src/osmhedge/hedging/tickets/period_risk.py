@@ -7,6 +7,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from osmhedge.expectation.lifecycle import Lifecycle
+from osmhedge.expectation.watch import Watch
 from osmhedge.hedging.risk import risk_measures
 from osmhedge.hedging.simulation.schedule import dividend_dates
 from osmhedge.hedging.tickets.today import BookToday
@@ -15,6 +17,7 @@ from osmhedge.inputs import dates
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.formulas.options import Options
 from osmhedge.numerics import seeds
+from osmhedge.pricing.valuation import Valuation
 
 _PATHS = 4096
 _PIECE = 256
@@ -23,7 +26,7 @@ _PIECE = 256
 def period_risk(
     book: BookToday, options: Options, hedges: Mapping[str, Holdings], period: float
 ) -> pd.DataFrame:
-    """`position, deviation, es95` of the discounted PnL, under the model's risk-neutral law and before costs.
+    """Each position's `deviation` and `es95` of the discounted PnL: risk-neutral, and before costs.
 
     Events are settled as they fall, an American's only before a drop. An option that expires pays then.
     """
@@ -40,11 +43,15 @@ def period_risk(
 
     states, before = book.state.repeat(_PATHS, 1), t
     terms = {j: book.pricer.valuations[j].terms for j in ends}
-    events = [dates.within(own.events, t, end) for own in terms.values() if not own.american]
-    barriers = filter(None, (own.product.barrier for own in terms.values()))
+    events = [dates.within(x.events, t, end) for x in terms.values() if not x.american]
+    barriers = filter(None, (x.product.barrier for x in terms.values()))
     events += [dates.within(barrier.simulated_times, t, end) for barrier in barriers]
-    is_open = {j: states.new_ones(_PATHS, dtype=torch.bool) for j in ends}
-    status = {j: states.new_full((_PATHS,), book.status[j], dtype=torch.long) for j in ends}
+    lives = {}
+    for j, x in terms.items():
+        watch = Watch.in_market(x, market)
+        lives[j] = Lifecycle(
+            book.pricer.valuations[j].settled, t, states[:, list(x.factors)], book.status[j], watch
+        )
     pnl = states.new_zeros(_PATHS, len(hedges)) - sum(book.held_value(j) for j in ends)
     pnl -= options.greeks(t, book.state).price @ weights.T + book.state[:, :assets] @ shares.T
     for time in dates.merge(ends.values(), expiries.tolist(), dividend_dates(market, t, end), *events, [end]):
@@ -52,15 +59,17 @@ def period_risk(
         later, discount = model.step(states, before, time, shock.to(states)), model.discount(t, time)
         pnl += discount * model.carry.income(before, time, states, later) @ shares.T
         states, before = later, time
-        for j in is_open:
-            pnl += discount * _paid(book, j, time, ends[j], states, is_open[j], status[j])[:, None]
+        lots = torch.rand(_PATHS, generator=seeds.stream("touches", time)).to(states)
+        for j, life in lives.items():
+            paid = _paid(book.pricer.valuations[j], life, time, ends[j], states, lots)
+            pnl += discount * book.pricer.book.trades[j].quantity * paid[:, None]
         due = weights * ((expiries - time).abs() <= dates.TOLERANCE).to(weights)
         if due.any():
             pnl += discount * torch.cat(
                 [options.greeks(time, part).price @ due.T for part in states.split(_PIECE)]
             )
     pnl += model.discount(t, end) * states[:, :assets] @ shares.T
-    risks = [risk_measures(own) for own in pnl.T.cpu().numpy()]
+    risks = [risk_measures(amounts) for amounts in pnl.T.cpu().numpy()]
     return pd.DataFrame(
         {
             "position": list(hedges),
@@ -71,22 +80,15 @@ def period_risk(
 
 
 def _paid(
-    book: BookToday, j: int, t: float, end: float, states: Tensor, is_open: Tensor, status: Tensor
+    valuation: Valuation, life: Lifecycle, t: float, end: float, states: Tensor, lots: Tensor
 ) -> Tensor:
-    """What a trade pays at `t`, with what is left of it at its `end`. It updates `is_open` and `status`."""
-    valuation, paid = book.pricer.valuations[j], torch.zeros_like(states[:, 0])
-    terms, own = valuation.terms, states[:, list(valuation.terms.factors)]
-    is_last = abs(t - end) <= dates.TOLERANCE
-    is_eve = bool(dates.within(terms.ex_dates, t, t + dates.EVE))
-    if (
-        t <= end + dates.TOLERANCE
-        and terms.has_event(t)
-        and (is_last or is_eve or not terms.american or terms.may_jump(t))
-    ):
-        settled = valuation.settled(t, own, status)
-        paid += settled.cash * is_open
-        is_open &= ~settled.ends
-        status.copy_(settled.outcome.following(status))
-    if is_last and is_open.any():
-        paid += valuation.held(t, own, status, 0).price * is_open
-    return book.pricer.book.trades[j].quantity * paid
+    """What a unit of a trade pays at `t`, with what is left of it at its `end`."""
+    terms, factors, paid = valuation.terms, states[:, list(valuation.terms.factors)], torch.zeros_like(lots)
+    is_last, is_eve = abs(t - end) <= dates.TOLERANCE, dates.within(terms.ex_dates, t, t + dates.EVE)
+    is_due = terms.has_event(t) and (is_last or is_eve or not terms.american or terms.may_jump(t))
+    if is_due and t <= end + dates.TOLERANCE:
+        was_open = life.is_open
+        paid += life.advance(t, factors, life.touches(t, factors, lots)).cash * was_open
+    if is_last and life.is_open.any():
+        paid += valuation.held(t, factors, life.status, 0).price * life.is_open
+    return paid

@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
-from osmhedge.evidence.assessment import assess, record_of
 from osmhedge.evidence.bounds import price_bounds
+from osmhedge.evidence.residual import fresh_points, residual
+from osmhedge.evidence.verdict import verdict
 from osmhedge.expectation.continuation import Continuation
 from osmhedge.expectation.problem import Problem
+from osmhedge.expectation.rules import rule_for
 from osmhedge.pricing.dense import networks_of, tensors_of
+from osmhedge.pricing.evidence import DateFit
 from osmhedge.pricing.record import Tensors, TradeRecord
 from osmhedge.training.dense.system import own_factors
 
@@ -27,8 +31,8 @@ def export(
 ) -> TradeRecord:
     """`results` are the book's, from time 0 on. Without `evaluations` there are no bounds."""
     lived = dict(zip(problem.grid[:-1], results, strict=False))
-    own = torch.tensor([problem.terms.factors.index(factor) for factor in own_factors(problem)])
-    by_time = {time: _slice(result, trade, problem.terms.factors, own) for time, result in lived.items()}
+    used = torch.tensor([problem.terms.factors.index(factor) for factor in own_factors(problem)])
+    by_time = {time: _slice(result, trade, problem.terms.factors, used) for time, result in lived.items()}
 
     def continuation(time: float) -> Continuation | None:
         if time not in by_time:
@@ -39,21 +43,27 @@ def export(
     bounds = None
     if evaluations is not None and problem.driver.linear:
         bounds = price_bounds(problem, continuation, evaluations, like)
-    losses = {time: float(result["loss"][trade]) for time, result in lived.items()}
-    evidence = assess(problem, continuation, losses, bounds, _REMEDY, like)
-    if torch.linalg.eigvalsh(problem.model.correlation[own[:, None], own])[0] < 1e-6:
+    fits = []
+    for time, later in pairwise(problem.grid):
+        rule, held = rule_for(problem, (time, later), continuation(later), [0]), continuation(time)
+        assert held is not None
+        gap = residual(rule, held, [0], fresh_points(problem, time, like))
+        fits.append(DateFit(time, float(lived[time]["loss"][trade]), float(gap)))
+    price = problem.product.price_today(continuation, like.device)
+    evidence = verdict(problem, fits, price, float(problem.floors[0]), bounds, _REMEDY)
+    if torch.linalg.eigvalsh(problem.model.correlation[used[:, None], used])[0] < 1e-6:
         evidence = replace(evidence, warnings=(*evidence.warnings, _SINGULAR))
-    return record_of(problem, "dense", by_time, evidence, {})
+    return TradeRecord.of(problem, "dense", by_time, {}, evidence)
 
 
-def _slice(result: Tensors, trade: int, factors: tuple[int, ...], own: Tensor) -> Tensors:
-    """The networks with their inputs in the order `factors`, and the trade's outputs for those at `own`."""
+def _slice(result: Tensors, trade: int, factors: tuple[int, ...], used: Tensor) -> Tensors:
+    """The networks with their inputs in the order `factors`, and the trade's outputs for those at `used`."""
     order, size = torch.tensor(factors), len(factors)
-    slope = trade * size + order[own]
+    slope = trade * size + order[used]
     outputs = {
         "price": torch.tensor([trade]),
         "slope": slope,
-        "bend": (slope[:, None] * size + order[own]).flatten(),
+        "bend": (slope[:, None] * size + order[used]).flatten(),
     }
     parts = {name: network.part(order, outputs[name]) for name, network in networks_of(result).items()}
-    return {**tensors_of(parts), "own": own, "region": result["region"][:, order]}
+    return {**tensors_of(parts), "own": used, "region": result["region"][:, order]}

@@ -4,7 +4,7 @@ import math
 from itertools import pairwise
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from osmhedge.pricing.dense import Perceptron
@@ -13,7 +13,7 @@ _FLOOR = 1e-3
 """Added to a hidden unit's variance, as a saturated unit has none."""
 
 
-class Normalised:
+class Normalised(nn.Module):
     """The trainable form of a Perceptron. It starts as the same function, normalised over `sample`.
 
     `units` is the size of each output, in the outputs' shape: (trade, factor, factor) makes them symmetric.
@@ -21,6 +21,7 @@ class Normalised:
     """
 
     def __init__(self, start: Perceptron, units: Tensor, sample: Tensor, affine: bool) -> None:
+        super().__init__()
         self._units = units
         self._statistics = [_statistics(x, index) for index, x in enumerate(start.inputs(sample))]
         layers = [
@@ -29,17 +30,16 @@ class Normalised:
         ]
         sizes = torch.where(units > 0, units, 1.0).flatten()
         layers[-1] = layers[-1][0] / sizes[:, None], layers[-1][1] / sizes
-        self._layers = layers
-        self._affine = [(torch.ones_like(m), torch.zeros_like(m)) for m, _ in self._statistics if affine]
-        self.parameters = [tensor.requires_grad_() for pair in (*layers, *self._affine) for tensor in pair]
+        self.weights, self.biases = (nn.ParameterList(column) for column in zip(*layers, strict=True))
+        self.gains = nn.ParameterList(torch.ones_like(mean) for mean, _ in self._statistics if affine)
+        self.offsets = nn.ParameterList(torch.zeros_like(gain) for gain in self.gains)
 
     def folded(self, batch: Tensor | None = None) -> Perceptron:
         """The network under the statistics of `batch`, or else under those that were last measured."""
-        layers, last = [], len(self._layers) - 1
-        for index, (weight, bias) in enumerate(self._layers):
-            if self._affine:
-                gain, offset = self._affine[index]
-                weight, bias = weight * gain, torch.addmv(bias, weight, offset)
+        layers, last = [], len(self.weights) - 1
+        for index, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            if self.gains:
+                weight, bias = weight * self.gains[index], torch.addmv(bias, weight, self.offsets[index])
             mean, inverse = self._statistics[index] if batch is None else _statistics(batch, index)
             weight = weight * inverse
             bias = torch.addmv(bias, weight, mean, alpha=-1)

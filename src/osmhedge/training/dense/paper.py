@@ -5,23 +5,23 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from osmhedge.pricing.dense import Networks
+from osmhedge.pricing.dense import Perceptrons
 from osmhedge.training.dense.descent import Stage
-from osmhedge.training.dense.period import Batch, Losses, Period, price_loss
+from osmhedge.training.dense.period import Losses, Minibatch, Period, price_loss
 from osmhedge.training.dense.solver import DenseSolver
 from osmhedge.training.dense.system import Points, Prices, Slopes
 
 _BASELINE_DRAWS = 3
 
 
-def malliavin_loss(period: Period, networks: Networks, batch: Batch) -> Losses:
+def malliavin_loss(period: Period, networks: Perceptrons, batch: Minibatch) -> Losses:
     """E|DY(n+1) + Δt (f_x DX + f_y DY + f_z DZ) - Z - DZ ΔW|², with one factor's own move as each D."""
     system, dt = period.system, period.dt
     points = batch.points.detach().requires_grad_()
     following, vols = system.euler_step(points, dt, batch.increments), system.vols(points)
     move = vols * batch.increments
-    slope = networks["slope"](batch.points).unflatten(1, system.own.shape)
-    bend = networks["bend"](batch.points).unflatten(1, (*system.own.shape, system.size))
+    slope = networks["slope"](batch.points).unflatten(1, system.depends.shape)
+    bend = networks["bend"](batch.points).unflatten(1, (*system.depends.shape, system.size))
 
     later_price, later_slope = period.outcome(following.detach())
     if period.jumps is not None:
@@ -35,10 +35,12 @@ def malliavin_loss(period: Period, networks: Networks, batch: Batch) -> Losses:
     (label,) = torch.autograd.grad((following, move), points, cotangents, is_grads_batched=True)
 
     residual = label.transpose(0, 1) - slope - _times(bend, move.detach()[:, None] - dt * f_slope)
-    residual = residual * vols.detach()[:, None] * system.own
+    residual = residual * vols.detach()[:, None] * system.depends
     if period.jumps is not None:
         error = _error_of_guess(period, batch, following.detach(), later_price, later_slope)
-        residual = torch.where(period.jumps, (residual @ system.correlation + error) * system.own, residual)
+        residual = torch.where(
+            period.jumps, (residual @ system.correlation + error) * system.depends, residual
+        )
     return (residual / system.scales[:, None]).square().sum(2).mean(0) * system.maturities
 
 
@@ -62,7 +64,9 @@ def _driver_gradients(period: Period, points: Points, price: Prices, slope: Slop
 
 
 @torch.no_grad()
-def _error_of_guess(period: Period, batch: Batch, following: Points, price: Prices, guess: Slopes) -> Slopes:
+def _error_of_guess(
+    period: Period, batch: Minibatch, following: Points, price: Prices, guess: Slopes
+) -> Slopes:
     """A likelihood-ratio label for the later slope, less the networks' guess of it.
 
     Across a jump no sample has the slope, so the guess stands in for it, and this corrects the guess. By

@@ -12,14 +12,14 @@ from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
 from osmhedge.numerics.greeks import PathGreeks, gradient
 from osmhedge.numerics.seeds import stream
-from osmhedge.pricing.dense import Networks
+from osmhedge.pricing.dense import Perceptrons
 from osmhedge.training.dense.system import Points, Prices, Slopes, System
 
 Losses = Float[Tensor, " trade"]
 
 
 @dataclass(frozen=True)
-class Batch:
+class Minibatch:
     points: Points
     increments: Points
     """ΔW, correlated."""
@@ -28,7 +28,7 @@ class Batch:
 class Period:
     """From the grid's date `index` to the next, where the networks `later` hold the continuation values."""
 
-    def __init__(self, system: System, index: int, later: Networks | None, theta: float) -> None:
+    def __init__(self, system: System, index: int, later: Perceptrons | None, theta: float) -> None:
         self.system, self.theta, self._later = system, theta, later
         self.time, self.end = system.grid[index : index + 2]
         self.dt = self.end - self.time
@@ -39,26 +39,26 @@ class Period:
         self.jumps = system.like.new_tensor(jumping).bool()[:, None] if any(jumping) else None
         """Which trades' values are discontinuous at the end, if any are."""
 
-    def draw(self, count: int) -> Batch:
+    def draw(self, count: int) -> Minibatch:
         points = self.system.scatter(self.time, count, self.generator)
-        return Batch(points, self.system.increments(self.dt, count, self.generator))
+        return Minibatch(points, self.system.increments(self.dt, count, self.generator))
 
     @torch.no_grad()
     def outcome(self, points: Points) -> tuple[Prices, Slopes]:
         """Values and slopes at the end, which are the payoff's wherever the holder exercises."""
         system = self.system
         if self._later is None:
-            slope = points.new_zeros(len(points), *system.own.shape)
+            slope = points.new_zeros(len(points), *system.depends.shape)
             price = torch.zeros_like(slope[:, :, 0])
         else:
             price, slope = system.evaluate(self._later, points)
         for j, problem in enumerate(system.problems):
             if dates.contains(problem.terms.events, self.end):
                 with torch.enable_grad():
-                    own = points.detach().requires_grad_()
-                    settled = self._settled(problem, price[:, j].clone(), own)
+                    start = points.detach().requires_grad_()
+                    settled = self._settled(problem, price[:, j].clone(), start)
                     cash, ends = settled.cash, settled.ends
-                    paid = PathGreeks.of(cash.detach(), gradient(cash, own))
+                    paid = PathGreeks.of(cash.detach(), gradient(cash, start))
                 price[:, j] = paid.price + price[:, j] * ~ends
                 slope[:, j] = paid.delta + slope[:, j] * ~ends[:, None]
         return price, slope
@@ -68,7 +68,7 @@ class Period:
         return settle(problem.terms.product.outcome(self.end, states, statuses_like(states, 0)), held)
 
 
-def price_loss(period: Period, networks: Networks, batch: Batch) -> Losses:
+def price_loss(period: Period, networks: Perceptrons, batch: Minibatch) -> Losses:
     """E|Y(n+1) - φ + Δt (ϑ f(n) + (1 - ϑ) f(n+1)) - Z ΔW|², in each trade's own units."""
     system, theta, points = period.system, period.theta, batch.points
     following = system.euler_step(points, period.dt, batch.increments)

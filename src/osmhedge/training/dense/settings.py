@@ -1,24 +1,8 @@
 """The settings that the paper's recipe and its baselines share."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-
-from osmhedge.inputs.errors import InputError, show
-
-_COUNTS = {
-    "layers": (1, 32),
-    "width": (2, 4096),
-    "batch": (16, 2**20),
-    "first_iterations": (1, 2**24),
-    "iterations": (1, 2**24),
-    "evaluations": (2**12, 2**32),
-}
-_NUMBERS = {
-    "first_learning_rate": (1e-9, 1),
-    "learning_rate": (1e-9, 1),
-    "decay": (1, 1e9),
-    "theta": (0, 1),
-    "spread": (0.01, 2),
-}
+from typing import ClassVar
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,14 +28,16 @@ class Settings:
     evaluations: int = 2**22
     """Network evaluations for each trade's bounds."""
 
-    def __post_init__(self) -> None:
-        kinds = ((_COUNTS, (int,), "a whole number", ","), (_NUMBERS, (int, float), "a number", "g"))
-        faults = [
-            f"solver.{name} is {show(value)}; expected {kind} from {low:{style}} to {high:{style}}"
-            for ranges, types, kind, style in kinds
-            for name, (low, high) in ranges.items()
-            if isinstance(value := getattr(self, name), bool)
-            or not (isinstance(value, types) and low <= value <= high)
-        ]
-        if faults:
-            raise InputError(*faults)
+    limits: ClassVar[Mapping[str, tuple[float, float]]] = {
+        "layers": (1, 32),
+        "width": (2, 4096),
+        "batch": (16, 2**20),
+        "first_iterations": (1, 2**24),
+        "iterations": (1, 2**24),
+        "evaluations": (2**12, 2**32),
+        "first_learning_rate": (1e-9, 1.0),
+        "learning_rate": (1e-9, 1.0),
+        "decay": (1.0, 1e9),
+        "theta": (0.0, 1.0),
+        "spread": (0.01, 2.0),
+    }

@@ -11,11 +11,11 @@ from tqdm import tqdm
 from osmhedge.expectation.problem import Problem
 from osmhedge.inputs.errors import InputError, listing
 from osmhedge.inputs.limits import check_memory
-from osmhedge.pricing.dense import Networks, networks_of
+from osmhedge.pricing.dense import Perceptrons, networks_of
 from osmhedge.pricing.record import Tensors, TradeRecord
 from osmhedge.training.dense.descent import Descent, Stage
+from osmhedge.training.dense.duration import Duration, fitted, measure_duration
 from osmhedge.training.dense.export import export
-from osmhedge.training.dense.pace import Pace, measure_pace
 from osmhedge.training.dense.period import Period
 from osmhedge.training.dense.settings import Settings
 from osmhedge.training.dense.system import SAMPLE, System
@@ -86,7 +86,7 @@ class DenseScheme(Scheme):
 
     def start(self, done: Sequence[Tensors]) -> Descent:
         if not self._announced:
-            tqdm.write(self.pace(len(done)).notice(), file=sys.stderr)  # Above any progress bar.
+            tqdm.write(self.duration(len(done)).notice(), file=sys.stderr)  # Above any progress bar.
             self._announced = True
         later = self._networks(done[-1]) if done else None
         return self._descent(len(done), later, *self._budgets[len(done)])
@@ -98,20 +98,17 @@ class DenseScheme(Scheme):
             export(problem, j, results, evaluations, system.like) for j, problem in enumerate(system.problems)
         ]
 
-    def pace(self, finished: int = 0) -> Pace:
+    def duration(self, finished: int = 0) -> Duration:
         """How long the dates after the first `finished` will take, from steps that are thrown away."""
         rate, position = self._solver.learning_rate, len(self.times) // 2
-        warm_up = self._descent(0, None, 1, rate)
-        while warm_up.step():
-            pass
-        later = self._networks(warm_up.result())
+        later = self._networks(fitted(self._descent(0, None, 1, rate)).result())
         budgets = [iterations for iterations, _ in self._budgets[finished:]]
-        return measure_pace(lambda iterations: self._descent(position, later, iterations, rate), budgets)
+        return measure_duration(lambda iterations: self._descent(position, later, iterations, rate), budgets)
 
-    def _descent(self, position: int, later: Networks | None, iterations: int, rate: float) -> Descent:
+    def _descent(self, position: int, later: Perceptrons | None, iterations: int, rate: float) -> Descent:
         solver = self._solver
         period = Period(self._system, len(self.times) - 1 - position, later, solver.theta)
         return Descent(period, solver.stages, later, solver, iterations, rate)
 
-    def _networks(self, result: Tensors) -> Networks:
+    def _networks(self, result: Tensors) -> Perceptrons:
         return {name: network.to(self._system.like) for name, network in networks_of(result).items()}

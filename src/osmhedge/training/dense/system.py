@@ -11,12 +11,13 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.contracts.terms import factors_of
 from osmhedge.expectation.problem import Problem
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.state_space import square_root
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import derive, stream
-from osmhedge.pricing.dense import Networks
+from osmhedge.pricing.dense import Perceptrons
 
 Points = Float[Tensor, "path factor"]
 Prices = Float[Tensor, "path trade"]
@@ -42,16 +43,16 @@ class System:
         self._vols = self._space.over(0.0, self.grid[-1]).vols
         self._spread = (spread * math.sqrt(self.grid[-1] / 2) * self._vols).to(self.like)
 
-        own = [[factor in own_factors(problem) for factor in range(self.size)] for problem in problems]
-        self.own = self.like.new_tensor(own)
+        depends = [[factor in own_factors(problem) for factor in range(self.size)] for problem in problems]
+        self.depends = self.like.new_tensor(depends)
         """1 where a trade depends on a factor, and 0 elsewhere."""
         self.scales = torch.stack([self._scale(problem) for problem in problems])
         self.maturities = self.like.new_tensor([problem.terms.maturity for problem in problems])
 
     def units(self, network: str) -> Tensor:
         """The typical size of each output of a network, and 0 for a derivative that is known to vanish."""
-        lengths = self._vols.to(self.like) * (self.maturities * self.own.sum(1)).sqrt()[:, None]
-        per_move = self.own / lengths
+        lengths = self._vols.to(self.like) * (self.maturities * self.depends.sum(1)).sqrt()[:, None]
+        per_move = self.depends / lengths
         slope = self.scales[:, None] * per_move
         return {"price": self.scales, "slope": slope, "bend": slope[:, :, None] * per_move[:, None]}[network]
 
@@ -112,12 +113,12 @@ class System:
     def own_states(self, problem: Problem, points: Points) -> Tensor:
         return self._space.states(points)[:, list(problem.terms.factors)]
 
-    def evaluate(self, networks: Networks, points: Points) -> tuple[Prices, Slopes]:
+    def evaluate(self, networks: Perceptrons, points: Points) -> tuple[Prices, Slopes]:
         """Continuation values and their slopes: the price network's gradient, if there is no other."""
         if "slope" in networks:
-            return networks["price"](points), networks["slope"](points).unflatten(1, self.own.shape)
+            return networks["price"](points), networks["slope"](points).unflatten(1, self.depends.shape)
         price, jacobian = networks["price"].with_jacobian(points)
-        return price, jacobian * self.own
+        return price, jacobian * self.depends
 
     def _stretch(self, states: Tensor) -> Tensor:
         return self._space.lift(PathGreeks.of(states[:, 0], torch.ones_like(states)), states).delta
@@ -125,20 +126,13 @@ class System:
     def _scale(self, problem: Problem) -> Tensor:
         """The size of a trade's payoff. Losses are in these units, so that every trade counts alike."""
         points = self.scatter(problem.terms.maturity, SAMPLE, stream(problem.seed, "scale"))
-        size = (
-            problem.terms.payoff.greeks(self.own_states(problem, points), 0)
-            .price.double()
-            .square()
-            .mean()
-            .sqrt()
-            .to(self.like)
-        )
+        paid = problem.terms.payoff.greeks(self.own_states(problem, points), 0).price
+        size = paid.double().square().mean().sqrt().to(self.like)
         return torch.where(size > 0, size, 1.0)
 
 
 def own_factors(problem: Problem) -> tuple[int, ...]:
     """The market's factors that a trade's value depends on."""
-    factors, size = problem.terms.factors, problem.terms.payoff.size
     if problem.driver.reads_all_factors:
-        return factors
-    return (*factors[:size], *(factor for factor in factors if factor >= len(problem.driver.market.assets)))
+        return problem.terms.factors
+    return factors_of(problem.driver.market, problem.terms.factors[: problem.terms.payoff.size])

@@ -1,43 +1,32 @@
 """The trades of a batch, and the networks that have been fitted for them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from statistics import NormalDist
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from osmhedge.expectation.one_index import Steps
-from osmhedge.networks.one_index import OTHER_COLUMNS, Networks
-from osmhedge.pricing.record import Tensors
-from osmhedge.training.one_index.line import Line
+from osmhedge.expectation.one_index import IndexSteps, Panels
+from osmhedge.networks.one_index import OTHER_COLUMNS, IndexNetworks
+from osmhedge.training.one_index.trade import IndexTrade
 
 Row = tuple[int, float, float]
 """A trade's position, and the start and the end of a step."""
 
+CHUNK_POINTS = (2**15, 2**12)
+"""The points that are checked at once: on a GPU, and on the CPU."""
+_CHECKING_NODES = 7
+"""A check's quadrature has this many nodes in a panel, which is more than the labels' has."""
 
-class Batch:
-    def __init__(self, lines: Sequence[Line], width: int, device: torch.device) -> None:
-        self.lines, self.width, self.device = lines, width, device
-        self.most = max(len(line.sources) for line in lines)
-        shape = len(lines), self.most + 1, 3 * width + OTHER_COLUMNS
+
+class IndexBatch:
+    def __init__(self, trades: Sequence[IndexTrade], width: int, device: torch.device) -> None:
+        self.trades, self.width, self.device = trades, width, device
+        shape = len(trades), max(len(trade.sources) for trade in trades) + 1, 3 * width + OTHER_COLUMNS
         self.fitted = torch.zeros(shape, dtype=torch.float64, device=device)
-        """By trade and by the position of its date."""
-        self.losses: list[list[float]] = [[] for _ in lines]
-        self._taken = 0
-
-    def active(self, turn: int) -> list[int]:
-        """The trades that have a date to fit in this turn."""
-        return [j for j, line in enumerate(self.lines) if turn < len(line.sources)]
-
-    def take(self, done: Sequence[Tensors]) -> None:
-        """The results that are new."""
-        for turn in range(self._taken, len(done)):
-            active = self.active(turn)
-            self.fitted[active, turn + 1] = done[turn]["networks"].to(self.device)
-            for j, loss in zip(active, done[turn]["loss"].tolist(), strict=True):
-                self.losses[j].append(loss)
-        self._taken = len(done)
+        """The packed networks, by trade and by the position of their date."""
 
     def tensor(self, values: ArrayLike) -> Tensor:
         return torch.from_numpy(np.array(values, dtype=np.float64)).to(self.device)
@@ -45,16 +34,33 @@ class Batch:
     def columns(self, rows: Sequence[Sequence[float]]) -> tuple[Tensor, ...]:
         return self.tensor(rows).split(1, 1)
 
-    def networks(self, dates: Sequence[tuple[int, float]]) -> Networks:
-        positions = [self.lines[j].positions[time] for j, time in dates]
-        return Networks.unpacked(self.fitted[[j for j, _ in dates], positions])
+    def networks(self, dates: Sequence[tuple[int, float]]) -> IndexNetworks:
+        """The networks of each trade, by its position, at a date."""
+        positions = [self.trades[j].positions[time] for j, time in dates]
+        return IndexNetworks.unpacked(self.fitted[[j for j, _ in dates], positions])
 
-    def steps(self, rows: Sequence[Row]) -> Steps:
-        terms = np.array([self.lines[j].step(start, end) for j, start, end in rows], dtype=np.float64)
+    def steps(self, rows: Sequence[Row]) -> IndexSteps:
+        terms = np.array([self.trades[j].step(start, end) for j, start, end in rows], dtype=np.float64)
         *_, kept, cash, _, american = terms.T
         later = self.networks([(j, end) for j, _, end in rows])
         flags = bool((kept != 1).any() or cash.any()), bool(american.any())
-        return Steps(*self.tensor(terms).split(1, 1), later, *flags)  # type: ignore[call-arg, arg-type]
+        return IndexSteps(*self.tensor(terms).split(1, 1), later, *flags)  # type: ignore[call-arg, arg-type]
 
-    def spans(self, rows: Sequence[Row]) -> tuple[Tensor, ...]:
-        return self.columns([self.lines[j].span(start) for j, start, _ in rows])
+    def ordinary(self, rows: Sequence[Row], count: int) -> Tensor:
+        """Even quantiles of where today's state moves: in turn risk-neutrally, and in the real world."""
+        ends = [
+            [self.trades[j].scattered(t, 0.0, x, real) for real in (False, True) for x in (-2, 0, 2)]
+            for j, t, _ in rows
+        ]
+        low, middle, high = np.array(ends).reshape(-1, 2, 3)[:, np.arange(count) % 2].transpose(2, 0, 1)
+        halves = np.array([NormalDist().inv_cdf((n + 0.5) / count) for n in range(count)]) / 2
+        return self.tensor(middle + halves * np.where(halves > 0, high - middle, middle - low))
+
+    def chunks(self, rows: int, points: int) -> Iterator[slice]:
+        """As many rows at once as keep a processor's cache, or a GPU, well used."""
+        size = CHUNK_POINTS[self.device.type == "cpu"] // points
+        return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def checking_panels(steps: IndexSteps, points: Tensor) -> Panels:
+    return steps.panels(points, steps.kinks(*points.aminmax(dim=1, keepdim=True)), _CHECKING_NODES)

@@ -4,27 +4,27 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.expectation.one_index import Steps, ramp
+from osmhedge.expectation.one_index import IndexSteps, ramp
 from osmhedge.networks.features.soft import normal
 from osmhedge.networks.one_index import ByPoint, Column, Units
 
 _SHARES = {"later units": 0.6, "kinks": 0.3, "everywhere": 0.1}
-"""Of the points."""
+"""The shares of the points that lie round each of these."""
 _AROUND = 2.5
 """Points spread this many deviations of the step round a kink."""
 _MOST_UNITS_A_POINT = 0.6
 _CLOSEST = 0.5
-"""Of two units, in deviations of the step: no value is sharper than the step leaves it."""
+"""The least distance of two units, in deviations of the step: no value is sharper than the step leaves it."""
 _OVERLAP = 1.0
 """A unit's width over its distance from the next."""
 _WIDEST = 0.4
-"""Of a unit, as a share of its level. A wider one would still bend at a level of zero."""
+"""The most width of a unit, as a share of its level. A wider one would still bend at a level of zero."""
 _FLAT = 1e-7
 """The share of gamma's peak that counts as none."""
 
 
-def training_points(steps: Steps, kinks: Tensor, low: Column, high: Column, count: int) -> ByPoint:
-    """Quantiles of a mixture: round the later network's units, round its kinks, and even."""
+def training_points(steps: IndexSteps, kinks: Tensor, low: Column, high: Column, count: int) -> ByPoint:
+    """The points are quantiles of a mixture: round the later network's units, round its kinks, and even."""
     levels, widths = steps.later.knots
     is_used, is_kink = steps.later.weights != 0, ~kinks.isnan()
     centres = torch.cat([steps.undropped(levels).log(), kinks.nan_to_num(0)], 1) - steps.mean
@@ -52,7 +52,7 @@ def hidden_units(
 ) -> tuple[Units, Units, ByPoint]:
     """Each unit's point and width, and the units' spacing at each of `points`.
 
-    `bends` are the labels of gamma. Their density follows the rate at which gamma turns, times the fourth
+    `bends` are gamma's labels. The units' density follows the rate at which gamma turns, times the fourth
     root of its size, which evens out the error.
     """
     gaps, sizes = points.diff(), bends.abs()
@@ -77,7 +77,7 @@ def hidden_units(
 
 
 def _smoothed(values: Tensor, margin: int) -> Tensor:
-    """Over about two units. There are 2 · `margin` - 7 more than were given."""
+    """A moving mean over about two units. It has 2 · `margin` - 7 more entries than `values`."""
     padded = torch.cat([values[:, :1].expand(-1, margin), values, values[:, -1:].expand(-1, margin)], 1)
     return padded.unfold(1, 5, 1).mean(2).unfold(1, 4, 1).mean(2)
 

@@ -1,74 +1,76 @@
-"""The backward induction of a batch. In each turn, every trade fits its next date."""
+"""The dates of a batch of options on one index. In each turn, every trade fits its next date."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 
-from osmhedge.evidence.assessment import judged, record_of
-from osmhedge.expectation.problem import Problem
-from osmhedge.inputs import dates
-from osmhedge.networks.one_index import Premiums
+from osmhedge.evidence.verdict import verdict
+from osmhedge.pricing.evidence import DateFit
 from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
-from osmhedge.training.one_index.batch import Batch
+from osmhedge.training.one_index.batch import IndexBatch
 from osmhedge.training.one_index.bounds import price_bounds
 from osmhedge.training.one_index.checks import Checks
-from osmhedge.training.one_index.fit import LineFit
-from osmhedge.training.one_index.line import Line
+from osmhedge.training.one_index.fitter import IndexFitter
+from osmhedge.training.one_index.trade import IndexTrade
+from osmhedge.training.plan import Plan
 from osmhedge.training.solver import Scheme
 
 _REMEDY = "Use solver=accurate, or raise solver.width."
 
 
-class LineScheme(Scheme):
+class IndexScheme(Scheme):
     most_steps = 1
 
-    def __init__(self, problems: Sequence[Problem], width: int, points: int, device: torch.device) -> None:
-        self.batch, self._points = Batch([Line(problem) for problem in problems], width, device), points
-        self._dates = [list(line.sources.items()) for line in self.batch.lines]
-        self.times = [time for time, _ in max(self._dates, key=len)]
+    def __init__(self, plans: Sequence[Plan], width: int, device: torch.device) -> None:
+        self.batch, self._taken = IndexBatch(list(map(IndexTrade, plans)), width, device), 0
+        self._steps = [list(trade.sources.items()) for trade in self.batch.trades]
+        self.times = [time for time, _ in max(self._steps, key=len)]
 
-    def trades_at(self, turn: int) -> Sequence[int]:
-        return self.batch.active(turn)
+    def trades_at(self, turn: int) -> list[int]:
+        return [j for j, steps in enumerate(self._steps) if turn < len(steps)]
 
-    def start(self, done: Sequence[Tensors]) -> LineFit:
-        batch = self.batch
-        batch.take(done)
-        rows = [(j, *self._dates[j][len(done)]) for j in batch.active(len(done))]
-        years, interest, drift, shift, ends_on_kink = batch.columns(
-            [_premium_terms(batch.lines[j], start, end) for j, start, end in rows]
-        )
-        low, high = batch.spans(rows)
-        premiums = Premiums(years, interest, drift, shift)
-        return LineFit(batch.steps(rows), low, high, premiums, ends_on_kink, batch.width, self._points)
+    def start(self, done: Sequence[Tensors]) -> IndexFitter:
+        self._take(done)
+        return IndexFitter(self.batch, [(j, *self._steps[j][len(done)]) for j in self.trades_at(len(done))])
 
     @torch.no_grad()
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
-        batch = self.batch
-        batch.take(done)
-        checks, fitted, records = Checks(batch), batch.fitted.cpu().numpy(), []
-        all_bounds = price_bounds(batch) if bounds else [None] * len(batch.lines)
-        for j, (line, found) in enumerate(zip(batch.lines, all_bounds, strict=True)):
-            today, floor = checks.today[j], float(checks.floors[j, 0])
-            evidence = judged(checks.fits[j], today.network_price, floor, found, _REMEDY, checks.errors[j])
-            correction = today.correction(0.0 if found is None else found.pull(today.price))
-            shared = {"region": checks.region(j), "traits": np.array([False, True])}
-            shared |= {f"today.{name}": value for name, value in correction.items()}
-            by_time = {time: _tensors(fitted[j, line.positions[time]], batch.width) for time in line.sources}
-            records.append(record_of(line.given, SOLUTION, by_time, evidence, shared))
+        self._take(done)
+        batch, checks, fits = self.batch, Checks(self.batch), [dict[float, DateFit]() for _ in self._steps]
+        for turn, result in enumerate(done):
+            for j, *numbers in zip(
+                self.trades_at(turn), result["loss"].tolist(), result["residual"].tolist(), strict=True
+            ):
+                time = self._steps[j][turn][0]
+                fits[j][time] = DateFit(time, *numbers)
+        intervals = price_bounds(batch) if bounds else [None] * len(batch.trades)
+        fitted, records = batch.fitted.cpu().numpy(), []
+        for j, (trade, today, interval) in enumerate(zip(batch.trades, checks.today, intervals, strict=True)):
+            on_grid, floor = [fits[j][time] for time in trade.problem.grid[:-1]], float(checks.floors[j, 0])
+            evidence = verdict(
+                trade.problem, on_grid, today.network_price, floor, interval, _REMEDY, checks.bars[j]
+            )
+            shared = {
+                "region": checks.region(j),
+                "traits": np.array([False, True]),
+                **today.correction(interval),
+            }
+            by_time = {
+                time: _tensors(fitted[j, trade.positions[time]], batch.width) for time in trade.sources
+            }
+            records.append(TradeRecord.of(trade.given, SOLUTION, by_time, shared, evidence))
         return records
 
-
-def _premium_terms(line: Line, start: float, end: float) -> tuple[float, ...]:
-    terms = line.problem.terms
-    if not terms.american:
-        return 0, 0, 0, 0, 1
-    interest = line.problem.space.carry.rate.integral(start, end)
-    return end - start, interest, 0, line.growth(start, end), dates.contains(line.kinks, end)
+    def _take(self, done: Sequence[Tensors]) -> None:
+        """Put the networks of the turns that are new into the batch."""
+        for turn in range(self._taken, len(done)):
+            self.batch.fitted[self.trades_at(turn), turn + 1] = done[turn]["networks"].to(self.batch.device)
+        self._taken = len(done)
 
 
 def _tensors(row: np.ndarray, width: int) -> dict[str, np.ndarray]:
-    """A packed network as `pricing.network.Network` stores it."""
+    """A packed network as a `Network` stores it."""
     tensors = {
         "block0.Product": np.ones((1, 1, 1)),
         "centre": np.zeros(1),

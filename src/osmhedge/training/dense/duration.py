@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter
 
-from osmhedge.training.solver import DateTask
+from osmhedge.training.solver import Fitter
 
 _SECONDS = 2.0
 """About the longest that the measurement goes on, unless single steps take longer."""
@@ -12,12 +12,12 @@ _MOST_ITERATIONS = 64
 
 
 @dataclass(frozen=True)
-class Pace:
+class Duration:
     """An iteration is one Adam step on each of the scheme's losses."""
 
     seconds_per_iteration: float
     seconds_per_date: float
-    """To set a date up."""
+    """The time to set a date up."""
     iterations: int
     dates: int
 
@@ -36,13 +36,19 @@ class Pace:
         )
 
 
-def measure_pace(task: Callable[[int], DateTask], budgets: Sequence[int]) -> Pace:
-    """`task` makes a typical date of so many iterations, and `budgets` has those of each real one."""
+def fitted(fitter: Fitter) -> Fitter:
+    """Take all of a fitter's steps, without a Trainer."""
+    while fitter.step(fitter.batch(), fitter.optimizer):
+        pass
+    return fitter
+
+
+def measure_duration(fitter: Callable[[int], Fitter], budgets: Sequence[int]) -> Duration:
+    """`fitter` makes a typical date of so many iterations, and `budgets` has those of each real one."""
 
     def timed(iterations: int) -> float:
-        start, date = perf_counter(), task(iterations)
-        while date.step():
-            pass
+        start = perf_counter()
+        fitted(fitter(iterations))
         return perf_counter() - start
 
     single = timed(1)
@@ -50,4 +56,4 @@ def measure_pace(task: Callable[[int], DateTask], budgets: Sequence[int]) -> Pac
     several = timed(1 + more)
     # On a busy machine the difference of two short runs may be anything.
     per_iteration = max(several - single, several / 4) / more
-    return Pace(per_iteration, max(single - per_iteration, 0.0), sum(budgets), len(budgets))
+    return Duration(per_iteration, max(single - per_iteration, 0.0), sum(budgets), len(budgets))

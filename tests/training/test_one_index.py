@@ -13,7 +13,8 @@ import osmhedge
 from osmhedge import FastSolver
 from osmhedge.reference.exact import exact_valuation
 from osmhedge.training.cache import Cache
-from osmhedge.training.one_index.fit import LineFit
+from osmhedge.training.one_index.checks import Checks
+from osmhedge.training.one_index.fitter import IndexFitter
 
 BOOK = [
     option(id="american", exercise="american", maturity=0.8),
@@ -48,15 +49,15 @@ def test_a_trade_does_not_depend_on_its_companions(together, trade):
 
 
 def test_a_broken_batch_resumes_and_its_trades_are_cached_one_by_one(together, tmp_path, monkeypatch):
-    step, rows = LineFit.step, []
+    step, rows = IndexFitter.step, []
 
-    def breaking(fit):
-        rows.append(len(fit.low))
+    def breaking(fit, batch, optimizer):
+        rows.append(len(batch.levels))
         if len(rows) == 7:
             raise KeyboardInterrupt
-        return step(fit)
+        return step(fit, batch, optimizer)
 
-    monkeypatch.setattr(LineFit, "step", breaking)
+    monkeypatch.setattr(IndexFitter, "step", breaking)
     options = {"steps": 25, "cache": tmp_path, "progress": False}
     with pytest.raises(KeyboardInterrupt):
         osmhedge.train(BOOK[:2], CHANGING, **options)
@@ -141,3 +142,20 @@ def test_more_trades_add_few_operations_and_hardly_any_reads():
     operations, reads, dates = counts(6) - counts(2)
     assert operations < 20 * dates
     assert reads < dates
+
+
+@pytest.mark.parametrize("trade", BOOK, ids=lambda trade: trade.id)
+def test_the_error_bars_measure_the_interpolation_that_the_pricer_uses(trade, monkeypatch):
+    seen, waiting = [], Checks.waiting
+
+    def recorded(checks, asked, levels):
+        seen.append((asked, levels, jets := waiting(checks, asked, levels)))
+        return jets
+
+    monkeypatch.setattr(Checks, "waiting", recorded)
+    (solution,), ((asked, levels, jets),) = train(trade, CHANGING, steps=25).valuations, seen
+    for (_, t, *_), level, expected in zip(asked, levels, jets.unbind(1), strict=True):
+        ours = solution.networks.waiting(t, level.log()[:, None], 0, 2)
+        delta, gamma = ours.delta[:, 0], ours.gamma[:, 0, 0]
+        found = torch.stack([ours.price, delta / level, (gamma - delta) / level**2])
+        torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7 * float(expected.abs().max()))

@@ -1,4 +1,4 @@
-"""The expectation of a function after one step, with its first two derivatives, from fixed draws."""
+"""Estimators of an expectation over one step with its gradient and Hessian, on fixed shocks."""
 
 from collections.abc import Callable
 
@@ -6,53 +6,34 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.markets.drivers import Period
 from osmhedge.markets.state_space import StateSpace, Transition, chain_rule
-from osmhedge.numerics import draws
-from osmhedge.numerics.draws import CHUNK, Shocks
+from osmhedge.numerics.draws import Shocks
 from osmhedge.numerics.greeks import PathGreeks, gradient
 
 ValueFunction = Callable[[Tensor], Tensor]
-Step = Callable[[Tensor, Tensor], Tensor]
-"""From points and shocks."""
-Moves = Float[Tensor, "path draw coordinate"]
+Landing = Callable[[Tensor, Tensor], Tensor]
+"""It gives the ends of a step from its starts and its shocks."""
+Spreads = Float[Tensor, "path draw coordinate"]
+"""The ends of the draws, less their mean."""
 
 _BUMP = 0.25
-"""Of a factor that is not traded, as a share of its level."""
+"""Half the width of a difference in a factor that is not traded, as a share of its level."""
 
 
-def line_shocks(space: StateSpace, period: tuple[float, float], count: int, like: Tensor) -> Shocks:
-    """For a space of one coordinate. The error at a kink falls with the square of `count`."""
-    return draws.evenly_spaced(count, float(space.over(*period).deviations[0]), like)
-
-
-def expected(
-    space: StateSpace,
-    value: ValueFunction,
-    points: Tensor,
-    period: tuple[float, float],
-    shocks: Shocks,
-    by_values: bool,
+def estimated(
+    space: StateSpace, value: ValueFunction, points: Tensor, period: Period, shocks: Shocks, by_values: bool
 ) -> PathGreeks:
-    """With `by_values`, derivatives come from likelihood ratios, which see jumps; else from gradients."""
-    transition = space.transition(*period)
-
-    def of_part(part: Tensor) -> PathGreeks:
-        if transition is None:
-            return _expected(
-                space, value, part, lambda x, shock: space.step(x, *period, shock), shocks, by_values
-            )
-        if part.shape[1] == 1:
-            return _on_a_line(transition, value, part, shocks)
-        return _in_the_noise(space, transition, value, part, shocks, by_values)
-
-    found = list(map(of_part, points.split(max(1, CHUNK // shocks.weights.shape[1]))))
-    return PathGreeks(
-        *(torch.cat([getattr(part, name) for part in found]) for name in ("price", "delta", "gamma"))
-    )
+    """`Step.greeks`, without the discount."""
+    if (transition := space.transition(*period)) is None:
+        return _by_regression(space, value, points, lambda x, z: space.step(x, *period, z), shocks, by_values)
+    if space.size == 1:
+        return _by_parts(transition, value, points, shocks)
+    return _in_the_noise(space, transition, value, points, shocks, by_values)
 
 
-def _on_a_line(transition: Transition, value: ValueFunction, points: Tensor, shocks: Shocks) -> PathGreeks:
-    """For evenly spaced shocks and a move of any length, by likelihood ratios.
+def _by_parts(transition: Transition, value: ValueFunction, points: Tensor, shocks: Shocks) -> PathGreeks:
+    """Likelihood ratios for one coordinate under a local vol, on evenly spaced shocks, over any period.
 
     A change of the start acts as a change of the shock ξ, with the derivatives R and U. So for the later
     value g(ξ), delta is E[R g'] and gamma is E[R² g'' + U g']. Integration by parts takes them off g.
@@ -88,7 +69,7 @@ def _in_the_noise(
     shocks: Shocks,
     by_values: bool,
 ) -> PathGreeks:
-    """For a short move, in which a change of the start acts as one shift of all its noise."""
+    """For a short move under local vols, where a change of the start acts as one shift of all its noise."""
 
     def later(noise: Tensor) -> Tensor:
         ends = transition.landed(points.clone()[:, None], noise.unflatten(0, (len(points), -1)))
@@ -97,36 +78,37 @@ def _in_the_noise(
     def noisy(shift: Tensor, shock: Tensor) -> Tensor:
         return shift + shock @ transition.root.T.to(shift)
 
-    greeks = _expected(space, later, torch.zeros_like(points), noisy, shocks, by_values)
+    greeks = _by_regression(space, later, torch.zeros_like(points), noisy, shocks, by_values)
     sides = (transition.root.norm(dim=1) * torch.tensor([[-1], [1]])).to(points)
     slopes, bends = transition.pulls(points[:, None], sides)
     return chain_rule(greeks, slopes.double().mean(1), bends.double().mean(1))
 
 
-def _expected(
+def _by_regression(
     space: StateSpace,
     value: ValueFunction,
     points: Tensor,
-    step: Step,
+    step: Landing,
     shocks: Shocks,
     by_values: bool,
 ) -> PathGreeks:
+    """The derivatives come from regressing the values, or their gradients, on the moves."""
     weights, returns = shocks.weights[0].double() / shocks.weights.shape[1], len(space.leverage)
 
     def outcomes(points: Tensor) -> tuple[Tensor, ...]:
-        """Where the draws lead, the values there, and any gradients: there, and their mean at the start."""
+        """The ends and their values; and, if wanted, the gradients there and their mean at the start."""
         with torch.inference_mode(False), torch.set_grad_enabled(not by_values):
             start = points.clone().requires_grad_(not by_values)
-            following = step(start[:, None, :], shocks.values.clone())
-            values = value(following.flatten(0, 1)).unflatten(0, following.shape[:2])
-            found = [following, values]
+            ends = step(start[:, None, :], shocks.values.clone())
+            values = value(ends.flatten(0, 1)).unflatten(0, ends.shape[:2])
+            results = [ends, values]
             if not by_values:
-                found.append(gradient(values, following))
-                found += torch.autograd.grad(following, start, found[-1] * weights[:, None].to(start))
-        return tuple(x.detach().double() for x in found)
+                results.append(gradient(values, ends))
+                results += torch.autograd.grad(ends, start, results[-1] * weights[:, None].to(start))
+        return tuple(x.detach().double() for x in results)
 
-    following, values, *slopes = outcomes(points)
-    moves = following - (weights @ following)[:, None]
+    ends, values, *slopes = outcomes(points)
+    moves = ends - (weights @ ends)[:, None]
     if by_values:
         return _from_values(values, moves, weights)
     gamma = _from_gradients(slopes[0], moves, weights, returns)
@@ -136,26 +118,26 @@ def _expected(
         bump = torch.nn.functional.one_hot(torch.tensor(other), states.shape[1]).to(states)
         up = space.points(states + bump * (_BUMP * states + 1e-6))
         down = space.points(states - bump * _BUMP * states)
-        gamma[:, other] = gamma[:, :, other] = (outcomes(up)[3] - outcomes(down)[3]) / (up - down)[
-            :, other, None
-        ]
+        change = outcomes(up)[3] - outcomes(down)[3]
+        gamma[:, other] = gamma[:, :, other] = change / (up - down)[:, other, None]
     return PathGreeks(values @ weights, slopes[1], gamma)
 
 
-def _from_values(values: Tensor, moves: Moves, weights: Tensor) -> PathGreeks:
+def _from_values(values: Tensor, moves: Spreads, weights: Tensor) -> PathGreeks:
+    """Likelihood ratios: with the scores s = C⁻¹ · move, delta is E[V s] and gamma is E[V (s sᵀ - C⁻¹)]."""
     price = values @ weights
     covariance = moves.mT @ (moves * weights[:, None])
-    is_line = moves.shape[2] == 1
-    inverse = (
-        1 / covariance.clamp(min=1e-26) if is_line else torch.linalg.pinv(covariance, 1e-9, hermitian=True)
-    )
+    if moves.shape[2] == 1:
+        inverse = 1 / covariance.clamp(min=1e-26)
+    else:
+        inverse = torch.linalg.pinv(covariance, 1e-9, hermitian=True)
     scores, rest = moves @ inverse, values - price[:, None]
     delta = ((rest * weights)[:, None, :] @ scores)[:, 0]
     rest = (rest - (moves @ delta[:, :, None])[:, :, 0]) * weights
     return PathGreeks(price, delta, scores.mT @ (scores * rest[:, :, None]))
 
 
-def _from_gradients(gradients: Moves, moves: Moves, weights: Tensor, returns: int) -> Tensor:
+def _from_gradients(gradients: Spreads, moves: Spreads, weights: Tensor, returns: int) -> Tensor:
     """Gamma is the symmetric matrix that best turns the moves into the changes of the deltas.
 
     At a kink those change along one direction only, and moves across it would add nothing but noise.

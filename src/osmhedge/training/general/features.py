@@ -12,11 +12,13 @@ from osmhedge.markets.state_space import Moves
 from osmhedge.networks.features.blocks import Block, feature_values
 from osmhedge.networks.features.soft import normal
 from osmhedge.pricing.record import Tensors
-from osmhedge.training.regression import Fit, Rows
+from osmhedge.training.general.regression import Fit
+from osmhedge.training.general.training_set import TrainingSet
 
 _MOST_PATTERNS = 20
 """On more assets than this, offsets are smooth functions of the assets' traits."""
 _GATES = 4
+"""A candidate's coefficient may take this many values, over the range of the price."""
 
 
 @dataclass(frozen=True)
@@ -26,14 +28,15 @@ class Features:
     required: Sequence[Block]
     candidates: Sequence[Block]
     chosen: Int[Tensor, " chosen"]
-    """Positions among all the candidates' features."""
+    """The positions of the chosen features among all the candidates'."""
     offsets: Mapping[str, Float[Tensor, "table feature asset"]]
-    """By block, for all its features, chosen or not."""
+    """Each block's offsets, for all its features, chosen or not."""
 
     @classmethod
     def following(
         cls, required: Sequence[Block], candidates: Sequence[Block], parent: Tensors, like: Tensor
     ) -> "Features":
+        """These blocks, with the choices and the offsets of another date's result."""
         offsets = {}
         for n, block in enumerate((*required, *candidates)):
             name, zeros = f"offsets{n}", like.new_zeros(len(block.learned), *block.tables().shape[1:])
@@ -61,10 +64,13 @@ class Features:
     def blocks(self) -> tuple[Block, ...]:
         return tuple(block.moved(self.offsets[name]).rows(rows) for name, block, rows in self._in_use)
 
-    def extended(
-        self, count: int, points: Tensor, directions: Tensor, prices: Tensor, slopes: Tensor
-    ) -> "Features":
-        """With the candidates that best explain the labels of delta, until there are `count` features.
+    @property
+    def movable(self) -> int:
+        """How many rows of offsets are in use."""
+        return sum(len(block.learned) * len(rows) for _, block, rows in self._in_use)
+
+    def extended(self, count: int, data: TrainingSet) -> "Features":
+        """These features and the candidates that best explain the labels of delta, up to `count` in all.
 
         If the value is a function of some features, its slope is a combination of theirs, with coefficients
         that change mostly with the value itself. So the choice needs no network.
@@ -72,36 +78,38 @@ class Features:
         present = sum(len(rows) for *_, rows in self._in_use)
         if not self.candidates or present >= count:
             return self
-        step = 1e-5 * directions
+        step, prices = 1e-5 * data.directions, data.prices
         along = torch.cat(
             [
                 feature_values([*self.blocks, *self.candidates], x + h)
                 - feature_values([*self.blocks, *self.candidates], x - h)
-                for x, h in zip(points.split(256), step.split(256), strict=True)
+                for x, h in zip(data.points.split(256), step.split(256), strict=True)
             ]
         )
         ranks = prices.argsort().argsort().to(along) * (_GATES - 1) / len(prices)
         gates = (1 - (ranks[:, None] - torch.arange(_GATES).to(along)).abs()).relu()
         design = (along[:, :, None] * gates[:, None, :]).flatten(1)
-        design = torch.nn.functional.normalize(torch.cat([design, slopes[:, None]], 1), dim=0, eps=1e-100)
+        design = torch.nn.functional.normalize(
+            torch.cat([design, data.slopes[:, None]], 1), dim=0, eps=1e-100
+        )
         gram, picks = design.T @ design, list(range(present))
         size, ridge = along.shape[1], 1e-6 * torch.eye(_GATES).to(along)
         for n in range(min(count, size - len(self.chosen))):
-            own = (
+            grams = (
                 gram[:-1, :-1].view(size, _GATES, size, _GATES).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
                 + ridge
             )
             if n >= present:
                 moments = gram[-1, :-1].view(size, _GATES)
-                gains = (torch.linalg.solve(own, moments) * moments).sum(1)
+                gains = (torch.linalg.solve(grams, moments) * moments).sum(1)
                 gains[[*picks, *(self.chosen + present).tolist()]] = -1
                 picks.append(int(gains.argmax()))
             columns = gram[:, picks[n] * _GATES : (picks[n] + 1) * _GATES]
-            gram = gram - columns @ torch.linalg.solve(own[picks[n]], columns.T)
+            gram = gram - columns @ torch.linalg.solve(grams[picks[n]], columns.T)
         return replace(self, chosen=torch.cat([self.chosen, torch.tensor(picks[present:]).long() - present]))
 
     def moved(self, change: Tensor, patterns: Tensor) -> "Features":
-        """With offsets changed by `change`, which is in the order of `jacobian`'s rows."""
+        """These features with `change` added to their offsets, in the order of `jacobian`'s rows."""
         offsets, by_asset = dict(self.offsets), change.view(-1, len(patterns)) @ patterns
         for name, block, rows in self._in_use:
             if count := len(block.learned) * len(rows):
@@ -110,40 +118,30 @@ class Features:
         return replace(self, offsets=offsets)
 
     def jacobian(
-        self,
-        rows: Rows,
-        fit: Fit,
-        whitening: Tensor,
-        points: Tensor,
-        steps: tuple[Tensor, Tensor],
-        patterns: Tensor,
+        self, fit: Fit, whitening: Tensor, data: TrainingSet, patterns: Tensor
     ) -> Float[Tensor, "output offset row"]:
-        """The rows' derivatives in the offsets. Those of delta and gamma are differences of the price's.
-
-        `steps` are each point's direction and move, as `rows` has them.
-        """
+        """The rows' derivatives in the offsets. Those of delta and gamma are differences of the price's."""
+        rows = fit.rows
         width, curved, mixing = len(fit.hidden), len(rows.emphasis), patterns.float()
-
         through_units = (whitening @ (fit.hidden[:, :-1].T * fit.output[:, None, :width])).float()
         direct = (whitening @ fit.output[:, width:-1, None]).float()
 
         def of_price(along: float, moved: float, count: int) -> Tensor:
-            features = rows.jets.new_tensor([1, along, moved, along * moved]) @ rows.jets[
-                :, :, :count
-            ].flatten(1)
+            shares = rows.jets.new_tensor([1, along, moved, along * moved])
+            features = shares @ rows.jets[:, :, :count].flatten(1)
             slopes = normal((fit.hidden @ features.view(-1, count)).float())[0]
             pulls = direct + through_units @ slopes
-            where = (points + along * steps[0] + moved * steps[1])[:count].float()
+            where = (data.points + along * data.directions + moved * data.moves)[:count].float()
             parts, sizes = [], [len(used) for *_, used in self._in_use]
             for block, pull in zip(self.blocks, pulls.split(sizes, 1), strict=True):
                 if block.learned:
-                    own = mixing @ block.to(where).sensitivities(where)
-                    parts.append((own * pull[:, None, :, None]).flatten(1, 3))
+                    changes = mixing @ block.to(where).sensitivities(where)
+                    parts.append((changes * pull[:, None, :, None]).flatten(1, 3))
             return torch.cat(parts, 1)
 
         small, wide = 0.02 * rows.sharpest, 0.05
-        level = of_price(0, 0, len(points))
-        slope = of_price(small, 0, len(points)).sub_(level).div_(small)
+        level = of_price(0, 0, len(data.points))
+        slope = of_price(small, 0, len(data.points)).sub_(level).div_(small)
         parts = [level * rows.weight.float(), slope]
         if curved:
             ahead = (of_price(small, wide, curved) - of_price(0, wide, curved)) / small

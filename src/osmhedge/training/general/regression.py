@@ -1,6 +1,6 @@
-"""The OSM losses as one least-squares problem, solved by Gauss-Newton steps with variable projection."""
+"""The OSM losses as one least-squares problem, whose output layer is solved exactly for each hidden layer."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from osmhedge import kernels
 from osmhedge.networks.features.soft import activations, normal
+from osmhedge.training.optimizers import Linearised
 
 Hidden = Float[Tensor, "unit feature"]
 Targets = Float[Tensor, "output row"]
@@ -17,7 +18,9 @@ Targets = Float[Tensor, "output row"]
 _SHARPEST = 5
 """How much sharper a unit may be than a kink that is blurred until the next exercise date."""
 _SAMPLED = 1024
+"""A unit's sharpness is measured at this many points."""
 _OFFSET_COST = 0.02
+"""A feature's offset must earn its change: a whole unit of it has to explain this share of the loss."""
 _DOUBLE_PRECISION_WEIGHTS = 100
 """Hidden layers up to this size take their Gauss-Newton matrix in float64."""
 
@@ -32,7 +35,7 @@ class Rows:
     jets: Float[Tensor, "4 feature path"]
     """The features, and their derivatives: along each point's direction, along its move, and along both."""
     weight: Float[Tensor, " path"]
-    """Of the price rows. The other rows carry theirs in the direction."""
+    """The weight of the price rows. The other rows carry theirs in the direction."""
     emphasis: Float[Tensor, " curved"]
     """A further weight of the curvature rows."""
     blur: float
@@ -40,6 +43,7 @@ class Rows:
     sharpest: float
     """The length of the move up to the next exercise date, over that of a direction."""
     ridge: float
+    """The penalty on the squares of the output weights."""
 
     @property
     def features(self) -> Float[Tensor, "path feature"]:
@@ -167,7 +171,7 @@ def _gram(matrix: Tensor) -> Tensor:
     return torch.from_numpy(array @ array.T)
 
 
-def _linearised(fit: Fit, offsets: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+def _gram_and_gradient(fit: Fit, offsets: Tensor | None, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The Gauss-Newton matrix and the gradient: in any offsets, the hidden layer, and each output's weights.
 
     The outputs' derivatives in the hidden layer differ only by their weights, so one product serves all.
@@ -175,11 +179,11 @@ def _linearised(fit: Fit, offsets: Tensor | None, dtype: torch.dtype) -> tuple[T
     (outputs, columns), length, weights = fit.output.shape, fit.residual.shape[1], fit.hidden.numel()
     first = 0 if offsets is None else offsets.shape[1]
     derivatives = fit.residual.new_empty(outputs * first + weights + columns, length, dtype=dtype)
-    own, hidden, design = derivatives.split([outputs * first, weights, columns])
+    of_offsets, hidden, design = derivatives.split([outputs * first, weights, columns])
     jacobian(fit, hidden.unflatten(0, fit.hidden.shape))
     design.copy_(fit.design)
     if offsets is not None:
-        own.copy_(offsets.flatten(0, 1))
+        of_offsets.copy_(offsets.flatten(0, 1))
     products, pulls = _gram(derivatives).double(), (fit.residual.to(derivatives) @ derivatives.T).double()
     count, places = first + weights, torch.arange(len(derivatives), device=derivatives.device)
     size = count + outputs * columns
@@ -198,38 +202,18 @@ def _linearised(fit: Fit, offsets: Tensor | None, dtype: torch.dtype) -> tuple[T
     return gram / fit.residual.numel(), gradient / fit.residual.numel()
 
 
-def gauss_newton(
-    fit: Fit,
-    targets: Targets,
-    damping: float,
-    features: tuple[Tensor, Callable[[Tensor], Rows]] | None = None,
-) -> tuple[Fit, float, Tensor | None]:
-    """One Levenberg-Marquardt step: a fit that is no worse, the next damping, and the features' change.
+def linearised(fit: Fit, parameters: Sequence[Tensor], offsets: Tensor | None = None) -> Linearised:
+    """The loss to second order in `parameters`: any offsets, the hidden layer and the output layer.
 
-    It moves the hidden layer. Given each output's derivatives in the features' offsets, and a function from a
-    change of those to new rows, it moves them too.
+    `offsets` has the (output, offset, row) derivatives of the rows in the features' offsets.
     """
-    rows, is_small = fit.rows, features is None and fit.hidden.numel() <= _DOUBLE_PRECISION_WEIGHTS
-    first = 0 if features is None else features[0].shape[1]
-    count, dtype = first + fit.hidden.numel(), torch.float64 if is_small else torch.float32
-    gram, gradient = _linearised(fit, None if features is None else features[0], dtype)
-    diagonal = gram.diagonal()
+    is_small = offsets is None and fit.hidden.numel() <= _DOUBLE_PRECISION_WEIGHTS
+    first, outputs = 0 if offsets is None else offsets.shape[1], len(fit.output)
+    gram, gradient = _gram_and_gradient(fit, offsets, torch.float64 if is_small else torch.float32)
+    count, diagonal = first + fit.hidden.numel(), gram.diagonal()
     scale = torch.zeros_like(diagonal)
     scale[:count] = diagonal[:count] + 0.05 * diagonal[first:count].median() + 1e-30
     floor = diagonal * (1e-12 if is_small else 1e-6)
-    floor[count:] += _penalty(rows, fit.hidden).repeat(len(targets)) / len(targets)
-    # An offset must earn its change: a whole unit of it has to explain this much of the loss.
+    floor[count:] += _penalty(fit.rows, fit.hidden).repeat(outputs) / outputs
     floor[:first] += _OFFSET_COST * fit.loss
-
-    for _ in range(6):
-        factor, failed = torch.linalg.cholesky_ex(gram + torch.diag(floor + damping * scale))
-        if not failed:
-            change = -torch.cholesky_solve(gradient[:, None], factor)[:count, 0]
-            moved = rows if features is None else features[1](change[:first])
-            trial = solve_output(
-                moved, blunt(moved, fit.hidden + change[first:].view_as(fit.hidden)), targets
-            )
-            if trial.loss < fit.loss:
-                return trial, max(damping / 4, 1e-9), change[:first]
-        damping *= 6
-    return fit, damping, None
+    return Linearised(parameters, fit.loss, gradient, gram, floor, scale)

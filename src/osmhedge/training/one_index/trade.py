@@ -1,15 +1,14 @@
-"""One option's market and dates as plain numbers."""
+"""The market and the dates of one option on one index, as plain numbers, which are cheaper than tensors."""
 
 import math
 from functools import cached_property
 
-from osmhedge.expectation.problem import Problem
 from osmhedge.expectation.states import FURTHEST
 from osmhedge.inputs import dates
 from osmhedge.inputs.curves import Curve
-from osmhedge.pricing.index_option import IndexOption
+from osmhedge.pricing.date_grid import DateGrid
 from osmhedge.training.drawn_states import name_of
-from osmhedge.training.schedule import regridded, schedule
+from osmhedge.training.plan import Plan
 
 _LONGEST_STEP = 1.0
 """The deviation of a step, beyond which the quadrature would miss the growth of the index."""
@@ -17,16 +16,9 @@ _COVERED = 5.0
 """How many deviations of the paths the networks cover, from a stressed state."""
 
 
-def is_line(problem: Problem) -> bool:
-    """Whether it is a call or a put on an index that one exact step carries, under plain discounting."""
-    return (
-        problem.driver.linear and IndexOption.of(problem.terms, problem.space, problem.directions) is not None
-    )
-
-
-class Line:
-    def __init__(self, given: Problem) -> None:
-        self.given, self.problem = given, regridded(given)
+class IndexTrade:
+    def __init__(self, plan: Plan) -> None:
+        self.given, self.problem, self._plan = plan.given, plan.problem, plan
         terms, space, carry = self.problem.terms, self.problem.space, self.problem.space.carry
         forward, knots = terms.payoff.on_one_index(terms.product.spots), space.knots
         assert forward is not None and knots is not None
@@ -44,30 +36,42 @@ class Line:
 
     @cached_property
     def sources(self) -> dict[float, float]:
-        """By date, in the order of fitting: the later date whose value gives the labels."""
-        found = {}
-        for date in schedule(self.problem):
+        """For each date, in the order of fitting, the later date whose value gives its labels."""
+        sources = {}
+        for date in self._plan.dates:
             source = date.source
             if self.deviation(date.time, source) > _LONGEST_STEP:
                 first, *later = dates.within(self.problem.grid, date.time, source)
                 source = max([first, *(x for x in later if self.deviation(date.time, x) <= _LONGEST_STEP)])
-            found[date.time] = source
-        return found
+            sources[date.time] = source
+        return sources
 
     @cached_property
     def positions(self) -> dict[float, int]:
-        """Of each date's network, from 1. Nothing is left to wait for at maturity, which has position 0."""
+        """The position of each date's network. Position 0 is maturity, where waiting is worth nothing."""
         return {time: n for n, time in enumerate([self.maturity, *self.sources])}
+
+    @property
+    def chain(self) -> list[float]:
+        """Today, the date that gives its labels, the date that gives that one's, and so on to maturity."""
+        times = [0.0]
+        while times[-1] in self.sources:
+            times.append(self.sources[times[-1]])
+        return times
+
+    @cached_property
+    def grid(self) -> DateGrid:
+        return DateGrid(sorted(self.sources), self.kinks, self.problem.space.clock)
 
     def deviation(self, start: float, end: float) -> float:
         return math.sqrt(self._variance.integral(start, end))
 
     def growth(self, start: float, end: float) -> float:
-        """Of the forward's logarithm, without any drops."""
+        """The growth of the forward's logarithm, without any drops."""
         return self._trend.integral(start, end) + self._variance.integral(start, end) / 2
 
     def step(self, start: float, end: float) -> tuple[float, ...]:
-        """The fields of `Steps`. No cash dividend may lie inside."""
+        """The fields of `IndexSteps`. No cash dividend may lie inside."""
         terms, carry = self.problem.terms, self.problem.space.carry
         inner, last = carry.rows(start, end - 2 * dates.TOLERANCE), carry.rows(end - dates.EVE, end)
         return (
@@ -96,15 +100,13 @@ class Line:
         return growth, cash
 
     def largest_cash(self, t: float) -> float:
-        """Of the dividends still to come."""
+        """The largest cash dividend still to come, as a share of today's spot."""
         return max((self._cash[row] for row in self.problem.space.carry.rows(t, self.maturity)), default=0.0)
 
     def scattered(self, t: float, start: float, shock: float, is_real: bool) -> float:
         """Roughly where a point moves from today to `t`. Cash dividends grow by half of the move."""
-        carry, noise = (
-            self.problem.space.carry,
-            shock * self.deviation(0.0, t) + is_real * self._risk_premium * t,
-        )
+        carry = self.problem.space.carry
+        noise = shock * self.deviation(0.0, t) + is_real * self._risk_premium * t
         taken = log_kept = 0.0
         for row in carry.rows(0.0, t):
             log_kept += self._log_kept[row]

@@ -1,0 +1,1 @@
+"""The fitter for any trade: features, one hidden layer, and damped Gauss-Newton steps, a date at a time."""
