@@ -10,7 +10,7 @@ from osmhedge import api
 from osmhedge.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = (ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md")))
+PAGES = (ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md")))
 SMALL = {"steps": 2, "paths": 64, "rebalances": [1, 2], "first_iterations": 2, "iterations": 2}
 """Arguments of these names are replaced, wherever an example gives them."""
 
