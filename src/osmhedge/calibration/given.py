@@ -12,5 +12,6 @@ class Given:
     dividends: Mapping[str, tuple[Dividend, ...]] = field(default_factory=dict)
 
     def applied(self, asset: Underlying) -> Underlying:
-        own = {"spot": self.spots.get(asset.name), "discrete_dividends": self.dividends.get(asset.name)}
-        return asset.model_validate(dict(asset) | {name: x for name, x in own.items() if x is not None})
+        """The asset with any spot and discrete dividends that the user gave for it."""
+        stated = {"spot": self.spots.get(asset.name), "discrete_dividends": self.dividends.get(asset.name)}
+        return asset.model_validate(dict(asset) | {name: x for name, x in stated.items() if x is not None})

@@ -1,5 +1,6 @@
 """A Black-Scholes market from a history of closing prices."""
 
+from collections.abc import Iterator
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING
 
@@ -81,42 +82,33 @@ def _checked(history: "pd.DataFrame", window: int | None, notify: Notify) -> "pd
                 f"The window is {window:,} returns, but the history has {len(closes) - 1:,}: all are used."
             )
         closes = closes.iloc[-window - 1 :]
-    if faults := [
-        fault for name, column in closes.items() if (fault := _series_fault(name, column.dropna()))
-    ]:
+    if faults := [fault for name, column in closes.items() for fault in _faults(name, column.dropna())]:
         raise InputError(*faults)
     return closes
 
 
-def _series_fault(name: object, closes: "pd.Series") -> str | None:
-    bad = closes[(closes <= 0) | np.isinf(closes)]
-    if len(bad):
-        return (
-            f"The price of {name!r} on {bad.index[0]:%Y-%m-%d} is {bad.iloc[0]:g}; expected a number above 0"
-        )
-    if len(closes) <= FEWEST_RETURNS:
-        return f"{name!r} has {len(closes)} prices in the window; expected at least {FEWEST_RETURNS + 1}"
-    if closes.nunique() == 1:
-        return f"The price of {name!r} is always {closes.iloc[0]:g}; expected one that moves, to give a vol"
-    return None
+def _faults(name: object, closes: "pd.Series") -> Iterator[str]:
+    if len(bad := closes[(closes <= 0) | np.isinf(closes)]):
+        day, price = bad.index[0], bad.iloc[0]
+        yield f"The price of {name!r} on {day:%Y-%m-%d} is {price:g}; expected a number above 0"
+    elif len(closes) <= FEWEST_RETURNS:
+        yield f"{name!r} has {len(closes)} prices in the window; expected at least {FEWEST_RETURNS + 1}"
+    elif closes.nunique() == 1:
+        yield f"The price of {name!r} is always {closes.iloc[0]:g}; expected one that moves, to give a vol"
 
 
 def _asset(name: str, closes: "pd.Series") -> dict[str, object]:
     returns = np.diff(np.log(closes.to_numpy()))
     periods = np.diff((closes.index - closes.index[0]).days.to_numpy()) / 365
-    vol = _vol(returns, periods)
+    # The divisor is the unequal periods' form of n - 1.
+    span = periods.sum()
+    vol = np.sqrt((_surprises(returns, periods) ** 2).sum() / (span - (periods**2).sum() / span))
     return {"name": name, "spot": float(closes.iloc[-1]), "vol": float(f"{vol:.6g}")}
 
 
 def _surprises(returns: Array, periods: Array) -> Array:
     """Returns (period, ...) less the trend, which grows with the length of each period."""
     return returns - np.multiply.outer(periods, returns.sum(0)) / periods.sum()
-
-
-def _vol(returns: Array, periods: Array) -> float:
-    # The divisor is the unequal periods' form of n - 1.
-    span = periods.sum()
-    return float(np.sqrt((_surprises(returns, periods) ** 2).sum() / (span - (periods**2).sum() / span)))
 
 
 def _correlation(logs: Array, years: Array, names: list[str], notify: Notify) -> Array:
@@ -145,7 +137,7 @@ def _correlation(logs: Array, years: Array, names: list[str], notify: Notify) ->
 
 
 def _unit_returns(logs: Array, years: Array) -> Array:
-    """Columns of length 1, or of NaN for an asset that does not move."""
+    """Each asset's detrended returns, scaled to length 1. They are NaN for an asset that does not move."""
     surprises = _surprises(np.diff(logs, axis=0), np.diff(years))
     lengths = np.linalg.norm(surprises, axis=0)
     return surprises / np.where(lengths > 0, lengths, np.nan)

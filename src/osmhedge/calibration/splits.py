@@ -25,7 +25,7 @@ _LARGEST_DIVIDEND = np.log(1.15)
 _SMALLEST_FALL = 0.09
 """Smaller falls are too common, on a company's results, to suggest a split."""
 _SMALLEST_SPLIT = 1.2
-"""A fall that fits a smaller one is far more often a company's results."""
+"""The least ratio that is taken for a split. A smaller fall is far more often a company's results."""
 _NEIGHBOURS = 10
 
 
@@ -51,7 +51,7 @@ def split_of(step: float) -> float | None:
 
 
 def split_name(shares: float) -> str:
-    """Of a split that gives `shares` for each old one."""
+    """The words for a split that gives `shares` for each old one, such as "a 3-for-2 split"."""
     new, old, miss = _nearest(abs(np.log(shares)))
     if miss > 0.1 or (miss > 0.05 and new < 1.5 * old):
         return "a split or a bad price"
@@ -67,36 +67,37 @@ def jumps(history: "pd.DataFrame") -> Iterator[tuple[str, list[Jump]]]:
         closes = column.dropna()
         returns = np.diff(np.log(closes.to_numpy()))
         periods = np.diff((closes.index - closes.index[0]).days.to_numpy()) if len(returns) else returns
-        found = []
+        suspected = []
         for i, fits in _suspects(returns, periods):
-            day = closes.index[i + 1]
+            day, is_large = closes.index[i + 1], abs(returns[i]) > _LARGE
             others = daily.loc[day].drop(name).dropna()
             # A split is one company's affair, and a crash is not.
-            if abs(returns[i]) > _LARGE or not len(others) or others.median() / returns[i] < 0.25:
+            if is_large or not len(others) or others.median() / returns[i] < 0.25:
                 moved = f"{name!r} jumps from {closes.iloc[i]:g} to {closes.iloc[i + 1]:g} on {day:%Y-%m-%d}"
-                new, old, _ = _nearest(abs(returns[i]))
-                shares = (
-                    (new / old if returns[i] < 0 else old / new)
-                    if fits and new / old >= _SMALLEST_SPLIT
-                    else None
-                )
                 text = f"{moved}, which looks like {split_name(np.exp(-returns[i]))}"
-                found.append(Jump(day.date(), text, shares, abs(returns[i]) > _LARGE))
-        yield str(name), found
+                new, old, _ = _nearest(abs(returns[i]))
+                shares = new / old if returns[i] < 0 else old / new
+                is_usual = fits and new / old >= _SMALLEST_SPLIT
+                suspected.append(Jump(day.date(), text, shares if is_usual else None, is_large))
+        yield str(name), suspected
 
 
 def _suspects(returns: Array, periods: Array) -> list[tuple[int, bool]]:
-    """Under half of all returns, each with whether it fits a ratio. A small one must, and must stand out."""
+    """The positions of the returns that could be splits, each with whether it fits a usual ratio.
+
+    A small one must fit a ratio, and stand out from its neighbours. If half of all returns qualify, none
+    does.
+    """
     if not len(returns):
         return []
     sizes = np.abs(returns) / np.sqrt(np.maximum(periods / np.median(periods) / 3, 1))
-    found = []
+    suspects = []
     for i in np.flatnonzero(sizes > 5 * _deviation(sizes)).tolist():
         near = _deviation(sizes[max(i - _NEIGHBOURS, 0) : i + _NEIGHBOURS + 1])
         fits = _nearest(abs(returns[i]))[2] <= 3 * max(near, _deviation(sizes), 1e-4)
         if abs(returns[i]) > _LARGE or (fits and returns[i] < -_SMALLEST_FALL and sizes[i] > 5 * near):
-            found.append((i, fits))
-    return found if 2 * len(found) < len(returns) else []
+            suspects.append((i, fits))
+    return suspects if 2 * len(suspects) < len(returns) else []
 
 
 def _deviation(sizes: Array) -> float:

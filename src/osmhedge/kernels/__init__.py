@@ -1,4 +1,4 @@
-"""The hot loops, fused by Numba for the CPU. Each has a twin in torch, which runs everywhere else.
+"""The hot loops, fused by Numba for the CPU. Each also exists in torch, for GPUs and for small work.
 
 The modules here are imported only once there is work for them: Numba takes 0.4 s to start, and some seconds
 to compile on first use. Their arrays have the paths last, so that loops over paths vectorise.
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 FEWEST_PATHS = 256
-"""Less work is left to torch. The choice depends on sizes alone, so that a run can be repeated exactly."""
+"""Work on fewer paths is left to torch. The choice depends on sizes alone, so that a run repeats exactly."""
 
 
 def applies(like: Tensor, paths: int = FEWEST_PATHS) -> bool:

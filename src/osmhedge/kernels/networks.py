@@ -30,9 +30,9 @@ def _extreme(tables: Array, x: Array, order: int, value: Array, parts: Array, wo
         for i in range(size):
             power, shift, tail = tables[0, i], tables[1, i], tables[2, i]
             farthest, exponent = real(math.sqrt(1 + 80 * tail)), real(-0.5 / math.log(2)) / tail
-            own, pulls, bends, is_curved = x[i], parts[0, i], parts[1, i], order == 2 and step == 3
+            returns, pulls, bends, is_curved = x[i], parts[0, i], parts[1, i], order == 2 and step == 3
             for n in range(count):
-                rate = (value[n] - own[n] - shift) * (power * tail) + one
+                rate = (value[n] - returns[n] - shift) * (power * tail) + one
                 rate = farthest if rate > farthest else rate
                 term = exp2((rate * rate - one) * exponent)
                 total[n] += term
@@ -51,7 +51,7 @@ def _extreme(tables: Array, x: Array, order: int, value: Array, parts: Array, wo
 
 @kernel
 def extremes(tables: Array, x: Array, values: Array, parts: Array) -> None:
-    """Several features' `_extreme`, to first order."""
+    """The `_extreme` of several features, with its gradient."""
     work = np.empty((2, x.shape[1]), x.dtype)
     for f in range(len(tables)):
         _extreme(tables[f], x, 1, values[f], parts[f], work)
@@ -59,21 +59,21 @@ def extremes(tables: Array, x: Array, values: Array, parts: Array) -> None:
 
 @kernel
 def _orthant(tables: Array, x: Array, order: int, value: Array, parts: Array) -> None:
-    """As `_feature`."""
+    """An `Orthant` feature, with its derivatives in `parts` as `_feature` lays them out."""
     real, (size, count) = x.dtype.type, x.shape
     least, floor, half = real(1e-7), real(math.exp(-40)), real(0.5)
     value[:] = 1
     for i in range(size):
-        power, edge, own, gradient = tables[0, i], tables[1, i], x[i], parts[0, i]
+        power, edge, returns, gradient = tables[0, i], tables[1, i], x[i], parts[0, i]
         for n in range(count):
-            chance, density = normal(power * (own[n] - edge))
+            chance, density = normal(power * (returns[n] - edge))
             product = value[n] * (chance + least)
             value[n] = floor if product < floor else product
             gradient[n] = power * density / (chance + least)
     for i in range(size if order else 0):
-        power, edge, own, gradient = tables[0, i], tables[1, i], x[i], parts[0, i]
+        power, edge, returns, gradient = tables[0, i], tables[1, i], x[i], parts[0, i]
         for n in range(count if order == 2 else 0):
-            parts[1, i, n] = -value[n] * gradient[n] * (power * power * (own[n] - edge) + gradient[n])
+            parts[1, i, n] = -value[n] * gradient[n] * (power * power * (returns[n] - edge) + gradient[n])
             parts[2, i, n] = -half * gradient[n]
         for n in range(count):
             gradient[n] *= value[n]
@@ -83,7 +83,7 @@ def _orthant(tables: Array, x: Array, order: int, value: Array, parts: Array) ->
 def _feature(
     kind: int, tables: Array, x: Array, levels: Array, order: int, value: Array, parts: Array, work: Array
 ) -> None:
-    """`parts` get the gradient g, and h and e of the Hessian diag(h) - e gᵀ - g eᵀ, up to `order`."""
+    """One feature. Up to `order`, `parts` get its gradient g, and h and e of diag(h) - e gᵀ - g eᵀ."""
     real, (size, count) = x.dtype.type, x.shape
     half, zero, total = real(0.5), real(0), work[0]
     if kind == _ORTHANT:
@@ -94,9 +94,9 @@ def _feature(
     else:
         value[:] = 0
         for i in range(size):
-            weight, own, gradient = tables[0, i], x[i] if kind <= _GEOMETRIC else levels[i], parts[0, i]
+            weight, inputs, gradient = tables[0, i], x[i] if kind <= _GEOMETRIC else levels[i], parts[0, i]
             for n in range(count):
-                term = weight * own[n] * (own[n] if kind == _NORM else real(1))
+                term = weight * inputs[n] * (inputs[n] if kind == _NORM else real(1))
                 value[n] += term
                 gradient[n] = weight if kind <= _GEOMETRIC else term
         if kind == _NORM:
@@ -139,7 +139,7 @@ def _features(
     parts: Array,
     work: Array,
 ) -> int:
-    """Of the tile that begins at `start`. Returns how many of its paths are real."""
+    """All the features on the tile of paths that begins at `start`. Returns how many paths it holds."""
     size, count = points.shape[1], min(_TILE, len(points) - start)
     x, levels = work[2 : 2 + size], work[2 + size :]
     for i in range(size):
@@ -218,7 +218,7 @@ def quotes(
     delta: Array,
     gamma: Array,
 ) -> None:
-    """The arguments are as `pricing.network.Network` has them, and the results as a Quote has."""
+    """A `Network`'s price, delta and gamma, up to `order`, laid out as in `PathGreeks`."""
     real, size, features, width = points.dtype.type, points.shape[1], len(kinds), len(hidden)
     values, parts = np.ones((features + 1, _TILE), real), np.zeros((features, 3, size, _TILE), real)
     work, inputs = np.zeros((2 + 2 * size, _TILE), real), np.empty((width, _TILE), real)
@@ -231,56 +231,56 @@ def quotes(
             pulls[f, k], weights[k, f] = output[k] * hidden[k, f], hidden[k, f]
     for start in range(0, len(points), _TILE):
         count = _features(kinds, tables, points, start, order, values, parts, work)
-        own = total[0]
+        sums = total[0]
         for f in range(features):
             for n in range(count):
                 values[f, n] -= centre[f]
-        inputs[:], own[:] = 0, 0
+        inputs[:], sums[:] = 0, 0
         _combine(hidden, values, inputs)
         for f in range(features + 1):
-            _add(own, output[width + f], values[f])
+            _add(sums, output[width + f], values[f])
         for k in range(width):
             height, z, slope, density = output[k], inputs[k], slopes[k], densities[k]
             for n in range(len(z)):
                 cumulative, bell = normal(z[n])
                 slope[n], density[n] = cumulative, height * bell
-                own[n] += height * (z[n] * cumulative + bell)
+                sums[n] += height * (z[n] * cumulative + bell)
         for n in range(count):
-            price[start + n] = own[n]
+            price[start + n] = sums[n]
         if order == 0:
             continue
         for f in range(features):
             first[f, :] = output[width + f]
         _combine(pulls, slopes, first)
         for i in range(size):
-            own[:] = 0
+            sums[:] = 0
             for f in range(features):
-                _add_product(own, first[f], parts[f, 0, i])
+                _add_product(sums, first[f], parts[f, 0, i])
             for n in range(count):
-                delta[start + n, i] = own[n]
+                delta[start + n, i] = sums[n]
         if order == 1:
             continue
         for i in range(size):
             for f in range(features):
-                for n in range(len(own)):
+                for n in range(len(sums)):
                     by_feature[f, n] = parts[f, 0, i, n]
                     parts[f, 2, i, n] *= -first[f, n]
             leans[i] = 0
             _combine(weights, by_feature, leans[i])
             for k in range(width):
-                for n in range(len(own)):
+                for n in range(len(sums)):
                     slopes[k, n] = densities[k, n] * leans[i, k, n]
             for j in range(i + 1):
-                own[:] = 0
+                sums[:] = 0
                 for k in range(width):
-                    _add_product(own, slopes[k], leans[j, k])
+                    _add_product(sums, slopes[k], leans[j, k])
                 for f in range(features):
-                    _add_product(own, parts[f, 2, i], parts[f, 0, j])
-                    _add_product(own, parts[f, 2, j], parts[f, 0, i])
+                    _add_product(sums, parts[f, 2, i], parts[f, 0, j])
+                    _add_product(sums, parts[f, 2, j], parts[f, 0, i])
                     if i == j:
-                        _add_product(own, first[f], parts[f, 1, i])
+                        _add_product(sums, first[f], parts[f, 1, i])
                 for n in range(count):
-                    gamma[start + n, i, j] = gamma[start + n, j, i] = own[n]
+                    gamma[start + n, i, j] = gamma[start + n, j, i] = sums[n]
 
 
 @kernel

@@ -27,7 +27,7 @@ _LAYOUTS: Any = {
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiled once, and kept on disk where that is possible."""
+    """Compile a function with Numba on first use, and keep the result on disk where that is possible."""
     function.__qualname__ += _VERSION  # Numba's cache sees changes to the function's own file only.
     try:
         return njit(cache=True, nogil=True, **_OPTIONS)(function)
@@ -36,7 +36,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _coefficients(function: Callable[[Array], Array], ends: list[float], degree: int, real: Any) -> Any:
-    """Of the polynomial that interpolates `function`, highest first, in the distance from the middle."""
+    """The coefficients, highest first, of a polynomial in x - middle that interpolates `function`."""
     half, middle = (ends[1] - ends[0]) / 2, (ends[1] + ends[0]) / 2
     fitted = Chebyshev.interpolate(lambda x: function(middle + half * x), degree).convert(kind=Polynomial)
     return tuple(real(x / half**n) for n, x in enumerate(fitted.coef.tolist()))[::-1]
@@ -103,7 +103,7 @@ def _exp(x: Any) -> Callable[..., Any]:
 
 @overload(log, **_compiled)
 def _log(x: Any) -> Callable[..., Any]:
-    """For positive numbers."""
+    """The logarithm of a positive number, from its exponent's bits and a series for the rest."""
     real, whole, digits, _ = _LAYOUTS[x]
     series = tuple(real(2 / (2 * n + 1)) for n in range(5 if digits < 50 else 11))[::-1]
     root, one, two = real(math.sqrt(0.5)).view(whole), real(1), real(math.log(2))

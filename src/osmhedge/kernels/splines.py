@@ -7,7 +7,7 @@ import numpy as np
 from osmhedge.kernels.scalars import Array, kernel, log
 
 _BLOCK = 256
-"""Points whose weights are worked out together, in a loop that vectorises."""
+"""The number of points whose weights are worked out together, in a loop that vectorises."""
 
 
 @kernel
@@ -25,8 +25,8 @@ def _rows(
 
 
 @kernel
-def _weights(places: Array, cells: int, goes_on: float, found: Array, first: Array) -> None:
-    """Each place's first B-spline; and in `found`, the values of that and the next three, then their slopes.
+def _weights(places: Array, cells: int, goes_on: float, out: Array, first: Array) -> None:
+    """For each place: its first B-spline, and in `out` the values and slopes of that and the next three.
 
     Beyond the cells a spline goes on with its slope times `goes_on`.
     """
@@ -38,30 +38,32 @@ def _weights(places: Array, cells: int, goes_on: float, found: Array, first: Arr
         h, beyond = held - cell, (places[n] - held) * on
         g, kept = one - h, one if held == places[n] else on
         a, b, c, d = -half * g * g, h * (real(1.5) * h - real(2)), g * (real(2) - real(1.5) * g), half * h * h
-        found[0, n] = sixth * g * g * g + beyond * a
-        found[1, n] = real(4) * sixth + h * h * (half * h - one) + beyond * b
-        found[2, n] = real(4) * sixth + g * g * (half * g - one) + beyond * c
-        found[3, n] = sixth * h * h * h + beyond * d
-        found[4, n], found[5, n], found[6, n], found[7, n] = kept * a, kept * b, kept * c, kept * d
+        out[0, n] = sixth * g * g * g + beyond * a
+        out[1, n] = real(4) * sixth + h * h * (half * h - one) + beyond * b
+        out[2, n] = real(4) * sixth + g * g * (half * g - one) + beyond * c
+        out[3, n] = sixth * h * h * h + beyond * d
+        out[4, n], out[5, n], out[6, n], out[7, n] = kept * a, kept * b, kept * c, kept * d
         first[n] = np.int32(cell)
 
 
 @kernel
-def _sums(own: Array, width: int, rows: Array, columns: Array, u: Array, v: Array, found: Array) -> None:
+def _sums(table: Array, width: int, rows: Array, columns: Array, u: Array, v: Array, out: Array) -> None:
     """Each point's 16 coefficients, weighted by `u` along the rows and by `v` along the columns."""
     one, two, three, step = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(width)
-    for n in range(len(found)):
+    for n in range(len(out)):
         a, b, c, d = v[0, n], v[1, n], v[2, n], v[3, n]
-        at, total = np.uint64(rows[n] * width + columns[n]), found.dtype.type(0)
+        at, total = np.uint64(rows[n] * width + columns[n]), out.dtype.type(0)
         for k in range(4):
-            total += u[k, n] * (a * own[at] + b * own[at + one] + (c * own[at + two] + d * own[at + three]))
+            total += u[k, n] * (
+                a * table[at] + b * table[at + one] + (c * table[at + two] + d * table[at + three])
+            )
             at += step
-        found[n] = total
+        out[n] = total
 
 
 @kernel
-def splines(y: Array, shocks: Array, maps: Array, coefficients: Array, spacing: float, found: Array) -> None:
-    """`y` and `shocks` are (path, asset), and `found` holds the values and any two slopes."""
+def splines(y: Array, shocks: Array, maps: Array, coefficients: Array, spacing: float, out: Array) -> None:
+    """Each asset's spline at (path, asset) arguments. `out` gets the values, and any slopes in y and ξ."""
     real: Any = y.dtype.type
     count, height, width = coefficients.shape
     spots, along, places = np.empty(_BLOCK, y.dtype), np.empty(_BLOCK, y.dtype), np.empty(_BLOCK, y.dtype)
@@ -77,9 +79,9 @@ def splines(y: Array, shocks: Array, maps: Array, coefficients: Array, spacing: 
             _rows(spots[:size], maps[0, i], maps[1, i], maps[2, i], maps[3, i], places, speeds)
             _weights(places[:size], height - 3, 0.0, u, rows)
             _weights(along[:size], width - 3, 1.0, v, columns)
-            own = coefficients[i].reshape(-1)
-            for part in range(len(found)):
-                _sums(own, width, rows, columns, u[4 * (part == 1) :], v[4 * (part == 2) :], sums[:size])
+            table = coefficients[i].reshape(-1)
+            for part in range(len(out)):
+                _sums(table, width, rows, columns, u[4 * (part == 1) :], v[4 * (part == 2) :], sums[:size])
                 for n in range(size):
                     factor = real(1) if part == 0 else speeds[n] if part == 1 else steps
-                    found[part, start + n, i] = factor * sums[n]
+                    out[part, start + n, i] = factor * sums[n]

@@ -5,7 +5,7 @@ import numpy as np
 from osmhedge.kernels.scalars import FARTHEST, Array, kernel, normal
 
 _RUN = 64
-"""Neighbouring paths. On these, most units of a network with one feature are flat or straight."""
+"""The number of neighbouring paths taken together. Over so few, most units are flat or straight."""
 
 
 @kernel
@@ -40,7 +40,7 @@ def line_prices(levels: Array, weights: Array, offsets: Array, heights: Array, p
 
 @kernel
 def premiums(tables: Array, time_value: Array, carry: Array, out: Array) -> None:
-    """As `pricing.premium.looked_up`. Most paths are beyond an end of the table, and need no search."""
+    """An American's premium from its tables. Most paths are beyond an end of them, and need no search."""
     for b in range(len(out)):
         ratios, levels, chords = tables[b, 0], tables[b, 1], tables[b, 2]
         for n in range(out.shape[1]):
@@ -55,7 +55,7 @@ def premiums(tables: Array, time_value: Array, carry: Array, out: Array) -> None
 
 @kernel
 def design(units: Array, weight: Array, emphasis: Array, out: Array) -> None:
-    """Each unit's price, slope and curvature rows. `units` are as for `jacobian`."""
+    """The regression's rows for each unit: prices, slopes and curvatures. `units` is as in `jacobian`."""
     paths, curved = len(weight), len(emphasis)
     slopes, densities = np.empty(paths), np.empty(paths)
     for k in range(len(out)):
@@ -87,8 +87,8 @@ def jacobian(units: Array, rows: Array, weight: Array, emphasis: Array, out: Arr
             factors[1, n], factors[2, n] = density * shift[n], density * tangent[n]
             factors[3, n] = emphasis[n] * slopes[n]
         for f in range(rows.shape[1]):
-            own, value, along = out[k, f], rows[0, f], rows[1, f]
-            price, slope, curvature = own[:paths], own[paths : 2 * paths], own[2 * paths :]
+            column, value, along = out[k, f], rows[0, f], rows[1, f]
+            price, slope, curvature = column[:paths], column[paths : 2 * paths], column[2 * paths :]
             for n in range(paths):
                 price[n] = slopes[n] * weight[n] * value[n]
             for n in range(paths):

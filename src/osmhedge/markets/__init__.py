@@ -1,1 +1,1 @@
-"""Market dynamics, BSDE drivers, European formulas and calibration."""
+"""Market dynamics, their state spaces, BSDE drivers, and formulas for European options."""

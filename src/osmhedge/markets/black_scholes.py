@@ -19,7 +19,7 @@ from osmhedge.markets.log_returns import LogReturns
 from osmhedge.markets.model import MarketModel
 from osmhedge.markets.state_space import StateSpace, square_root
 
-_LEAST_VARIANCE = 1e-5
+LEAST_VARIANCE = 1e-5
 """A forward variance is at least this share of the asset's largest, so that every step blurs a kink."""
 
 
@@ -34,11 +34,11 @@ class BlackScholes(MarketModel):
         super().__init__(market)
         self.variances = Curves([Curve.of(cast(Asset, asset).vol_curve, power=2) for asset in market.assets])
         forwards = self.variances.forwards
-        forwards.clamp_(min=_LEAST_VARIANCE * forwards.amax(0))
+        forwards.clamp_(min=LEAST_VARIANCE * forwards.amax(0))
         self.reduces = not self.carry.amounts.any()
 
     def covariance(self, start: float, end: float) -> Float[Tensor, "asset asset"]:
-        """Of a year's log-returns, on average over the period."""
+        """The yearly covariance of the log-returns, on average over the period."""
         vols = self.variances.forwards.sqrt()
         return (vols.T * self.variances.shares(start, end)) @ vols * self.correlation
 
@@ -58,7 +58,7 @@ class BlackScholes(MarketModel):
         return MargrabeOptions(self.market, instruments, self.carry, self.covariance)
 
     def _root(self, start: float, end: float) -> Tensor:
-        """Vols that change apart lower the correlation of a period's returns."""
+        """The root of the period's correlation of returns, which is lower if the vols change apart."""
         if len(self.variances.knots) == 1 or int(self.variances.shares(start, end).count_nonzero()) == 1:
             return self.correlation_root
         vols = self.variances.mean(start, end).sqrt()

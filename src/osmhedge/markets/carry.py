@@ -31,7 +31,7 @@ class Curves:
         self._edges = torch.tensor([*self.knots, math.inf], dtype=torch.float64)
 
     def shares(self, start: float, end: float) -> Float[Tensor, " knot"]:
-        """How much of the period lies after each knot. A period of no length lies just after `start`."""
+        """The share of the period between each knot and the next. An instant lies just after `start`."""
         if end - start <= dates.TOLERANCE:
             return (self._edges > start + dates.TOLERANCE).double().diff()
         return self._edges.clamp(start, end).diff() / (end - start)
@@ -41,7 +41,11 @@ class Curves:
 
 
 class Carry:
-    """A state on an ex-date is after the drop. So a period has any ex-date at its end, but not its start."""
+    """A market's rates, yields and discrete dividends.
+
+    A state on an ex-date is that after the drop. So a period includes an ex-date at its end, but not one at
+    its start.
+    """
 
     def __init__(self, market: Market) -> None:
         assets = market.assets
@@ -50,9 +54,9 @@ class Carry:
         self.yields = Curves([Curve.of(asset.dividend) for asset in assets])
         self._drifts = self.spots.new_tensor([math.nan if a.drift is None else a.drift for a in assets])
         self.amounts = self.spots.new_zeros(len(self.ex_dates), len(assets))
-        """(ex-date, asset) The cash."""
+        """(ex-date, asset) The cash dividends."""
         self.kept = torch.ones_like(self.amounts)
-        """(ex-date, asset) One less the fraction."""
+        """(ex-date, asset) The share of the spot that a proportional dividend leaves."""
         for i, asset in enumerate(assets):
             for dividend in (x for x in asset.discrete_dividends if x.amount or x.fraction):
                 self.amounts[self._row(dividend.ex_date), i] += dividend.amount or 0.0
@@ -62,24 +66,28 @@ class Carry:
         return math.exp(-self.rate.integral(start, end))
 
     def growth(self, start: float, end: float, real_world: bool = False) -> ByAsset:
-        """The spots' mean drift a year, between drops."""
+        """Each spot's yearly drift between ex-dates, on average over the period."""
         neutral = self.rate.mean(start, end) - self.yields.mean(start, end)
         return torch.where(self._drifts.isnan(), neutral, self._drifts) if real_world else neutral
 
+    def risk_premium(self, start: float, end: float) -> ByAsset:
+        """The real world's yearly drift less the risk-neutral one."""
+        return self.growth(start, end, real_world=True) - self.growth(start, end)
+
     def rows(self, start: float, end: float) -> range:
-        """The period's ex-dates, as positions."""
+        """The positions in `ex_dates` of those within the period."""
         return range(self._row(start + 2 * dates.TOLERANCE), self._row(end + 2 * dates.TOLERANCE))
 
     def log_kept(self, rows: range) -> ByAsset:
         return self.kept[rows.start : rows.stop].log().sum(0)
 
     def log_growth(self, start: float, end: float) -> ByAsset:
-        """Of the forwards, but for cash dividends."""
+        """log(forward / spot) over the period, leaving out cash dividends."""
         total, rows = self.growth(start, end) * (end - start), self.rows(start, end)
         return total + self.log_kept(rows) if rows else total
 
     def cash(self, start: float, end: float) -> Float[Tensor, "ex_date asset"]:
-        """What each of the period's cash dividends takes of the spot at `start`.
+        """Each of the period's cash dividends, as the part of the spot at `start` that will pay for it.
 
         The forward is (spot - their sum) · exp(`log_growth`).
         """
@@ -93,7 +101,6 @@ class Carry:
         return self.amounts * (-torch.stack(growths)).exp() if growths else self.amounts
 
     def largest_cash(self, start: float, end: float) -> ByAsset:
-        """Each asset's largest cash dividend in the period."""
         rows = self.rows(start, end)
         return self.amounts[rows.start : rows.stop].amax(0) if rows else torch.zeros_like(self.spots)
 
@@ -105,6 +112,12 @@ class Carry:
         left = spots * self.kept[row].to(states)
         left = (left - self.amounts[row].to(states)).maximum(left.minimum(LEAST_SPOT * self.spots.to(states)))
         return torch.cat([left, states[..., len(self.spots) :]], -1)
+
+    def dropped_within(self, start: float, end: float, states: Tensor) -> Tensor:
+        """The states after all the period's drops, as if those came at once."""
+        for ex_date in dates.within(self.ex_dates, start, end):
+            states = self.dropped(ex_date, states)
+        return states
 
     def income(self, start: float, end: float, before: Tensor, after: Tensor) -> Float[Tensor, "path asset"]:
         """What a share pays at `end`, from the states at both. An ex-date must be reached from its eve.

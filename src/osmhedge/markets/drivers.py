@@ -24,7 +24,7 @@ class Driver(ABC):
 
     market: Market
     side: float = field(default=1.0, kw_only=True)
-    """-1 for a trade that is bought, where that changes its price."""
+    """-1 for a bought trade under a driver that prices buying and selling differently, and else 1."""
 
     linear = False
     """Whether f = -r y, so that prices are discounted expectations and have bounds."""
@@ -32,7 +32,7 @@ class Driver(ABC):
     """Whether f may make a trade depend on assets that are not its underlyings."""
 
     def spread_on(self, cash: float, period: Period) -> float | None:
-        """The interest above the rate that f implies where Σ S delta - y is `cash`, if it implies any one."""
+        """The spread over the rate at which the hedge's cash, Σ S delta - y, is funded. None if unknown."""
         return 0.0 if self.linear else None
 
     @abstractmethod
@@ -95,7 +95,7 @@ class General(Driver):
 
 
 def driver_of(market: Market, function: DriverFunction | None = None, quantity: float = -1.0) -> Driver:
-    """The driver of a trade of this `quantity`."""
+    """The user's `function` if there is one, or else the market's own driver for a trade of this size."""
     if function is not None:
         return General(market, function)
     if not market.has_spread:

@@ -31,41 +31,41 @@ class Heston(MarketModel):
 
     def __init__(self, market: Market) -> None:
         super().__init__(market)
-        (own,) = market.assets
-        assert isinstance(own, HestonAsset)
-        self.own = own
+        (asset,) = market.assets
+        assert isinstance(asset, HestonAsset)
+        self.parameters = asset
         # Mean reversion, and the variance's move relative to its level, both stay small within a move.
-        self.longest_step = min(0.02, 0.1 / max(own.kappa, own.eta**2 / (4 * own.theta), 1e-9))
+        self.longest_step = min(0.02, 0.1 / max(asset.kappa, asset.eta**2 / (4 * asset.theta), 1e-9))
         # Where the variance can reach zero, a move's bias falls slowly, and more moves in a step add noise.
-        self.dates_per_step = 2 if own.eta**2 > 2 * own.kappa * own.theta else 1
+        self.dates_per_step = 2 if asset.eta**2 > 2 * asset.kappa * asset.theta else 1
 
     @cached_property
     def correlation(self) -> Tensor:
-        return torch.tensor([[1.0, self.own.rho], [self.own.rho, 1.0]], dtype=torch.float64)
+        return torch.tensor([[1.0, self.parameters.rho], [self.parameters.rho, 1.0]], dtype=torch.float64)
 
     @cached_property
     def correlation_root(self) -> Tensor:
-        return self.start.new_tensor([[math.sqrt(1 - self.own.rho**2), self.own.rho], [0, 1]])
+        return self.start.new_tensor([[math.sqrt(1 - self.parameters.rho**2), self.parameters.rho], [0, 1]])
 
     def drift(self, t: float, states: Tensor, real_world: bool = False) -> Tensor:
         spot, variance = states.unbind(-1)
-        reversion = self.own.kappa * (self.own.theta - variance)
+        reversion = self.parameters.kappa * (self.parameters.theta - variance)
         return torch.stack([float(self.carry.growth(t, t, real_world)) * spot, reversion], -1)
 
     def volatility(self, t: float, states: Tensor) -> Tensor:
         spot, variance = states.unbind(-1)
         vol = variance.clamp(min=1e-12).sqrt()
-        return torch.stack([spot * vol, self.own.eta * vol], -1)
+        return torch.stack([spot * vol, self.parameters.eta * vol], -1)
 
     def vol_rise(self, states: Tensor, shifted: MarketModel) -> Tensor:
-        shift, variance = math.sqrt(shifted.start[1]) - math.sqrt(self.own.v0), states[..., 1:]
+        shift, variance = math.sqrt(shifted.start[1]) - math.sqrt(self.parameters.v0), states[..., 1:]
         return torch.nn.functional.pad(shift * (2 * variance.sqrt() + shift), (1, 0))
 
     def space(self, directions: Tensor | None = None) -> StateSpace:
         return ReturnAndVol(self)
 
     def options(self, instruments: Sequence[Instrument]) -> Options:
-        return CosineOptions(self.market, instruments, self.carry, self.own)
+        return CosineOptions(self.market, instruments, self.carry, self.parameters)
 
     def move(self, states: Tensor, start: float, end: float, shock: Tensor, real_world: bool) -> Tensor:
         if self.market.scheme == "qe":
@@ -74,7 +74,8 @@ class Heston(MarketModel):
         return (states + self.drift(start, states, real_world) * dt + noise * math.sqrt(dt)).abs()
 
     def qe_move(self, states: Tensor, start: float, end: float, shock: Tensor, real_world: bool) -> Tensor:
-        kappa, theta, eta, rho, dt = self.own.kappa, self.own.theta, self.own.eta, self.own.rho, end - start
+        asset, dt = self.parameters, end - start
+        kappa, theta, eta, rho = asset.kappa, asset.theta, asset.eta, asset.rho
         spot, variance = states.unbind(-1)
         spot_shock, variance_shock = shock.unbind(-1)
         decay = math.exp(-kappa * dt)
@@ -97,7 +98,8 @@ class ReturnAndVol(SteppedSpace):
     """u = (log(S / S₀), √(v + floor)). Values are nearly linear in the root; the floor keeps it smooth."""
 
     def __init__(self, model: Heston) -> None:
-        self._heston, self._typical = model, (model.own.v0 + model.own.theta) / 2
+        self._heston, self._asset = model, model.parameters
+        self._typical = (self._asset.v0 + self._asset.theta) / 2
         self._floor = self._typical / 4
         super().__init__(model)
 
@@ -112,12 +114,12 @@ class ReturnAndVol(SteppedSpace):
 
     def points(self, states: Tensor) -> Tensor:
         spot, variance = states.unbind(-1)
-        return torch.stack([(spot / self._heston.own.spot).log(), (variance + self._floor).sqrt()], -1)
+        return torch.stack([(spot / self._asset.spot).log(), (variance + self._floor).sqrt()], -1)
 
     def states(self, points: Tensor) -> Tensor:
         log_return, root = points.unbind(-1)
         # The mirror keeps a point that was nudged below zero variance usable.
-        return torch.stack([self._heston.own.spot * log_return.exp(), (root**2 - self._floor).abs()], -1)
+        return torch.stack([self._asset.spot * log_return.exp(), (root**2 - self._floor).abs()], -1)
 
     def lift(self, greeks: PathGreeks, states: Tensor) -> PathGreeks:
         spot, root = states[:, 0], (states[:, 1] + self._floor).sqrt()
@@ -134,13 +136,14 @@ class ReturnAndVol(SteppedSpace):
     def _typical_vols(self, t: float) -> Tensor:
         # With a large eta the variance is mostly near zero, and moves of its root are far below eta / 2.
         vol = math.sqrt(self._typical)
-        return self.origin.new_tensor([vol, min(self._heston.own.eta / 2, 2 * vol)])
+        return self.origin.new_tensor([vol, min(self._asset.eta / 2, 2 * vol)])
 
 
 def _surprise(spread: Tensor, eta: float, shock: Tensor) -> Tensor:
-    """(X - 1) / eta, for X ≥ 0 of mean 1 and variance eta² · spread. It has a limit as eta vanishes.
+    """The QE draw (X - 1) / eta, for X ≥ 0 of mean 1 and variance eta² · spread.
 
-    X is a squared normal, or for a large variance a mass at 0 and a tail.
+    X is a squared normal or, if its variance is large, a mass at 0 and an exponential tail. The result has a
+    limit as eta vanishes.
     """
     variance = eta**2 * spread
     share = spread / (2 + 2 * (1 - variance.clamp(max=1.5) / 2).sqrt())

@@ -1,4 +1,4 @@
-"""The space of Black-Scholes, in which a step of any length is one Gaussian move."""
+"""The state space of Black-Scholes, in which a step of any length is one Gaussian move."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -19,9 +19,9 @@ _MOST_CASH = 0.015
 _MOST_LUMPS = 4
 _MOST_VOL_BREAKS = 24
 _VOLS_PART = 0.05
-"""Where the forward variances change by this much against each other, no one clock suits them all."""
+"""A date is added where the assets' log forward variances change by this much against each other."""
 _LAST_STEP = 0.01
-"""A network within this share of the maturity from it would be too sharp to fit, and a step is exact."""
+"""No date is added within this share of the maturity before it: its network would be too sharp to fit."""
 _SLOWEST_CLOCK = 1e-3
 
 
@@ -85,8 +85,7 @@ class LogReturns(StateSpace):
         return self._moved(points, start, end, shock, end - 2 * dates.TOLERANCE)
 
     def scatter(self, t: float, start: Tensor, shock: Tensor, realism: Tensor) -> Tensor:
-        premium = self.carry.growth(0.0, t, real_world=True) - self.carry.growth(0.0, t)
-        return self._moved(start, 0.0, t, shock, t) + realism * (self.of_returns(premium) * t).to(start)
+        return self._moved(start, 0.0, t, shock, t) + realism * self._real_world_shift(t).to(start)
 
     def _over(self, start: float, end: float) -> Moves:
         covariance = self._covariance(start, end)
@@ -96,7 +95,11 @@ class LogReturns(StateSpace):
         return Moves(end - start, covariance, trend + covariance.diagonal() / 2, trend)
 
     def _moved(self, points: Tensor, start: float, end: float, shock: Tensor, last: float) -> Tensor:
-        """With the drops up to `last`. A cash dividend grows to `end` by its mean, given the move."""
+        """The points at `end`, after the dividends up to `last`.
+
+        A cash dividend is taken off at `end`, grown by the spot's expected return from its ex-date, given the
+        whole move.
+        """
         moves, rows = self.over(start, end), self.carry.rows(start, last)
         noise = shock @ moves.root.T.to(points)
         free = points + (moves.trend * moves.years).to(points) + noise
@@ -112,7 +115,11 @@ class LogReturns(StateSpace):
         return after.maximum(free.clamp(max=math.log(LEAST_SPOT)))
 
     def _cash_over(self, start: float, end: float, last: float) -> Float[Tensor, "lump 2 asset"]:
-        """Each asset's dividends in a few lumps: their size, and the share of the variance before them."""
+        """Each asset's cash dividends, merged into a few lumps.
+
+        A lump has a size, as a share of today's spot, and the share of the period's variance that comes
+        before it.
+        """
         sizes = self.carry.cash(start, last) / self.carry.spots
         total = self._variances.mean(start, end) * (end - start)
         counts = (sizes > 0).sum(0)
@@ -128,18 +135,18 @@ class LogReturns(StateSpace):
         return torch.stack([size * (total * share * (1 - share / 2)).exp(), share], 1)[:lumps]
 
     def breaks(self, maturity: float) -> Sequence[float]:
-        """In one and two dimensions, where errors are smallest, no step passes a cash dividend."""
-        carry, found = self.carry, []
+        """Ex-dates and changes of vol. In one and two dimensions no step passes any cash dividend."""
+        carry, times = self.carry, []
         most, passed = _MOST_CASH * (len(self.origin) > 2), torch.zeros_like(carry.spots)
         for row in carry.rows(0.0, maturity):
             passed += carry.amounts[row] / carry.spots
             if passed.max() > most:
-                found.append(carry.ex_dates[row])
+                times.append(carry.ex_dates[row])
                 passed.zero_()
         if len(self.origin) > 1:
             changes = self._variances.forwards.log().diff(dim=0)
             apart = zip((changes.amax(1) - changes.amin(1)).tolist(), self._variances.knots[1:], strict=True)
             last = (1 - _LAST_STEP) * maturity
             marked = sorted((size, knot) for size, knot in apart if size > _VOLS_PART and knot < last)
-            found += [knot for _, knot in marked[-_MOST_VOL_BREAKS:]]
-        return dates.merge(found)
+            times += [knot for _, knot in marked[-_MOST_VOL_BREAKS:]]
+        return dates.merge(times)

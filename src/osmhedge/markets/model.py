@@ -23,7 +23,7 @@ from osmhedge.markets.stepped import SteppedSpace
 States = Float[Tensor, "*path factor"]
 
 MODELS: dict[str, type["MarketModel"]] = {}
-"""By the `model` of a market."""
+"""The class of dynamics for each name that a market's `model` may have."""
 
 
 class MarketModel(ABC):
@@ -35,11 +35,11 @@ class MarketModel(ABC):
 
     asset: ClassVar[type[Underlying]]
     dates_per_step = 1
-    """How many networks a step of the grid needs, where moves are not exact."""
+    """How many dates with networks each step of the user's grid is divided into."""
     longest_step = 0.01
-    """Of one `move`, in years."""
+    """The most years that one `move` may last."""
     reduces = False
-    """Whether any combination of the log-spots moves on its own, and so can have a space."""
+    """Whether a weighted sum of log-spots is a Markov process, so that a trade can be learned in it."""
     vols_follow_spots = False
     """Whether the factors are the spots, and each one's vol is a smooth function of that spot alone."""
     is_steady = False
@@ -61,7 +61,7 @@ class MarketModel(ABC):
 
     @cached_property
     def correlation(self) -> Float[Tensor, "factor factor"]:
-        """Of the factors' moves, in float64 on the CPU."""
+        """The correlation of the factors' Brownian motions, in float64 on the CPU."""
         return torch.tensor(self.market.correlation_matrix, dtype=torch.float64)
 
     @cached_property
@@ -69,6 +69,7 @@ class MarketModel(ABC):
         return square_root(self.correlation)
 
     def parameter(self, name: str, like: Tensor) -> Float[Tensor, " asset"]:
+        """The value that each asset has for the parameter of this name."""
         return like.new_tensor([getattr(asset, name) for asset in self.market.assets])
 
     def drift(self, t: float, states: States, real_world: bool = False) -> States:
@@ -80,13 +81,13 @@ class MarketModel(ABC):
         return self.volatility(t, states)[..., None] * self.correlation_root.to(states)
 
     def move(self, states: States, start: float, end: float, shock: Tensor, real_world: bool) -> Tensor:
-        """One step with no drop, on a standard normal `shock` for each factor. This one is log-Euler."""
+        """One short move without dividends, on a standard normal `shock` for each factor: log-Euler here."""
         deviations = self.volatility((start + end) / 2, states) / states * math.sqrt(end - start)
         trend = (self.carry.growth(start, end, real_world) * (end - start)).to(states) - deviations**2 / 2
         return states * (trend + deviations * (shock @ self.correlation_root.T.to(states))).exp()
 
     def space(self, directions: Tensor | None = None) -> StateSpace:
-        """Coordinates for learning: the log-returns or, if the model `reduces`, these sums of them."""
+        """The coordinates to learn in: the log-returns or, if the model `reduces`, these sums of them."""
         return SteppedSpace(self)
 
     def options(self, instruments: Sequence[Instrument]) -> Options | None:
@@ -94,7 +95,7 @@ class MarketModel(ABC):
         return None
 
     def has_formula(self, option: Instrument) -> bool:
-        """Whether `options`, if it gives any, can value this one."""
+        """Whether `options` can value this option, given that the model has formulas at all."""
         return True
 
     def nudged(self, market: Market) -> "MarketModel":
@@ -102,7 +103,7 @@ class MarketModel(ABC):
         return type(self)(market)
 
     def vol_rise(self, states: States, shifted: "MarketModel") -> States:
-        """How the factors move when the vols are shifted, as they are in that model."""
+        """How far each state moves when the vols are shifted to those of the model `shifted`."""
         return (shifted.start - self.start).to(states).expand_as(states)
 
     def discount(self, start: float, end: float) -> float:
@@ -121,7 +122,7 @@ class MarketModel(ABC):
     def step_to_eve(
         self, states: States, start: float, end: float, shock: Tensor, real_world: bool = False
     ) -> Tensor:
-        """`step`, without any drop at `end`. A multiple of `shocks` makes its moves that much shorter."""
+        """`step`, before any drop at `end`. With n times `shocks` draws, it takes n times as many moves."""
         for first, last, part, drops in self.moves(start, end, shock):
             states = self.move(
                 self.carry.dropped(first, states) if drops else states, first, last, part, real_world
@@ -138,11 +139,11 @@ class MarketModel(ABC):
 
     @cached_property
     def stops(self) -> Sequence[float]:
-        """The times that no move passes."""
+        """The times at which a move must end."""
         return self.carry.ex_dates
 
     def moves_within(self, start: float, end: float) -> int:
-        """How many a period between `stops` takes."""
+        """How many moves it takes to cross a period that has no `stops`."""
         return max(1, math.ceil((end - start) / self.longest_step - 1e-6))
 
     def simulate(

@@ -39,16 +39,16 @@ class Moves:
     growth: ByCoordinate
     """The drift that takes the spots to their forwards, and leaves any other factor alone."""
     trend: ByCoordinate
-    """The mean drift. Neither has the drops on ex-dates."""
+    """The coordinates' mean drift. Neither it nor `growth` includes discrete dividends."""
     like: "Moves | None" = None
-    """Moves at the same rates, whose derived values these share."""
+    """Moves of another length at the same rates, from which these take their vols and roots."""
 
     def lasting(self, years: float) -> "Moves":
         return Moves(years, self.covariance, self.growth, self.trend, self)
 
     @cached_property
     def vols(self) -> ByCoordinate:
-        """With a floor, as a combination of perfectly correlated assets may not move at all."""
+        """The coordinates' vols, with a floor: a sum of perfectly correlated assets may not move at all."""
         return self.like.vols if self.like else self.covariance.diagonal().clamp(min=1e-8).sqrt()
 
     @property
@@ -63,7 +63,7 @@ class Moves:
 
     @cached_property
     def root(self) -> Float[Tensor, "coordinate coordinate"]:
-        """Of the whole period's covariance."""
+        """A square root of the covariance over the whole period."""
         return math.sqrt(self.years) * (self.like or self)._yearly_root
 
     @cached_property
@@ -72,13 +72,13 @@ class Moves:
 
 
 class StepRates(NamedTuple):
-    """The largest over the log-returns of each yearly rate that limits the length of a step."""
+    """The yearly rates that limit the length of a step. Each is the largest over the log-returns."""
 
     vol: float
     lean: float
-    """The trend over the vol."""
+    """The size of the trend, divided by the vol."""
     interest: float
-    """The rate, or a yield."""
+    """The size of the interest rate or of a dividend yield, whichever is larger."""
 
 
 class Transition(Protocol):
@@ -86,17 +86,16 @@ class Transition(Protocol):
 
     @property
     def root(self) -> Float[Tensor, "coordinate coordinate"]:
-        """The noise is root · shock. It is about as large as the log-returns."""
+        """The matrix that turns shocks into noise, root · shock, which is about the size of the move."""
 
     def landed(self, points: Points, noise: Tensor) -> Points:
         """Where the move ends. The arguments broadcast, and autograd may differentiate once in either."""
 
     def forwards(self, points: Points) -> Points:
-        """The log-returns of the spots' means at the end."""
+        """The log-returns at which the spots have their expected values at the end."""
 
     def pulls(self, points: Points, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """A change of the start moves the end as some change of the noise would. These are the first and the
-        second derivative of that noise in the start."""
+        """The first and second derivatives of the noise that would move the end as a change of start does."""
 
 
 class StateSpace(ABC):
@@ -108,25 +107,25 @@ class StateSpace(ABC):
     origin: ByCoordinate
     """Today's state."""
     leverage: Float[Tensor, " log_return"]
-    """For the leading coordinates, which are log-returns: their largest move if each spot's is at most 1."""
+    """The most that each log-return coordinate moves if no spot's log-return is above 1 in size."""
     is_exact: bool
     """Whether a step between `breaks` has the right distribution, from one shock for each coordinate."""
     steps_far = False
     """Whether a long step is exact, or nearly so in a few moves, so that it needs no dates within."""
     clock = Curve.of(1.0)
-    """Its integral is the time in which variance accrues evenly."""
+    """The speed of variance time, in which variance accrues evenly. Its integral is that time."""
     knots: tuple[float, ...] | None = None
     """The times, from 0, between which the moves' rates are constant, if they ever are."""
 
     def __init__(self, carry: Carry) -> None:
         self.carry = carry
-        self._known: dict[tuple[float, float], Moves] = {}
-        self._pieces: dict[float, Moves] = {}
-        self._known_rates: dict[float, StepRates] = {}
+        self._moves_by_period: dict[tuple[float, float], Moves] = {}
+        self._moves_by_knot: dict[float, Moves] = {}
+        self._rates_by_knot: dict[float, StepRates] = {}
 
     @abstractmethod
     def points(self, states: Tensor) -> Points:
-        """The coordinates of risk factors."""
+        """The coordinates of these risk factors."""
 
     @abstractmethod
     def states(self, points: Points) -> Tensor:
@@ -165,7 +164,7 @@ class StateSpace(ABC):
         return self.is_exact and self.size == 1
 
     def transition(self, start: float, end: float) -> Transition | None:
-        """A step as one move, if it is not Gaussian as it stands but a function of Gaussian noise."""
+        """The step as one move that is a non-linear function of Gaussian noise, if it has that form."""
         return None
 
     def takes_quadrature(self, start: float, end: float) -> bool:
@@ -173,26 +172,27 @@ class StateSpace(ABC):
         return self.steps_far and self.shocks(start, end) == 1
 
     def over(self, start: float, end: float) -> Moves:
-        if (start, end) not in self._known:
-            if len(self._known) >= _REMEMBERED:
-                self._known.clear()
+        """The typical moves of a period."""
+        if (start, end) not in self._moves_by_period:
+            if len(self._moves_by_period) >= _REMEMBERED:
+                self._moves_by_period.clear()
             if (knot := self._knot(start, end)) is None:
-                self._known[start, end] = self._over(start, end)
+                self._moves_by_period[start, end] = self._over(start, end)
             else:
-                if knot not in self._pieces:
-                    self._pieces[knot] = self._over(knot, knot)
-                self._known[start, end] = self._pieces[knot].lasting(end - start)
-        return self._known[start, end]
+                if knot not in self._moves_by_knot:
+                    self._moves_by_knot[knot] = self._over(knot, knot)
+                self._moves_by_period[start, end] = self._moves_by_knot[knot].lasting(end - start)
+        return self._moves_by_period[start, end]
 
     def step_rates(self, start: float, end: float) -> StepRates:
         if (knot := self._knot(start, end)) is None:
             return self._step_rates(start, end)
-        if knot not in self._known_rates:
-            self._known_rates[knot] = self._step_rates(knot, knot)
-        return self._known_rates[knot]
+        if knot not in self._rates_by_knot:
+            self._rates_by_knot[knot] = self._step_rates(knot, knot)
+        return self._rates_by_knot[knot]
 
     def _knot(self, start: float, end: float) -> float | None:
-        """The one from which the period's rates hold, if they are constant."""
+        """The knot whose rates hold throughout the period, or None if the rates change within it."""
         if self.knots is None or dates.within(self.knots, start, end - 2 * dates.TOLERANCE):
             return None
         return self.knots[bisect_right(self.knots, start + dates.TOLERANCE) - 1]
@@ -203,6 +203,10 @@ class StateSpace(ABC):
         vol, lean, most_yield = rates[:, : len(self.leverage)].abs().amax(1).tolist()
         return StepRates(vol, lean, max(abs(rate), most_yield))
 
+    def _real_world_shift(self, t: float) -> ByCoordinate:
+        """How much further the coordinates drift by time `t` in the real world than risk-neutrally."""
+        return self.of_returns(self.carry.risk_premium(0.0, t)) * t
+
     def of_returns(self, returns: Float[Tensor, " asset"]) -> ByCoordinate:
         """The move of the coordinates when the log-spots move, and nothing else."""
         return torch.nn.functional.pad(returns, (0, len(self.origin) - len(returns)))
@@ -212,7 +216,7 @@ class StateSpace(ABC):
         return dates.within(self.carry.ex_dates, 0.0, maturity)
 
     def sharpest(self, t: float) -> float:
-        """The market alone may bend a value at `t` as sharply as a kink this many years ahead does."""
+        """The market alone may bend a value at `t` as sharply as a kink this many years before expiry."""
         return math.inf
 
     def drop(self, t: float, points: Points) -> Points:
@@ -222,12 +226,15 @@ class StateSpace(ABC):
         return self.points(self.carry.dropped(t, self.states(points)))
 
     def log_growth(self, start: float, end: float) -> ByCoordinate:
-        """The move along the forwards, but for cash dividends."""
+        """How far the coordinates move along the forwards, leaving out cash dividends."""
         growth, rows = self.over(start, end).growth * (end - start), self.carry.rows(start, end)
         return growth + self.of_returns(self.carry.log_kept(rows)) if rows else growth
 
     def carried(self, points: Points, start: float, end: float) -> tuple[Points, Points | None]:
-        """Along the forwards, in either direction; and each coordinate's slope, if that is not 1."""
+        """The points moved along their forwards, to a later or an earlier time.
+
+        Also the derivative of each moved coordinate in the given one, or None where they are all 1.
+        """
         first, last, sign = min(start, end), max(start, end), 1 if end > start else -1
         growth = self.log_growth(first, last).to(points)
         if not self.carry.rows(first, last) or not (cash := self.carry.cash(first, last).sum(0)).any():
@@ -239,7 +246,7 @@ class StateSpace(ABC):
         return points + sign * growth + left.log(), is_left / left
 
     def forward_drift(self, start: float, end: float) -> ByCoordinate:
-        """The yearly `growth` with the drops before `end`, at today's spots."""
+        """The yearly `growth` of the forwards from today's spots, including the dividends before `end`."""
         last = end - 2 * dates.TOLERANCE
         if not self.carry.rows(start, last):
             return self.over(start, end).growth
@@ -255,7 +262,7 @@ class StateSpace(ABC):
 
 
 def chain_rule(greeks: PathGreeks, slope: Tensor, bend: Tensor) -> PathGreeks:
-    """Lift a quote through a map that acts on each factor alone, with these first and second derivatives."""
+    """Greeks in x from those in u, where each uᵢ(xᵢ) has the derivatives `slope` and `bend`."""
     if greeks.delta.shape[1] == 0:
         return greeks
     if greeks.gamma.shape[1] == 0:

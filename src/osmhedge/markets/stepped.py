@@ -1,39 +1,23 @@
-"""The space of a market that has no exact long step."""
+"""The state space of a market that has no exact long step."""
 
 import math
 from itertools import pairwise
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from osmhedge.inputs import dates
-from osmhedge.markets.carry import Carry
 from osmhedge.markets.state_space import Moves, StateSpace, chain_rule
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
 
+if TYPE_CHECKING:
+    from osmhedge.markets.model import MarketModel
+
 _SCATTER_STEPS = 8
 _FARTHEST = 20.0
-"""Of a scattered log-return."""
-
-
-class Dynamics(Protocol):
-    """The part of a market model that its space uses."""
-
-    carry: Carry
-    start: Tensor
-
-    @property
-    def correlation(self) -> Tensor: ...
-
-    def volatility(self, t: float, states: Tensor) -> Tensor: ...
-
-    def move(self, states: Tensor, start: float, end: float, shock: Tensor, real_world: bool) -> Tensor: ...
-
-    def shocks(self, start: float, end: float) -> int: ...
-
-    def step_to_eve(self, states: Tensor, start: float, end: float, shock: Tensor) -> Tensor: ...
+"""The largest size of a scattered log-return."""
 
 
 class SteppedSpace(StateSpace):
@@ -41,7 +25,7 @@ class SteppedSpace(StateSpace):
 
     is_exact = False
 
-    def __init__(self, model: Dynamics) -> None:
+    def __init__(self, model: "MarketModel") -> None:
         super().__init__(model.carry)
         self._model = model
         self.origin, self.leverage = self.points(model.start), torch.ones_like(model.carry.spots)
@@ -65,18 +49,16 @@ class SteppedSpace(StateSpace):
         # A few coarse moves, on a Brownian bridge to `shock`, give the spots the tails that they have.
         bridge = torch.randn(_SCATTER_STEPS, *shock.shape, generator=stream("bridge", t)).to(shock)
         parts = bridge - bridge.mean(0) + shock / math.sqrt(_SCATTER_STEPS)
-        states, carry = self.states(start), self.carry
+        states = self.states(start)
         periods = pairwise([0.0, *dates.evenly(t, _SCATTER_STEPS)]) if t else ()
         for (before, after), part in zip(periods, parts, strict=False):
-            states = self._coarse_move(states, before, after, part)
-            for ex_date in dates.within(carry.ex_dates, before, after):
-                states = carry.dropped(ex_date, states)
-        return self._in_its_world(t, states, realism)
+            states = self.carry.dropped_within(before, after, self._coarse_move(states, before, after, part))
+        return self._with_real_drift(t, states, realism)
 
-    def _in_its_world(self, t: float, states: Tensor, realism: Tensor) -> Tensor:
+    def _with_real_drift(self, t: float, states: Tensor, realism: Tensor) -> Tensor:
         """The points of scattered risk-neutral states, with this share of the real world's extra drift."""
-        premium = self.of_returns(self.carry.growth(0.0, t, real_world=True) - self.carry.growth(0.0, t)) * t
-        return self.points(states).clamp(-_FARTHEST, _FARTHEST) + realism * premium.to(states)
+        points = self.points(states).clamp(-_FARTHEST, _FARTHEST)
+        return points + realism * self._real_world_shift(t).to(states)
 
     def _coarse_move(self, states: Tensor, start: float, end: float, shock: Tensor) -> Tensor:
         return self._model.move(states, start, end, shock, False)

@@ -26,12 +26,12 @@ class _Slice:
     """The value on an exercise date: European puts that carry its kinks, and a smooth rest on the grid."""
 
     kinks: tuple[tuple[float, float], ...]
-    """Where each is, and by how much the slope jumps there."""
+    """Each kink's place, and by how much the slope jumps there."""
     rest: NDArray[np.float64] | None
 
 
 class BermudanPut:
-    """The grid moves with the risk-neutral drift, so that a step back in time is a plain blur."""
+    """The put's values. The grid moves with the risk-neutral drift, so a step back is a plain blur."""
 
     def __init__(
         self, vol: float, rate: float, dividend: float, dates: Sequence[float], start: float
@@ -62,6 +62,7 @@ class BermudanPut:
         return self._low - self._trend * (self._dates[-1] - t)
 
     def _reflect(self, n: int) -> _Slice:
+        """The value on the n-th exercise date: the larger of the payoff and the continuation value."""
         left, following = self._dates[n + 1] - self._dates[n], self._slices[n + 1]
         x = self._first_node(self._dates[n]) + self._spacing * np.arange(self._size)
         held = self._puts(following, left, torch.from_numpy(x))[0].numpy()
@@ -114,7 +115,7 @@ class BermudanPut:
         return math.exp(-self._rate * left) * blurred[2 * reach : len(padded)]
 
     def _interpolate(self, table: Tensor, distance: Tensor) -> Derivatives:
-        """By the polynomial through the six nearest nodes."""
+        """The table's value and two derivatives, by the polynomial through the six nearest nodes."""
         position = distance / self._spacing
         inside = position.clamp(2, self._size - 4)
         cell = inside.floor()

@@ -115,18 +115,17 @@ class Formula(Valuation):
 
     def continuation(self, t: float, states: Tensor, order: int = 2) -> PathGreeks:
         quotes = self._options.greeks(t, states)
-        if quotes.vanna is None and states.shape[1] == 1:
-            return PathGreeks(
-                quotes.price[:, 0], quotes.delta / states, (quotes.gamma / states**2)[:, None]
-            ).up_to(order)
+        if states.shape[1] == 1:
+            gamma = (quotes.gamma / states**2)[:, None]
+            return PathGreeks(quotes.price[:, 0], quotes.delta / states, gamma).up_to(order)
         spots = torch.ones_like(states)
         spots[:, : self.terms.payoff.size] = states[:, : self.terms.payoff.size]
         delta = torch.cat([quotes.delta, quotes.second_delta], 1) / spots
-        own, cross, other = quotes.second_order()
-        gamma = torch.cat([own, cross, cross, other], 1).view(-1, 2, 2) / (spots[:, :, None] * spots[:, None])
-        return PathGreeks.of(
-            *(self._units * part for part in (quotes.price[:, 0], delta, gamma)[: order + 1])
+        first, cross, other = quotes.second_order()
+        gamma = torch.cat([first, cross, cross, other], 1).view(-1, 2, 2) / (
+            spots[:, :, None] * spots[:, None]
         )
+        return PathGreeks(quotes.price[:, 0], delta, gamma).up_to(order).scaled(self._units)
 
 
 def has_exact(trade: Trade, market: Market) -> bool:
@@ -142,8 +141,12 @@ def exact_valuation(trade: Trade, market: Market, steps: int = 100) -> Valuation
     if kind is None:
         raise _no_solution([trade.id])
     terms = terms_of(trade, market, steps)
-    own = own_market(market, terms.factors)
-    return GeometricOption(terms, own, trade.quantity > 0) if kind is GeometricOption else kind(terms, own)
+    its_market = own_market(market, terms.factors)
+    return (
+        GeometricOption(terms, its_market, trade.quantity > 0)
+        if kind is GeometricOption
+        else kind(terms, its_market)
+    )
 
 
 def exact_pricer(book: Book, market: Market, steps: int = 100) -> Pricer:
@@ -157,9 +160,9 @@ def _kind(trade: Trade, market: Market) -> type[GeometricOption | Digital | Form
         return None
     terms = terms_of(trade, market, steps=2)
     european, linear = len(terms.events) == 1, not market.has_spread
-    own = own_market(market, terms.factors)
-    if type(model_of(own)) is not BlackScholes or own.changes_with_time:
-        has_formula = trade.payoff == "vanilla" and model_of(own).options([]) is not None
+    its_market = own_market(market, terms.factors)
+    if type(model_of(its_market)) is not BlackScholes or its_market.changes_with_time:
+        has_formula = trade.payoff == "vanilla" and model_of(its_market).options([]) is not None
         return Formula if has_formula and european and linear else None
     if trade.payoff == "arithmetic":
         is_exchange = trade.strike == 0 and terms.payoff.size == 2 and math.prod(trade.weights or ()) < 0
@@ -167,7 +170,9 @@ def _kind(trade: Trade, market: Market) -> type[GeometricOption | Digital | Form
     if trade.payoff == "corridor":
         return Digital if terms.payoff.size == 1 and european and linear else None
     return (
-        GeometricOption if (linear or trade.payoff == "vanilla") and _basket_vol(terms, own) > 1e-6 else None
+        GeometricOption
+        if (linear or trade.payoff == "vanilla") and _basket_vol(terms, its_market) > 1e-6
+        else None
     )
 
 

@@ -19,13 +19,16 @@ from osmhedge.inputs import dates
 
 _STEPS = 80
 _DEEPEST = 1.5
-"""In the money, in asinh of deviations. A deeper quote gives neither a vol nor a forward."""
+"""How far in the money a premium is worked out, as asinh(deviations). A deeper quote is never used."""
 _STRIKES = 16
-"""For each of calls and puts, at which the premium under a surface is worked out."""
+"""The number of calls, and of puts, whose premium under a surface is worked out. Others are interpolated."""
 
 
 def as_european(rows: Array, forwards: Forwards, years: float) -> Array:
-    """Rows of strike, sign, bid and ask, less a tree's premiums at the vols of those out of the money."""
+    """Rows of strike, sign, bid and ask, less the premiums for early exercise that a binomial tree gives.
+
+    A strike's vol is that of its option out of the money.
+    """
     strikes, signs, mids = rows[:, 0], rows[:, 1], rows[:, 2:].mean(1)
     forward, discount = forwards.at(years), forwards.discount(years)
     is_out, added, shares = (signs * (forward - strikes) <= 0) & (rows[:, 2] > 0), 0 * mids, 1 + 0 * mids
@@ -59,16 +62,15 @@ def as_european_under(rows: Array, surface: Surface, years: float) -> Array:
     deviation = float(mean_vols(surface.mix(0.0, years), np.zeros(1))[0]) * math.sqrt(years)
     places = np.arcsinh(np.log(rows[:, 0] / forward) / deviation)
     sides = (np.flatnonzero((rows[:, 1] == sign) & (sign * places > -_DEEPEST)) for sign in (-1, 1))
-    knots = [own[_spread(places[own])] for own in sides if len(own)]
-    if not knots:
+    chosen = [side[_spread(places[side])] for side in sides if len(side)]
+    if not chosen:
         return rows
-    american, european = _on_a_grid(surface, years, deviation, *rows[np.concatenate(knots), :2].T)
-    found = np.split(
-        1 - european / american.clip(min=1e-9 * forward), np.cumsum([len(own) for own in knots])[:-1]
-    )
-    for own, values in zip(knots, found, strict=True):
-        side = rows[:, 1] == rows[own[0], 1]
-        shares[side] = np.interp(places[side], places[own], values.clip(0, 1))
+    knots = np.concatenate(chosen)
+    american, european = _on_a_grid(surface, years, deviation, *rows[knots, :2].T)
+    shares[knots] = (1 - european / american.clip(min=1e-9 * forward)).clip(0, 1)
+    for known in chosen:
+        side = rows[:, 1] == rows[known[0], 1]
+        shares[side] = np.interp(places[side], places[known], shares[known])
     return rows - (shares * mids)[:, None] * [0, 0, 1, 1]
 
 
@@ -80,32 +82,24 @@ def _spread(places: Array) -> NDArray[np.intp]:
 
 def _on_a_grid(surface: Surface, years: float, deviation: float, strikes: Array, signs: Array) -> Array:
     """The American's and the European's prices. Early exercise is by Ikonen and Toivanen's splitting."""
-    forwards, reach = (
-        surface.forwards,
-        max(12 * deviation, float(np.abs(np.log(strikes / surface.forwards.spot)).max()) + 1),
-    )
-    grid, cash, count = (
-        Grid.around(0.0, min(deviation, 0.5), -reach, reach),
-        forwards.cash(0.0, years),
-        len(strikes),
-    )
+    forwards, count = surface.forwards, len(strikes)
+    reach = max(12 * deviation, float(np.abs(np.log(strikes / forwards.spot)).max()) + 1)
+    grid = Grid.around(0.0, min(deviation, 0.5), -reach, reach)
     ex_dates = dates.within([x.ex_date for x in forwards.drops], 0.0, years)
-    times = dates.merge(
-        (years * (1 - np.linspace(0, 1, _STEPS // 2 + 1) ** 1.5)).tolist(),
-        ex_dates,
-        dates.within(surface.knots, 0.0, years),
-    )
+    spaced = years * (1 - np.linspace(0, 1, _STEPS // 2 + 1) ** 1.5)
+    times = dates.merge(spaced.tolist(), ex_dates, dates.within(surface.knots, 0.0, years))
 
     def paid(t: float) -> Array:
-        return forwards.discount(t) * (signs * (forwards.scale(t) * grid.levels[:, None] - strikes)).clip(
-            min=0
-        )
+        gains = signs * (forwards.scale(t) * grid.levels[:, None] - strikes)
+        return forwards.discount(t) * gains.clip(min=0)
 
     values, pushes = np.tile(paid(years), 2), np.zeros((len(grid.logs), count))
     for later, time in pairwise(reversed(times)):
         if dates.contains(ex_dates, later):
-            dropped = sum(x for ex_date, x in cash.items() if abs(ex_date - later) <= dates.TOLERANCE)
-            values, pushes = grid.at(values, (grid.levels - dropped).clip(min=0)), 0 * pushes
+            values, pushes = (
+                grid.before_dividend(values, sum(forwards.cash(time, later).values())),
+                0 * pushes,
+            )
             values[:, :count] = np.maximum(values[:, :count], paid(later - dates.EVE))
         values[:, :count] += (later - time) * pushes
         values = grid.step(values, mean_vols(surface.mix(time, later), grid.logs), later - time)

@@ -24,44 +24,36 @@ _FIRST_YIELDS = (-0.06, 0.1)
 """How far the yield up to the first expiry may be from the later one, if the spot is of the same moment."""
 _KNOWN = 0.005
 """The largest standard error of a yield that goes on after the last expiry."""
-_TIMING, _LATE = 3e-4, 1.2e-3
-"""The errors of a drop that come from uneven dividends, and from a spot that is a little late."""
+_TIMING = 3e-4
+"""The error of a drop that comes from dividends being paid unevenly through the year."""
+_LATE = 1.2e-3
+"""The error of a drop that comes from a spot taken a little later than the quotes."""
 _MISS = 1.5
-"""In a forward's own errors. The curve of yields has no more points than keep every miss within it."""
+"""The curve of yields has the fewest points that give every forward within this many of its errors."""
 _LARGEST_YIELD = 0.9
 
 
 @dataclass(frozen=True)
-class Carry:
+class ImpliedCarry:
     spot: float
     dividend: Term
     dividends: tuple[Dividend, ...]
     later_yield: float | None
-    """After the last expiry. None if the quotes are too short to tell, and none is assumed."""
+    """The yield after the last expiry. None if the quotes are too short to tell, and 0 is assumed."""
 
     def forwards(self, rate: Curve) -> Forwards:
         return Forwards(self.spot, rate, Curve.of(self.dividend), self.dividends)
 
 
 def continued(pillars: Pillars, forward: float) -> Pillars:
-    """A curve of zero rates, which goes on at this forward rate."""
+    """This curve of zero rates, with a last point that makes it go on at this forward rate."""
     (last, level), end = pillars[-1], min(float(math.ceil(pillars[-1][0] + _BEYOND)), MAX_MATURITY)
-    return (
-        (*pillars, (end, round((last * level + (end - last) * forward) / end, 8))) if last < end else pillars
-    )
-
-
-def through(forwards: Forwards, years: float, level: float) -> Forwards:
-    """With the one flat yield that gives this forward."""
-    found = replace(forwards, dividend=Curve.of(0.0))
-    for _ in range(2):
-        drop = math.log(max(found.at(years), 1e-6 * level) / level)
-        found = replace(found, dividend=Curve.of(found.dividend.at(0.0) + drop / years))
-    return found
+    at_end = round((last * level + (end - last) * forward) / end, 8)
+    return (*pillars, (end, at_end)) if last < end else pillars
 
 
 def drops_of(forwards: Forwards, observed: Sequence[Forward]) -> Array:
-    return np.array([math.log(max(forwards.at(x.years), 1e-6 * x.level) / x.level) for x in observed])
+    return np.array([forwards.drop_to(x.years, x.level) for x in observed])
 
 
 def rough_spot(stated: float | None, first: Forward, rate: Curve, later_yield: float = 0.0) -> float:
@@ -77,61 +69,51 @@ def carry_of(
     rate: Curve,
     known: tuple[Dividend, ...],
     ex_dates: Sequence[float],
-) -> Carry:
-    """`known` are the user's dividends. On the other `ex_dates` the forwards imply the amounts."""
+) -> ImpliedCarry:
+    """The carry that gives the observed forwards.
+
+    `stated` is the chain's spot, and `known` are the user's dividends. On the `ex_dates` there are other
+    dividends, whose amounts the forwards imply.
+    """
     times, errors = np.array([(x.years, x.error) for x in observed]).T
     base = Forwards(stated or observed[0].level, rate, Curve.of(0.0), known)
     steps = _steps(times, errors, drops_of(base, observed), ex_dates)
-
-    def smooth(forwards: Forwards) -> Array:
-        return drops_of(forwards, observed) - sum(
-            x * (times >= t - dates.TOLERANCE) for t, x in steps.items()
-        )
-
-    later = _slope(times, errors, drops := smooth(base))
+    stepped = sum(x * (times >= t - dates.TOLERANCE) for t, x in steps.items())
+    later = _slope(times, errors, drops := drops_of(base, observed) - stepped)
     first = observed[0]._replace(level=base.spot * math.exp(rate.integral(0.0, times[0]) - drops[0]))
     if (spot := rough_spot(stated, first, rate, later or 0.0)) != stated:
         base = replace(base, spot=(spot := float(f"{spot:.7g}")))
-    drops = smooth(base)
+    drops = drops_of(base, observed) - stepped
     if later is None and spot == stated:
         later = _slope(np.array([0, times[-1]]), np.array([_LATE, errors[-1]]), np.array([0, drops[-1]]))
-    found = list[Dividend]()
+    implied = list[Dividend]()
     for ex_date, step in steps.items():
-        before = replace(base, drops=(*known, *found)).at(ex_date) * math.exp(
-            -np.interp(ex_date, times, drops)
-        )
-        found.append(Dividend(ex_date=ex_date, amount=float(f"{before * -math.expm1(-step):.4g}")))
-    if found:
+        kept = math.exp(-np.interp(ex_date, times, drops))
+        before = kept * replace(base, drops=(*known, *implied)).at(ex_date)
+        implied.append(Dividend(ex_date=ex_date, amount=float(f"{before * -math.expm1(-step):.4g}")))
+    if implied:
         later = (later or 0.0) + _yearly(steps, times[-1])
-    dividends = tuple(sorted((*known, *found), key=lambda x: x.ex_date))
+    dividends = tuple(sorted((*known, *implied), key=lambda x: x.ex_date))
     pillars = _yields(replace(base, drops=dividends), [x for x in observed if x.years > 0])
     if pillars or abs(later or 0.0) > 1e-4:
-        return Carry(spot, continued(pillars or ((float(times[-1]), 0.0),), later or 0.0), dividends, later)
-    return Carry(spot, 0.0, dividends, later)
+        return ImpliedCarry(
+            spot, continued(pillars or ((float(times[-1]), 0.0),), later or 0.0), dividends, later
+        )
+    return ImpliedCarry(spot, 0.0, dividends, later)
 
 
 def _steps(times: Array, errors: Array, drops: Array, ex_dates: Sequence[float]) -> dict[float, float]:
-    """Each ex-date's part of the drop between the expiries round it, beyond the other periods' yield."""
+    """The step of the drop on each ex-date: its rise between the expiries round it, less the usual yield."""
     lengths, changes = np.diff(times, prepend=0), np.diff(drops, prepend=0)
     periods = np.searchsorted(times, np.array(ex_dates) - dates.TOLERANCE)
     others = np.setdiff1d(np.arange(1, len(times)), periods)
     usual = 0.0
     if len(others):
-        usual = float(
-            np.quantile(
-                (changes / lengths.clip(min=1e-9))[others],
-                0.5,
-                weights=lengths[others],
-                method="inverted_cdf",
-            )
-        )
+        yields = (changes / lengths.clip(min=1e-9))[others]
+        usual = float(np.quantile(yields, 0.5, weights=lengths[others], method="inverted_cdf"))
         usual *= abs(usual) * lengths[others].max() > 3 * errors.max()
-    found = {
-        t: float(changes[n] - usual * lengths[n])
-        for t, n in zip(ex_dates, periods, strict=True)
-        if n < len(times)
-    }
-    return {t: step for t, step in found.items() if step > 0}
+    steps = [*(changes - usual * lengths).tolist(), 0.0]  # The 0 is for an ex-date after the last expiry.
+    return {t: steps[n] for t, n in zip(ex_dates, periods, strict=True) if steps[n] > 0}
 
 
 def _slope(times: Array, errors: Array, drops: Array) -> float | None:
@@ -143,7 +125,7 @@ def _slope(times: Array, errors: Array, drops: Array) -> float | None:
 
 
 def _yearly(steps: dict[float, float], last: float) -> float:
-    """The yield at which dividends go on: that of the last year's, or in less time that of their rhythm."""
+    """The yield that continues the dividends: the last year's sum, or else their size over their spacing."""
     recent = {t: step for t, step in steps.items() if t > last - 1}
     if len(recent) < 2 or last >= 1:
         return sum(recent.values())
@@ -151,7 +133,7 @@ def _yearly(steps: dict[float, float], last: float) -> float:
 
 
 def _yields(forwards: Forwards, observed: Sequence[Forward]) -> Pillars:
-    """Zero yields at as few expiries as give every forward within its error, the worst missed first."""
+    """Zero yields that give every forward within its error. Points are added at the worst miss first."""
     times, errors = np.array([(x.years, x.error) for x in observed]).T
     drops, chosen, refused = drops_of(forwards, observed), list[int](), list[int]()
 
@@ -165,11 +147,10 @@ def _yields(forwards: Forwards, observed: Sequence[Forward]) -> Pillars:
             break
         trial = sorted([*chosen, worst := int(misses.argmax())])
         lengths, changes = map(np.diff, line(trial))
-        chosen, refused = (
-            (trial, refused)
-            if (np.abs(changes / lengths) < _LARGEST_YIELD).all()
-            else (chosen, [*refused, worst])
-        )
+        if (np.abs(changes / lengths) < _LARGEST_YIELD).all():
+            chosen = trial
+        else:
+            refused.append(worst)
     if not chosen:
         return ()
     at, totals = times[chosen], drops[chosen]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,25 +17,30 @@ from osmhedge.inputs.curves import Curve
 
 _MOST_STEPS, _LONGEST_STRIDE = 7, 8.0
 _CLOSE_ENOUGH = 0.1
-"""In the forward's errors."""
+"""`settled` stops once a step changes the forward by less than this many of its standard errors."""
 _TELLING = (0.7, 1.2)
-"""The strikes that show a premium for early exercise, as shares of that at the money."""
+"""The range of strikes that show a premium for early exercise, as shares of that at the money."""
 
 
 @dataclass(frozen=True, eq=False)
 class Expiry:
     years: float
     rows: Array
-    """Strike, sign, bid and ask, in rising order."""
+    """(quote, 4) Each quote's strike, sign, bid and ask, in rising order."""
     labels: NDArray[np.intp]
-    """Those of the rows in the chain's quotes."""
+    """The rows' index labels in the chain's quotes."""
     is_american: bool
 
     @classmethod
     def all_of(cls, chain: Chain) -> list["Expiry"]:
         return [
-            cls(years, own[TERMS].to_numpy(), own.index.to_numpy(), chain.style == "american" and years > 0)
-            for years, own in chain.by_expiry.items()
+            cls(
+                years,
+                quotes[TERMS].to_numpy(),
+                quotes.index.to_numpy(),
+                chain.style == "american" and years > 0,
+            )
+            for years, quotes in chain.by_expiry.items()
         ]
 
     @cached_property
@@ -43,17 +48,19 @@ class Expiry:
         return Pairs.of(self.rows)
 
     def forward(self, rate: Curve) -> Forward:
-        """As if the quotes were European. There must be a pair."""
+        """The forward by put-call parity, as if the quotes were European. There must be a pair."""
         return self.pairs.forward(self.years, math.exp(-rate.integral(0.0, self.years)))
 
     def european(self, forwards: Forwards) -> "Expiry":
+        """This expiry, less any premiums for early exercise as a binomial tree gives them."""
         rows = as_european(self.rows, forwards, self.years) if self.is_american else self.rows
         return replace(self, rows=rows, is_american=False)
 
     def settled(self, with_forward: Callable[[float], Forwards], rate: Curve) -> tuple[Forward, Array]:
-        """The forward that is left once the premiums under that same forward are taken off.
+        """The forward that parity gives once the premiums for early exercise under it are taken off.
 
-        Also each pair's miss of parity, which shows whether the premiums were the right ones.
+        `with_forward(level)` is the asset's forwards if this expiry's is `level`. The second result is each
+        pair's miss of parity, which shows whether the premiums were the right ones.
         """
         plain, forward = self, self.forward(rate)
         level, before, stride = forward.level, None, 1.0
@@ -69,9 +76,13 @@ class Expiry:
         misses = plain.pairs.misses(forward.level, math.exp(-rate.integral(0.0, self.years)))
         return forward._replace(level=level), misses[np.argsort(plain.pairs.strikes)]
 
+    def settled_by_yield(self, start: Forwards) -> tuple[Forward, Array]:
+        """`settled`, where a flat yield beside the dividends of `start` explains the forward."""
+        return self.settled(partial(start.through, self.years), start.rate)
+
     @cached_property
     def _telling(self) -> "Expiry":
-        """The pairs nearest the money, and some on each side of them."""
+        """This expiry with only the pairs nearest the money, and some on each side of them."""
         pairs = self.pairs
         shares = pairs.strikes / pairs.strikes[0]
         others = np.flatnonzero((shares > _TELLING[0]) & (shares < _TELLING[1]))[NEAREST:]

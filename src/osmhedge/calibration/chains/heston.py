@@ -16,26 +16,24 @@ from osmhedge.markets.heston import Heston
 _NAMES = ("v0", "theta", "kappa", "eta", "rho")
 _LOWEST, _HIGHEST = (1e-5, 1e-4, 0.05, 1e-3, -0.999), (9.0, 9.0, 30.0, 5.0, 0.999)
 _HALVED = 1.8
-"""The d₁ at which a quote's weight is. The model cannot follow the wings too."""
+"""A quote's weight is halved at this |d₁|, and falls fast beyond it: the model cannot follow the wings."""
 
 
-def fitted_heston(own: Calibrated, rate: Term) -> tuple[HestonAsset, Array]:
-    """By least squares in vols. Also its vol at each quote."""
-    years, strikes, forwards, vols = own.quotes[["expiry", "strike", "forward", "vol"]].to_numpy().T
+def fitted_heston(calibrated: Calibrated, rate: Term) -> tuple[HestonAsset, Array]:
+    """The Heston asset that fits the vols by least squares, and its own vol at each quote."""
+    years, strikes, forwards, vols = calibrated.quotes[["expiry", "strike", "forward", "vol"]].to_numpy().T
     options = [
         Instrument.model_construct(
-            type="put" if x < forward else "call", asset=own.asset.name, strike=x, maturity=t
+            type="put" if x < forward else "call", asset=calibrated.asset.name, strike=x, maturity=t
         )
         for t, x, forward in zip(years.tolist(), strikes.tolist(), forwards.tolist(), strict=True)
     ]
     growth, deviations = np.exp([Curve.of(rate).integral(0.0, t) for t in years]), vols * np.sqrt(years)
     wanted, d = black.time_values(forwards, strikes, deviations), black.upper_d(forwards, strikes, deviations)
     weights = 1 / ((1 + (d / _HALVED) ** 8) * black.vegas(forwards, strikes, deviations) * np.sqrt(years))
+    terms = {x: getattr(calibrated.asset, x) for x in ("name", "spot", "dividend", "discrete_dividends")}
 
     def asset(parameters: Array) -> HestonAsset:
-        terms = {
-            name: getattr(own.asset, name) for name in ("name", "spot", "dividend", "discrete_dividends")
-        }
         return HestonAsset.model_validate(terms | dict(zip(_NAMES, parameters.tolist(), strict=True)))
 
     def values(parameters: Array) -> Array:
@@ -45,7 +43,7 @@ def fitted_heston(own: Calibrated, rate: Term) -> tuple[HestonAsset, Array]:
 
     level = float(np.median(vols[np.abs(d) <= np.quantile(np.abs(d), 0.3)]))
     start = np.clip([level**2, level**2, 2.0, 3 * level, -0.5], _LOWEST, _HIGHEST)
-    found = least_squares(
+    solution = least_squares(
         lambda x: weights * (values(x) - wanted),
         start,
         bounds=(_LOWEST, _HIGHEST),
@@ -54,9 +52,9 @@ def fitted_heston(own: Calibrated, rate: Term) -> tuple[HestonAsset, Array]:
         ftol=1e-4,
         max_nfev=40,
     ).x.round(6)
-    best = values(found)
+    best = values(solution)
     by_expiry = (
         black.implied_vols(forwards[years == t][0], strikes[years == t], best[years == t], t)
         for t in np.unique(years)
     )
-    return asset(found), np.concatenate(list(by_expiry))
+    return asset(solution), np.concatenate(list(by_expiry))

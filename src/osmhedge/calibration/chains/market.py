@@ -24,7 +24,7 @@ from osmhedge.inputs.market import Market
 @dataclass(frozen=True, eq=False)
 class QuotedMarket:
     market: Market
-    found: tuple[Calibrated, ...]
+    by_asset: tuple[Calibrated, ...]
     quotes: pd.DataFrame
     """`asset, expiry, strike, forward, bid, vol, ask, delta, surface`, and `heston` if that was fitted."""
 
@@ -37,8 +37,8 @@ class QuotedMarket:
 
     @property
     def dropped(self) -> pd.DataFrame:
-        """`asset, file, row, expiry, strike, type, bid, ask, reason`, and any `vol`."""
-        parts = [own.chain.quotes.assign(asset=own.chain.name, vol=own.vols["vol"]) for own in self.found]
+        """The quotes that were left out: `asset, file, row, expiry, strike, type, bid, ask, reason, vol`."""
+        parts = [x.chain.quotes.assign(asset=x.chain.name, vol=x.vols["vol"]) for x in self.by_asset]
         every = pd.concat(parts, ignore_index=True).query("reason != ''")
         every = every.assign(sign=every["sign"].map({1: "call", -1: "put"})).rename(columns={"sign": "type"})
         return every[["asset", *every.columns.drop("asset")]]
@@ -61,19 +61,17 @@ def quoted_market(
     heston: bool,
     notify: Notify,
 ) -> QuotedMarket:
-    """`past` is a history's market. It gives the correlations, and the assets that have no quotes."""
+    """The market of these chains. A history's, `past`, gives the correlations and any unquoted assets."""
     names = [chain.name for chain in chains]
     if past is not None and (missing := [name for name in names if name not in past.names]):
         raise InputError(
             f"The history lacks {listing(missing)}, which has quotes; it has {listing(past.names)}"
         )
-    if heston and len(past.names if past else names) > 1:
-        raise InputError(
-            f"Heston takes one asset, and not {listing(past.names if past else names)}. Give --assets"
-        )
+    if heston and len(every := past.names if past else names) > 1:
+        raise InputError(f"Heston takes one asset, and not {listing(every)}. Give --assets")
     chains = [replace(chain, spot=given.spots.get(chain.name, chain.spot)) for chain in chains]
     rate = implied_rate(chains, notify) if rate is None else rate
-    found = [calibrated(chain, rate, given.dividends.get(chain.name), today) for chain in chains]
+    results = [calibrated(chain, rate, given.dividends.get(chain.name), today) for chain in chains]
     assets: dict[str, Underlying] = {x.name: given.applied(x) for x in past.assets} if past else {}
     if unquoted := [name for name in assets if name not in names]:
         notify(f"{listing(unquoted)}: no quotes, so the vol is the history's, with no yield.")
@@ -82,15 +80,17 @@ def quoted_market(
             "Quotes say nothing of correlations, so the market has none, and whatever depends on them will "
             "be refused. Give --history, or edit the market."
         )
-    for own in found:
-        assets[own.asset.name] = _at_spot(own.asset, given.spots.get(own.asset.name, own.asset.spot))
-        for note in _findings(own, given, today):
+    for result in results:
+        assets[result.asset.name] = _at_spot(
+            result.asset, given.spots.get(result.asset.name, result.asset.spot)
+        )
+        for note in _findings(result, given, today):
             notify(note)
-    quotes = pd.concat([_compared(own, rate) for own in found], ignore_index=True)
+    quotes = pd.concat([_compared(result, rate) for result in results], ignore_index=True)
     if heston:
         from osmhedge.calibration.chains.heston import fitted_heston  # It needs torch.
 
-        asset, quotes["heston"] = fitted_heston(found[0], rate)
+        asset, quotes["heston"] = fitted_heston(results[0], rate)
         assets[asset.name] = given.applied(asset) if asset.name in given.spots else asset
     market = Market(
         rate=rate,
@@ -99,22 +99,22 @@ def quoted_market(
         correlation=past.correlation if past else None,
         extrapolation="constant" if heston else "widening",
     )
-    return QuotedMarket(market, tuple(found), quotes)
+    return QuotedMarket(market, tuple(results), quotes)
 
 
 def _at_spot(asset: Asset, spot: float) -> Asset:
-    """With each vol at the same share of the spot, so that the surface still fits."""
+    """The asset at another spot, with each vol at the same share of it, so that the surface still fits."""
     if spot == asset.spot or not isinstance(asset.vol, tuple):
         return asset
     rows = [(row[0], float(f"{row[1] * spot / asset.spot:.10g}"), row[-1]) for row in asset.vol]
     return Asset.model_validate(dict(asset) | {"spot": spot, "vol": rows})
 
 
-def _findings(own: Calibrated, given: Given, today: date | None) -> Iterator[str]:
+def _findings(result: Calibrated, given: Given, today: date | None) -> Iterator[str]:
     """What was worked out for one asset, and what was assumed."""
-    chain, carry, name = own.chain, own.carry, own.chain.name
+    chain, carry, name = result.chain, result.carry, result.chain.name
     dropped = ", ".join(f"{count:,} {reason}" for reason, count in chain.dropped.items()) or "none"
-    yield f"{name}: {len(own.quotes):,} quotes give vols. Dropped: {dropped}."
+    yield f"{name}: {len(result.quotes):,} quotes give vols. Dropped: {dropped}."
     if chain.spot is None:
         yield f"{name}: no spot is given, so it is {carry.spot:g}, as the forwards imply."
     elif chain.spot != carry.spot:
@@ -129,22 +129,20 @@ def _findings(own: Calibrated, given: Given, today: date | None) -> Iterator[str
             "each. If they are European, give --exercise european."
         )
     if name not in given.dividends and carry.dividends:
-        found = ", ".join(
-            f"{x.amount:.3g} about {dates.described(x.ex_date, today)}" for x in carry.dividends
-        )
-        yield f"{name}: the quotes imply dividends that go ex: {found}. To state them, give --dividends."
-    end = dates.described(own.quotes["expiry"].max(), today)
+        paid = ", ".join(f"{x.amount:.3g} about {dates.described(x.ex_date, today)}" for x in carry.dividends)
+        yield f"{name}: the quotes imply dividends that go ex: {paid}. To state them, give --dividends."
+    end = dates.described(result.quotes["expiry"].max(), today)
     if carry.later_yield is None:
         yield f"{name}: the quotes end on {end}, too soon to give a lasting yield, so after that it is 0."
     else:
         yield f"{name}: after the last quotes, of {end}, the yield goes on at {carry.later_yield:.2%}."
 
 
-def _compared(own: Calibrated, rate: Term) -> pd.DataFrame:
-    quotes = own.quotes
+def _compared(result: Calibrated, rate: Term) -> pd.DataFrame:
+    """One asset's quotes, each with its call delta and the surface's vol."""
+    quotes = result.quotes
     years, strikes, forwards, vols = quotes[["expiry", "strike", "forward", "vol"]].to_numpy().T
     delta = ndtr(black.upper_d(forwards, strikes, vols * np.sqrt(years)))
-    surface = Review.of(own.asset, rate).fit.vols if own.asset.smile else vols
-    return quotes.assign(asset=own.asset.name, delta=delta, surface=surface)[
-        ["asset", *quotes, "delta", "surface"]
-    ]
+    surface = Review.of(result.asset, rate).fit.vols if result.asset.smile else vols
+    compared = quotes.assign(asset=result.asset.name, delta=delta, surface=surface)
+    return compared[["asset", *quotes, "delta", "surface"]]

@@ -19,24 +19,24 @@ from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import MAX_VOL
 
 _WIDEST = 0.4
-"""Of a spread in vols, over the mid."""
+"""A quote is wide if its spread in vols is above this share of its mid."""
 _WIDER, _WIDE_ENOUGH = 5, 0.02
 """A spread is also wide at this many times its neighbours', if it is this wide in vols."""
-_STRAY = (0.005, 0.1)
+_STRAY_SHARE, _STRAY_YIELD = 0.005, 0.1
 """A forward strays if it is beyond both its neighbours by this share, plus this yield between them."""
 _FALL = 0.9
-"""An expiry's variance at the money may be this share of an earlier one's."""
+"""An expiry is out of line if its variance at the money is below this share of an earlier one's."""
 _MOST_OUT_OF_LINE = 1 / 3
 
 
 def stray_forwards(expiries: Sequence[Expiry], rate: Curve) -> list[int]:
-    """The quotes of each expiry whose forward is of another moment than those before and after it."""
+    """The labels of the quotes of each expiry whose forward is of another moment than its neighbours'."""
     paired, labels = [x for x in expiries if len(x.pairs)], list[int]()
     forwards = [x.forward(rate) for x in paired]
     levels = [math.log(x.level) - rate.integral(0.0, x.years) for x in forwards]
     for n in range(1, len(paired) - 1):
         gaps, near = (levels[n] - levels[n - 1], levels[n] - levels[n + 1]), forwards[n - 1 : n + 2]
-        least = _STRAY[0] + _STRAY[1] * (near[2].years - near[0].years) + 4 * sum(x.error for x in near)
+        least = _STRAY_SHARE + _STRAY_YIELD * (near[2].years - near[0].years) + 4 * sum(x.error for x in near)
         if min(gaps) > least or max(gaps) < -least:
             labels += paired[n].labels.tolist()
     return labels
@@ -48,9 +48,7 @@ def usable_vols(chain: Chain, expiries: Sequence[Expiry], forwards: Forwards) ->
     vols = pd.concat(
         [_vols(x, reasons[x.labels].isin(["", "out of line"]).to_numpy(), forwards) for x in expiries]
     )
-    by_expiry = vols["expiry"]
-    distances = np.abs(np.log(vols["strike"] / vols["forward"])) / (vols["vol"] * np.sqrt(by_expiry))
-    spreads = vols["ask"] - vols["bid"]
+    by_expiry, distances, spreads = vols["expiry"], _distances(vols), vols["ask"] - vols["bid"]
     usual = spreads.groupby(by_expiry).transform(lambda x: x.rolling(5, 1, center=True).median())
     is_wide = ~(spreads <= np.minimum(_WIDEST * vols["vol"], np.maximum(_WIDER * usual, _WIDE_ENOUGH)))
     is_wide |= reasons[vols.index] != ""
@@ -65,7 +63,7 @@ def usable_vols(chain: Chain, expiries: Sequence[Expiry], forwards: Forwards) ->
 
 
 def _vols(expiry: Expiry, is_usable: np.ndarray, forwards: Forwards) -> pd.DataFrame:
-    """A quote in the money counts only where there are few others, and its strike has none."""
+    """One expiry's vols, one for each strike. Quotes in the money count only if there are few others."""
     years, rows, labels = expiry.years, expiry.rows[is_usable], expiry.labels[is_usable]
     forward = forwards.at(years)
     gains = (rows[:, 1] * (forward - rows[:, 0])).clip(min=0)
@@ -75,15 +73,15 @@ def _vols(expiry: Expiry, is_usable: np.ndarray, forwards: Forwards) -> pd.DataF
         chosen = chosen[gains[chosen] == 0]
     strikes, (bids, asks) = rows[chosen, 0], rows[chosen, 2:].T / forwards.discount(years) - gains[chosen]
     bid, vol, ask = (black.implied_vols(forward, strikes, x, years) for x in (bids, (bids + asks) / 2, asks))
-    columns = {
-        "expiry": years,
-        "strike": strikes,
-        "forward": forward,
-        "bid": bid,
-        "vol": vol.round(6),
-        "ask": ask,
-    }
-    return pd.DataFrame(columns, index=labels[chosen], dtype=float)
+    terms = pd.DataFrame(
+        {"expiry": years, "strike": strikes, "forward": forward}, labels[chosen], dtype=float
+    )
+    return terms.assign(bid=bid, vol=vol.round(6), ask=ask)
+
+
+def _distances(vols: pd.DataFrame) -> pd.Series:
+    """How far each strike is from the forward, in its own deviations."""
+    return np.abs(np.log(vols["strike"] / vols["forward"])) / (vols["vol"] * np.sqrt(vols["expiry"]))
 
 
 def in_line(chain: Chain, asset: Asset, vols: pd.DataFrame, rate: Term) -> tuple[Chain, Asset]:
@@ -120,15 +118,13 @@ def in_line(chain: Chain, asset: Asset, vols: pd.DataFrame, rate: Term) -> tuple
 
 def _in_emptied_expiries(vols: pd.DataFrame) -> pd.Index:
     """The quotes of expiries that have none left near the money."""
-    distances = np.abs(np.log(vols["strike"] / vols["forward"])) / (vols["vol"] * np.sqrt(vols["expiry"]))
-    return vols.index[distances.groupby(vols["expiry"]).transform("min") > 0.99 * NEAR]
+    return vols.index[_distances(vols).groupby(vols["expiry"]).transform("min") > 0.99 * NEAR]
 
 
 def _in_falling_expiries(vols: pd.DataFrame) -> pd.Index:
     """The quotes of the fewest expiries without which the variance at the money never falls by much."""
-    nearest = (
-        vols.loc[(vols["strike"] / vols["forward"] - 1).abs().sort_values().index].groupby("expiry").head(3)
-    )
+    by_moneyness = vols.loc[(vols["strike"] / vols["forward"] - 1).abs().sort_values().index]
+    nearest = by_moneyness.groupby("expiry").head(3)
     variances = (nearest["vol"] ** 2 * nearest["expiry"]).groupby(nearest["expiry"]).median()
     runs: list[list[float]] = []
     for years, variance in variances.items():

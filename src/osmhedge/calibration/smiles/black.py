@@ -16,17 +16,18 @@ def upper_d(forward: ArrayLike, strikes: Array, deviations: Array) -> Array:
 
 
 def time_values(forward: float | Array, strikes: Array, deviations: Array) -> Array:
+    """The price of the put at strikes below the forward, and of the call at the others."""
     sign, d = np.where(strikes < forward, -1.0, 1.0), upper_d(forward, strikes, deviations)
     return sign * (forward * ndtr(sign * d) - strikes * ndtr(sign * (d - deviations)))
 
 
 def vegas(forward: float | Array, strikes: Array, deviations: Array) -> Array:
-    """In the deviation."""
+    """The derivatives of the price in the deviation."""
     return forward * np.exp(-(upper_d(forward, strikes, deviations) ** 2) / 2) / np.sqrt(2 * np.pi)
 
 
 def implied_vols(forward: float, strikes: Array, values: Array, years: float) -> Array:
-    """From time values, by Jäckel's method. NaN where no vol gives the value."""
+    """The vols that give these time values, by Jäckel's method. NaN where no vol does."""
     return np.array(
         [
             _implied(value, forward, strike, years, -1 if strike < forward else 1)

@@ -23,17 +23,22 @@ from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import MAX_ASSETS
 from osmhedge.inputs.smile_table import Smile
 
-NEAR, FARTHEST = 2.5, 4.5
-"""In a quote's own deviations from the money. At the first its weight is halved, and beyond the last gone."""
+NEAR = 2.5
+"""A quote within this many of its own deviations of the forward is near the money. Here its weight halves."""
+FARTHEST = 4.5
+"""A quote beyond this many deviations is not fitted."""
 _KNOT_SPACING, _MOST_KNOTS = 0.3, 20
-_ROUGHNESS, _INERTIA = 0.0015, 0.001
-"""The relative miss in vols that a bend of 1 in log σ is worth, and a change of 1 from the slice before."""
+_ROUGHNESS = 0.0015
+"""A second derivative of 1 in log σ costs as much as this relative miss in the vols."""
+_INERTIA = 0.001
+"""A change of 1 in log σ from the previous slice costs as much as this relative miss."""
 _FIRST_STEPS, _STEPS_AN_E_FOLD = 24, 16
+"""The time steps up to the first expiry; and later, for each factor of e in time."""
 
 
 @dataclass(frozen=True, eq=False)
 class Quotes:
-    """One expiry's. Strikes and the forward are shares of the forwards' scale."""
+    """One expiry's quotes. Its strikes and its forward are divided by `Forwards.scale`."""
 
     expiry: float
     forward: float
@@ -62,13 +67,13 @@ class Quotes:
 
     @property
     def deviation(self) -> float:
-        """At the money."""
+        """The deviation, vol · √years, at the money."""
         return float(np.interp(self.forward, self.strikes, self.deviations))
 
 
 @dataclass(frozen=True, eq=False)
 class _Stage:
-    """From the call prices at `start` to those at the quotes' expiry."""
+    """The fit of one slice, which takes the call prices at `start` to those at the quotes' expiry."""
 
     grid: Grid
     forwards: Forwards
@@ -78,7 +83,7 @@ class _Stage:
     shape: Shape
     weights: Array
     before: Array
-    """log σ at the knots, in the slice before."""
+    """log σ at the knots in the previous slice, from which the fit starts."""
 
     @cached_property
     def _times(self) -> tuple[float, ...]:
@@ -91,7 +96,7 @@ class _Stage:
         return dates.merge(times.tolist(), self.forwards.cash(self.start, end))
 
     def later_calls(self, values: Array) -> Array:
-        """(node, 1 + knot) With their derivatives in the values."""
+        """(node, 1 + knot) The calls at the expiry, and their derivatives in log σ at the knots."""
         grid, cash = self.grid, self.forwards.cash(self.start, self.quotes.expiry)
         logs, changes = self.shape.log_vols(values, grid.logs)
         calls, vols = np.pad(self.calls[:, None], ((0, 0), (0, len(values)))), np.exp(logs.clip(-20, 5))
@@ -102,33 +107,30 @@ class _Stage:
         return calls
 
     def time_values(self, calls: Array) -> Array:
-        found = self.grid.at(calls, self.quotes.strikes)
-        found[:, 0] -= (self.quotes.forward - self.quotes.strikes).clip(min=0)
-        return found
+        prices = self.grid.at(calls, self.quotes.strikes)
+        prices[:, 0] -= (self.quotes.forward - self.quotes.strikes).clip(min=0)
+        return prices
 
     def misses(self, values: Array, calls: Array) -> tuple[Array, Array]:
         """The residuals and their derivatives. A quote's is about its relative miss in vol."""
         quotes, used = self.quotes, self.weights > 0
-        found, wanted, deviations = (
-            self.time_values(calls)[used],
-            quotes.values[used],
-            quotes.deviations[used],
-        )
+        prices, wanted = self.time_values(calls)[used], quotes.values[used]
+        deviations = quotes.deviations[used]
         vegas = black.vegas(quotes.forward, quotes.strikes[used], deviations)
         scale = self.weights[used] * wanted / (vegas * deviations)
         # A logarithm, but for prices so small that the grid's rounding may make them negative.
-        ratios = 50 * found[:, 0] / wanted
+        ratios = 50 * prices[:, 0] / wanted
         slopes = 50 * scale / (wanted * np.hypot(1, ratios))
         inertia = _INERTIA / math.sqrt(len(values)) * np.eye(len(values))
         residuals = scale * (np.arcsinh(ratios) - math.asinh(50))
         return (
             np.concatenate([residuals, self._bends @ values, inertia @ (values - self.before)]),
-            np.vstack([slopes[:, None] * found[:, 1:], self._bends, inertia]),
+            np.vstack([slopes[:, None] * prices[:, 1:], self._bends, inertia]),
         )
 
     @cached_property
     def _bends(self) -> Array:
-        """In deviations, which in the wings count for less."""
+        """The matrix from log σ at the knots to the penalties on bends, which are smaller in the wings."""
         knots, deviation = self.shape.knots, self.shape.deviation
         lengths = np.hypot(deviation, (knots - math.log(self.quotes.forward)) / 2)
         sizes = _ROUGHNESS * lengths**2 * np.sqrt(np.gradient(knots) / lengths)
@@ -136,21 +138,13 @@ class _Stage:
 
     def solved(self) -> Array:
         @lru_cache(maxsize=1)
-        def misses(values: tuple[float, ...]) -> tuple[Array, Array]:
-            return self.misses(np.array(values), self.later_calls(np.array(values)))
+        def misses(*change: float) -> tuple[Array, Array]:
+            values = self.before + change
+            return self.misses(values, self.later_calls(values))
 
-        return (
-            least_squares(
-                lambda change: misses(tuple(self.before + change))[0],
-                np.zeros_like(self.before),
-                lambda change: misses(tuple(self.before + change))[1],
-                ftol=1e-5,
-                xtol=1e-5,
-                gtol=1e-12,
-                max_nfev=60,
-            ).x
-            + self.before
-        )
+        start, limits = 0 * self.before, {"ftol": 1e-5, "xtol": 1e-5, "gtol": 1e-12, "max_nfev": 60}
+        best = least_squares(lambda x: misses(*x)[0], start, lambda x: misses(*x)[1], **limits)
+        return self.before + best.x
 
     def newton(self, values: Array) -> tuple[Array, Array]:
         """A Gauss-Newton step, and the later calls with their derivatives before it."""
@@ -163,7 +157,7 @@ class Fit:
     surface: Surface
     _stages: tuple[_Stage, ...]
     _steps: tuple[tuple[Array, Array], ...]
-    """Each stage's `newton` at its solution."""
+    """What `newton` gives at each stage's solution."""
 
     @property
     def quotes(self) -> list[Quotes]:
@@ -171,31 +165,25 @@ class Fit:
 
     @cached_property
     def vols(self) -> Array:
-        """The surface's, for each row of the table. NaN for a row that is too far out to be fitted."""
-        return np.concatenate(
-            [
-                black.implied_vols(
-                    stage.quotes.forward,
-                    stage.quotes.strikes,
-                    stage.time_values(calls[:, :1])[:, 0] * (stage.weights > 0),
-                    stage.quotes.expiry,
-                )
-                for stage, (_, calls) in zip(self._stages, self._steps, strict=True)
-            ]
-        )
+        """The surface's implied vol for each row of the table. NaN for a row too far out to be fitted."""
+        vols = []
+        for stage, (_, calls) in zip(self._stages, self._steps, strict=True):
+            quotes, prices = stage.quotes, stage.time_values(calls[:, :1])[:, 0] * (stage.weights > 0)
+            vols.append(black.implied_vols(quotes.forward, quotes.strikes, prices, quotes.expiry))
+        return np.concatenate(vols)
 
     def nudged(self, smile: Smile, forwards: Forwards) -> Surface:
-        """To first order, for a table and forwards that differ very little from those fitted."""
+        """The surface for a table and forwards that differ very little from those fitted, to first order."""
         slices, calls = list[Slice](), self._stages[0].calls
         parts = zip(
             self._stages, self._steps, self.surface.slices, Quotes.all_of(smile, forwards), strict=True
         )
-        for stage, (left, _), own, quotes in parts:
-            before = _start(own.shape, quotes, slices)
+        for stage, (left, _), piece, quotes in parts:
+            before = _start(piece.shape, quotes, slices)
             stage = replace(stage, forwards=forwards, calls=calls, quotes=quotes, before=before)
-            step, later = stage.newton(own.values)
+            step, later = stage.newton(piece.values)
             calls = later[:, 0] + later[:, 1:] @ (step - left)
-            slices.append(replace(own, values=own.values + step - left))
+            slices.append(replace(piece, values=piece.values + step - left))
         return Surface(forwards, tuple(slices))
 
 
@@ -226,7 +214,7 @@ def fitted(smile: Smile, forwards: Forwards) -> Fit:
 
 
 def _shape(quotes: Quotes) -> Shape:
-    """Knots span the quotes, and lie closest at the money."""
+    """A shape whose knots span the quotes, and lie closest at the money."""
     centre, deviation = math.log(quotes.forward), quotes.deviation
     places = np.arcsinh((np.log(quotes.strikes[quotes.distances <= FARTHEST]) - centre) / deviation)
     low, high = min(places[0], -_KNOT_SPACING), max(places[-1], _KNOT_SPACING)
@@ -235,7 +223,7 @@ def _shape(quotes: Quotes) -> Shape:
 
 
 def _start(shape: Shape, quotes: Quotes, slices: list[Slice]) -> Array:
-    """log σ at the knots: the slice before, or for the first the implied vols."""
+    """The first guess of log σ at the knots: the previous slice, or for the first the implied vols."""
     if slices:
         return np.log(slices[-1].vols(shape.knots))
     return np.interp(shape.knots, np.log(quotes.strikes), np.log(quotes.vols))

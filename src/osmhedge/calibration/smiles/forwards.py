@@ -1,7 +1,7 @@
 """One asset's forwards."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from osmhedge.inputs import dates
 from osmhedge.inputs.assets import Dividend, Underlying
@@ -23,7 +23,7 @@ class Forwards:
         return math.exp(-self.rate.integral(0.0, t))
 
     def scale(self, t: float) -> float:
-        """The forward but for cash dividends. A spot over this has no drift, and drops only by cash."""
+        """The forward, leaving out cash dividends. The spot divided by this has no drift between ex-dates."""
         kept = math.prod(1 - (x.fraction or 0.0) for x in self.drops if x.ex_date <= t + dates.TOLERANCE)
         return self.spot * kept * math.exp(self.rate.integral(0.0, t) - self.dividend.integral(0.0, t))
 
@@ -37,3 +37,15 @@ class Forwards:
 
     def at(self, t: float) -> float:
         return self.scale(t) * (1 - sum(self.cash(0.0, t).values()))
+
+    def drop_to(self, t: float, level: float) -> float:
+        """log(the forward at `t` / `level`): the further yield × years that would take it to that level."""
+        return math.log(max(self.at(t), 1e-6 * level) / level)
+
+    def through(self, t: float, level: float) -> "Forwards":
+        """These forwards with the one flat yield that gives the forward `level` at `t`."""
+        forwards = replace(self, dividend=Curve.of(0.0))
+        for _ in range(2):
+            flat = forwards.dividend.at(0.0) + forwards.drop_to(t, level) / t
+            forwards = replace(self, dividend=Curve.of(flat))
+        return forwards

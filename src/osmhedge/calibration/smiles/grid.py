@@ -20,10 +20,11 @@ _STAGE = 1 - math.sqrt(0.5)
 @dataclass(frozen=True, eq=False)
 class Grid:
     logs: Array
+    """log x at the nodes, in rising order."""
 
     @classmethod
     def around(cls, centre: float, width: float, low: float, high: float) -> "Grid":
-        """It has a node at `centre`, and is finest within `width` of it. All four are logarithms."""
+        """A grid from `low` to `high` that has a node at `centre`, and is finest within `width` of it."""
         first, last = (math.ceil(math.asinh(x / width) / _SPACING) for x in (centre - low, high - centre))
         return cls(centre + width * np.sinh(_SPACING * np.arange(-first, last + 1)))
 
@@ -33,12 +34,16 @@ class Grid:
 
     @cached_property
     def _neighbours(self) -> Array:
-        """Their weights in ½ x² ∂²/∂x². At the ends values are linear."""
+        """The weights of each node's lower and upper neighbour in ½ x² ∂²/∂x². At the two ends they are 0."""
         below, above = -np.expm1(-np.diff(self.logs)[:-1]), np.expm1(np.diff(self.logs)[1:])
         return np.pad(1 / (np.stack([below, above]) * (below + above)), ((0, 0), (1, 1)))
 
     def step(self, values: Array, vols: Array, years: float, changes: Array | None = None) -> Array:
-        """`values` is (node, column). With `changes` of log σ, later columns are derivatives of the first."""
+        """One time step of (node, column) values.
+
+        With `changes`, the (node, parameter) derivatives of log σ, the later columns are the first one's
+        derivatives in those parameters.
+        """
         below, above = _STAGE * years * vols**2 * self._neighbours
         bands = (-below[1:], 1 + below + above, -above[:-1])
 
@@ -50,14 +55,18 @@ class Grid:
 
         return stage(values + (stage(values) - values) * (1 / _STAGE - 1))
 
+    def before_dividend(self, values: Array, cash: float) -> Array:
+        """The values by spot just before it drops by `cash`, from those just after."""
+        return self.at(values, (self.levels - cash).clip(min=0))
+
     def at(self, values: Array, levels: Array) -> Array:
-        """By the cubic through the nearest nodes, and beyond the grid by a line."""
-        own = self.levels
-        inside = levels.clip(own[0], own[-1])
-        rows = (np.searchsorted(own, inside) - 2).clip(0, len(own) - 4) + np.arange(4)[:, None]
-        found = np.zeros((len(levels), values.shape[1]))
+        """The values at other levels: by the cubic through the nearest nodes, or a line beyond the grid."""
+        nodes = self.levels
+        inside = levels.clip(nodes[0], nodes[-1])
+        rows = (np.searchsorted(nodes, inside) - 2).clip(0, len(nodes) - 4) + np.arange(4)[:, None]
+        cubics = np.zeros((len(levels), values.shape[1]))
         for n in range(4):
-            others = own[np.delete(rows, n, 0)]
-            found += ((inside - others) / (own[rows[n]] - others)).prod(0)[:, None] * values[rows[n]]
-        end = np.where(levels < own[0], 0, len(own) - 2)
-        return found + ((levels - inside) / np.diff(own)[end])[:, None] * (values[end + 1] - values[end])
+            others = nodes[np.delete(rows, n, 0)]
+            cubics += ((inside - others) / (nodes[rows[n]] - others)).prod(0)[:, None] * values[rows[n]]
+        end = np.where(levels < nodes[0], 0, len(nodes) - 2)
+        return cubics + ((levels - inside) / np.diff(nodes)[end])[:, None] * (values[end + 1] - values[end])

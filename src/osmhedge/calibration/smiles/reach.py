@@ -27,11 +27,13 @@ def beyond_the_quotes(book: Book, market: Market) -> Iterator[str]:
     for trade in (trade for trade in book.trades if ranges and trade.payoff != STOCK):
         names = market.names if trade.underlyings == "all" else trade.underlyings
         levels = _levels(trade, [assets[name].spot for name in names])
-        for name, own in ((name, own) for name, own in zip(names, levels, strict=True) if name in ranges):
+        for name, prices in (
+            (name, prices) for name, prices in zip(names, levels, strict=True) if name in ranges
+        ):
             expiry = next((t for t in ranges[name] if t > trade.maturity - _SAME_EXPIRY), None)
             low, high = ranges[name][expiry or max(ranges[name])]
             later[name] += [trade.id] * (expiry is None)
-            wider[name] += [trade.id] * any(not 0.9999 * low <= x <= 1.0001 * high for x in own)
+            wider[name] += [trade.id] * any(not 0.9999 * low <= x <= 1.0001 * high for x in prices)
     for name, ids in ((name, ids) for name, ids in later.items() if ids):
         last, asset = max(ranges[name]), assets[name]
         today = market.valuation_date
@@ -58,19 +60,13 @@ def _levels(trade: Trade, spots: Sequence[float]) -> list[list[float]]:
     """For each underlying, its prices at the trade's levels, if all the underlyings move together."""
     if isinstance(trade, Note):
         stated = (trade.barrier, trade.coupon_barrier, trade.strike)
-        shares = [x for own in stated for x in (own if isinstance(own, tuple) else (own,)) if x]
+        shares = [x for term in stated for x in (term if isinstance(term, tuple) else (term,)) if x]
         return [[fixing * x for x in shares] for fixing in trade.initial or spots]
+    if trade.payoff not in PAYOFFS or min(trade.weights or (1,)) <= 0:
+        return [[] for _ in spots]
+    barrier = trade.barrier if isinstance(trade, BarrierOption) else None
+    levels = [x for x in (trade.strike, trade.lower, trade.upper, barrier) if x]
     today = [x * scale for x, scale in zip(spots, trade.scales or [1.0] * len(spots), strict=True)]
-    levels = [
-        trade.strike,
-        trade.lower,
-        trade.upper,
-        trade.barrier if isinstance(trade, BarrierOption) else None,
-    ]
-    is_plain = trade.payoff in PAYOFFS and min(trade.weights or (1,)) > 0
-    index = (
-        [index_of(trade.payoff, trade.weights, today)] * len(spots) if trade.payoff != "corridor" else today
-    )
-    return [
-        [spot * x / own for x in levels if x and is_plain] for spot, own in zip(spots, index, strict=True)
-    ]
+    if trade.payoff != "corridor":
+        today = [index_of(trade.payoff, trade.weights, today)] * len(spots)
+    return [[spot * x / index for x in levels] for spot, index in zip(spots, today, strict=True)]

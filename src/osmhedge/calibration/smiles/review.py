@@ -8,16 +8,16 @@ from itertools import pairwise
 import numpy as np
 
 from osmhedge.calibration.smiles.black import Array
-from osmhedge.calibration.smiles.fit import FARTHEST, NEAR, Fit, Quotes, fitted
+from osmhedge.calibration.smiles.fit import FARTHEST, NEAR, Fit, fitted
 from osmhedge.calibration.smiles.forwards import Forwards
 from osmhedge.inputs.assets import Underlying
 from osmhedge.inputs.curves import Term
 from osmhedge.inputs.errors import InputError
 
-_REFUSED = (0.02, 0.08)
-"""A quote near the money may be missed by the larger of these: in vol, and as a share of its vol."""
+_MOST_MISS, _MOST_RELATIVE_MISS = 0.02, 0.08
+"""A table is refused if a vol near the money is missed by more than both: in vol, and as a share of it."""
 _LOOSE = 0.25
-"""The share of that at which a typical miss gets a warning."""
+"""A table gets a warning if its typical miss is above this share of what is refused."""
 _MOST_NAMED = 5
 
 
@@ -33,12 +33,12 @@ class Review:
 
     @classmethod
     def all_of(cls, assets: Iterable[Underlying], rate: Term) -> list["Review"]:
-        """Of those that have a smile."""
+        """The reviews of the assets that have a smile."""
         return [cls.of(asset, rate) for asset in assets if asset.smile]
 
     @cached_property
     def rows(self) -> Array:
-        """(row, 3) The table."""
+        """(row, 3) The table's expiries, strikes and vols."""
         return np.array(self.asset.smile)
 
     @cached_property
@@ -52,8 +52,8 @@ class Review:
 
     @property
     def too_far_off(self) -> Array:
-        """Each miss over the most that is accepted."""
-        return np.abs(self.misses) / np.maximum(_REFUSED[0], _REFUSED[1] * self.rows[:, 2])
+        """Each miss, divided by the largest that is accepted."""
+        return np.abs(self.misses) / np.maximum(_MOST_MISS, _MOST_RELATIVE_MISS * self.rows[:, 2])
 
     def faults(self) -> Iterator[str]:
         worst = np.argsort(-self.too_far_off, kind="stable")[:_MOST_NAMED]
@@ -87,20 +87,21 @@ class Review:
 
     @cached_property
     def _butterflies(self) -> int:
-        """Where call prices are not convex in the strike, or rise with it."""
+        """The number of strikes at which call prices are not convex in the strike, or rise with it."""
         count = 0
         for quotes in self.fit.quotes:
-            slopes = np.diff(_calls(quotes)) / np.diff(quotes.strikes)
+            calls = quotes.values + (quotes.forward - quotes.strikes).clip(min=0)
+            slopes = np.diff(calls) / np.diff(quotes.strikes)
             count += int((np.diff(slopes, prepend=-1, append=0) < -1e-9).sum())
         return count
 
     @cached_property
     def _calendars(self) -> int:
-        """Where total variance falls from the expiry before, at the same moneyness."""
+        """The number of quotes whose total variance is below the previous expiry's, at the same moneyness."""
         count = 0
         for first, second in pairwise(self.fit.quotes):
-            places = (np.log(x.strikes / x.forward) for x in (second, first))
-            before = np.interp(next(places), next(places), first.deviations, 0, 0)
+            earlier, later = (np.log(x.strikes / x.forward) for x in (first, second))
+            before = np.interp(later, earlier, first.deviations, left=0, right=0)
             count += int((second.deviations < before * (1 - 1e-9)).sum())
         return count
 
@@ -111,7 +112,3 @@ def faults_of(asset: Underlying, rate: Term) -> Iterator[str]:
     except InputError as error:
         faults = list(error.faults)
     return (f"the vol of {asset.name!r}: {fault}" for fault in faults)
-
-
-def _calls(quotes: Quotes) -> Array:
-    return quotes.values + (quotes.forward - quotes.strikes).clip(min=0)

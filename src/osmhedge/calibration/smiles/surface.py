@@ -13,10 +13,12 @@ from osmhedge.calibration.smiles.forwards import Forwards
 from osmhedge.inputs import dates
 from osmhedge.inputs.limits import MAX_VOL
 
-_WING, _FLAT = 3.0, 3.0
-"""A wing levels off over this many deviations, and is flat after this many times that."""
+_WING = 3.0
+"""Beyond the last knot, the vol levels off over this many deviations."""
+_FLAT = 3.0
+"""After this many times `_WING`, the vol is constant."""
 _MOST_IN_A_WING = 0.7
-"""Of the change in log σ. So the vol stays within a factor of 2 of that at the last quote."""
+"""The most that log σ changes in a wing. So the vol stays within a factor of 2 of that at the last quote."""
 _WIDENED = np.linspace(-1.5, 1.5, 7)
 """The part of a smile that is widened, in deviations."""
 _WIDEST = 5.0
@@ -29,7 +31,7 @@ class Shape:
 
     knots: Array
     deviation: float
-    """Of y at the money, by the expiry."""
+    """The standard deviation of y by the expiry, at the vol at the money."""
 
     @cached_property
     def basis(self) -> CubicSpline:
@@ -37,12 +39,12 @@ class Shape:
 
     @property
     def ends(self) -> tuple[float, float]:
-        """Beyond them the vol is flat."""
+        """The lowest and the highest y at which the vol still changes."""
         length = _FLAT * _WING * self.deviation
         return float(self.knots[0] - length), float(self.knots[-1] + length)
 
     def log_vols(self, values: Array, y: Array) -> tuple[Array, Array]:
-        """(y) and their derivatives in the values, (y, knot)."""
+        """log σ at each y, and its (y, knot) derivatives in the values at the knots."""
         inside, length = y.clip(self.knots[0], self.knots[-1]), _WING * self.deviation
         beyond = length * np.tanh((y.clip(*self.ends) - inside) / length)
         level, slope = self.basis(inside), self.basis(inside, 1) * beyond[:, None]
@@ -52,11 +54,12 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """The local vol from the expiry before. The last slice goes on for ever."""
+    """The local vol from the previous expiry to this one. The last slice goes on for ever."""
 
     expiry: float
     shape: Shape
     values: Array
+    """log σ at the shape's knots."""
 
     @classmethod
     def flat(cls, expiry: float, vol: float) -> "Slice":
@@ -78,7 +81,7 @@ class Surface:
     @cached_property
     def knots(self) -> tuple[float, ...]:
         """The time from which each slice holds."""
-        return (0.0, *(own.expiry for own in self.slices[:-1]))
+        return (0.0, *(piece.expiry for piece in self.slices[:-1]))
 
     @cached_property
     def widened(self) -> "Surface":
@@ -98,7 +101,7 @@ class Surface:
         return Surface(self.forwards, tuple(slices))
 
     def mix(self, start: float, end: float) -> Mix:
-        """A period of no length lies just after `start`."""
+        """The slices that hold in the period, with their shares of it. An instant lies just after `start`."""
         inner = dates.within(self.knots, start, end - 2 * dates.TOLERANCE)
         first = bisect_right(self.knots, start + dates.TOLERANCE) - 1
         shares = (np.diff([start, *inner, end]) / (end - start)).round(9).tolist() if inner else [1.0]
@@ -106,4 +109,5 @@ class Surface:
 
 
 def mean_vols(mix: Mix, y: Array) -> Array:
-    return np.sqrt(sum(share * own.vols(y) ** 2 for own, share in mix))
+    """The root mean square of the local vol over a period, at each y."""
+    return np.sqrt(sum(share * piece.vols(y) ** 2 for piece, share in mix))

@@ -17,7 +17,7 @@ from osmhedge.markets.carry import Carry
 from osmhedge.markets.formulas.options import Options, Stacked, columns
 
 Terms = Float[Tensor, "2 3 option"]
-"""What the holder gets, and gives: one asset's spot, and the other's dividends in two parts."""
+"""The log-normal terms of what the holder gets, and gives: one spot, and the other's dividends as two."""
 
 _CHUNK_NUMBERS = 2**14
 _FARTHEST = 8.0
@@ -25,7 +25,7 @@ _NEWTON_STEPS = 3
 
 
 class CashExchanges:
-    """Those of one maturity. A side of an option has terms: its spot, and then its asset's dividends."""
+    """The exchange options of one maturity on whose assets a cash dividend is paid."""
 
     def __init__(
         self, options: Options, chosen: Tensor, carry: Carry, covariance: Callable[[float, float], Tensor]
@@ -37,7 +37,7 @@ class CashExchanges:
         count = int((cash[:, self._assets.unique()] > 0).sum(0).max()) if len(cash) else 0
         rows = (cash > 0).int().argsort(dim=0, descending=True, stable=True)[:count]
         self._cash = cash.gather(0, rows).T[self._assets]
-        """(option, side, dividend) As shares of today's spot."""
+        """(option, side, dividend) What each dividend takes of today's spot, as `Carry.cash` has it."""
         rows = rows.T[self._assets]
         self._times = cash.new_tensor(carry.ex_dates)[rows] * (self._cash > 0)
         self._later = cash.new_zeros(*rows.shape, 2)
@@ -69,27 +69,22 @@ class CashExchanges:
         return matrix[self._assets[:, :, None], self._assets[:, None, :]]
 
     def _terms(self, t: float) -> tuple[Terms, Terms]:
-        """Amounts, for a spot of 1, and loadings on z. Each side's dividends become two terms."""
+        """Each term's amount, for a spot of 1, and its loading on z. A side's dividends make two terms."""
         carry, assets, count = self._carry, self._assets, len(self._ratio)
-        units = torch.stack([torch.ones_like(self._ratio), self._ratio], 1) * carry.discount(
-            t, self._maturity
-        )
+        discount, growth = carry.discount(t, self._maturity), carry.log_growth(0.0, self._maturity).exp()
+        units = torch.stack([torch.ones_like(self._ratio), self._ratio], 1) * discount
         shares = units * carry.log_growth(t, self._maturity).exp()[assets]
-        cash = self._cash * (self._times > t + dates.TOLERANCE)
-        cash = cash * (units * carry.log_growth(0.0, self._maturity).exp()[assets])[:, :, None]
+        cash = self._cash * (self._times > t + dates.TOLERANCE) * (units * growth[assets])[:, :, None]
 
         # z is the difference itself, as it would move from at the money.
-        level = (units * (carry.log_growth(0.0, self._maturity).exp() * carry.spots)[assets]).mean(
-            1, keepdim=True
-        )
+        level = (units * (growth * carry.spots)[assets]).mean(1, keepdim=True)
         signs = level.new_tensor([1.0, -1.0])[:, None]
         sizes = (signs * torch.cat([(level + cash.sum(2))[:, :, None], -cash], 2)).flatten(1)
         times = torch.nn.functional.pad(self._times, (1, 0), value=t).flatten(1)
         later = torch.cat([self._after(t)[:, :, None], self._later], 2).flatten(1, 2)
         later = later.repeat_interleave(times.shape[1] // 2, 2)
-        moved = (torch.where(times[:, :, None] >= times[:, None, :], later, later.mT) @ sizes[:, :, None])[
-            :, :, 0
-        ]
+        covariance = torch.where(times[:, :, None] >= times[:, None, :], later, later.mT)
+        moved = (covariance @ sizes[:, :, None])[:, :, 0]
         loadings = (moved / (moved * sizes).sum(1, keepdim=True).clamp(min=1e-30).sqrt()).view(count, 2, -1)
 
         total = cash.sum(2)
@@ -102,6 +97,7 @@ class CashExchanges:
 
 
 def _conditioned(spots: Float[Tensor, "2 path option"], amounts: Tensor, loadings: Tensor) -> Stacked:
+    """The price and Greeks, with z* found by Newton's method as the z at which the two sides are equal."""
     amounts = amounts.repeat(1, 1, spots.shape[1], 1)
     amounts[:, 0] *= spots
     weights, z = amounts * (-loadings.square() / 2).exp(), torch.zeros_like(spots[0])

@@ -26,7 +26,7 @@ Table = Float[Tensor, "node term column"]
 _BELOW = math.log(1e4)
 """How far the table reaches below the lowest strike. There a dividend takes the whole spot."""
 _ABOVE = 9.0
-"""In deviations, above the highest."""
+"""How far the table reaches above the highest strike, in standard deviations."""
 _NODES_A_DEVIATION = 48
 _MOST_NODES = 8192
 _MOST_COLUMNS = 32
@@ -62,7 +62,7 @@ class VarianceBasis:
 
 
 class CashVanillas:
-    """Some options of one asset and maturity. A call is held less its share, which bounds it."""
+    """Options of one asset and maturity. A call's table is its value less the share's, which is bounded."""
 
     def __init__(
         self, options: Options, columns: Tensor, carry: Carry, exponents: Exponents, basis: VarianceBasis
@@ -87,12 +87,12 @@ class CashVanillas:
         for k in (pays[options.first] & (options.second == len(carry.spots))).nonzero()[:, 0].tolist():
             groups.setdefault((int(options.first[k]), float(options.maturity[k])), []).append(k)
         shared = basis() if groups else VarianceBasis.none()
-        found = (
+        parts = (
             cls(options, part, carry, exponents, shared)
             for group in groups.values()
             for part in torch.tensor(group).split(_MOST_COLUMNS)
         )
-        return [group for group in found if group.applies(0.0)]
+        return [group for group in parts if group.applies(0.0)]
 
     def applies(self, t: float) -> bool:
         return bool(self._ex_dates) and self._ex_dates[-1] > t + dates.TOLERANCE
@@ -115,22 +115,18 @@ class CashVanillas:
 
     @cached_property
     def _grid(self) -> Float[Tensor, " node"]:
-        """Log-spots. It resolves the payoff's kink as it is on the last ex-date, too."""
+        """The table's log-spots, fine enough for the payoff's kink as seen from the last ex-date."""
 
         def deviation(start: float, variance: float) -> float:
             u, none = torch.tensor([[0.01], [0.0]], dtype=torch.float64)
             constant, slope = self._exponents(self._asset, start, self._maturity, u, none)
             return math.sqrt(max(-2 * float((constant + slope * variance).real), 1e-14)) / 0.01
 
-        usual, cash = (
-            self._basis.likely / 8,
-            float(self._carry.cash(0.0, self._maturity)[:, self._asset].sum()),
-        )
-        drift = abs(self._growth(0.0, self._maturity))
+        usual, drift = self._basis.likely / 8, abs(self._growth(0.0, self._maturity))
+        cash = float(self._carry.cash(0.0, self._maturity)[:, self._asset].sum())
         low = math.log(float(self._strikes.min())) - _BELOW
-        high = (
-            math.log(float(self._strikes.max()) + cash) + drift + _ABOVE * deviation(0.0, self._basis.likely)
-        )
+        high = math.log(float(self._strikes.max()) + cash) + drift
+        high += _ABOVE * deviation(0.0, self._basis.likely)
         spacing = min(deviation(0.0, usual) / _NODES_A_DEVIATION, deviation(self._ex_dates[-1], usual) / 4)
         nodes = min(2 ** math.ceil(math.log2((high - low) / spacing)), _MOST_NODES)
         return torch.linspace(low, high, nodes + 1, dtype=torch.float64)
@@ -160,15 +156,14 @@ class CashVanillas:
 
     def _share(self, t: float) -> float:
         """What the share at maturity is worth for each unit of spot, but for cash dividends."""
-        return self._carry.discount(t, self._maturity) * math.exp(
-            self._growth(t, self._maturity, to_eve=False)
-        )
+        growth = self._growth(t, self._maturity, to_eve=False)
+        return self._carry.discount(t, self._maturity) * math.exp(growth)
 
     def _growth(self, start: float, end: float, to_eve: bool = True) -> float:
         return float(self._carry.log_growth(start, end - 2 * dates.TOLERANCE * to_eve)[self._asset])
 
     def _blurred(self, table: Table, start: float, end: float) -> Table:
-        """The discounted expectation, by the log-forward. The table is mirrored at its flat ends."""
+        """A table's discounted expectation at `start`, by log-forward. It is mirrored at its flat ends."""
         grid, basis = self._grid, self._basis
         spectrum = torch.fft.rfft(torch.cat([table, table[1:-1].flip(0)]), dim=0)
         u = torch.arange(len(spectrum), dtype=torch.float64)[:, None] * math.pi / float(grid[-1] - grid[0])
@@ -176,9 +171,8 @@ class CashVanillas:
         constant, slope = self._exponents(self._asset, start, end, u, basis.decays)
         factors = (constant[:, None, :] + slope[:, None, :] * basis.variances[:, None]).exp()
         blurred = basis.fit.to(factors) @ (factors @ spectrum[: len(u)])
-        return torch.fft.irfft(blurred, 2 * (len(grid) - 1), dim=0)[: len(grid)] * self._carry.discount(
-            start, end
-        )
+        expected = torch.fft.irfft(blurred, 2 * (len(grid) - 1), dim=0)[: len(grid)]
+        return expected * self._carry.discount(start, end)
 
     def _looked_up(self, table: Table, x: Tensor) -> Float[Tensor, "3 path term column"]:
         """The value and its two derivatives, by the cubic through the nearest nodes."""

@@ -30,15 +30,9 @@ class CosineOptions(Options):
         super().__init__(market, instruments)
         self._asset, self._carry = asset, carry
         typical = (asset.v0 + asset.theta) / 2
-        likely = 4 * typical + 4 * asset.eta**2 * min(
-            1 / asset.kappa, float(self.maturity.max()) if len(self) else 0
-        )
-        self._with_cash = CashVanillas.of(
-            self,
-            carry,
-            self._over,
-            partial(VarianceBasis.of, typical, likely),
-        )
+        longest = max(self.maturity.tolist(), default=0)
+        likely = 4 * typical + 4 * asset.eta**2 * min(1 / asset.kappa, longest)
+        self._with_cash = CashVanillas.of(self, carry, self._over, partial(VarianceBasis.of, typical, likely))
         lowest = asset.theta / 27
         count = math.ceil(math.log(1000 / lowest, 3))
         self._edges = [0.0, *(lowest * 3**band for band in range(count + 1))]
@@ -128,7 +122,7 @@ class CosineOptions(Options):
         return constant, (limit * (elapsed + eta**2 * z) - decay * (1 - elapsed)) / (1 + eta**2 * z)
 
     def _deviation(self, left: float, variance: float) -> float:
-        """√(c₂ + √c₄) + |c₁| / reach, with the log-return's cumulants c taken by differences."""
+        """The log-return's scale, √(c₂ + √c₄) + |c₁| / `_REACH`, with cumulants c by differences."""
         memory = -math.expm1(-self._asset.kappa * left) / self._asset.kappa
         mean = self._asset.theta * max(left - memory, 0) + variance * memory
         step = 0.03 / math.sqrt(mean)

@@ -27,7 +27,7 @@ class MargrabeOptions(Options):
         carry: Carry,
         covariance: Callable[[float, float], Tensor],
     ) -> None:
-        """`covariance` is a year's, on average from a start to an end."""
+        """`covariance(start, end)` is the log-returns' yearly covariance, on average over that period."""
         super().__init__(market, instruments)
         self._carry, self._covariance = carry, covariance
         self._at_maturity = self.strike.new_empty(3, len(self))
@@ -40,7 +40,7 @@ class MargrabeOptions(Options):
         )
 
     def _totals(self, t: float, i: Tensor, j: Tensor) -> Tensor:
-        """From time 0: what each side pays away, as a logarithm, and the variance of their ratio."""
+        """(3, option) Up to `t`: each side's integrated yield, and the variance of their log-ratio."""
         interest = self._carry.rate.integral(0.0, t)
         paid = interest - torch.nn.functional.pad(self._carry.log_growth(0.0, t), (0, 1))
         covariance = torch.nn.functional.pad(self._covariance(0.0, t) * t, (0, 1, 0, 1))
@@ -53,13 +53,6 @@ class MargrabeOptions(Options):
         return constant, torch.zeros_like(constant)
 
     def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
-        quotes = self._without_cash(t, states)
-        for group in self._with_cash:
-            if group.applies(t):
-                quotes.put(group.columns, group.stacked(t, states))
-        return quotes
-
-    def _without_cash(self, t: float, states: Tensor) -> OptionQuotes:
         left = (self._at_maturity - self._totals(t, self.first, self.second)) * self.live(t)
         deviation = left[2].clamp(min=0).sqrt()
         random, deviation = deviation > 1e-9, deviation.clamp(min=1e-9)
@@ -79,4 +72,8 @@ class MargrabeOptions(Options):
         # The clamp keeps gamma, and its square, clear of denormal numbers, which are very slow.
         farthest = -0.35 * math.log(torch.finfo(z.dtype).tiny)
         gamma = z.square_().clamp_(max=farthest).neg_().exp_().mul_(spot).mul_(peak)
-        return OptionQuotes(delta + second_delta, spot, delta, second_delta, gamma)
+        quotes = OptionQuotes(delta + second_delta, spot, delta, second_delta, gamma)
+        for group in self._with_cash:
+            if group.applies(t):
+                quotes.put(group.columns, group.stacked(t, states))
+        return quotes

@@ -40,11 +40,11 @@ class OptionQuotes:
     """∂²/∂x², where x is not traded."""
 
     def put(self, columns: Tensor, stacked: Stacked) -> None:
-        """Overwrite some options' quotes."""
+        """Overwrite the prices and Greeks of the options in these columns."""
         parts = (self.price, self.delta, self.second_delta, self.gamma, self.vanna, self.vomma)
-        for part, own in zip(parts, stacked, strict=True):
+        for part, values in zip(parts, stacked, strict=True):
             if part is not None:
-                part[:, columns.to(part.device)] = own.to(part)
+                part[:, columns.to(part.device)] = values.to(part)
 
     def second_order(self) -> tuple[Values, Values, Values]:
         """The entries SS, Sx and xx of the cash gamma matrix."""
@@ -77,7 +77,7 @@ class Options(ABC):
         return self.maturity > t + dates.TOLERANCE
 
     def greeks(self, t: float, states: Float[Tensor, "path factor"]) -> OptionQuotes:
-        """An option that has expired is worth its payoff, and has no Greeks."""
+        """Prices and Greeks at `t`. An option that has expired is worth its payoff, and has no Greeks."""
         quotes, live = self._greeks(t, states), self.live(t)
         if not live.all():
             expired = ~live.to(states.device)
@@ -91,7 +91,7 @@ class Options(ABC):
 
     @abstractmethod
     def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
-        """The columns of expired options may hold anything."""
+        """As `greeks`, but the columns of expired options may hold anything."""
 
 
 class Joined(Options):
@@ -111,22 +111,23 @@ class Joined(Options):
         test: Callable[[Instrument], bool],
         valued: Callable[[bool, Sequence[Instrument]], Options],
     ) -> Options:
-        """`valued` is given the options that pass the test, and those that do not."""
+        """Split the options by `test`. `valued(passes, options)` builds the valuation of each group."""
         kinds: dict[bool, list[int]] = {}
         for k, option in enumerate(instruments):
             kinds.setdefault(test(option), []).append(k)
         parts = [
-            (torch.tensor(own), valued(kind, [instruments[k] for k in own])) for kind, own in kinds.items()
+            (torch.tensor(group), valued(kind, [instruments[k] for k in group]))
+            for kind, group in kinds.items()
         ]
         return parts[0][1] if len(parts) == 1 else cls(market, instruments, parts)
 
     def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
-        found = states.new_zeros(len(fields(OptionQuotes)), len(states), len(self))
-        for own, options in self._parts:
-            for total, part in zip(found, vars(options.greeks(t, states)).values(), strict=True):
+        joined = states.new_zeros(len(fields(OptionQuotes)), len(states), len(self))
+        for group, options in self._parts:
+            for total, part in zip(joined, vars(options.greeks(t, states)).values(), strict=True):
                 if part is not None:
-                    total[:, own.to(states.device)] = part
-        return OptionQuotes(*found[: None if states.shape[1] > len(self.market.assets) else -2])
+                    total[:, group.to(states.device)] = part
+        return OptionQuotes(*joined[: None if states.shape[1] > len(self.market.assets) else -2])
 
 
 def columns(values: Float[Tensor, "path _any"], index: Tensor) -> Float[Tensor, "path column"]:

@@ -19,23 +19,26 @@ from osmhedge.calibration.smiles.surface import Mix, Slice
 from osmhedge.markets.local_vol.splines import ROWS, SHOCKS, Axis, Spline
 
 _FINE = 2049
-"""The log-spots on which a vol is tabulated for the trees."""
+"""The number of log-spots at which a vol is tabulated for the trees."""
 _REACH = 6.5
-"""Of a tree to each side of its start, in deviations."""
+"""How far a tree reaches to each side of its start, in standard deviations."""
 _NODES = (4, 12)
-"""The fewest and the most nodes that a tree has in a deviation."""
+"""The fewest and the most nodes that a tree has in a standard deviation."""
 _NODES_A_BEND = 8
-"""Within the distance in z over which the vol changes by a factor of e."""
+"""The nodes wanted within the distance in z over which the vol changes by a factor of e."""
 _WIDE_SHOCKS = np.arange(-96, 97) / 6
-"""`SHOCKS`, and further ones that carry the forward under a high vol."""
-_BLUR, _FLATTEST = 0.25, 0.01
+"""`SHOCKS`, extended to ±16: under a high vol those far shocks still add to the forward."""
+_BLUR = 0.25
+"""The width, in ξ, of the Gaussian that smooths a move's slopes."""
+_FLATTEST = 0.01
+"""The least slope of a move, as a share of its usual one."""
 
 
 @lru_cache(maxsize=2048)
 def move_table(mix: Mix, years: float) -> Spline:
-    """D(y, ξ), for a period that has these shares of its slices."""
+    """The move D(y, ξ) over a period of this length, in which the local vol is that of `mix`."""
     axis = _axis(mix, years)
-    if all(np.ptp(own.values) == 0 for own, _ in mix):
+    if all(np.ptp(piece.values) == 0 for piece, _ in mix):
         moves = np.sqrt(years * _variances(mix, axis.nodes()))[:, None] * SHOCKS
     else:
         nodes, per_deviation = _tree(mix, years, axis)
@@ -69,30 +72,30 @@ def vol_table(mix: Mix) -> Spline:
 
 
 @lru_cache(maxsize=4096)
-def drift_speed(own: Slice) -> float:
-    """How fast a year the drift of z changes along paths. While it does not, z is a Brownian motion."""
-    y, z, vols = _straightened(((own, 1.0),), _own_axis(own))
+def drift_speed(piece: Slice) -> float:
+    """The yearly rate at which the drift of z changes along paths. At 0, z is a Brownian motion."""
+    y, z, vols = _straightened(((piece, 1.0),), _slice_axis(piece))
     slopes = np.gradient(-(vols + np.gradient(vols, y)) / 2, z)
-    return _typical(np.abs(slopes) + np.abs(np.gradient(slopes, z)) ** (2 / 3), z, own.expiry)
+    return _typical(np.abs(slopes) + np.abs(np.gradient(slopes, z)) ** (2 / 3), z, piece.expiry)
 
 
-def _own_axis(own: Slice) -> Axis:
-    low, high = own.shape.ends
-    return Axis(own.shape.deviation, min(low, -own.shape.deviation), max(high, own.shape.deviation))
+def _slice_axis(piece: Slice) -> Axis:
+    low, high = piece.shape.ends
+    return Axis(piece.shape.deviation, min(low, -piece.shape.deviation), max(high, piece.shape.deviation))
 
 
 @lru_cache(maxsize=4096)
-def _tabulated(own: Slice) -> tuple[Array, Array]:
-    return (y := _own_axis(own).nodes(_FINE)), own.vols(y) ** 2
+def _tabulated(piece: Slice) -> tuple[Array, Array]:
+    return (y := _slice_axis(piece).nodes(_FINE)), piece.vols(y) ** 2
 
 
 def _variances(mix: Mix, y: Array) -> Array:
-    return np.sum([share * np.interp(y, *_tabulated(own)) for own, share in mix], axis=0)
+    return np.sum([share * np.interp(y, *_tabulated(piece)) for piece, share in mix], axis=0)
 
 
 def _axis(mix: Mix, years: float) -> Axis:
-    """It spans the log-spots from which a move may reach a vol that is not flat."""
-    axes = [_own_axis(own) for own, _ in mix]
+    """An axis over all the log-spots from which a move may reach a vol that is not flat."""
+    axes = [_slice_axis(piece) for piece, _ in mix]
     low, high = min(x.low for x in axes), max(x.high for x in axes)
     below, middle, above = np.sqrt(years * _variances(mix, np.array([low, 0.0, high]))).tolist()
     return Axis(max(axes[0].width, middle / 2), low - 4 * below, high + 4 * above)
@@ -106,12 +109,12 @@ def _straightened(mix: Mix, axis: Axis) -> tuple[Array, Array, Array]:
 
 
 def _typical(values: Array, z: Array, years: float) -> float:
-    """The root mean square over where paths go in this time, and somewhat further."""
+    """The root mean square of `values` over the z that paths reach in this time, and somewhat beyond."""
     return math.sqrt(np.average(values**2, weights=np.exp(-(z**2) / (4 * years)) * np.gradient(z)))
 
 
 def _tree(mix: Mix, years: float, axis: Axis) -> tuple[Array, int]:
-    """The (node, start) log-spots, whose middle node is the start; and the nodes in a deviation."""
+    """The trees' (node, start) log-spots, whose middle node is the start; and the nodes per deviation."""
     (y, z, vols), root = _straightened(mix, axis), math.sqrt(years)
     bends = _typical(np.abs(np.gradient(vols, y)) + vols, z, max(years, mix[-1][0].expiry))
     per_deviation = min(max(math.ceil(_NODES_A_BEND * bends * root), _NODES[0]), _NODES[1])
@@ -122,14 +125,14 @@ def _tree(mix: Mix, years: float, axis: Axis) -> tuple[Array, int]:
 
 
 def _masses(mix: Mix, years: float, nodes: Array, per_deviation: int) -> Array:
-    """The (node, start) chances at the end. Each step keeps the spot's mean, and has its variance."""
+    """The (node, start) chances at the end. Each step of a tree matches the spot's mean and variance."""
     gaps, middle = np.diff(nodes, axis=0), len(nodes) // 2
     below, above = -np.expm1(-gaps[:-1]), np.expm1(gaps[1:])
     ups = below / (below + above)
     masses = np.zeros_like(nodes)
     masses[middle] = 1
-    for own, share in mix:
-        variances = np.interp(nodes, *_tabulated(own))
+    for piece, share in mix:
+        variances = np.interp(nodes, *_tabulated(piece))
         leaving = (share * years * variances[1:-1] / (below * above)).clip(max=2 * per_deviation**2)
         # A chance of a third of leaving a node gives a step the kurtosis of a normal.
         usual = float(np.interp(0.0, nodes[middle], leaving[middle - 1]))
@@ -159,18 +162,15 @@ def _interpolated(shocks: Array, moves: Array) -> Array:
     """Each row's moves at `SHOCKS`, by rising cubics, and beyond a row's own shocks by lines."""
     rows, secants = np.arange(len(shocks))[:, None], np.diff(moves) / np.diff(shocks)
     lengths = np.diff(shocks)
-    slopes = (secants[:, :-1] * lengths[:, 1:] + secants[:, 1:] * lengths[:, :-1]) / (
-        lengths[:, 1:] + lengths[:, :-1]
-    )
-    slopes = np.pad(
-        np.minimum(slopes, 3 * np.minimum(secants[:, :-1], secants[:, 1:])), ((0, 0), (1, 1)), "edge"
-    )
+    left, right = secants[:, :-1], secants[:, 1:]
+    slopes = (left * lengths[:, 1:] + right * lengths[:, :-1]) / (lengths[:, 1:] + lengths[:, :-1])
+    slopes = np.pad(np.minimum(slopes, 3 * np.minimum(left, right)), ((0, 0), (1, 1)), "edge")
     inside = SHOCKS.clip(shocks[:, :1], shocks[:, -1:])
-    cell = np.array([np.searchsorted(*own) for own in zip(shocks[:, 1:-1], inside, strict=True)])
+    cell = np.array([np.searchsorted(*row) for row in zip(shocks[:, 1:-1], inside, strict=True)])
     length, secant = lengths[rows, cell], secants[rows, cell]
     h = (inside - shocks[rows, cell]) / length
     first, last = (np.minimum(slopes[rows, cell + n], 3 * secant) - secant for n in (0, 1))
-    found = moves[rows, cell] + length * h * (secant + (1 - h) * ((1 - h) * first - h * last))
+    cubics = moves[rows, cell] + length * h * (secant + (1 - h) * ((1 - h) * first - h * last))
     ends = np.where(inside > SHOCKS, secants[:, :1], secants[:, -1:])
     usual = (moves[:, -1:] - moves[:, :1]) / (shocks[:, -1:] - shocks[:, :1])
-    return found + (SHOCKS - inside) * np.minimum(ends, 3 * usual)
+    return cubics + (SHOCKS - inside) * np.minimum(ends, 3 * usual)

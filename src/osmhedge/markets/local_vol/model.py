@@ -17,7 +17,7 @@ from osmhedge.inputs.assets import Asset, Underlying
 from osmhedge.inputs.curves import Curve, Term
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
-from osmhedge.markets.black_scholes import BlackScholes
+from osmhedge.markets.black_scholes import LEAST_VARIANCE, BlackScholes
 from osmhedge.markets.formulas.options import Joined, Options
 from osmhedge.markets.local_vol.law import drift_speed, move_table, vol_table
 from osmhedge.markets.local_vol.splines import Splines
@@ -29,11 +29,13 @@ from osmhedge.markets.stepped import SteppedSpace
 
 _REMEMBERED = 1200
 _SHARPEST = 0.5
-"""The share of the time in which a drift changes within which gamma takes on a slice's shape."""
+"""Gamma takes on a slice's shape within this share of 1 / `drift_speed` years."""
 _MOST_DATES = 8
-"""Of a slice, on one asset."""
-_DRIFT_CHANGE, _MOVES_A_YEAR = 0.5, (4, 250)
-"""On several assets a move lasts this share of the time in which a drift changes, within these limits."""
+"""The most dates with networks that a trade on one asset gets within one slice."""
+_DRIFT_CHANGE = 0.5
+"""On several assets a move lasts this share of 1 / `drift_speed` years."""
+_MOVES_A_YEAR = (4, 250)
+"""The fewest and the most moves in a year, on several assets."""
 _SOONEST_SCATTER = 2.0**-8
 _nudged = lru_cache(maxsize=4096)(Fit.nudged)
 
@@ -47,8 +49,8 @@ class LocalVol(MarketModel):
         super().__init__(market)
         self._fitted = surfaces or [_surface(asset, market.rate) for asset in market.assets]
         self.surfaces = [
-            own.widened if asset.smile and market.extrapolation == "widening" else own
-            for asset, own in zip(market.assets, self._fitted, strict=True)
+            surface.widened if asset.smile and market.extrapolation == "widening" else surface
+            for asset, surface in zip(market.assets, self._fitted, strict=True)
         ]
         self._vols: dict[float, Splines] = {}
         self._transitions: dict[tuple[float, float], LocalTransition] = {}
@@ -57,36 +59,39 @@ class LocalVol(MarketModel):
         surfaces = [
             _surface(new, market.rate)
             if old.smile is None or new.smile is None
-            else _nudged(fitted(old.smile, own.forwards), new.smile, Forwards.of(new, market.rate))
-            for old, new, own in zip(self.market.assets, market.assets, self._fitted, strict=True)
+            else _nudged(fitted(old.smile, surface.forwards), new.smile, Forwards.of(new, market.rate))
+            for old, new, surface in zip(self.market.assets, market.assets, self._fitted, strict=True)
         ]
         return LocalVol(market, surfaces)
 
     @cached_property
     def at_the_money(self) -> BlackScholes:
-        """The same market, with each smile as the curve of its local vols round the forward."""
+        """The Black-Scholes model in which each smile is the curve of its local vols round the forward."""
         assets = tuple(
-            asset.model_copy(update={"vol": _typical_vols(own)}) if asset.smile else asset
-            for asset, own in zip(self.market.assets, self.surfaces, strict=True)
+            asset.model_copy(update={"vol": _typical_vols(surface)}) if asset.smile else asset
+            for asset, surface in zip(self.market.assets, self.surfaces, strict=True)
         )
         return BlackScholes(self.market.model_copy(update={"assets": assets}))
 
     def volatility(self, t: float, states: Tensor) -> Tensor:
         if t not in self._vols:
             self._make_room(self._vols)
-            tables = tuple(vol_table(own.mix(t, t)) for own in self.surfaces)
+            tables = tuple(vol_table(surface.mix(t, t)) for surface in self.surfaces)
             self._vols[t] = Splines.of(tables, self.carry.log_growth(0.0, t))
         return states * self._vols[t]((states / self.start.to(states)).log(), states.new_zeros(()))
 
     def moves_within(self, start: float, end: float) -> int:
         """Each asset's own law holds over any period. Only their joint law needs short moves."""
-        return 1 if len(self.surfaces) == 1 else max(1, math.ceil(self._pace.integral(start, end) - 1e-6))
+        return (
+            1
+            if len(self.surfaces) == 1
+            else max(1, math.ceil(self._moves_a_year.integral(start, end) - 1e-6))
+        )
 
     def move(self, states: Tensor, start: float, end: float, shock: Tensor, real_world: bool) -> Tensor:
         points = self.transition(start, end).moved((states / self.start.to(states)).log(), shock)
         if real_world:
-            premium = self.carry.growth(start, end, True) - self.carry.growth(start, end)
-            points = points + (premium * (end - start)).to(points)
+            points = points + (self.carry.risk_premium(start, end) * (end - start)).to(points)
         return self.start.to(points) * points.exp()
 
     def transition(self, start: float, end: float) -> LocalTransition:
@@ -95,7 +100,7 @@ class LocalVol(MarketModel):
             self._make_room(self._transitions)
             years, moves = round(end - start, 12), self._typical.over(start, end)
             self._transitions[start, end] = LocalTransition(
-                tuple(move_table(own.mix(start, end), years) for own in self.surfaces),
+                tuple(move_table(surface.mix(start, end), years) for surface in self.surfaces),
                 self.carry.log_growth(0.0, start),
                 self.carry.growth(start, end) * (end - start),
                 moves.deviations,
@@ -104,9 +109,9 @@ class LocalVol(MarketModel):
         return self._transitions[start, end]
 
     def _noise_root(self, moves: Moves) -> Tensor:
-        """Assets whose variances come at different times in a move are less correlated over it.
+        """A root of the move's correlation, which is lower if the assets' variances come at different times.
 
-        The root is turned to lie close to the market's own, so that a shock means the same in every move.
+        The root is rotated to lie close to the market's own, so that a shock means the same in every move.
         """
         left, _, right = torch.linalg.svd(moves.correlation_root.T @ self.correlation_root)
         return moves.correlation_root @ left @ right
@@ -122,10 +127,10 @@ class LocalVol(MarketModel):
         return option.other is None or not {option.asset, option.other} & self.market.smiles
 
     def options(self, instruments: Sequence[Instrument]) -> Options:
-        def by_kind(has_smile: object, own: Sequence[Instrument]) -> Options:
+        def by_kind(has_smile: object, listed: Sequence[Instrument]) -> Options:
             if has_smile:
-                return GridVanillas(self.market, own, self.surfaces)
-            return self.at_the_money.options(own)
+                return GridVanillas(self.market, listed, self.surfaces)
+            return self.at_the_money.options(listed)
 
         return Joined.of(self.market, instruments, lambda x: x.asset in self.market.smiles, by_kind)
 
@@ -134,10 +139,10 @@ class LocalVol(MarketModel):
             known.clear()
 
     @cached_property
-    def _pace(self) -> Curve:
-        """Moves a year."""
-        knots = dates.merge(*(own.knots for own in self.surfaces))
-        speeds = [max(drift_speed(own.mix(t, t)[0][0]) for own in self.surfaces) for t in knots]
+    def _moves_a_year(self) -> Curve:
+        """How many moves a year several assets take, at each time."""
+        knots = dates.merge(*(surface.knots for surface in self.surfaces))
+        speeds = [max(drift_speed(surface.mix(t, t)[0][0]) for surface in self.surfaces) for t in knots]
         return Curve(knots, tuple(np.clip(np.divide(speeds, _DRIFT_CHANGE), *_MOVES_A_YEAR).tolist()))
 
 
@@ -155,9 +160,8 @@ class LocalVolSpace(SteppedSpace):
 
     def step(self, points: Tensor, start: float, end: float, shock: Tensor) -> Tensor:
         for first, last, part, drops in self._local.moves(start, end, shock):
-            points = self._local.transition(first, last).moved(
-                self.drop(first, points) if drops else points, part
-            )
+            points = self.drop(first, points) if drops else points
+            points = self._local.transition(first, last).moved(points, part)
         return points
 
     def scatter(self, t: float, start: Tensor, shock: Tensor, realism: Tensor) -> Tensor:
@@ -168,23 +172,21 @@ class LocalVolSpace(SteppedSpace):
         share, centre = (self.reach(0.0, t) / near.deviations).to(start), near.landed(start, 0 * start)
         spread = near.landed(start, share * (shock @ near.root.T.to(start))) - centre
         trend = share**2 * (centre - near.forwards(start)) + (self.carry.growth(0.0, t) * t).to(start)
-        states = self.states(start + trend + spread)
-        for ex_date in dates.within(self.carry.ex_dates, 0.0, t):
-            states = self.carry.dropped(ex_date, states)
-        return self._in_its_world(t, states, realism)
+        states = self.carry.dropped_within(0.0, t, self.states(start + trend + spread))
+        return self._with_real_drift(t, states, realism)
 
     def breaks(self, maturity: float) -> Sequence[float]:
-        """On one asset the networks are close enough to show where the vol changes with time.
+        """The ex-dates and, on one asset, dates that show where the vol changes with time.
 
-        Gamma takes on each slice's shape within a time that is short where the vol is steep. So the dates
+        Gamma takes on each slice's shape within a time that is short where the vol is steep. So those dates
         are the expiries, and some that close in on each from before.
         """
-        found, (surface, *others) = list[float](), self._local.surfaces
-        for start, own in zip(surface.knots, () if others else surface.slices[:-1], strict=False):
-            years = own.expiry - start
-            count = min(math.ceil(math.sqrt(years * drift_speed(own) / _SHARPEST + 1e-9)), _MOST_DATES)
-            found += [own.expiry - years * (n / count) ** 2 for n in range(count)]
-        return dates.merge(super().breaks(maturity), dates.within(sorted(found), 0.0, 0.99 * maturity))
+        times, (surface, *others) = list[float](), self._local.surfaces
+        for start, piece in zip(surface.knots, () if others else surface.slices[:-1], strict=False):
+            years = piece.expiry - start
+            count = min(math.ceil(math.sqrt(years * drift_speed(piece) / _SHARPEST + 1e-9)), _MOST_DATES)
+            times += [piece.expiry - years * (n / count) ** 2 for n in range(count)]
+        return dates.merge(super().breaks(maturity), dates.within(sorted(times), 0.0, 0.99 * maturity))
 
     def sharpest(self, t: float) -> float:
         surface, *others = self._local.surfaces
@@ -203,15 +205,17 @@ def _surface(asset: Underlying, rate: Term) -> Surface:
 
 @lru_cache(maxsize=1024)
 def _flat_slices(variances: Curve) -> tuple[Slice, ...]:
-    ends, least = (*variances.knots[1:], variances.knots[-1] + 1), 1e-5 * max(variances.forwards)
-    return tuple(
-        Slice.flat(t, math.sqrt(max(x, least))) for t, x in zip(ends, variances.forwards, strict=True)
-    )
+    ends = (*variances.knots[1:], variances.knots[-1] + 1)
+    vols = np.sqrt(np.maximum(variances.forwards, LEAST_VARIANCE * max(variances.forwards)))
+    return tuple(map(Slice.flat, ends, vols.tolist()))
 
 
 @lru_cache(maxsize=1024)
 def _typical_vols(surface: Surface) -> Term:
-    times = np.array([own.expiry for own in surface.slices])
-    variances = [np.mean(own.vols(own.shape.deviation * np.arange(-1, 2)) ** 2) for own in surface.slices]
+    """A curve of implied vols with the surface's mean variance within a deviation of the forward."""
+    times = np.array([piece.expiry for piece in surface.slices])
+    variances = [
+        np.mean(piece.vols(piece.shape.deviation * np.arange(-1, 2)) ** 2) for piece in surface.slices
+    ]
     vols = np.sqrt(np.cumsum(variances * np.diff(times, prepend=0)) / times)
     return tuple(zip(times.tolist(), vols.tolist(), strict=True))

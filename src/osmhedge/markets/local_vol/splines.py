@@ -16,7 +16,7 @@ ROWS = 129
 SHOCKS = np.linspace(-6, 6, 73)
 _SPACING = float(SHOCKS[1] - SHOCKS[0])
 _CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
-"""Four neighbouring B-splines within a cell, by rising power."""
+"""The coefficients, by rising power, of the four B-splines that overlap in a cell."""
 
 
 @dataclass(frozen=True)
@@ -43,12 +43,10 @@ class Spline:
     coefficients: Array
 
     def slopes(self) -> tuple[Array, Array]:
-        """At the nodes: those in y, and those in ξ."""
-        (first, last), own = self.axis.ends, self.coefficients
-        rows, columns = (
-            (own[:-2] + 4 * own[1:-1] + own[2:]) / 6,
-            (own[:, :-2] + 4 * own[:, 1:-1] + own[:, 2:]) / 6,
-        )
+        """The spline's derivatives in y and in ξ, at the nodes."""
+        (first, last), table = self.axis.ends, self.coefficients
+        rows = (table[:-2] + 4 * table[1:-1] + table[2:]) / 6
+        columns = (table[:, :-2] + 4 * table[:, 1:-1] + table[:, 2:]) / 6
         lengths = np.hypot(self.axis.nodes(), self.axis.width)[:, None] * (last - first) / (ROWS - 1)
         return (columns[2:] - columns[:-2]) / (2 * lengths), (rows[:, 2:] - rows[:, :-2]) / (2 * _SPACING)
 
@@ -62,7 +60,7 @@ class Spline:
 @lru_cache(maxsize=8)
 def _interpolation(count: int) -> Array:
     """The matrix that turns values at even nodes into the coefficients of a natural spline."""
-    conditions = sum(x / 6 * np.eye(count + 2, k=k) for k, x in ((-1, 1), (0, 4), (1, 1))) + np.zeros(1)
+    conditions = (np.eye(count + 2, k=-1) + 4 * np.eye(count + 2) + np.eye(count + 2, k=1)) / 6
     conditions[0, :3] = conditions[-1, -3:] = 1, -2, 1
     return np.linalg.inv(conditions)[:, 1:-1]
 
@@ -72,12 +70,12 @@ class Splines:
     """A spline for each asset."""
 
     maps: Float[Tensor, "4 asset"]
-    """A log-spot lies in the row (asinh((y - centre) / width) - low) · scale."""
+    """Each spline's centre, width, low and scale: y is in row (asinh((y - centre) / width) - low) · scale."""
     coefficients: Float[Tensor, "asset row column"]
 
     @classmethod
     def of(cls, splines: tuple[Spline, ...], centres: Float[Tensor, " asset"]) -> "Splines":
-        """Each takes its argument less its centre."""
+        """Each asset's spline will be evaluated at y less its centre."""
         maps = [(x.axis.width, (s := x.axis.ends)[0], (ROWS - 1) / (s[1] - s[0])) for x in splines]
         coefficients = torch.from_numpy(np.stack([x.coefficients for x in splines]))
         return cls(torch.cat([centres[None], centres.new_tensor(maps).T]), coefficients)
@@ -102,18 +100,16 @@ class Splines:
         from osmhedge.kernels.splines import splines
 
         flat = [x.reshape(-1, x.shape[-1]).contiguous() for x in (y, shocks)]
-        found = y.new_empty(1 + 2 * with_slopes, *flat[0].shape)
+        out = y.new_empty(1 + 2 * with_slopes, *flat[0].shape)
         coefficients = self._in_float32 if y.dtype == torch.float32 else self.coefficients
-        splines(*(x.numpy() for x in (*flat, self.maps, coefficients)), _SPACING, found.numpy())
-        return found.view(-1, *y.shape)
+        splines(*(x.numpy() for x in (*flat, self.maps, coefficients)), _SPACING, out.numpy())
+        return out.view(-1, *y.shape)
 
     def _in_torch(self, y: Tensor, shocks: Tensor) -> Tensor:
         (centre, width, low, scale), coefficients = self.maps.to(y.device), self.coefficients.to(y.device)
         count, rows, columns = coefficients.shape
-        place, along = (
-            (((y - centre) / width).asinh() - low) * scale,
-            shocks.double() / _SPACING + (columns - 3) / 2,
-        )
+        place = (((y - centre) / width).asinh() - low) * scale
+        along = shocks.double() / _SPACING + (columns - 3) / 2
         (row, held, u), (column, inside, v) = _cell(place, rows - 3), _cell(along, columns - 3)
         steps, assets = torch.arange(4, device=y.device), torch.arange(count, device=y.device)
         corners = (assets * rows + row) * columns + column

@@ -11,25 +11,25 @@ from osmhedge.markets.local_vol.law import pull_table
 from osmhedge.markets.local_vol.splines import Spline, Splines
 
 _FARTHEST = 30.0
-"""Of a log-return. A vol of hundreds of percent would otherwise take a spot to zero in floating point."""
+"""The largest size of a log-return. A vol of hundreds of percent could otherwise round a spot to zero."""
 
 
 @dataclass(frozen=True)
 class LocalTransition:
-    """The `Transition` of a space of log-returns."""
+    """A `Transition` of the log-returns: each moves by its table, at its own correlated shock."""
 
     tables: tuple[Spline, ...]
-    """Each asset's move, as a function of its log-spot over the forwards' scale and of its standard shock."""
+    """Each asset's move D(y, ξ), where y is its log-return less `scale`, and ξ its standard shock."""
     scale: ByAsset
-    """The log-return of the forwards' scale at the start."""
+    """The log-return of each forward at the start, leaving out cash dividends."""
     growth: ByAsset
-    """That scale's growth within the move."""
+    """How much `scale` grows within the move."""
     deviations: ByAsset
-    """Of the noise."""
+    """The standard deviations of the noise."""
     root: Float[Tensor, "asset asset"]
 
     def moved(self, points: Tensor, shock: Tensor) -> Tensor:
-        """Where independent standard normal shocks lead."""
+        """The points at the end, from independent standard normal shocks."""
         return self._ends(points, shock.contiguous() @ (self.root / self.deviations[:, None]).T.to(points))
 
     def landed(self, points: Tensor, noise: Tensor) -> Tensor:
@@ -45,9 +45,8 @@ class LocalTransition:
         return first, first * (by_start + by_shock * first / deviations)
 
     def _ends(self, points: Tensor, shocks: Tensor) -> Tensor:
-        return (
-            self._moves(points, shocks).add_(points).add_(self.growth.to(points)).clamp(-_FARTHEST, _FARTHEST)
-        )
+        ends = self._moves(points, shocks).add_(points).add_(self.growth.to(points))
+        return ends.clamp(-_FARTHEST, _FARTHEST)
 
     @cached_property
     def _moves(self) -> Splines:

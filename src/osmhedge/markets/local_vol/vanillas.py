@@ -22,8 +22,9 @@ from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
 
 _STEPS = 48
 _CLOSING = (0.6, 0.3, 0.1, 0.0)
+"""Extra time steps end these shares of a slice's life before its expiry."""
 _REACH = 12.0
-"""Of the grid, in log-spots to each side of the strike."""
+"""How far the grid reaches to each side of the strike, in log-spots."""
 
 
 class GridVanillas(Options):
@@ -36,16 +37,16 @@ class GridVanillas(Options):
 
     def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
         spots = columns(states, self.first)
-        stacked, own = np.zeros((3, *spots.shape)), spots.double().cpu().numpy()
+        stacked, levels = np.zeros((3, *spots.shape)), spots.double().cpu().numpy()
         for k in self.live(t).nonzero()[:, 0].tolist():
-            stacked[:, :, k] = self._vanillas[k].stacked(t, own[:, k])
+            stacked[:, :, k] = self._vanillas[k].stacked(t, levels[:, k])
         price, delta, gamma = torch.from_numpy(stacked).to(states)
         return OptionQuotes(price, spots, delta, price - delta, gamma)
 
 
 @dataclass(frozen=True)
 class _Vanilla:
-    """Values are not discounted. They and the spots are shares of the forwards' scale."""
+    """One option. On its grid, values are not discounted, and values and spots are over `Forwards.scale`."""
 
     surface: Surface
     sign: float
@@ -64,9 +65,8 @@ class _Vanilla:
 
     def spline(self, t: float) -> CubicSpline:
         later = self._times[bisect_right(self._times, t + dates.TOLERANCE)]
-        return CubicSpline(
-            self._grid.levels, self._back(self._on_eves[later], t, later)[:, 0], bc_type="natural"
-        )
+        values = self._back(self._on_eves[later], t, later)
+        return CubicSpline(self._grid.levels, values[:, 0], bc_type="natural")
 
     @cached_property
     def _level(self) -> float:
@@ -89,13 +89,14 @@ class _Vanilla:
 
     @cached_property
     def _on_eves(self) -> dict[float, Array]:
-        grid, cash = self._grid, self.surface.forwards.cash(0.0, self.maturity)
-        values, found = (self.sign * (grid.levels[:, None] - self._level)).clip(min=0), {}
+        """The values on the grid at each of `_times`, before any dividend of that time."""
+        grid, values_at = self._grid, {}
+        values = (self.sign * (grid.levels[:, None] - self._level)).clip(min=0)
         for later, time in pairwise(reversed(self._times)):
-            for ex_date in dates.within(list(cash), time, later):
-                values = grid.at(values, (grid.levels - cash[ex_date]).clip(min=0))
-            found[later], values = values, self._back(values, time, later)
-        return found
+            for cash in self.surface.forwards.cash(time, later).values():
+                values = grid.before_dividend(values, cash)
+            values_at[later], values = values, self._back(values, time, later)
+        return values_at
 
     def _back(self, values: Array, start: float, end: float) -> Array:
         return self._grid.step(values, _vols(self.surface.mix(start, end), self._grid), end - start)

@@ -52,10 +52,13 @@ def _dot(vectors: Tensor, direction: Tensor) -> Tensor:
 
 
 class Block(ABC):
-    """A dataclass of tables, with a row for each feature. It reads as many leading coordinates as columns."""
+    """A family of features: a dataclass of tables, each with a row for every feature.
+
+    A block whose tables have n columns reads the first n coordinates.
+    """
 
     learned: ClassVar[tuple[str, ...]] = ()
-    """The tables that a fit may move: `powers` by a factor, and the others by a difference."""
+    """The names of the tables that a fit may move: `powers` by a factor, and the others by a difference."""
 
     @abstractmethod
     def values(self, points: Tensor) -> Float[Tensor, "path feature"]:
@@ -81,7 +84,7 @@ class Block(ABC):
         return type(self)(*self.tables()[:, features])
 
     def tables(self) -> Float[Tensor, "field feature coordinate"]:
-        """The arguments that build this block."""
+        """The tables, stacked in the order of the constructor's arguments."""
         return torch.stack([getattr(self, field.name) for field in fields(self)])  # type: ignore[arg-type]
 
     def to(self, like: Tensor) -> Self:
@@ -93,7 +96,7 @@ def feature_values(blocks: Sequence[Block], points: Tensor) -> Float[Tensor, "pa
 
 
 def feature_derivatives(blocks: Sequence[Block], points: Tensor) -> Derivatives:
-    found = [block.derivatives(points) for block in blocks]
+    by_block = [block.derivatives(points) for block in blocks]
 
     def joined(parts: list[Tensor]) -> Tensor:
         size = points.shape[1]
@@ -102,13 +105,13 @@ def feature_derivatives(blocks: Sequence[Block], points: Tensor) -> Derivatives:
         ]
         return torch.cat(parts, 1) if len(parts) > 1 else parts[0]
 
-    axes = [part.gradients if part.axis is None else part.axis for part in found]
+    axes = [part.gradients if part.axis is None else part.axis for part in by_block]
     return Derivatives(
-        torch.cat([part.values for part in found], 1),
-        joined([part.gradients for part in found]),
-        joined([part.diagonal for part in found]),
-        joined([part.cross for part in found]),
-        joined(axes) if any(part.axis is not None for part in found) else None,
+        torch.cat([part.values for part in by_block], 1),
+        joined([part.gradients for part in by_block]),
+        joined([part.diagonal for part in by_block]),
+        joined([part.cross for part in by_block]),
+        joined(axes) if any(part.axis is not None for part in by_block) else None,
     )
 
 

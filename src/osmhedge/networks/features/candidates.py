@@ -15,55 +15,56 @@ from osmhedge.networks.features.designed import Diffusion, extreme_features
 from osmhedge.networks.features.soft import Kinks, SoftBox, SoftRank, Steps
 
 
-def extreme_of(found: Survey, spots: Tensor) -> tuple[Tensor, float] | None:
+def extreme_of(survey: Survey, spots: Tensor) -> tuple[Tensor, float] | None:
     """The levels and the sign of `extreme_features`, if the payoff is a function of the best or the worst."""
-    if found.leaders is not None:
-        sample, leaders = found.leaders
-        for levels, sign in product(_scales(found, spots), (1.0, -1.0)):
+    if survey.leaders is not None:
+        sample, leaders = survey.leaders
+        for levels, sign in product(_scales(survey, spots), (1.0, -1.0)):
             if ((sign * levels * sample / spots).argmax(1) == leaders).double().mean() > 0.99:
                 return levels, sign
     return None
 
 
-def _scales(found: Survey, spots: Tensor) -> list[Tensor]:
-    """A payoff may compare the assets by price, by performance, or in units of its own."""
+def _scales(survey: Survey, spots: Tensor) -> list[Tensor]:
+    """The distinct ways in which a payoff may compare the assets: by price, performance or its own units."""
     scales: list[Tensor] = []
-    for levels in (spots, torch.ones_like(spots), found.units * spots):
+    for levels in (spots, torch.ones_like(spots), survey.units * spots):
         if not any((levels / other).log().std() < 0.03 for other in scales):
             scales.append(levels / levels.mean())
     return scales
 
 
-def candidate_features(found: Survey, diffusion: Diffusion) -> list[Block]:
+def candidate_features(survey: Survey, diffusion: Diffusion) -> list[Block]:
     spots, count = diffusion.spots, len(diffusion.spots)
-    scales = _scales(found, spots)
-    baskets = torch.cat([found.baskets * spots, torch.stack(scales)])
+    scales = _scales(survey, spots)
+    baskets = torch.cat([survey.baskets * spots, torch.stack(scales)])
     baskets = baskets / baskets.abs().sum(1, keepdim=True).clamp(min=1e-300)
     risks = baskets[:1].T * diffusion.covariance * baskets[:1]
     blocks: list[Block] = [
         Sum(torch.cat([baskets, risks.sum(1)[None], torch.eye(count).to(spots)])),
         Linear(baskets),
         Norm(risks.diagonal()[None] + 1e-30),
-        *_ranks(scales, found.groups, diffusion),
+        *_ranks(scales, survey.groups, diffusion),
         _relative_kinks(scales, diffusion),
     ]
     for levels, sign in product(scales, (1.0, -1.0)):
         blocks.append(extreme_features(levels, sign, diffusion)[0])
-    if found.kinks is not None:
-        blocks.append(_fixed(Kinks, found.kinks.places / spots, found.kinks.sizes * spots, diffusion))
-    if found.steps is not None:
-        blocks.append(_fixed(Steps, found.steps.places / spots, found.steps.sizes, diffusion))
-        blocks.append(_boxes(found.steps, diffusion))
+    if survey.kinks is not None:
+        blocks.append(_at_breaks(Kinks, survey.kinks.places / spots, survey.kinks.sizes * spots, diffusion))
+    if survey.steps is not None:
+        blocks.append(_at_breaks(Steps, survey.steps.places / spots, survey.steps.sizes, diffusion))
+        blocks.append(_boxes(survey.steps, diffusion))
     return blocks
 
 
 def _blurs(diffusion: Diffusion) -> list[tuple[Tensor, float]]:
-    """Each asset's own move in log-returns, and the years that it takes: to maturity, and less far."""
-    own = diffusion.factors(1)[1].maximum(0.2 * diffusion.vols)
-    return [(own * math.sqrt(years), years) for years in (1.5 * diffusion.far, 0.6 * diffusion.horizon(0.5))]
+    """Two blurs, over a long and a shorter time: each asset's idiosyncratic deviation, and those years."""
+    vols = diffusion.factors(1)[1].maximum(0.2 * diffusion.vols)
+    return [(vols * math.sqrt(years), years) for years in (1.5 * diffusion.far, 0.6 * diffusion.horizon(0.5))]
 
 
 def _ranks(scales: list[Tensor], groups: Tensor, diffusion: Diffusion) -> list[Block]:
+    """Soft versions of the n-th best asset in each group, for ranks near the ends and the quartiles."""
     rows = []
     for levels, group, (blur, years) in product(scales, groups, _blurs(diffusion)):
         count = int(group.sum())
@@ -77,7 +78,7 @@ def _ranks(scales: list[Tensor], groups: Tensor, diffusion: Diffusion) -> list[B
 
 
 def _relative_kinks(scales: list[Tensor], diffusion: Diffusion) -> Block:
-    """Each asset against the mean of all."""
+    """Kinks where an asset crosses the mean of all the assets."""
     rows = []
     for levels, (blur, years), side in product(scales, _blurs(diffusion), (-1.5, 0.0, 1.5)):
         forwards = levels * ((diffusion.trend + diffusion.vols**2 / 2) * min(years, diffusion.far)).exp()
@@ -88,8 +89,8 @@ def _relative_kinks(scales: list[Tensor], diffusion: Diffusion) -> Block:
     return Kinks(*torch.stack(rows, 1))
 
 
-def _fixed(kind: type[Kinks], knots: Tensor, sizes: Tensor, diffusion: Diffusion) -> Block:
-    """Round the payoff's own breaks, which the market's common move displaces."""
+def _at_breaks(kind: type[Kinks], knots: Tensor, sizes: Tensor, diffusion: Diffusion) -> Block:
+    """Kinks or steps round the payoff's own, displaced up and down by the assets' common move."""
     common, rows = diffusion.factors(1)[0].sum(0), []
     blurs = [(diffusion.vols * math.sqrt(diffusion.far), diffusion.far), _blurs(diffusion)[1]]
     for (knot, size), (blur, years), side in product(zip(knots, sizes, strict=True), blurs, (-1.2, 0.0, 1.2)):
@@ -102,7 +103,7 @@ def _fixed(kind: type[Kinks], knots: Tensor, sizes: Tensor, diffusion: Diffusion
 
 
 def _boxes(steps: Breaks, diffusion: Diffusion) -> Block:
-    """Every asset on the side of its steps that pays more, or on the other."""
+    """Indicators that every asset is on the better-paying side of its steps, or every one on the other."""
     common, rows = diffusion.factors(1)[0].sum(0), []
     places = (steps.places / diffusion.spots).log()
     for used, sign, (blur, years), side in product((1, 2), (1, -1), _blurs(diffusion), (-1.2, 0.0, 1.2)):

@@ -23,7 +23,7 @@ class Diffusion:
     """Today's spots."""
     covariance: Float[Tensor, "coordinate coordinate"]
     trend: Float[Tensor, " coordinate"]
-    """Both a year, of the log-returns, or of the payoff's directions if it has fewer."""
+    """The covariance and the trend are yearly, of the log-returns or of the payoff's fewer directions."""
     near: float
     """Years to the next exercise date."""
     far: float
@@ -46,19 +46,19 @@ class Diffusion:
         return self.far * (self.near / self.far) ** nearness
 
     def factors(self, most: int) -> tuple[Float[Tensor, "factor asset"], Float[Tensor, " asset"]]:
-        """The vols that a few common factors give each asset, and the vol that is left to it."""
+        """The vol that each of up to `most` common factors gives each asset, and its idiosyncratic vol."""
         values, vectors = torch.linalg.eigh(self.correlation)
         count = min(most, len(values) - 1)
         excess = (values[-count:] - values[:-count].mean()).clamp(min=0)
         loadings = (vectors[:, -count:] * excess.sqrt()).T[excess > 1e-6].flip(0)
-        own = (1 - loadings.square().sum(0)).clamp(min=1e-3).sqrt()
+        residual = (1 - loadings.square().sum(0)).clamp(min=1e-3).sqrt()
         # Assets that move as one still drift apart, if their vols differ.
         apart = self.covariance.diagonal() - 2 * self.covariance.mean(1) + self.covariance.mean()
-        return loadings * self.vols, (own * self.vols).maximum(0.7 * apart.clamp(min=0).sqrt())
+        return loadings * self.vols, (residual * self.vols).maximum(0.7 * apart.clamp(min=0).sqrt())
 
     @property
     def is_even(self) -> bool:
-        """Whether all assets move alike, and alike with each other."""
+        """Whether all the assets have the same vol, the same trend and the same correlations."""
         others = self.covariance[~torch.eye(len(self.trend), dtype=torch.bool)]
         return all(x.max() - x.min() < 1e-9 for x in (self.vols, self.trend, others))
 
@@ -74,10 +74,7 @@ def basket_features(amounts: Tensor, diffusion: Diffusion) -> list[Block]:
         torch.stack([forwards, amounts, risks.sum(1)]),
         _uneven_directions(risks, diffusion.detail - 2) * forwards.abs(),
     ]
-    return [
-        Sum(torch.cat(rows)),
-        Norm(risks.diagonal()[None] + 1e-30),
-    ]
+    return [Sum(torch.cat(rows)), Norm(risks.diagonal()[None] + 1e-30)]
 
 
 def extreme_features(levels: Tensor, sign: float, diffusion: Diffusion) -> list[Block]:
@@ -100,8 +97,8 @@ def extreme_features(levels: Tensor, sign: float, diffusion: Diffusion) -> list[
     # The sharper rows look towards the next exercise date, and the blunter ones at maturity.
     nearest = 1.0 if diffusion.is_sharp else 0.6
     years = levels.new_tensor([[diffusion.horizon(nearest * k / (rows - 1))] for k in range(rows)])
-    own = diffusion.factors(1)[1]
-    powers = sign * slopes / (own.clamp(min=0.15 * float(own.max())) * years.sqrt())
+    residual = diffusion.factors(1)[1]
+    powers = sign * slopes / (residual.clamp(min=0.15 * float(residual.max())) * years.sqrt())
     shifts = offsets + diffusion.trend * years + w * lead * years.sqrt()
     blocks: list[Block] = [SoftExtreme(*torch.broadcast_tensors(powers, shifts, tails))]
     # A few assets are features themselves.
@@ -116,13 +113,13 @@ def corridor_features(
     if len(spots) == 1:
         return [GeometricMean(spots.new_ones(1, 1))]
     low, high = ((side / spots).log() for side in (lower or 1e-30, upper or 1e30))
-    common, own = diffusion.factors(1)
+    common, residual = diffusion.factors(1)
     others = diffusion.factors(3)[0][1:]
-    still = torch.zeros_like(own)
-    shapes = [(own, z * row, diffusion.near) for row in common for z in (-2.0, -1.0, 1.0, 2.0)]
-    shapes += [(own, z * row, diffusion.near) for row in others for z in (-1.0, 1.0)]
+    still = torch.zeros_like(residual)
+    shapes = [(residual, z * row, diffusion.near) for row in common for z in (-2.0, -1.0, 1.0, 2.0)]
+    shapes += [(residual, z * row, diffusion.near) for row in others for z in (-1.0, 1.0)]
     shapes += [
-        (own, still, diffusion.near),
+        (residual, still, diffusion.near),
         (diffusion.vols, still, max(diffusion.horizon(0.5), 1.5 * diffusion.near)),
     ]
     rows = []
@@ -133,13 +130,14 @@ def corridor_features(
 
 
 def level_features(edges: Float[Tensor, "level asset"], sign: float, diffusion: Diffusion) -> list[Block]:
-    """That every log-return will be above (`sign` 1) or below (-1) its edge at `near`, for each level.
+    """Soft indicators that every log-return is above (`sign` 1) or below (-1) its edge at `near`.
 
-    One row blurs each asset by all its vol, and the others by its own, displaced by the common move.
+    For each level, one row blurs each asset by all its vol. The others blur it by its idiosyncratic vol, and
+    displace it by the common move.
     """
-    common, own = diffusion.factors(1)
+    common, residual = diffusion.factors(1)
     root = math.sqrt(diffusion.near)
-    shapes = [(diffusion.vols, 0 * own), *((own, z * row) for row in common for z in (-1.0, 1.0))]
+    shapes = [(diffusion.vols, 0 * residual), *((residual, z * row) for row in common for z in (-1.0, 1.0))]
     rows = [
         torch.stack([sign / (vols * root), edge - diffusion.trend * diffusion.near - shift * root])
         for edge in edges
@@ -148,12 +146,8 @@ def level_features(edges: Float[Tensor, "level asset"], sign: float, diffusion: 
     return [Orthant(*torch.stack(rows, 1))]
 
 
-def _uneven_directions(covariance: Tensor, most: int, skip: int = 0) -> Tensor:
-    """The leading eigenvectors whose variance stands out from the least. Equal assets have none.
-
-    `skip` is the number of eigenvalues that are zero by construction.
-    """
+def _uneven_directions(covariance: Tensor, most: int) -> Tensor:
+    """The leading eigenvectors whose variance stands out from the least. Equal assets have none."""
     values, vectors = torch.linalg.eigh(covariance)
-    return vectors.T[values > values[skip] + 0.02 * values[-1] + 1e-12 * covariance.abs().max()].flip(0)[
-        :most
-    ]
+    stands_out = values > values[0] + 0.02 * values[-1] + 1e-12 * covariance.abs().max()
+    return vectors.T[stands_out].flip(0)[:most]

@@ -1,4 +1,4 @@
-"""Features by the kernels, where they have any."""
+"""Features computed by the Numba kernels, for the kinds of block that have one."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,30 +13,30 @@ from osmhedge import kernels
 from osmhedge.networks.features.blocks import Block, feature_derivatives
 
 KINDS = ("Linear", "GeometricMean", "Sum", "Norm", "SoftExtreme", "Orthant")
-"""In the order of the kernels' codes."""
+"""The kinds of block that have kernels, in the order of their codes there."""
 
 
 class Packed(NamedTuple):
     kinds: NDArray[np.int64]
     """(feature, 2) Each one's kind, and how many coordinates it reads."""
     tables: NDArray[Any]
-    """(feature, 3, coordinate)"""
+    """(feature, 3, coordinate) Each feature's rows of its block's tables, padded with zeros."""
 
 
 def packed(blocks: Sequence[Block]) -> Packed | None:
-    """None if a block has no kernel."""
+    """The blocks as the arrays that the kernels read, or None if one of them has no kernel."""
     if any(type(block).__name__ not in KINDS for block in blocks):
         return None
     tables, size = [block.tables().numpy().swapaxes(0, 1) for block in blocks], 0
     kinds = [
-        (KINDS.index(type(block).__name__), own.shape[2])
-        for block, own in zip(blocks, tables, strict=True)
-        for _ in own
+        (KINDS.index(type(block).__name__), table.shape[2])
+        for block, table in zip(blocks, tables, strict=True)
+        for _ in table
     ]
     joined = np.zeros((len(kinds), 3, max(width for _, width in kinds)), tables[0].dtype)
-    for own in tables:
-        joined[size : size + len(own), : own.shape[1], : own.shape[2]] = own
-        size += len(own)
+    for table in tables:
+        joined[size : size + len(table), : table.shape[1], : table.shape[2]] = table
+        size += len(table)
     return Packed(np.array(kinds), joined)
 
 
@@ -44,12 +44,12 @@ def directional(
     blocks: Sequence[Block], points: Tensor, first: Tensor, second: Tensor
 ) -> Float[Tensor, "4 feature path"]:
     """The features, their derivatives along each of two directions, and that along both."""
-    if kernels.applies(points, len(points)) and (own := packed(blocks)) is not None:
+    if kernels.applies(points, len(points)) and (arrays := packed(blocks)) is not None:
         from osmhedge.kernels.networks import feature_rows
 
-        found = points.new_empty(4, len(own.kinds), len(points))
-        feature_rows(*own, *(x.contiguous().numpy() for x in (points, first, second, found)))
-        return found
+        out = points.new_empty(4, len(arrays.kinds), len(points))
+        feature_rows(*arrays, *(x.contiguous().numpy() for x in (points, first, second, out)))
+        return out
     size, parts = max(64, 2**16 // points.shape[1] // sum(block.tables().shape[1] for block in blocks)), []
     for where, along, moved in zip(points.split(size), first.split(size), second.split(size), strict=True):
         part = feature_derivatives(blocks, where)

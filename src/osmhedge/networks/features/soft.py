@@ -45,9 +45,9 @@ def _by_asset(points: Tensor, table: Table) -> Tensor:
     return points[:, : table.shape[1]].T.contiguous()
 
 
-def _attached(values: Tensor, gradients: Tensor, own: Tensor) -> Tensor:
-    """Values that were computed outside autograd, with their gradients attached to a term that is zero."""
-    return values + (gradients * (own - own.detach())).sum(1)
+def _attached(values: Tensor, gradients: Tensor, returns: Tensor) -> Tensor:
+    """Make autograd see these gradients in `returns`, for values that were computed outside it."""
+    return values + (gradients * (returns - returns.detach())).sum(1)
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,12 @@ class Level(Block):
 
     @abstractmethod
     def _solve(self, shifted: Tensor, curved: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-        """y, with the terms' first derivatives in u and, if `curved`, their second ones."""
+        """Solve for y. Also the terms' first derivatives in u and, if `curved`, their second ones."""
 
     def values(self, points: Tensor) -> Tensor:
-        own = _by_asset(points, self.powers)
-        level, gradients = self._first_order(own.detach())
-        level = _attached(level[:, 0], gradients, own) if own.requires_grad else level[:, 0]
+        returns = _by_asset(points, self.powers)
+        level, gradients = self._first_order(returns.detach())
+        level = _attached(level[:, 0], gradients, returns) if returns.requires_grad else level[:, 0]
         return level.T.exp()
 
     def derivatives(self, points: Tensor) -> Derivatives:
@@ -78,14 +78,14 @@ class Level(Block):
         return Derivatives(level[:, 0].T, *(x.permute(2, 0, 1) for x in (gradients, diagonal, cross))).exp()
 
     def sensitivities(self, points: Tensor) -> Tensor:
-        own = _by_asset(points, self.powers)
-        level, gradients = self._first_order(own)
+        returns = _by_asset(points, self.powers)
+        level, gradients = self._first_order(returns)
         gradients *= level.exp()
-        return torch.stack([gradients * (own + self.shifts[:, :, None] - level), gradients])
+        return torch.stack([gradients * (returns + self.shifts[:, :, None] - level), gradients])
 
-    def _first_order(self, own: Tensor) -> tuple[Tensor, Tensor]:
-        """y, and its gradient."""
-        level, pulls, _ = self._solve(own + self.shifts[:, :, None], False)
+    def _first_order(self, returns: Tensor) -> tuple[Tensor, Tensor]:
+        """The solution y, and its gradient in u."""
+        level, pulls, _ = self._solve(returns + self.shifts[:, :, None], False)
         return level, pulls / pulls.sum(1, keepdim=True)
 
 
@@ -98,15 +98,15 @@ class SoftExtreme(Level):
 
     tails: Table
 
-    def _first_order(self, own: Tensor) -> tuple[Tensor, Tensor]:
-        if not kernels.applies(own, own.shape[1]):
-            return super()._first_order(own)
+    def _first_order(self, returns: Tensor) -> tuple[Tensor, Tensor]:
+        if not kernels.applies(returns, returns.shape[1]):
+            return super()._first_order(returns)
         from osmhedge.kernels.networks import extremes
 
         count = len(self.powers)
-        level, parts = own.new_empty(count, own.shape[1]), own.new_empty(count, 2, *own.shape)
+        level, parts = returns.new_empty(count, returns.shape[1]), returns.new_empty(count, 2, *returns.shape)
         extremes(
-            self.tables().transpose(0, 1).contiguous().numpy(), own.numpy(), level.numpy(), parts.numpy()
+            self.tables().transpose(0, 1).contiguous().numpy(), returns.numpy(), level.numpy(), parts.numpy()
         )
         return level[:, None], parts[:, 0]
 
@@ -173,24 +173,25 @@ class Kinks(Block):
 
     def _gradients(self, slopes: Tensor, levels: Tensor) -> Tensor:
         slopes = slopes * self.weights[:, :, None]
-        return (
-            slopes * self.scales[:, :, None] - slopes.sum(1, keepdim=True) * self.baskets[:, :, None]
-        ) * levels
+        through_basket = slopes.sum(1, keepdim=True) * self.baskets[:, :, None]
+        return (slopes * self.scales[:, :, None] - through_basket) * levels
 
     def values(self, points: Tensor) -> Tensor:
-        own = _by_asset(points, self.powers)
-        levels = own.detach().exp()
+        returns = _by_asset(points, self.powers)
+        levels = returns.detach().exp()
         terms, slopes, *_ = self._terms(levels)
         values = (self.weights[:, None, :] @ terms)[:, 0]
-        return (_attached(values, self._gradients(slopes, levels), own) if own.requires_grad else values).T
+        return (
+            _attached(values, self._gradients(slopes, levels), returns) if returns.requires_grad else values
+        ).T
 
     def derivatives(self, points: Tensor) -> Derivatives:
         levels = _by_asset(points, self.powers).exp()
         terms, slopes, bends, _ = self._terms(levels)
         gradients, bends = self._gradients(slopes, levels), bends * self.weights[:, :, None]
-        own, axis = self.scales[:, :, None] * levels, self.baskets[:, :, None] * levels
-        cross = bends * own - bends.sum(1, keepdim=True) / 2 * axis
-        parts = (gradients, gradients + bends * own * own, cross, axis)
+        scaled, axis = self.scales[:, :, None] * levels, self.baskets[:, :, None] * levels
+        cross = bends * scaled - bends.sum(1, keepdim=True) / 2 * axis
+        parts = (gradients, gradients + bends * scaled * scaled, cross, axis)
         return Derivatives((self.weights[:, None, :] @ terms)[:, 0].T, *(x.permute(2, 0, 1) for x in parts))
 
     def sensitivities(self, points: Tensor) -> Tensor:
@@ -201,7 +202,7 @@ class Kinks(Block):
 
 
 class Steps(Kinks):
-    """k is a blurred step."""
+    """`Kinks` in which k is a blurred step, Φ(power · z)."""
 
     def _shape(self, z: Tensor, powers: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         z = z * powers
@@ -241,14 +242,16 @@ class SoftBox(Block):
         ).exp()
 
     def _distances(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """To each side, over √2."""
-        own = _by_asset(points, self.powers)
+        """The distances to the lower and the upper side, times the powers and over √2, as erf takes them."""
+        returns = _by_asset(points, self.powers)
         scale = self.powers[:, :, None] * math.sqrt(0.5)
-        below, above = (((side[:, :, None] - own) * scale).clamp(-6, 6) for side in (self.lower, self.upper))
+        below, above = (
+            ((side[:, :, None] - returns) * scale).clamp(-6, 6) for side in (self.lower, self.upper)
+        )
         return below, above
 
     def _inside(self, below: Tensor, above: Tensor) -> Tensor:
-        return (above.erf() - below.erf()) * 0.5 + 1e-7
+        return (above.erf() - below.erf()) * 0.5 + _LEAST_CHANCE
 
 
 @dataclass(frozen=True)
@@ -278,4 +281,4 @@ class Orthant(Block):
 BLOCKS: dict[str, type[Block]] = {"Product": GeometricMean} | {
     kind.__name__: kind for kind in (Linear, Sum, Norm, SoftExtreme, SoftRank, Kinks, Steps, SoftBox, Orthant)
 }
-"""By the names that they have in a stored model."""
+"""The kinds of block, by the names that they have in a stored model."""
