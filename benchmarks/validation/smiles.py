@@ -31,35 +31,13 @@ def _with_a_smile(draw, maturity):
             continue
 
 
-def smile_vanilla(draw):
-    maturity = log_uniform(draw, 1 / 24, 8)
-    market = _with_a_smile(draw, maturity)
-    trade = struck_option(draw, market, "vanilla", maturity, any_exercise(draw, maturity))
-    return Case(trade, market, lambda: [IndexPde(trade, market)], precision=2e-4)
-
-
-def smile_barrier(draw):
-    maturity = log_uniform(draw, 1 / 6, 3)
-    return structures.barrier_on(draw, _with_a_smile(draw, maturity), maturity, is_smile=True)
-
-
-def smile_note(draw):
-    maturity = log_uniform(draw, 0.5, 4)
-    market, monitoring = _with_a_smile(draw, maturity), ["maturity", 12][draw.integers(2)]
-    return structures.on_a_grid(structures.note_on(draw, market, maturity, monitoring), market)
-
-
 def smile_several(draw):
     maturity, size = log_uniform(draw, 0.1, 3), int(draw.integers(2, 9))
     shifts = draw.uniform(-0.3, 1.2, size).tolist()
-    vols = (
-        draw.uniform(0.6, 1, size) * min(log_uniform(draw, 0.15, 0.5), 0.3 / math.sqrt(maturity))
-    ).tolist()
-    rates, spots = (
-        draw.uniform([-0.01, 0, 0], [0.08, 0.04, 0.8]).tolist(),
-        draw.uniform(20, 500, size).tolist(),
-    )
-    market = shifted_market(shifts, vols, *rates, (maturity,), spots)
+    shares = draw.uniform(0.6, 1, size)
+    vols = (shares * min(log_uniform(draw, 0.15, 0.5), 0.3 / math.sqrt(maturity))).tolist()
+    rates = draw.uniform([-0.01, 0, 0], [0.08, 0.04, 0.8]).tolist()
+    market = shifted_market(shifts, vols, *rates, (maturity,), draw.uniform(20, 500, size).tolist())
     trade = option_on_several(draw, market, maturity, "european")
 
     def references(draws):
@@ -74,10 +52,8 @@ def _with_steep_wings(draw, maturity):
     while True:
         market = any_market(draw, 1, maturity)
         market = changing(draw, market, maturity, most=2) if draw.random() < 0.3 else market
-        vol, days = (
-            log_uniform(draw, 0.08, 0.7),
-            np.cumsum(draw.integers(1, 12, 6) * 1.5 ** np.arange(6)).round() + 2,
-        )
+        vol = log_uniform(draw, 0.08, 0.7)
+        days = np.cumsum(draw.integers(1, 12, 6) * 1.5 ** np.arange(6)).round() + 2
         jumps = log_uniform(draw, 0.3, 5), vol * draw.uniform(-0.4, 0.05), vol * draw.uniform(0.1, 0.4)
         table = jump_table(market, days[: draw.integers(1, 7)] / 365, vol, *jumps)
         rows = [(t, x, y * (1 + 0.003 * draw.normal())) for t, x, y in table]
@@ -88,23 +64,28 @@ def _with_steep_wings(draw, maturity):
             continue
 
 
-def steep_vanilla(draw):
-    maturity = log_uniform(draw, 3 / 365, 0.5)
-    market = _with_steep_wings(draw, maturity)
-    trade = struck_option(draw, market, "vanilla", maturity, any_exercise(draw, maturity))
-    return Case(trade, market, lambda: [IndexPde(trade, market)], precision=5e-4)
+def _on_one_asset(name, market_of, precision, vanillas, barriers, notes):
+    """The families `name`_vanilla, _barrier and _note, each with its range of maturities."""
+
+    def vanilla(draw):
+        market = market_of(draw, maturity := log_uniform(draw, *vanillas))
+        trade = struck_option(draw, market, "vanilla", maturity, any_exercise(draw, maturity))
+        return Case(trade, market, lambda: [IndexPde(trade, market)], precision=precision)
+
+    def barrier(draw):
+        market = market_of(draw, maturity := log_uniform(draw, *barriers))
+        return structures.barrier_on(draw, market, maturity, is_smile=True)
+
+    def note(draw):
+        market = market_of(draw, maturity := log_uniform(draw, *notes))
+        monitoring = ["maturity", 12][draw.integers(2)]
+        return structures.on_a_grid(structures.note_on(draw, market, maturity, monitoring), market)
+
+    counts = {vanilla: 8, barrier: 2, note: 2}
+    for family in counts:
+        family.__name__ = f"{name}_{family.__name__}"
+    return counts
 
 
-def steep_barrier(draw):
-    maturity = log_uniform(draw, 1 / 12, 1)
-    return structures.barrier_on(draw, _with_steep_wings(draw, maturity), maturity, is_smile=True)
-
-
-def steep_note(draw):
-    maturity = log_uniform(draw, 0.5, 2)
-    market, monitoring = _with_steep_wings(draw, maturity), ["maturity", 12][draw.integers(2)]
-    return structures.on_a_grid(structures.note_on(draw, market, maturity, monitoring), market)
-
-
-STEEP_FAMILIES = {steep_vanilla: 8, steep_barrier: 2, steep_note: 2}
-FAMILIES = {smile_vanilla: 8, smile_barrier: 2, smile_note: 2, smile_several: 4}
+FAMILIES = _on_one_asset("smile", _with_a_smile, 2e-4, (1 / 24, 8), (1 / 6, 3), (0.5, 4)) | {smile_several: 4}
+STEEP_FAMILIES = _on_one_asset("steep", _with_steep_wings, 5e-4, (3 / 365, 0.5), (1 / 12, 1), (0.5, 2))
