@@ -2,9 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from osmhedge.calibration.chains.smile import calibrated
 from osmhedge.calibration.history import calibrate
 from osmhedge.files.histories.history import read_history
 from osmhedge.files.markets.market import read_market, write_market
+from osmhedge.inputs.assets import Dividend
+from osmhedge.inputs.chains import Chain
 from osmhedge.inputs.errors import InputError
 
 VOLS = np.array([0.15, 0.3, 0.6])
@@ -93,3 +96,17 @@ def test_from_a_history_file_to_a_market_file(columns, tmp_path):
     history.to_csv(tmp_path / "history.csv", sep=";", decimal=",", date_format="%d/%m/%Y")
     write_market(calibrate(read_history(tmp_path / "history.csv"), 0.03), tmp_path / "market.yaml")
     assert read_market(tmp_path / "market.yaml") == calibrate(history, 0.03)
+
+
+def test_a_chain_is_refused_if_its_dividends_together_take_the_spot():
+    calls = {
+        "expiry": [0.1, 0.5],
+        "strike": 100.0,
+        "sign": 1,
+        "bid": [3.0, 8],
+        "ask": [3.1, 8.1],
+        "reason": "",
+    }
+    dividends = tuple(Dividend(ex_date=t, amount=60) for t in (0.2, 0.3))
+    with pytest.raises(InputError, match="dividends of 120 by its last expiry"):
+        calibrated(Chain("A", pd.DataFrame(calls), 100.0), 0.04, dividends, None)

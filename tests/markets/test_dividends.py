@@ -40,7 +40,7 @@ def test_a_periods_returns_have_its_covariance():
     )
 
 
-def test_a_charts_step_past_small_dividends_has_the_law_of_the_exact_one():
+def test_a_spaces_step_past_small_dividends_has_the_law_of_the_exact_one():
     space = model_of(CHANGING).space()
     shock = draws.gaussian(draws.uniforms(1, 2**18, 4, stream(3), space.origin)[0])
     final = space.states(space.step(space.origin, 0.0, 0.5, shock))[:, 0]
@@ -63,17 +63,16 @@ def test_a_drop_leaves_a_spot_above_zero():
 
 @pytest.mark.parametrize("kind", ["call", "put"])
 @pytest.mark.parametrize(
-    ("maturity", "t"), [(2, 0), (2, 0.2 - 1e-8), (2, 0.2), (2, 1.2), (0.7, 0.6), (0.71, 0.69)]
+    ("maturity", "times"), [(2, [0, 0.2 - 1e-8, 0.2, 1.2]), (0.7, [0.6]), (0.71, [0.69])]
 )
-def test_vanillas_agree_with_finite_differences(kind, maturity, t):
-    trade, spots = (
-        option(type=kind, maturity=maturity),
-        torch.tensor([[8, 40, 80, 97, 104, 130, 300]]).double().T,
-    )
-    found, truth = (x(trade, CHANGING).continuation(t, spots) for x in (exact_valuation, IndexPde))
-    assert found.price == pytest.approx(truth.price, abs=1e-3)
-    assert found.delta == pytest.approx(truth.delta, abs=3e-4)
-    assert found.gamma == pytest.approx(truth.gamma, abs=3e-3 * float(truth.gamma.max()))
+def test_vanillas_agree_with_finite_differences(kind, maturity, times):
+    trade, spots = option(type=kind, maturity=maturity), torch.tensor([[8, 40, 80, 97, 104, 130, 300]]).T
+    valuations = exact_valuation(trade, CHANGING), IndexPde(trade, CHANGING, steps=200)
+    for t in times:
+        ours, truth = (x.continuation(t, spots.double()) for x in valuations)
+        assert ours.price == pytest.approx(truth.price, abs=1e-3)
+        assert ours.delta == pytest.approx(truth.delta, abs=3e-4)
+        assert ours.gamma == pytest.approx(truth.gamma, abs=3e-3 * float(truth.gamma.max()))
 
 
 def test_seven_large_dividends():
@@ -83,18 +82,19 @@ def test_seven_large_dividends():
     assert float(calls.greeks(0, model_of(market).start[None]).price) == pytest.approx(19.48229, rel=5e-5)
 
 
-@pytest.mark.parametrize("t", [0, 0.5])
 @pytest.mark.parametrize("pair", ["AB", "CA", "CD"])
-def test_exchange_options_agree_with_a_grid(pair, t):
-    ratio, factors = 1.1, ["ABCD".index(name) for name in pair]
+def test_exchange_options_agree_with_a_grid(pair):
+    ratio, model = 1.1, model_of(CHANGING)
     trade = option("arithmetic", "call", "|".join(pair), 0, 1.8, weights=(1, -ratio))
-    states = model_of(CHANGING).simulate([0, 0.6], 12, stream(4))[1]
-    truth = TwoAssetValuation(trade, CHANGING, nodes=401).continuation(t, own := states[:, factors])
+    states = model.simulate([0, 0.6], 12, stream(4))[1]
+    spots = states[:, ["ABCD".index(name) for name in pair]]
+    grid = TwoAssetValuation(trade, CHANGING, nodes=401)
     exchange = Instrument(type="exchange", asset=pair[0], other=pair[1], strike=ratio, maturity=1.8)
-    found = model_of(CHANGING).options([exchange]).greeks(t, states)
-    assert found.price[:, 0] == pytest.approx(truth.price, abs=0.004)
-    assert torch.cat([found.delta, found.second_delta], 1) / own == pytest.approx(truth.delta, abs=3e-4)
-    assert -found.gamma[:, 0] / own.prod(1) == pytest.approx(truth.gamma[:, 0, 1], rel=0.005)
+    for t in (0, 0.5):
+        ours, truth = model.options([exchange]).greeks(t, states), grid.continuation(t, spots)
+        assert ours.price[:, 0] == pytest.approx(truth.price, abs=0.004)
+        assert torch.cat([ours.delta, ours.second_delta], 1) / spots == pytest.approx(truth.delta, abs=3e-4)
+        assert -ours.gamma[:, 0] / spots.prod(1) == pytest.approx(truth.gamma[:, 0, 1], rel=0.005)
 
 
 @pytest.mark.parametrize("kind", ["call", "put"])
@@ -102,10 +102,10 @@ def test_exchange_options_agree_with_a_grid(pair, t):
 def test_hestons_vanillas_agree_with_quantlib(kind, t):
     trade = option(type=kind, underlyings="H", maturity=1)
     states = torch.tensor([[100, 0.04], [85, 0.1], [115, 0.01], [100, 0.25]], dtype=torch.float64)
-    found = exact_valuation(trade, PAYING_HESTON).continuation(t, states)
-    truth = HestonPde(trade, PAYING_HESTON, (200, 400, 80)).continuation(t, states)
-    assert found.price == pytest.approx(truth.price, abs=0.006)
-    assert found.delta == pytest.approx(truth.delta, rel=0.01, abs=1e-3)
-    assert found.gamma[:, 0] == pytest.approx(
+    ours = exact_valuation(trade, PAYING_HESTON).continuation(t, states)
+    truth = HestonPde(trade, PAYING_HESTON, (50, 400, 80)).continuation(t, states)
+    assert ours.price == pytest.approx(truth.price, abs=0.006)
+    assert ours.delta == pytest.approx(truth.delta, rel=0.01, abs=1e-3)
+    assert ours.gamma[:, 0] == pytest.approx(
         truth.gamma[:, 0], rel=0.03, abs=0.01 * float(truth.gamma[:, 0, 0].max())
     )

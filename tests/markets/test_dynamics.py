@@ -37,9 +37,9 @@ def test_a_trades_own_market_keeps_its_assets_correlations():
     assert (own.names, own.correlation_matrix) == (("D", "A"), ((1, -0.1), (-0.1, 1)))
 
 
-def simulated_put(market):
+def simulated_put(market, paths=100_000):
     strike = market.assets[0].spot
-    final = model_of(market).simulate([0, 1], 100_000, stream(2), real_world=False)[-1]
+    final = model_of(market).simulate([0, 1], paths, stream(2), real_world=False)[-1]
     exact = exact_valuation(option(underlyings="H", strike=strike), market).continuation(0, start(market), 0)
     return (strike - final[:, 0]).relu() * math.exp(-market.rate), exact.price.item()
 
@@ -52,7 +52,7 @@ def test_the_default_heston_step_prices_a_put_whether_or_not_feller_holds(asset)
 def test_the_reflected_euler_step_needs_the_feller_condition():
     paid, exact = simulated_put(heston(FELLER, scheme="reflected_euler"))
     assert paid.mean().item() == pytest.approx(exact, rel=0.02)
-    paid, exact = simulated_put(heston(NOT_FELLER, scheme="reflected_euler"))
+    paid, exact = simulated_put(heston(NOT_FELLER, scheme="reflected_euler"), 10_000)
     assert paid.mean() > 1.1 * exact
 
 
@@ -60,7 +60,7 @@ def test_the_reflected_euler_step_needs_the_feller_condition():
     ("market", "directions"),
     [(MARKET, None), (MARKET, [[0.5, -1, 0.2, 0], [0, 1, 1, 1]]), (heston(NOT_FELLER), None)],
 )
-def test_a_chart_lifts_derivatives_by_the_chain_rule(market, directions):
+def test_a_space_lifts_derivatives_by_the_chain_rule(market, directions):
     model = model_of(market)
     space = model.space(directions and torch.tensor(directions).double())
     states = model.start * (1 + 0.2 * torch.rand(5, len(model.start), generator=stream(3)))

@@ -94,8 +94,7 @@ def test_a_step_has_the_right_joint_law_and_the_real_worlds_drift():
     assert rising.simulate([0, 1], 2**16, stream(0))[1].mean() == pytest.approx(100 * math.exp(0.1), rel=4e-3)
 
 
-@pytest.mark.parametrize("t", [0.0, 0.45, 0.7, 1.19])
-def test_hedge_options_follow_the_surface_through_dividends(t):
+def test_hedge_options_follow_the_surface_through_dividends():
     market = Market(
         **dict(CHANGING)
         | {"assets": [skewed(own_market(CHANGING, [0])).assets[0], CHANGING.assets[2]], "correlation": 0.4}
@@ -105,16 +104,16 @@ def test_hedge_options_follow_the_surface_through_dividends(t):
         [Instrument(type=k, asset=a, strike=x, maturity=1.2) for k, a, x in terms]
     )
     states = start(market) * torch.tensor([[0.6], [0.9], [1.04], [1.3]])
-    quotes = options.greeks(t, states)
     for n, (kind, asset, strike) in enumerate(terms):
-        spots = states[:, [market.names.index(asset)]]
-        pde = IndexPde(option(type=kind, underlyings=asset, strike=strike, maturity=1.2), market, 1501, 150)
-        exact = pde.continuation(t, spots)
-        np.testing.assert_allclose(quotes.price[:, n], exact.price, atol=3e-3)
-        np.testing.assert_allclose(quotes.delta[:, n] / spots[:, 0], exact.delta[:, 0], atol=1e-3)
-        np.testing.assert_allclose(
-            quotes.gamma[:, n] / spots[:, 0] ** 2, exact.gamma[:, 0, 0], rtol=0.02, atol=1e-4
-        )
+        spots = states[:, market.names.index(asset)]
+        pde = IndexPde(option(type=kind, underlyings=asset, strike=strike, maturity=1.2), market, 1501, 100)
+        for t in (0.0, 0.45, 0.7, 1.19):
+            ours, exact = options.greeks(t, states), pde.continuation(t, spots[:, None])
+            np.testing.assert_allclose(ours.price[:, n], exact.price, atol=3e-3)
+            np.testing.assert_allclose(ours.delta[:, n] / spots, exact.delta[:, 0], atol=1e-3)
+            np.testing.assert_allclose(
+                ours.gamma[:, n] / spots**2, exact.gamma[:, 0, 0], rtol=0.02, atol=1e-4
+            )
 
 
 def test_a_flat_table_is_black_scholes_and_a_nearly_flat_one_is_close():

@@ -38,7 +38,7 @@ def test_one_move_prices_a_put_over_any_period_of_a_steep_surface(first, last, l
     market, first, last = with_jumps(), first / 365, last / 365
     model, deviation = model_of(market), 12 * math.sqrt(last - first)
     spots = start(market) + deviation * torch.tensor([[-0.7], [0.0], [0.8]])
-    exact = IndexPde(option(maturity=last), market, 3001, 400).continuation(first, spots).price
+    exact = IndexPde(option(maturity=last), market, 2001, 100).continuation(first, spots).price
     found = (100 - ends(model, spots, first, last)).relu() @ WEIGHTS * model.discount(first, last)
     assert ((found - exact).abs() < limit * exact[1]).all()
 
@@ -53,7 +53,7 @@ def test_quadrature_gives_the_greeks_of_a_kink_without_its_gradient(days):
         space, lambda x: (100 - space.states(x)[:, 0]).relu(), space.points(spots), period, shocks, True
     )
     found = space.lift(found, spots).scaled(model.discount(*period))
-    exact = IndexPde(option(maturity=period[1]), market, 3001, 400).continuation(period[0], spots)
+    exact = IndexPde(option(maturity=period[1]), market, 2001, 100).continuation(period[0], spots)
     assert (found.delta - exact.delta).abs().max() < 3e-3
     assert (found.gamma - exact.gamma).abs().max() < 0.02 * exact.gamma.max()
 

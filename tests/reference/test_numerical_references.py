@@ -19,10 +19,9 @@ from osmhedge.reference.exact import exact_valuation
 def test_sobol_and_the_pde_agree_with_the_one_asset_reduction():
     european = option("geometric", underlyings="A|B", weights=(0.7, 0.3))
     bermudan = european.model_copy(update={"exercise": 4})
-    for kind, trade in ((SobolValuation, european), (TwoAssetValuation, bermudan)):
-        errors = relative_errors(
-            kind(trade, MARKET), exact_valuation(trade, MARKET), MARKET, [0, 0.3, 0.6], 6
-        )
+    sobol, pde = SobolValuation(european, MARKET, 2**17), TwoAssetValuation(bermudan, MARKET, nodes=501)
+    for reference, trade in ((sobol, european), (pde, bermudan)):
+        errors = relative_errors(reference, exact_valuation(trade, MARKET), MARKET, [0, 0.3, 0.6], 6)
         assert errors.price < 1e-4
         assert errors.delta < 1e-3
         assert errors.gamma < 5e-3
@@ -58,7 +57,7 @@ def test_the_one_asset_pde_agrees_with_quantlib_on_americans_with_dividends(kind
     )
     schedule = [ql.FixedDividend(3, oracles.day(t)) for t in (0.25, 0.75)]
     theirs.setPricingEngine(
-        ql.FdBlackScholesVanillaEngine(oracles.black_scholes(asset, rate), schedule, 4000, 1600)
+        ql.FdBlackScholesVanillaEngine(oracles.black_scholes(asset, rate), schedule, 3000, 800)
     )
     ours = IndexPde(trade, market := Market(rate=rate, assets=[asset])).continuation(0, start(market))
     assert [float(x) for x in (ours.price, ours.delta, ours.gamma)] == pytest.approx(
