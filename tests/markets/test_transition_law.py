@@ -12,7 +12,7 @@ from support.references.one_asset import IndexPde
 from support.smile_markets import jump_table, ssvi_table
 
 from osmhedge import Asset, InputError, Market
-from osmhedge.expectation import step_greeks as quadrature
+from osmhedge.expectation.step import Step
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.draws import antithetic
 from osmhedge.numerics.seeds import stream
@@ -48,11 +48,11 @@ def test_quadrature_gives_the_greeks_of_a_kink_without_its_gradient(days):
     market, period = with_jumps(), (4 / 365, (4 + days) / 365)
     model = model_of(market)
     space, spots = model.space(), start(market) + 0.6 * math.sqrt(days) * torch.linspace(-4, 4, 17)[:, None]
-    shocks = quadrature.line_shocks(space, period, 400, spots)
-    found = quadrature.expected(
-        space, lambda x: (100 - space.states(x)[:, 0]).relu(), space.points(spots), period, shocks, True
+    step = Step(space, *period)
+    put = step.greeks(
+        lambda x: (100 - space.states(x)[:, 0]).relu(), space.points(spots), step.nodes(400, spots)
     )
-    found = space.lift(found, spots).scaled(model.discount(*period))
+    found = space.lift(put, spots)
     exact = IndexPde(option(maturity=period[1]), market, 2001, 100).continuation(period[0], spots)
     assert (found.delta - exact.delta).abs().max() < 3e-3
     assert (found.gamma - exact.gamma).abs().max() < 0.02 * exact.gamma.max()

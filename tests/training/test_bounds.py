@@ -5,9 +5,11 @@ import torch
 from samples import MARKET, SMALL, TINY, option, start, today, train
 
 from osmhedge import Asset, FastSolver, Market
-from osmhedge.evidence.assessment import assess
 from osmhedge.evidence.bounds import price_bounds
+from osmhedge.evidence.residual import fresh_points, residual
+from osmhedge.evidence.verdict import verdict
 from osmhedge.expectation.continuation import Continuation
+from osmhedge.expectation.rules import rule_for
 from osmhedge.reference.exact import exact_valuation
 from osmhedge.training.recipe import Recipe
 
@@ -45,13 +47,13 @@ def test_the_bounds_hold_for_bad_networks_and_the_user_is_warned():
 
     bounds = price_bounds(problem, continuation, 2**18, torch.empty(0))
     assert bounds.lower + 3 * bounds.lower_se < EXACT < bounds.upper - 3 * bounds.upper_se
-    losses = dict.fromkeys(problem.grid, 0.0)
-    evidence = assess(problem, continuation, losses, bounds, "Raise this.", torch.empty(0))
+    evidence = verdict(problem, [], 3.0, float(problem.floors[0]), bounds, "Raise this.")
     wide, disagrees = evidence.warnings
     assert "is wide" in wide
     assert wide.endswith("Raise this.")
     assert "disagrees" in disagrees
-    assert max(fit.residual for fit in evidence.fits) > 1
+    last, points = problem.grid[-2:], fresh_points(problem, problem.grid[-2], torch.empty(0))
+    assert residual(rule_for(problem, last, None, [0]), continuation(last[0]), [0], points) > 1
 
 
 def test_the_max_call_overlaps_the_published_interval_with_equal_deltas():
