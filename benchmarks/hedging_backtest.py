@@ -15,12 +15,14 @@ from osmhedge.reference.exact import exact_pricer
 @contextmanager
 def memory_readings() -> Iterator[list[int]]:
     """The resident bytes of this process and its workers, summed, so shared pages count more than once."""
-    readings, done, own = [0], threading.Event(), psutil.Process()
+    readings, done, process = [0], threading.Event(), psutil.Process()
 
     def watch() -> None:
         while not done.wait(0.2):
             with suppress(psutil.NoSuchProcess):
-                readings.append(sum(p.memory_info().rss for p in [own, *own.children(recursive=True)]))
+                readings.append(
+                    sum(p.memory_info().rss for p in [process, *process.children(recursive=True)])
+                )
 
     thread = threading.Thread(target=watch, daemon=True)
     thread.start()

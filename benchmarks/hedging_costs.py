@@ -15,12 +15,12 @@ from osmhedge.hedging.backtest import backtest, hedger_for
 from osmhedge.hedging.explanation.attribution import Attribution
 from osmhedge.hedging.risk import risk_measures, risk_table
 from osmhedge.hedging.scenarios import Scenarios
-from osmhedge.hedging.settings import SPOT_STRATEGIES, HedgeSettings
+from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.workflow.settings.bundle import BUNDLE
 from osmhedge.workflow.settings.schema import CacheSettings
 
-DESK = BUNDLE / "examples/hedger"
+DESK = BUNDLE / "examples/desk"
 COSTS = [(0.0005, 0.005), (0.0005, 0.01), (0.002, 0.015), (0.002, 0.04)]
 
 
@@ -37,13 +37,13 @@ def books():
     """By name: a pricer, and the options that its hedge may trade."""
     market = calibrate(read_history(DESK / "history.csv"), 0.04)
     book = read_book(DESK / "book.csv", market)
-    hedger = osmhedge.train(book, market, bounds=False, progress=False, cache=CacheSettings().folder)
+    desk = osmhedge.train(book, market, bounds=False, progress=False, cache=CacheSettings().folder)
     three = [Asset(name=f"A{i}", spot=100, vol=0.2 + 0.05 * i) for i in range(3)]
     basket = Trade(id="put", payoff="geometric", type="put", strike=100, maturity=1, exercise=4)
     bought = Book([vanilla("call", 110, 0.5, 5), vanilla("put", 90, 1, 3)])
     return {
-        "Hedger example": (
-            hedger,
+        "Desk example": (
+            desk,
             {"instruments": read_instruments(DESK / "instruments.csv", market), "max_instruments": 3},
         ),
         "Sold put": (exact_pricer(Book([vanilla("put", 100, 1, -1)]), one_asset(0.3)), {}),
@@ -57,7 +57,7 @@ def costs():
     row("Book", "Costs", "Best on a clock", "Its ES95", "`whalley_wilmott`", "`cost_aware`", "Ratio (s.e.)")
     for name, (pricer, values) in books().items():
         for shares, options in COSTS:
-            names = [*SPOT_STRATEGIES, "whalley_wilmott", "cost_aware"]
+            names = ["delta", "delta_gamma_diagonal", "delta_gamma", "whalley_wilmott", "cost_aware"]
             settings = HedgeSettings(strategies=names, asset_cost=shares, option_cost=options, **values)
             scenarios = Scenarios.of(pricer.book, pricer.market, settings, seed=1)
             result = backtest(pricer, settings, scenarios, progress=False)
@@ -65,8 +65,8 @@ def costs():
             band, aware = risk.loc["whalley_wilmott"], risk.loc["cost_aware"]
             clock = risk.loc[risk.drop(names[-2:])["es95"].idxmax()]
             pair = [
-                result.pnl[result.strategies.index(own.name), result.rebalances.index(own.rebalances)]
-                for own in (aware, clock)
+                result.pnl[result.strategies.index(best.name), result.rebalances.index(best.rebalances)]
+                for best in (aware, clock)
             ]
             error = bootstrap(
                 pair, shortfall_ratio, n_resamples=200, paired=True, method="basic", rng=0
@@ -75,7 +75,7 @@ def costs():
                 name,
                 f"{1e4 * shares:g} bp, {100 * options:g}%",
                 f"`{clock.name}`, {clock.rebalances:.0f}",
-                *(f"{-own.es95:.1%}" for own in (clock, band, aware)),
+                *(f"{-best.es95:.1%}" for best in (clock, band, aware)),
                 f"{aware.es95 / clock.es95:.2f} ({error:.2f})",
             )
 
@@ -112,7 +112,7 @@ def explanation():
         hedger.run(scenarios.walk(0, settings.paths), observe=(attribution := Attribution(hedger)))
         (parts,) = attribution.totals()
         whole, left = sum(parts.values()).var(), parts["remainder", ""]
-        row(name, *(percent(float(own.var() / whole)) for own in (left, left + parts["exercise", ""])))
+        row(name, *(percent(float(part.var() / whole)) for part in (left, left + parts["exercise", ""])))
 
 
 if __name__ == "__main__":

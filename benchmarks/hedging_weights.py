@@ -11,8 +11,8 @@ from scipy.sparse.linalg import lsqr
 
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.simulation.open_trades import OpenTrades
+from osmhedge.hedging.weights.hedges import Hedges
 from osmhedge.hedging.weights.solve import Situation
-from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.subset import Subset
 from osmhedge.reference.exact import exact_pricer
@@ -27,8 +27,8 @@ def systems(hedges: Hedges, situation: Situation, size: int) -> list[tuple[csr_a
     rows = np.concatenate([row_of[i, i], row_of[j[pairs], j[pairs]], row_of[i[pairs], j[pairs]]])
     columns = np.concatenate([np.arange(len(i)), pairs, pairs])
     return [
-        (csr_array((np.concatenate([own, own[pairs], -own[pairs]]), (rows, columns))), need[upper])
-        for own, need in zip(situation.quotes.gamma.numpy(), situation.need.gamma.numpy(), strict=True)
+        (csr_array((np.concatenate([gamma, gamma[pairs], -gamma[pairs]]), (rows, columns))), need[upper])
+        for gamma, need in zip(situation.options.gamma.numpy(), situation.need.gamma.numpy(), strict=True)
     ]
 
 
@@ -39,7 +39,7 @@ def main(words: list[str] | None = None) -> None:
     arguments = parser.parse_args(words)
     book, market = example_2(arguments.assets, exercise=1)
     states = model_of(market).simulate([0, 1], arguments.paths, torch.Generator().manual_seed(0))[1]
-    hedges = Hedges.of(book, market, HedgeSettings(damping=0), ["delta_gamma"], None)
+    hedges = Hedges.of(book, market, HedgeSettings(damping=0), ["delta_gamma"])
     (need,) = OpenTrades(exact_pricer(book, market), 1, 1, states).needs(1, states, Subset.all(states), [2])
     situation = Situation(1, states, need, hedges.options.greeks(1, states))
     problems = systems(hedges, situation, arguments.assets)

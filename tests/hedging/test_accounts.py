@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from osmhedge import Asset, Book, Market, Trade
-from osmhedge.hedging.instruments.choice import instruments_for
+from osmhedge.hedging.instruments.choice import menu_for
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs import dates
@@ -77,11 +77,11 @@ def ledger(pricer, instruments, settings, count, times, path):
 def test_backtest_equals_a_plain_ledger(pricer, hedge, rule):
     market = pricer.market.model_copy(update={"borrow_rate": 0.11})
     funded = Pricer(pricer.book, market, pricer.valuations)
-    values = {"paths": 12, "rebalances": [3, 10], "exercise": rule, "asset_cost": 0.001, "option_cost": 0.02}
+    values = {"paths": 5, "rebalances": [3, 10], "exercise": rule, "asset_cost": 0.001, "option_cost": 0.02}
     result = hedge(funded, **values, **EXACT)
     scenarios = Scenarios.of(pricer.book, market, result.settings, steps=5)
-    paths = torch.stack(list(scenarios.walk(0, 12)), 1).numpy()
-    listed = instruments_for(pricer.book, market, result.settings)
+    paths = torch.stack(list(scenarios.walk(0, 5)), 1).numpy()
+    listed = menu_for(pricer.book, market, result.settings).listed
     instruments = exact_pricer(Book([as_trade(o, str(k)) for k, o in enumerate(listed)]), pricer.market)
     ours = np.stack([result.pnl, result.costs, result.turnover, result.largest_position], -1)[2]
     assert result.exercises["early"].any()

@@ -6,7 +6,7 @@ from osmhedge import Book
 from osmhedge.hedging.backtest import backtest, hedger_for
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.weights import strategies
+from osmhedge.hedging.weights import hedges
 from osmhedge.reference.exact import exact_pricer
 
 
@@ -15,7 +15,7 @@ def test_float32_for_many_options_changes_the_pnl_by_a_negligible_amount(monkeyp
     settings = HedgeSettings(paths=256, rebalances=[50], option_cost=0.001, instrument_maturity=0.8)
     scenarios = Scenarios.of(pricer.book, MARKET, settings)
     double = backtest(pricer, settings, scenarios, progress=False)
-    monkeypatch.setattr(strategies, "_MANY_OPTIONS", 0)
+    monkeypatch.setattr(hedges, "_MANY_OPTIONS", 0)
     assert hedger_for(pricer, settings, scenarios).hedges.precision == torch.float32
     single = backtest(pricer, settings, scenarios, progress=False)
     np.testing.assert_allclose(single.relative_pnl, double.relative_pnl, atol=2e-4)

@@ -26,6 +26,7 @@ PUT = {"type": "put", "asset": "A", "strike": 100, "maturity": 2}
         ({"strategies": ["delta_gama"]}, "Did you mean 'delta_gamma'"),
         ({"strategies": ["delta_vega"]}, "under black_scholes"),
         ({"strategies": ["delta_gamma_sparse"]}, "max_instruments is not set"),
+        ({"strategies": ["custom"]}, "conditions is not set; expected a list of pairs"),
         ({"conditions": ["A|D"]}, "unknown factor 'D'"),
         ({"conditions": ["A"]}, "pairs of risk factors"),
         ({"instruments": [PUT | {"asset": "a"}]}, "Did you mean 'A'"),

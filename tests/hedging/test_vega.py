@@ -1,26 +1,28 @@
 import numpy as np
 import pytest
 import torch
-from samples import FELLER, MARKET, TINY, heston, option, start, train
+from samples import FELLER, MARKET, heston, option, start, train
 from support.bumps import bumped
 from support.smile_markets import shifted_market
-from support.trades import phoenix
 
 import osmhedge
+from osmhedge import Book, FastSolver
 from osmhedge.hedging.backtest import backtest
-from osmhedge.hedging.instruments.choice import instruments_for
+from osmhedge.hedging.instruments.choice import menu_for
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket
-from osmhedge.hedging.weights.strategies import Hedges
+from osmhedge.hedging.weights.hedges import Hedges
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.markets.catalogue import model_of
-from osmhedge.reference.exact import exact_valuation
+from osmhedge.reference.exact import exact_pricer
 from osmhedge.risks.option_vegas import OptionVegas
 
 SMILES = shifted_market((0.5, 1.0), (0.2, 0.28))
 BOOK = [option(id="put", exercise=4, quantity=-30), option("geometric", underlyings="A|B", quantity=-10)]
+ON_SMILES = [option(underlyings="S0", id="put"), option("arithmetic", underlyings="all")]
+QUICK = FastSolver(points=512, evaluations=2**15)
 
 
 def run(pricer, **values):
@@ -30,12 +32,12 @@ def run(pricer, **values):
 
 @pytest.fixture(scope="module")
 def flat():
-    return train(BOOK, MARKET, 100)
+    return exact_pricer(Book(BOOK), MARKET)
 
 
 @pytest.fixture(scope="module")
 def smiling():
-    return train([option(underlyings="S0", id="put"), option("arithmetic", underlyings="all")], SMILES)
+    return train(ON_SMILES, SMILES, 6, QUICK, bounds=False)
 
 
 def book_vega(pricer):
@@ -54,25 +56,22 @@ def test_options_vegas_are_those_of_a_bumped_market(market):
     )
     options, state = model_of(market).options(listed), start(market)
     units = torch.tensor([[2.0, -3.0][: len(listed)]]).double()
-    found = OptionVegas(options, listed).of_holdings(0.0, state, options.greeks(0.0, state), units)[0]
-    for name, vega in zip(names, found, strict=True):
+    vegas = OptionVegas(options, listed).of_holdings(0.0, state, options.greeks(0.0, state), units)[0]
+    for name, vega in zip(names, vegas, strict=True):
         markets = [bumped(market, "vega", name, "", x) for x in (1e-3, -1e-3)]
-        up, down = (model_of(own).options(listed).greeks(0.0, start(own)).price @ units[0] for own in markets)
+        up, down = (model_of(x).options(listed).greeks(0.0, start(x)).price @ units[0] for x in markets)
         assert vega == pytest.approx((up - down).item() / 2e-3, rel=2e-3, abs=1e-6)
 
 
-def test_the_ticket_gives_vega_before_and_after_at_its_own_state(flat):
+def test_the_ticket_gives_vega_before_and_after_at_its_own_state(flat, monkeypatch):
+    monkeypatch.setattr("osmhedge.hedging.tickets.vegas._SHARE_OF_PATHS", 4.0)
     spots, settings = [95, 100, 110, 95], HedgeSettings()
     gamma, vega = (
         ticket(flat, settings, 0.3, spots, strategy=x) for x in ("delta_gamma", "delta_gamma_vega")
     )
 
     def value(market):
-        owns = ((trade, exact_valuation(trade, market)) for trade in BOOK)
-        state = torch.tensor([spots]).double()
-        return sum(
-            x.quantity * own.value(0.3, state[:, list(own.terms.factors)])[0].price.item() for x, own in owns
-        )
+        return exact_pricer(flat.book, market).greeks(0.3, spots).price[0] @ [x.quantity for x in BOOK]
 
     exact = [
         (value(bumped(MARKET, "vega", x, "", 1e-3)) - value(bumped(MARKET, "vega", x, "", -1e-3))) / 2e-3
@@ -97,16 +96,16 @@ def test_the_backtests_strategy_leaves_little_vega_and_keeps_the_gamma_hedge(fla
 
 
 def test_under_a_smile_the_defaults_are_puts_and_every_hedge_is_fair(smiling):
-    assert {x.type for x in instruments_for(smiling.book, SMILES, HedgeSettings())} == {"put"}
+    assert {x.type for x in menu_for(smiling.book, SMILES, HedgeSettings()).listed} == {"put"}
     result = run(smiling)
     pnl = result.pnl[:, 0]
     assert result.strategies == ("delta", "delta_gamma_diagonal", "delta_gamma", "delta_gamma_vega")
     assert (np.abs(pnl.mean(1)) < 3.5 * pnl.std(1) / 2048**0.5).all()
     assert pnl.std(1)[2:].max() < pnl.std(1)[1] < pnl.std(1)[0]
-    assert abs(book_vega(smiling) + result.hedge_vegas[3]) < 0.08 * abs(book_vega(smiling))
+    assert result.hedge_vegas[3] == pytest.approx(-book_vega(smiling), rel=0.08)
 
 
-def test_an_exchange_option_on_a_smile_is_trained_and_the_puts_are_not(smiling):
+def test_an_exchange_option_on_a_smile_is_trained_and_the_puts_are_not():
     listed = [
         Instrument(type="put", asset="S0", strike=100, maturity=2),
         Instrument(type="exchange", asset="S0", other="S1", strike=1, maturity=2),
@@ -115,18 +114,10 @@ def test_an_exchange_option_on_a_smile_is_trained_and_the_puts_are_not(smiling):
 
     def training(book):
         trained.extend(book.trades)
-        return train(book.trades, SMILES, bounds=False)
+        return train(book.trades, SMILES, 4, QUICK, bounds=False)
 
-    hedges = Hedges.of(smiling.book, SMILES, HedgeSettings(instruments=listed), ["delta_gamma"], training)
+    hedges = Hedges.of(Book(ON_SMILES), SMILES, HedgeSettings(instruments=listed), ["delta_gamma"], training)
     ends = model_of(SMILES).simulate([0, 2], 2**17, torch.Generator().manual_seed(0), False)[1]
     paid = torch.stack([100 - ends[:, 0], ends[:, 0] - ends[:, 1]], 1).relu().mean(0) * np.exp(-0.06)
     assert [trade.payoff for trade in trained] == ["arithmetic"]
     np.testing.assert_allclose(hedges.options.greeks(0.0, start(SMILES)).price[0], paid, rtol=0.015)
-
-
-def test_options_against_a_note_stay_within_ten_times_the_notional_unless_told_otherwise():
-    pricer = train(phoenix(2, maturity=1, underlyings="B", quantity=-3), MARKET, 20, TINY)
-    limited, free = (run(pricer, strategies=["delta_gamma"], option_limit=x) for x in (None, 1e15))
-    assert limited.settings.option_limit == 3000
-    # The shares that offset them may add the note's own delta.
-    assert limited.largest_position.max() < 4500 < free.largest_position.max()

@@ -7,9 +7,9 @@ from scipy.sparse.linalg import lsqr
 
 from osmhedge import Asset, Book, Market, Trade
 from osmhedge.hedging.settings import HedgeSettings
+from osmhedge.hedging.weights.hedges import Hedges
 from osmhedge.hedging.weights.ridge import Ridge
 from osmhedge.hedging.weights.solve import Situation
-from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.hedging.weights.triangular import Triangular
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.markets.catalogue import model_of
@@ -23,25 +23,23 @@ class Case:
     """A strategy's answer to a random need, with each option's Greeks written out in full."""
 
     def __init__(self, market, name, seed=0, paths=5, t=0.3, **values):
-        self.hedges = Hedges.of(BOOK, market, HedgeSettings(**values), [name], None)
+        self.hedges = Hedges.of(BOOK, market, HedgeSettings(**values), [name])
         (strategy,), options, model = self.hedges.strategies, self.hedges.options, model_of(market)
         generator, d = torch.Generator().manual_seed(seed), len(market.factors)
         self.states = model.simulate([0, t], paths, generator)[1]
         noise = torch.randn(paths, d + 1, d, generator=generator, dtype=torch.float64)
         self.need = PathGreeks(noise[:, 0, 0], noise[:, 0], noise[:, 1:] + noise[:, 1:].mT)
-        self.solve, quotes = strategy.solve, options.greeks(t, self.states)
-        self.position = strategy.position(
-            Situation(t, self.states, self.need, quotes), 0.01, len(market.assets)
-        )
+        self.solve, greeks = strategy.solve, options.greeks(t, self.states)
+        self.position = strategy.position(Situation(t, self.states, self.need, greeks), 0.01)
         self.weights = self.position.options
         delta, gamma = (
             noise.new_zeros(paths, len(options), d + 1),
             noise.new_zeros(paths, len(options), d + 1, d + 1),
         )
-        own, cross, other = quotes.second_order()
+        first, cross, other = greeks.second_order()
         for k, (i, j) in enumerate(zip(options.first, options.second, strict=True)):
-            delta[:, k, i], delta[:, k, j] = quotes.delta[:, k], quotes.second_delta[:, k]
-            gamma[:, k, i, i], gamma[:, k, j, j] = own[:, k], other[:, k]
+            delta[:, k, i], delta[:, k, j] = greeks.delta[:, k], greeks.second_delta[:, k]
+            gamma[:, k, i, i], gamma[:, k, j, j] = first[:, k], other[:, k]
             gamma[:, k, i, j] = gamma[:, k, j, i] = cross[:, k]
         self.delta, self.gamma = delta[:, :, :d], gamma[:, :, :d, :d]
         self.delta_left = self.need.delta - (self.weights[:, :, None] * self.delta).sum(1)
@@ -90,7 +88,7 @@ def test_assets_that_move_as_one_need_no_exchange_option(correlation, vol):
 def test_only_what_the_book_depends_on_gets_an_instrument(market):
     book = Book([Trade(id="x", payoff="min", type="put", underlyings="C|A", strike=60, maturity=0.5)])
     hedges = Hedges.of(
-        book, market.model_copy(update={"valuation_date": None}), HedgeSettings(), ["delta_gamma"], None
+        book, market.model_copy(update={"valuation_date": None}), HedgeSettings(), ["delta_gamma"]
     )
     assert hedges.option_names == ("A put 100 1Y", "C put 60 1Y", "A/C exchange 1.66667 1Y")
 

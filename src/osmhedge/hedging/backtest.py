@@ -18,10 +18,10 @@ from osmhedge.hedging.limits import with_option_limit
 from osmhedge.hedging.result import QUANTILES, Array, BacktestResult
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.simulation.hedger import Hedger
+from osmhedge.hedging.simulation.hedger import Hedged, Hedger
 from osmhedge.hedging.simulation.open_trades import gross_premium, premiums
 from osmhedge.hedging.simulation.schedule import Schedule, missing_date
-from osmhedge.hedging.weights.strategies import Hedges
+from osmhedge.hedging.weights.hedges import Hedges
 from osmhedge.hedging.worlds.paths import BLOCK
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import InputError
@@ -32,12 +32,14 @@ from osmhedge.runtime import jobs
 from osmhedge.runtime.devices import device_for, resolve_device
 
 _MOST_JOBS = 16
-"""The pricer travels with each job."""
+"""The paths are split among at most this many jobs, as each job carries a copy of the pricer."""
 _MOST_MARKS = 25
+"""The PnL so far is recorded on at most this many dates after today."""
 _QUANTILE_PATHS = 4096
 _WATCHED_DATES, _WATCHED_PATHS = 8, 1024
+"""The size of the sample of states that are checked against the trades' trained regions."""
 _FEWEST_NUMBERS_FOR_A_GPU = 2**23
-"""In the gamma matrices of one date. It is an estimate: no GPU has been timed."""
+"""A GPU pays once the gamma matrices of one date hold this many numbers. It is an estimate, not a timing."""
 _CHUNK_BYTES = 2**29
 _ALLOCATOR_HINT_BYTES = 31 * 2**20
 
@@ -103,30 +105,25 @@ def hedger_for(
     watched = _thinned(scenarios.times[:-1], _WATCHED_DATES)
     anytime = settings.exercise == "any_date"
     schedule = Schedule.of(pricer, scenarios.times, rebalancings, anytime, marked, watched)
-    return Hedger(
-        pricer,
-        settings,
-        Hedges.of(book, market, settings, settings.strategy_names(market), train, pricer).along_paths(pricer),
-        schedule,
-    )
+    return Hedger(pricer, settings, Hedges.along_paths(pricer, settings, train), schedule)
 
 
 @dataclass(frozen=True)
 class _Tally:
-    """What is kept of some paths."""
+    """What is kept of a run on P paths, for S strategies, F frequencies, D marked dates and J trades."""
 
     totals: Array
     """(4, S, F, P) The PnL, costs, turnover and largest position."""
     mark_sums: Array
-    """(S, F, D)"""
+    """(S, F, D) The PnL so far, summed over the paths."""
     mark_sample: NDArray[np.float32]
-    """(S, F, D, a few paths)"""
+    """(S, F, D, paths) The PnL so far on those paths that are among the first `_QUANTILE_PATHS`."""
     payments: Counter[tuple[int, int, float]]
-    """Paths by (policy, trade, time)."""
+    """By (policy, trade, time), the number of paths on which the trade ended with a payment."""
     watched: NDArray[np.int64]
-    """(2, J + 1) Sampled states where each trade, and then any, was open; and where it was outside."""
+    """(2, J + 1) In how many sampled states each trade, and last any trade, was open; and outside too."""
     opening: Array
-    """(S, options) What each strategy buys today."""
+    """(S, options) The units that each strategy buys today."""
 
     @classmethod
     def join(cls, parts: Sequence["_Tally"]) -> "_Tally":
@@ -155,16 +152,15 @@ def _run_batch(
 
     # Once glibc has freed a block this large, it keeps freed memory and does not fault it in on each date.
     torch.empty(_ALLOCATOR_HINT_BYTES, dtype=torch.uint8)
-    return _Tally.join(
-        [
-            _run_chunk(hedger, walk(chunk), chunk, scenarios.chances(chunk.start, chunk.stop, device))
-            for chunk in chunks
-        ]
-    )
+    tallies = []
+    for chunk in chunks:
+        chances = scenarios.chances(chunk.start, chunk.stop, device)
+        outcome = hedger.run(walk(chunk), watch=chunk.start < _WATCHED_PATHS, chances=chances)
+        tallies.append(_tally(outcome, chunk))
+    return _Tally.join(tallies)
 
 
-def _run_chunk(hedger: Hedger, walk: Iterator[Tensor], chunk: range, chances: Callable[[], Tensor]) -> _Tally:
-    outcome = hedger.run(walk, watch=chunk.start < _WATCHED_PATHS, chances=chances)
+def _tally(outcome: Hedged, chunk: range) -> _Tally:
     outcome.require_finite()
     marks, paid_at = outcome.marks.cpu().numpy(), outcome.paid_at.cpu().numpy()
     payments: Counter[tuple[int, int, float]] = Counter()
@@ -173,10 +169,9 @@ def _run_chunk(hedger: Hedger, walk: Iterator[Tensor], chunk: range, chances: Ca
             if time >= 0:
                 payments[policy, trade, float(time)] = int(count)
     watched = outcome.watched[..., : max(_WATCHED_PATHS - chunk.start, 0)]
+    totals = torch.stack([outcome.marks[:, :, -1], outcome.costs, outcome.turnover, outcome.largest])
     return _Tally(
-        torch.stack([outcome.marks[:, :, -1], outcome.costs, outcome.turnover, outcome.largest])
-        .cpu()
-        .numpy(),
+        totals.cpu().numpy(),
         marks.sum(-1),
         marks[..., : max(_QUANTILE_PATHS - chunk.start, 0)].astype(np.float32),
         payments,
@@ -191,16 +186,19 @@ def _result(hedger: Hedger, tally: _Tally, start: Tensor) -> BacktestResult:
     paid = premiums(pricer, 0.0, start)
     events = [
         (count, trade, time, time < pricer.book.trades[trade].maturity - dates.TOLERANCE, paths)
-        for count, own in zip(settings.rebalances, hedger.schedule.policy_of, strict=True)
+        for count, its_policy in zip(settings.rebalances, hedger.schedule.policy_of, strict=True)
         for (policy, trade, time), paths in sorted(tally.payments.items())
-        if policy == own
+        if policy == its_policy
     ]
     outside = tally.watched[1] / np.maximum(tally.watched[0], 1)
+    quantiles = np.quantile(tally.mark_sample, QUANTILES, axis=-1)
+    hedges, units = hedger.hedges, start.new_tensor(tally.opening)
+    vegas = hedges.vegas.of_holdings(0.0, start, hedges.options.greeks(0.0, start), units)
     return BacktestResult(
         settings=settings,
-        strategies=tuple(strategy.name for strategy in hedger.hedges.strategies),
+        strategies=tuple(strategy.name for strategy in hedges.strategies),
         ids=pricer.ids,
-        instrument_counts=tuple(strategy.solve.most for strategy in hedger.hedges.strategies),
+        instrument_counts=tuple(strategy.solve.most for strategy in hedges.strategies),
         gross_premium=gross_premium(pricer, paid),
         net_premium=-math.fsum(paid),
         pnl=pnl,
@@ -209,19 +207,12 @@ def _result(hedger: Hedger, tally: _Tally, start: Tensor) -> BacktestResult:
         largest_position=largest,
         dates=np.array([date.time for date in hedger.schedule.dates if date.marked]),
         mean_by_date=tally.mark_sums / settings.paths,
-        quantiles_by_date=np.moveaxis(np.quantile(tally.mark_sample, QUANTILES, axis=-1), 0, -1).astype(
-            float
-        ),
+        quantiles_by_date=np.moveaxis(quantiles, 0, -1).astype(float),
         exercise_counts=np.array(events, dtype=float).reshape(-1, 5),
         outside=outside[:-1],
         outside_share=float(outside[-1]),
-        hedge_vegas=_vegas(hedger.hedges, start, start.new_tensor(tally.opening)),
+        hedge_vegas=tuple(vegas.sum(1).tolist()),
     )
-
-
-def _vegas(hedges: Hedges, start: Tensor, units: Tensor) -> tuple[float, ...]:
-    quotes = hedges.options.greeks(0.0, start)
-    return tuple(hedges.vegas.of_holdings(0.0, start, quotes, units).sum(1).tolist())
 
 
 def _chunk_size(hedger: Hedger) -> int:
@@ -243,7 +234,7 @@ def _chunk_size(hedger: Hedger) -> int:
         f"A backtest with {options:,} options",
         "Run fewer hedge.strategies or hedge.rebalances, or list fewer hedge.instruments.",
     )
-    # In microseconds: for a date, and for each path on it.
+    # These estimate the microseconds that a date takes in itself, and for each path on it.
     fixed, each = 600 * trades + 300 * frequencies * len(held), 3 * trades + 0.05 * options + 0.005 * matrix
     size = min(10 * fixed / each, _CHUNK_BYTES / (8 * numbers), 4096)
     return max(BLOCK, 2 ** round(math.log2(size)))

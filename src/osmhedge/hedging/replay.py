@@ -1,7 +1,6 @@
 """The hedge along a history of closing prices, with the backtest's accounts."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,24 +18,24 @@ from osmhedge.hedging.simulation.hedger import Hedged, Hedger
 from osmhedge.hedging.simulation.open_trades import OpenTrades, gross_premium, premiums, warnings_of
 from osmhedge.hedging.simulation.schedule import Date, Schedule, dividend_dates
 from osmhedge.hedging.simulation.timeline import DAY, Timeline, timeline_of
-from osmhedge.hedging.tickets.past import closes_only, past_of
-from osmhedge.hedging.weights.strategies import Hedges
+from osmhedge.hedging.tickets.past import past_of
+from osmhedge.hedging.weights.hedges import Hedges
 from osmhedge.inputs import dates
-from osmhedge.inputs.errors import InputError
+from osmhedge.inputs.errors import InputError, listing
 from osmhedge.markets.carry import Carry
 from osmhedge.pricing.pricer import Pricer
 
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """Amounts are money, discounted to the model's time 0."""
+    """The outcome of a replay. Amounts are money, discounted to the model's time 0."""
 
     pnl: pd.DataFrame
     """`date, strategy, pnl`: the PnL so far, after costs, with everything open marked at model prices."""
     summary: pd.DataFrame
     """`strategy, pnl, relative_pnl, cost, turnover, largest_position`, on the last date."""
     states: pd.DataFrame
-    """Dates by risk factors, as they were used."""
+    """The states that were used, as dates by risk factors."""
     outside: pd.DataFrame
     """Dates by trade ids: whether the trade was open and outside its trained region."""
     exercises: pd.DataFrame
@@ -46,14 +45,14 @@ class Replay:
     """Whether the history reached the last maturity."""
     notes: tuple[str, ...]
     """What was assumed, and what to distrust."""
-    explanation: pd.DataFrame = field(default_factory=pd.DataFrame)
+    explanation: pd.DataFrame
     """`strategy, source, asset, pnl`: the last PnL by the sources that `Attribution` describes."""
-    realised: pd.DataFrame = field(default_factory=pd.DataFrame)
+    realised: pd.DataFrame
     """`measure, asset, other, model, realised`: vols and correlations."""
-    findings: tuple[str, ...] = ()
+    findings: tuple[str, ...]
     """How the history differed from the model, in words."""
-    warnings: tuple[str, ...] = ()
-    """Those on the accuracy of the trades that were hedged, each after its trade's id."""
+    warnings: tuple[str, ...]
+    """The warnings on the accuracy of the trades that were hedged, each after its trade's id."""
 
 
 def replay(
@@ -66,16 +65,12 @@ def replay(
     book, market = pricer.book, pricer.market
     settings.check(book, market)
     settings = with_option_limit(settings, pricer)
-    hedges = Hedges.of(book, market, settings, settings.strategy_names(market), train, pricer).along_paths(
-        pricer
-    )
-    notes = ["Hedge options are traded and marked at model prices, not at market quotes."] * bool(
-        hedges.options
-    )
-    factors = {i for valuation in pricer.valuations for i in valuation.terms.factors}
-    factors.update(hedges.options.first.tolist(), hedges.options.second.tolist())
-    needed = {name for i, name in enumerate(market.names) if i in factors}
-    timeline = timeline_of(history, market, needed, book.horizon, settings.replay_start, notes.append)
+    hedges, notes = Hedges.along_paths(pricer, settings, train), []
+    if hedges.options:
+        notes.append("Hedge options are traded and marked at model prices, not at market quotes.")
+    factors = hedges.option_assets.union(*(valuation.terms.factors for valuation in pricer.valuations))
+    needed = [name for i, name in enumerate(market.names) if i in factors]
+    timeline = timeline_of(history, market, set(needed), book.horizon, settings.replay_start, notes.append)
 
     times = _times(pricer, settings, timeline)
     close_of = np.searchsorted(timeline.times, np.array(times) + dates.TOLERANCE, side="right") - 1
@@ -87,7 +82,7 @@ def replay(
     states = torch.tensor(timeline.closes.to_numpy()[close_of, None], device=pricer.device)
     carry = Carry(market)
     for n, (time, close) in enumerate(zip(times, close_of, strict=True)):
-        for ex_date in dates.within(carry.ex_dates, closes[close], time):  # It had no close of its own.
+        for ex_date in dates.within(carry.ex_dates, closes[close], time):  # It fell after the last close.
             states[n] = carry.dropped(ex_date, states[n])
     _require_the_books_status(pricer, times[0], states[0])
     hedger = Hedger(pricer, settings, hedges, schedule)
@@ -113,8 +108,16 @@ def replay(
         notes.append(
             f"On {count:,} of {len(days):,} dates a trade was outside its trained region: distrust them."
         )
-    notes += closes_only(pricer, range(len(book.trades)))
-    moves = realised(market, timeline.closes, closes, [name for name in market.names if name in needed])
+    barriers = zip(pricer.ids, (x.terms.product.barrier for x in pricer.valuations), strict=True)
+    if continuous := [name for name, barrier in barriers if barrier and barrier.times is None]:
+        notes.append(f"The barrier of {listing(continuous)} is continuous, but was checked on closes only.")
+    sources = [
+        (name, source, factor, float(amount) + 0.0)
+        for name, totals in zip(names, attribution.totals(), strict=True)
+        for (source, factor), amount in totals.items()
+        if factor in needed or factor not in market.names
+    ]
+    moves = realised(market, timeline.closes, closes, needed)
     hedged = (j for j, trade in enumerate(book.trades) if trade.maturity > times[0] + dates.TOLERANCE)
     return Replay(
         pnl=marks.stack().rename("pnl").reset_index(),
@@ -125,10 +128,7 @@ def replay(
         gross_premium=gross,
         finished=finished,
         notes=tuple(notes),
-        explanation=pd.DataFrame(
-            _sources(names, attribution, set(market.names) - needed),
-            columns=["strategy", "source", "asset", "pnl"],
-        ),
+        explanation=pd.DataFrame(sources, columns=["strategy", "source", "asset", "pnl"]),
         realised=moves,
         findings=tuple(findings(moves, len(days) - 1)),
         warnings=warnings_of(pricer, hedged),
@@ -136,7 +136,7 @@ def replay(
 
 
 def _require_the_books_status(pricer: Pricer, start: float, state: torch.Tensor) -> None:
-    """A replay that starts after the model's date must have missed nothing."""
+    """Refuse a replay that starts so late that a note or a barrier may have changed its status unseen."""
     try:
         past_of(pricer, start, state)
     except InputError as error:
@@ -146,21 +146,13 @@ def _require_the_books_status(pricer: Pricer, start: float, state: torch.Tensor)
         ) from None
 
 
-def _sources(
-    names: list[str], attribution: Attribution, idle: set[str]
-) -> Iterator[tuple[str, str, str, float]]:
-    for name, totals in zip(names, attribution.totals(), strict=True):
-        for (source, factor), amount in totals.items():
-            if factor not in idle:
-                yield name, source, factor, float(amount) + 0.0
-
-
 def _times(pricer: Pricer, settings: HedgeSettings, timeline: Timeline) -> tuple[float, ...]:
     """The closes, and the events and ex-dates that the history covers."""
-    terms = [valuation.terms for valuation in pricer.valuations]
-    anytime = settings.exercise == "any_date"
-    contract = [t for own in terms for t in (own.events if anytime else own.product.binding_events())]
-    contract += [t for own in terms if own.product.barrier for t in own.product.barrier.times or ()]
+    contract: list[float] = []
+    for terms in (valuation.terms for valuation in pricer.valuations):
+        contract += terms.events if settings.exercise == "any_date" else terms.product.binding_events()
+        if barrier := terms.product.barrier:
+            contract += barrier.times or ()
     contract += expiries(pricer.book, pricer.market, settings)
     end = timeline.end + DAY - 2 * dates.TOLERANCE
     times = dates.merge(timeline.times.tolist(), (t for t in contract if timeline.times[0] < t < end))
@@ -168,16 +160,16 @@ def _times(pricer: Pricer, settings: HedgeSettings, timeline: Timeline) -> tuple
 
 
 def _summary(names: list[str], outcome: Hedged, gross: float) -> pd.DataFrame:
-    pnl = outcome.marks[:, :, -1]
-    amounts = {
-        "pnl": pnl,
-        "relative_pnl": pnl / premium_scale(gross),
-        "cost": outcome.costs,
-        "turnover": outcome.turnover,
-        "largest_position": outcome.largest,
-    }
+    pnl = outcome.marks[:, 0, -1, 0]
     return pd.DataFrame(
-        {"strategy": names} | {name: value[:, 0, 0].tolist() for name, value in amounts.items()}
+        {
+            "strategy": names,
+            "pnl": pnl.tolist(),
+            "relative_pnl": (pnl / premium_scale(gross)).tolist(),
+            "cost": outcome.costs.flatten().tolist(),
+            "turnover": outcome.turnover.flatten().tolist(),
+            "largest_position": outcome.largest.flatten().tolist(),
+        }
     )
 
 

@@ -24,17 +24,17 @@ Array = NDArray[np.float64]
 
 
 def premium_scale(gross_premium: float) -> float:
-    """What relative amounts are divided by. A worthless book's stay in money."""
+    """The divisor of relative amounts: the gross premium, or 1 if the book is worthless."""
     return gross_premium if gross_premium > 1e-12 else 1.0
 
 
 class Stress(NamedTuple):
-    """One strategy in one stress: `vols`, `correlations` or `gap`."""
+    """The result of one strategy in one stress, which is `vols`, `correlations` or `gap`."""
 
     stress: str
     strategy: str
     es95: float
-    """In money. NaN where the pricer had no finite value on the stressed paths."""
+    """The expected shortfall in money. It is NaN if the pricer had no finite value on the stressed paths."""
     es95_se: float
     outside_share: float
 
@@ -51,11 +51,11 @@ class BacktestResult:
     gross_premium: float
     """Σ |quantity · price|, over the options."""
     net_premium: float
-    """Received for the book today: -Σ quantity · price."""
+    """The money received for the book today: -Σ quantity · price."""
     pnl: Array
-    """(S, F, P) At the longest maturity, after costs."""
+    """(S, F, P) The PnL at the longest maturity, after costs."""
     costs: Array
-    """(S, F, P)"""
+    """(S, F, P) The trading costs."""
     turnover: Array
     """(S, F, P) The value of all assets and options bought and sold, opening and closing included."""
     largest_position: Array
@@ -65,17 +65,17 @@ class BacktestResult:
     mean_by_date: Array
     """(S, F, D) The mean PnL so far, with everything open marked at model prices."""
     quantiles_by_date: Array
-    """(S, F, D, len(QUANTILES)) Of the same, over the first 4,096 paths."""
+    """(S, F, D, len(QUANTILES)) The quantiles of that PnL, over the first 4,096 paths."""
     exercise_counts: Array
     """(events, 5) The rows of `exercises`, with each trade as its position in the book."""
     outside: Array
     """(J,) The share of a sample of each live trade's states that lay outside its trained region."""
     outside_share: float
-    """The share of that sample where any live trade did."""
+    """The share of that sample in which any live trade was outside its trained region."""
+    hedge_vegas: tuple[float, ...]
+    """For each strategy, the vega of the options that it buys today, for a rise of 1 in all vols."""
     stresses: tuple[Stress, ...] = ()
-    """Filled in by `worlds.stress.stressed`."""
-    hedge_vegas: tuple[float, ...] = ()
-    """Of the options that each strategy buys today, for a rise of 1 in all vols."""
+    """`worlds.stress.stressed` fills these in."""
 
     @property
     def rebalances(self) -> tuple[int, ...]:
@@ -87,12 +87,10 @@ class BacktestResult:
 
     @property
     def scale(self) -> float:
-        """The gross premium, or 1 if the book is worthless."""
         return premium_scale(self.gross_premium)
 
     @property
     def relative_pnl(self) -> Array:
-        """(S, F, P)"""
         return self.pnl / self.scale
 
     @property
@@ -123,9 +121,8 @@ class BacktestResult:
                 raise ValueError(f"its format is {version}, and this release reads {_FORMAT}")
             values: dict[str, Any] = load_file(Path(folder, "backtest.safetensors"))
             values |= {name: tuple(v) if isinstance(v, list) else v for name, v in header.items()}
-            # Before there was a choice, options offset the gamma of the instant.
-            values["settings"] = HedgeSettings(**{"gamma": "instant"} | header["settings"])
-            values["stresses"] = tuple(Stress(*row) for row in header.get("stresses", ()))
+            values["settings"] = HedgeSettings(**header["settings"])
+            values["stresses"] = tuple(Stress(*row) for row in header["stresses"])
             return cls(**values)
         except (OSError, ValueError, KeyError, TypeError, AttributeError, SafetensorError) as error:
             raise InputError(f"{folder} holds no usable backtest ({error}). Run the hedge again.") from None

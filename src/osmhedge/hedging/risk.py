@@ -15,7 +15,10 @@ Estimate = tuple[float, float]
 
 
 def risk_table(result: BacktestResult, money: bool = False) -> pd.DataFrame:
-    """`strategy, rebalances`, the `MEASURES`, then `mean_se` and so on. Relative, unless `money`."""
+    """The risk of each strategy at each frequency. Amounts are over the gross premium, unless `money`.
+
+    The columns are `strategy, rebalances`, the `MEASURES`, and their standard errors, such as `mean_se`.
+    """
     pnl = result.pnl if money else result.relative_pnl
     return _table(result, lambda account: risk_measures(pnl[account]))
 

@@ -31,13 +31,13 @@ class Scenarios:
 
     market: Market
     times: tuple[float, ...]
-    """From 0 to the book's longest maturity."""
+    """The dates of the paths, in years, from 0 to the book's longest maturity."""
     paths: int
     seed: int
     real_world: bool = True
     file: Path | None = None
     world: Market | Closes | None = None
-    """What the paths follow, if not `market`."""
+    """The market or the history that the paths follow, if it is not `market`."""
     gap: float = 0.0
     """A return that every spot makes at once, at a random time on each path."""
 
@@ -72,7 +72,7 @@ class Scenarios:
                 yield torch.from_numpy(np.array(np.load(self.file, mmap_mode="r")[n, start:stop])).to(device)
 
     def chances(self, start: int, stop: int, device: torch.device | str = "cpu") -> Callable[[], Tensor]:
-        """A function that gives each of these paths its next uniform draw, for touches between dates."""
+        """A function that gives each of these paths its next uniform draw, for barriers between dates."""
         source = Draws(self.seed, start, stop, device).source("touches", torch.rand)
         return lambda: source(1)[:, 0]
 
@@ -94,7 +94,7 @@ class Scenarios:
         file = Path(folder, "paths.npy").resolve()
         try:
             header = json.loads(Path(folder, "scenarios.json").read_text(encoding="utf-8"))
-            header["world"] = as_world(header.get("world"))
+            header["world"] = as_world(header["world"])
             recipe = cls(**header | {"market": Market(**header["market"]), "times": tuple(header["times"])})
             if not file.exists():
                 return recipe

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from osmhedge.hedging.strategies import STRATEGIES, CostAware
 from osmhedge.hedging.worlds.inputs import Closes, as_world, world_faults
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError, choices, listing
@@ -24,40 +25,14 @@ from osmhedge.inputs.market import Market
 from osmhedge.inputs.record import Name, Record, plain
 from osmhedge.inputs.review import NO_CORRELATION
 
-SPOT_STRATEGIES = ("delta", "delta_gamma_diagonal", "delta_gamma")
-"""The defaults where every risk factor is traded."""
-VEGA_STRATEGIES = (
-    "delta",
-    "delta_vega",
-    "delta_vega_gamma",
-    "delta_vega_gamma_vomma",
-    "delta_vega_gamma_vomma_vanna",
-)
-"""The defaults where some risk factor is not traded."""
-WITH_VEGA = "delta_gamma_vega"
-"""It suits the same markets as SPOT_STRATEGIES, and is a default with a smile."""
-SPARSE = "delta_gamma_sparse"
-CUSTOM = "custom"
-COST_AWARE = "cost_aware"
-WHALLEY_WILMOTT = "whalley_wilmott"
-
 _QUICK_OPTIONS = 500
-"""With more to choose from, `cost_aware` is much slower than the other strategies, and must be named."""
+"""With more options than this, `cost_aware` is much slower than the rest, and runs only if it is named."""
 _A_NOTIONAL = f"a notional, units times spot, above 0 and up to {MAX_MAGNITUDE:g}"
 _A_LOT = f"a number of units, such as 100, above 0 and up to {MAX_MAGNITUDE:g}"
 
 Count = Annotated[int, Field(ge=1, le=MAX_DATES)]
 Size = Annotated[float | None, Field(gt=0, le=MAX_MAGNITUDE)]
 Cost = Annotated[float, Field(ge=0, lt=1, description="a share of the value traded, such as 0.001 for 10 bp")]
-
-
-def _strategies_have_their_settings(
-    strategies: Sequence[str] | None, max_instruments: int | None, conditions: Sequence[object] | None
-) -> Iterator[str]:
-    if SPARSE in (strategies or ()) and max_instruments is None:
-        yield f"strategies has {SPARSE}, but max_instruments is not set; expected a number of options"
-    if CUSTOM in (strategies or ()) and conditions is None:
-        yield f"strategies has {CUSTOM}, but conditions is not set; expected pairs of risk factors"
 
 
 def _instruments_are_listed_or_described(
@@ -95,15 +70,15 @@ class HedgeSettings(Record):
     )
     """Where the backtest's paths come from, if not from the model."""
     world_jumps: Literal["real", "splits"] | None = Field(default=None, description="real or splits")
-    """What the moves in the world's history that look like splits are."""
+    """Whether the moves that look like splits, in a world that is a history, are real moves or splits."""
     stress_paths: int = Field(
         default=1024, ge=0, le=MAX_PATHS, description=f"a whole number, 0 to {MAX_PATHS:,}"
     )
-    """Of each stress in a run's report. 0 leaves the stresses out."""
+    """The paths of each stress in a run's report. 0 leaves the stresses out."""
     strategies: tuple[Name, ...] | None = Field(
         default=None, min_length=1, description="a list of strategies, such as [delta,delta_gamma]"
     )
-    """By default, all that suit the market."""
+    """By default, those that `Strategy.is_default` selects for the market."""
     conditions: tuple[tuple[Name, Name], ...] | None = Field(
         default=None, description="a list of pairs of risk factors, such as [[AAA,AAA],[AAA,BBB]]"
     )
@@ -120,11 +95,11 @@ class HedgeSettings(Record):
     )
     """The options that may be traded, in place of the default ones."""
     instrument_strike: float | None = Field(default=None, gt=0, le=1e15, description="a price above 0")
-    """Of every default put. By default each is at the money."""
+    """The strike of every default put. Without it, each is at the money."""
     instrument_maturity: float | None = Field(
         default=None, ge=1e-6, le=MAX_MATURITY, description=f"years, above 0 and up to {MAX_MATURITY:g}"
     )
-    """Of the default instruments. By default twice the book's longest."""
+    """The maturity of the default options. Without it, that is twice the book's longest."""
     instrument_pricing: Literal["formula", "osm"] = Field(default="formula", description="formula or osm")
     asset_cost: Cost = 0.0
     option_cost: Cost = 0.0
@@ -138,7 +113,7 @@ class HedgeSettings(Record):
     option_lot: Size = Field(default=None, description=_A_LOT)
     """Lots apply to tickets only."""
     gamma: Literal["period", "instant"] = Field(default="period", description="period or instant")
-    """Whether options offset what the book's gamma earns in the coming period, or all of it now."""
+    """Whether options offset what the book's gamma earns in the coming period, or its whole gamma now."""
     damping: float = Field(default=0.02, ge=0, le=1, description="a number from 0 to 1")
     """An option is phased out where its gamma falls below this share of its at-the-money gamma."""
     ridge: float = Field(default=1e-5, ge=0, le=1, description="a number from 0 to 1")
@@ -147,7 +122,7 @@ class HedgeSettings(Record):
     replay_start: date | None = Field(default=None, description="a date, such as 2025-01-06")
     """Replay the history from this date as if it were today, with its prices rebased to today's spots."""
 
-    _rules = (_strategies_have_their_settings, _instruments_are_listed_or_described)
+    _rules = (_instruments_are_listed_or_described,)
 
     @property
     def has_costs(self) -> bool:
@@ -155,16 +130,16 @@ class HedgeSettings(Record):
 
     def strategy_names(self, market: Market) -> tuple[str, ...]:
         """The strategies to run, in order."""
-        extras = {CUSTOM: self.conditions, SPARSE: self.max_instruments}
-        asked = (name for name, setting in extras.items() if setting is not None)
-        return tuple(dict.fromkeys([*(self.strategies or standard_strategies(market)), *asked]))
+        defaults = (name for name, x in STRATEGIES.items() if x.suits(market) and x.is_default(market))
+        added = (name for name, x in STRATEGIES.items() if x.setting and getattr(self, x.setting) is not None)
+        return tuple(dict.fromkeys([*(self.strategies or defaults), *added]))
 
     def with_cost_aware(self, market: Market) -> "HedgeSettings":
-        """As the commands run them: where trading has costs, the default strategies include `cost_aware`."""
+        """The settings that the commands run: where trading has costs, `cost_aware` joins the defaults."""
         options = len(self.instruments) if self.instruments else math.comb(len(market.assets) + 1, 2)
         if self.strategies is not None or not self.has_costs or options > _QUICK_OPTIONS:
             return self
-        return self.model_copy(update={"strategies": (*self.strategy_names(market), COST_AWARE)})
+        return self.model_copy(update={"strategies": (*self.strategy_names(market), CostAware.name)})
 
     def check(self, book: Book, market: Market) -> None:
         """Refuse settings that do not suit this book and market. It is quick: call it before training."""
@@ -181,24 +156,26 @@ class HedgeSettings(Record):
         )
 
     def check_correlations(self, book: Book, market: Market) -> None:
-        """The risk of positions in several assets depends on how those move together."""
+        """Refuse a hedge in several assets if the market does not say how they move together."""
         if market.correlation is None and len(used := self.assets(book, market)) > 1:
             raise InputError(
                 f"The risk of this book depends on the correlation of {listing(used)}; {NO_CORRELATION}"
             )
 
     def assets(self, book: Book, market: Market) -> list[str]:
-        """Those that the book or its listed instruments depend on, in the market's order."""
+        """The assets that the book or the listed options depend on, in the market's order."""
         used = {market.names[i] for trade in book.trades for i in trade.assets(market)}
         used |= {name for option in self.instruments or () for name in (option.asset, option.other) if name}
         return [name for name in market.names if name in used]
 
     def _faults(self, market: Market) -> Iterator[str]:
-        known = [*standard_strategies(market), SPARSE, CUSTOM, COST_AWARE, WHALLEY_WILMOTT]
-        known += [WITH_VEGA] * (standard_strategies(market) == SPOT_STRATEGIES)
+        known = [name for name, strategy in STRATEGIES.items() if strategy.suits(market)]
         for name in self.strategies or ():
             if name not in known:
                 yield f"hedge.strategies has {name!r}; under {market.model}, {choices(name, known)}"
+            elif (setting := STRATEGIES[name].setting) and getattr(self, setting) is None:
+                expected = HedgeSettings.model_fields[setting].description
+                yield f"hedge.strategies has {name}, but hedge.{setting} is not set; expected {expected}"
         for factor in sorted({name for pair in self.conditions or () for name in pair} - set(market.factors)):
             yield f"hedge.conditions has the unknown factor {factor!r}; {choices(factor, market.factors)}"
         listed = self.instruments or ()
@@ -227,12 +204,6 @@ class HedgeSettings(Record):
             return world
         value = super()._convert(name, value, earlier)
         return tuple(sorted(set(value))) if name == "rebalances" else value
-
-
-def standard_strategies(market: Market) -> tuple[str, ...]:
-    if len(market.factors) > len(market.assets):
-        return VEGA_STRATEGIES
-    return (*SPOT_STRATEGIES, WITH_VEGA) if market.smiles else SPOT_STRATEGIES
 
 
 def instrument_name(option: Instrument, market: Market) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,13 @@ from torch import Tensor
 
 from osmhedge.contracts.product import Status
 from osmhedge.evidence.refinement import refined
-from osmhedge.hedging.instruments.choice import instruments_for, vega_instruments
+from osmhedge.hedging.instruments.choice import menu_for
 from osmhedge.hedging.instruments.learned import Train
 from osmhedge.hedging.limits import with_option_limit
-from osmhedge.hedging.settings import COST_AWARE, HedgeSettings, instrument_name
+from osmhedge.hedging.settings import HedgeSettings, instrument_name
 from osmhedge.hedging.simulation.open_trades import warnings_of
 from osmhedge.hedging.simulation.timeline import DAY
+from osmhedge.hedging.strategies import CostAware
 from osmhedge.hedging.tickets.due import due
 from osmhedge.hedging.tickets.holdings import match, terms_name
 from osmhedge.hedging.tickets.ladder import Ladder
@@ -25,8 +26,8 @@ from osmhedge.hedging.tickets.period_risk import period_risk
 from osmhedge.hedging.tickets.sizing import GUARDED, Sizing
 from osmhedge.hedging.tickets.today import BookToday
 from osmhedge.hedging.tickets.vegas import book_vegas, vega_table
+from osmhedge.hedging.weights.hedges import Hedges
 from osmhedge.hedging.weights.solve import Holdings, Situation, cash_units
-from osmhedge.hedging.weights.strategies import Hedges
 from osmhedge.inputs import dates
 from osmhedge.inputs.book import BarrierOption
 from osmhedge.inputs.errors import InputError, choices, listing, show
@@ -55,19 +56,19 @@ class Ticket:
     gammas: pd.DataFrame
     """`factor_1, factor_2, gamma`, the upper triangle without its zeros."""
     ladder: pd.DataFrame
-    """`asset, shock, value, change, hedged_change, outside, shares_only_change`"""
+    """`asset, shock, value, change, hedged_change, outside, shares_only_change`, for shocks to spots."""
     notes: tuple[str, ...]
-    costs: pd.DataFrame = field(default_factory=pd.DataFrame)
+    costs: pd.DataFrame
     """`instrument, terms, price, cost`, for each of the orders. The cost is that of the whole trade."""
-    risk: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """`position, deviation, es95` of the PnL over `period`: `before` the orders, `after`, `shares_only`."""
-    period: float = 0.0
+    risk: pd.DataFrame
+    """`position, deviation, es95` of the PnL over `period`, for `before`, `after` and `shares_only`."""
+    period: float
     """The years to the next rebalancing."""
-    warnings: tuple[str, ...] = ()
-    """Those on the accuracy of the trades that have not ended, each after its trade's id."""
-    due: pd.DataFrame = field(default_factory=pd.DataFrame)
+    warnings: tuple[str, ...]
+    """The warnings on the accuracy of the trades that have not ended, each after its trade's id."""
+    due: pd.DataFrame
     """`id, time, event, amount, level, index`: coupons, calls and knocks, now and on the next date."""
-    vegas: pd.DataFrame = field(default_factory=pd.DataFrame)
+    vegas: pd.DataFrame
     """`asset, book, book_se, before, after`, for a rise of 1 in its vols. The last two include the hedge."""
 
     @property
@@ -76,7 +77,7 @@ class Ticket:
 
     @property
     def value(self) -> float:
-        """The book's, with the payoffs that are due now, and the payments that are fixed and not yet made."""
+        """The book's value, with the payoffs due now and the payments that are fixed and not yet made."""
         return float(self.trades["value"].sum())
 
     @property
@@ -111,25 +112,24 @@ def ticket(
     settings.check_correlations(book, market)
     settings = with_option_limit(settings, pricer)
     exercised = {exercised} if isinstance(exercised, str) else set(exercised)
-    name = strategy or (COST_AWARE if settings.has_costs else settings.strategy_names(market)[-1])
+    name = strategy or (CostAware.name if settings.has_costs else settings.strategy_names(market)[-1])
     HedgeSettings.model_validate(dict(settings) | {"strategies": [name]}).check(book, market)
-    listed = (*instruments_for(book, market, settings), *vega_instruments(book, market, settings))
+    menu = menu_for(book, market, settings)
+    listed = (*menu.listed, *menu.for_vega)
     held = match(holdings or {}, terms or {}, market, listed, t)
     if faults := [*_state_faults(pricer, t, states), *held.faults, *_exercise_faults(pricer, t, exercised)]:
         raise InputError(*faults)
 
     state = torch.tensor(np.array(states, dtype=float).reshape(1, -1), device=pricer.device)
     past = past_of(pricer, t, state, history, status, exercised)
-    valuations = [
-        own.in_status(past.status.get(j, own.terms.status)) for j, own in enumerate(pricer.valuations)
-    ]
+    valuations = [x.in_status(past.status.get(j, x.terms.status)) for j, x in enumerate(pricer.valuations)]
     pricer = Pricer(book, market, valuations, pricer.evidence, str(pricer.device))
-    present = [j for j, own in enumerate(book.trades) if own.id not in exercised and j not in past.ended]
+    present = [j for j, trade in enumerate(book.trades) if trade.id not in exercised and j not in past.ended]
     unended = [j for j in present if t < book.trades[j].maturity - dates.TOLERANCE]
     today = BookToday(refined(pricer, t, state, unended), t, state, exercised, past)
     hedges = Hedges.of(book, market, settings, [name], train, pricer, held.options)
     names, period = (*market.names, *hedges.option_names), max(book.horizon / max(settings.rebalances), DAY)
-    units = state.new_tensor([[held.units.get(own, 0.0) for own in names]])
+    units = state.new_tensor([[held.units.get(instrument, 0.0) for instrument in names]])
     before = Holdings(*units.split([len(market.names), len(hedges.options)], 1))
     vegas = book_vegas(today)
     now = Situation(t, state, today.need(), hedges.options.greeks(t, state), vega=-vegas.value[None])
@@ -139,13 +139,15 @@ def ticket(
             "The book has no finite value or hedge at these spots: they lie too far from the model's."
         )
 
-    ladder = Ladder(today, hedges.options, _assets_in_use(pricer, hedges, before))
-    sizing = Sizing.of(settings, ladder, before, hedges.options, now)
+    shocked = hedges.option_assets.union(_underlyings(pricer), before.shares.nonzero()[:, 1].tolist())
+    ladder = Ladder(today, hedges.options, sorted(shocked))
+    sizing = Sizing(settings, ladder, before, hedges.options, now)
     after, notes = _sized(sizing, ideal, name, guard=strategy is None)
 
     orders = _orders(pricer, settings, hedges, (*listed, *held.options), now, before, after)
     positions = {"before": before, "after": after, "shares_only": sizing.shares_only}
     cash = cash_units(state, len(market.assets))[0]
+    current = [j for j in present if t <= book.trades[j].maturity + dates.TOLERANCE]
     return Ticket(
         time=float(t),
         strategy=name,
@@ -159,9 +161,7 @@ def ticket(
         risk=period_risk(today, hedges.options, positions, period),
         period=period,
         warnings=warnings_of(today.pricer, unended),
-        due=due(
-            pricer, t, state, [j for j in present if t <= book.trades[j].maturity + dates.TOLERANCE], past
-        ),
+        due=due(pricer, t, state, current, past),
         vegas=vega_table(market.names, vegas, hedges.vegas, now, before, after),
     )
 
@@ -169,20 +169,18 @@ def ticket(
 def _ideal(today: BookToday, hedges: Hedges, now: Situation, held: Holdings, period: float) -> Holdings:
     """What the strategy wants, with a column for each of the ticket's options."""
     (strategy,), chosen = hedges.strategies, hedges.strategies[0].solve.columns
-    fractions = strategy.fractions(
-        [own.terms.gamma_ends(now.time) for own in today.pricer.valuations], now.time, period
-    )
+    ends = [valuation.terms.gamma_ends(now.time) for valuation in today.pricer.valuations]
+    option_need = today.need(strategy.fractions(ends, now.time, period))
     # Once every trade has ended there is nothing to wait for, so the target is as from cash.
     start = Holdings(held.shares, held.options[:, chosen]) if today.hedged else None
-    position = strategy.position(
-        replace(now, lasting=today.need(fractions), held=start), period, held.shares.shape[1]
-    )
+    position = strategy.position(replace(now, held=start), period, option_need)
     options = torch.zeros_like(held.options)
     options[:, chosen] = position.options
     return Holdings(position.shares, options)
 
 
 def _sized(sizing: Sizing, ideal: Holdings, name: str, guard: bool) -> tuple[Holdings, list[str]]:
+    """The hedge to order, with notes. If `guard`, one that is unsafe on the ladder is cut back."""
     hedge = sizing.in_lots(ideal)
     notes = list(sizing.limits_reached(ideal))
     if sizing.is_safe(hedge):
@@ -190,23 +188,12 @@ def _sized(sizing: Sizing, ideal: Holdings, name: str, guard: bool) -> tuple[Hol
     danger = f"on a move of up to {GUARDED:.0%} it would lose over a tenth more than shares alone"
     if guard:
         return sizing.guarded(ideal), [*notes, f"{name} was moved towards shares alone, as {danger}."]
-    return hedge, [
-        *notes,
-        f"This is {name} as it stands, and {danger}. Leave the strategy unnamed to have that prevented.",
-    ]
+    advice = "Leave the strategy unnamed to have that prevented."
+    return hedge, [*notes, f"This is {name} as it stands, and {danger}. {advice}"]
 
 
 def _underlyings(pricer: Pricer) -> set[int]:
     return {i for trade in pricer.book.trades for i in trade.assets(pricer.market)}
-
-
-def _assets_in_use(pricer: Pricer, hedges: Hedges, held: Holdings) -> list[int]:
-    others = {
-        *hedges.options.first.tolist(),
-        *hedges.options.second.tolist(),
-        *held.shares.nonzero()[:, 1].tolist(),
-    }
-    return sorted(i for i in _underlyings(pricer) | others if i < len(pricer.market.assets))
 
 
 def _orders(
@@ -218,7 +205,7 @@ def _orders(
     before: Holdings,
     after: Holdings,
 ) -> pd.DataFrame:
-    """The book's assets, and whatever else is wanted or held, with options in the order of `menu`."""
+    """A row for each of the book's assets and for all else that is wanted or held, in `menu`'s order."""
     market, assets = pricer.market, len(pricer.market.assets)
     terms = {name: name for name in market.names}
     terms |= {instrument_name(option, market): terms_name(option, market) for option in menu}
@@ -227,7 +214,7 @@ def _orders(
             "instrument": [*market.names, *hedges.option_names],
             "target": _units(after),
             "held": _units(before),
-            "price": torch.cat([now.states[:, :assets], now.quotes.price], 1)[0].tolist(),
+            "price": torch.cat([now.states[:, :assets], now.options.price], 1)[0].tolist(),
         }
     )
     orders["trade"], orders["terms"] = orders["target"] - orders["held"], orders["instrument"].map(terms)

@@ -15,8 +15,9 @@ from osmhedge.markets.catalogue import model_of
 
 _FEWEST_RETURNS = 10
 _NOTABLE_RATIO, _NOTABLE_SHIFT = 1.2, 0.1
-_SURE = 3.0
-"""Standard errors."""
+"""A finding needs a vol that is off by this factor, or a mean correlation that is off by this much."""
+_STANDARD_ERRORS = 3.0
+"""A finding must also be this many standard errors away from the model."""
 
 
 def realised(
@@ -50,12 +51,12 @@ def realised(
 
 
 def findings(table: pd.DataFrame, returns: int) -> Iterator[str]:
-    """Where the history was not the model's world, by more than so many returns leave to chance."""
+    """Sentences on where `realised` differs from the model by more than chance in so many `returns`."""
     if returns < _FEWEST_RETURNS:
         return
     vols, pairs = (table[table["measure"] == measure].dropna() for measure in ("vol", "correlation"))
     ratios = vols["realised"] / vols["model"]
-    least = max(_NOTABLE_RATIO, math.exp(_SURE / math.sqrt(2 * returns)))
+    least = max(_NOTABLE_RATIO, math.exp(_STANDARD_ERRORS / math.sqrt(2 * returns)))
     for word, loser, off in (("above", "short", ratios > least), ("below", "long", ratios < 1 / least)):
         if off.any():
             worst = vols.loc[(ratios[off] - 1).abs().idxmax()]
@@ -66,6 +67,8 @@ def findings(table: pd.DataFrame, returns: int) -> Iterator[str]:
                 "backtest on the model's own paths does not show."
             )
     if len(pairs):
-        found, assumed = pairs["realised"].mean(), pairs["model"].mean()
-        if abs(found - assumed) > max(_NOTABLE_SHIFT, _SURE * (1 - assumed**2) / math.sqrt(returns)):
-            yield f"Realised correlations averaged {found:.2f}, against the model's {assumed:.2f}."
+        seen, assumed = pairs["realised"].mean(), pairs["model"].mean()
+        if abs(seen - assumed) > max(
+            _NOTABLE_SHIFT, _STANDARD_ERRORS * (1 - assumed**2) / math.sqrt(returns)
+        ):
+            yield f"Realised correlations averaged {seen:.2f}, against the model's {assumed:.2f}."

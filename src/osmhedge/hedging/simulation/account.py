@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.weights.strategies import Position
+from osmhedge.hedging.weights.hedges import Position
 from osmhedge.inputs.curves import Curve
 from osmhedge.markets.carry import Carry
 from osmhedge.numerics.subset import Subset
@@ -34,13 +34,14 @@ class Account:
         self.options = like.new_zeros(len(like), options, dtype=precision)
 
     def accrue(self, start: float, end: float, income: Float[Tensor, "path asset"]) -> None:
-        """A period's interest, and the `income` of each share."""
+        """Add a period's interest to the bank, and the dividends, of which one share earned `income`."""
         lent = self.bank / self._carry.discount(start, end)
         if spread := self._spread.integral(start, end):
             lent = torch.where(self.bank < 0, lent * math.exp(spread), lent)
         self.bank = lent + (self.shares * income).sum(1)
 
     def holds(self, options: Bool[Tensor, " option"]) -> Bool[Tensor, " path"]:
+        """The paths on which the account holds any of these options."""
         return ((self.options != 0) & options).any(1)
 
     def collect(self, rows: Subset, expiring: Bool[Tensor, " option"], payoffs: Tensor) -> None:
@@ -53,10 +54,8 @@ class Account:
         options = (target.options - rows.take(self.options)).mul_(prices)
         spent = shares.sum(1) + options.sum(1)
         in_shares, in_options = shares.abs_().sum(1), options.abs_().sum(1)
-        cost, discount = (
-            self._asset_cost * in_shares + self._option_cost * in_options,
-            self._carry.discount(0.0, t),
-        )
+        cost = self._asset_cost * in_shares + self._option_cost * in_options
+        discount = self._carry.discount(0.0, t)
         rows.add(self.bank, -spent - cost)
         rows.add(self.costs, discount * cost)
         rows.add(self.turnover, discount * (in_shares + in_options))
@@ -64,6 +63,6 @@ class Account:
         rows.put(self.shares, target.shares)
         rows.put(self.options, target.options)
 
-    def holdings(self, rows: Subset, spots: Tensor, prices: Tensor) -> Amounts:
+    def value(self, rows: Subset, spots: Tensor, prices: Tensor) -> Amounts:
         """What the shares and the options are worth on `rows`."""
         return (rows.take(self.shares) * spots).sum(1) + (rows.take(self.options) * prices).sum(1)

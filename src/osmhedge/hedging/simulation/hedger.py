@@ -12,8 +12,8 @@ from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.simulation.account import Account
 from osmhedge.hedging.simulation.open_trades import Chances, OpenTrades, States, View
 from osmhedge.hedging.simulation.schedule import Date, Schedule
+from osmhedge.hedging.weights.hedges import Hedges, Position
 from osmhedge.hedging.weights.solve import Holdings, Situation
-from osmhedge.hedging.weights.strategies import Hedges, Position
 from osmhedge.inputs.errors import InputError
 from osmhedge.markets.carry import Carry
 from osmhedge.numerics.greeks import PathGreeks
@@ -22,14 +22,15 @@ from osmhedge.pricing.pricer import Pricer
 
 ByAccount = Float[Tensor, "strategy frequency path"]
 Observer = Callable[[Date, States, OpenTrades, Mapping[tuple[int, int], Account]], None]
-"""Is shown the trades, and the accounts by strategy and frequency, at the end of each date."""
+"""An observer is shown the trades, and the accounts by (strategy, frequency), at the end of each date."""
 
 
 @dataclass(frozen=True)
 class Hedged:
-    """Amounts are discounted to time 0."""
+    """The outcome of a run. Amounts are discounted to time 0."""
 
     marks: Float[Tensor, "strategy frequency marked_date path"]
+    """The PnL so far, with everything that is open marked at model prices."""
     costs: ByAccount
     turnover: ByAccount
     largest: ByAccount
@@ -74,6 +75,8 @@ class Hedger:
 
 
 class _Run:
+    """The trades and the accounts during one run. In it, s is a strategy's position and f a frequency's."""
+
     def __init__(
         self,
         hedger: Hedger,
@@ -87,8 +90,8 @@ class _Run:
         self._assets, self._time, self._watch = len(market.assets), date.time, watch
         self._carry, self._states, self._observe = Carry(market), states, observe
         self._terms = [valuation.terms for valuation in hedger.pricer.valuations]
-        self._lasting: dict[tuple[int, int], PathGreeks] = {}
-        """By account, on the current date: the need that its options offset, where that is not the whole."""
+        self._option_needs: dict[tuple[int, int], PathGreeks] = {}
+        """By (s, f), the need that the options offset on this date, if some trade counts only in part."""
         self._policy_of, self._strategies = hedger.schedule.policy_of, hedger.hedges.strategies
         self._book = OpenTrades(hedger.pricer, max(self._policy_of) + 1, date.time, states, chances)
         self._accounts = {
@@ -158,7 +161,7 @@ class _Run:
             self._observe(date, states, book, self._accounts)
 
     def _situations(self, date: Date, states: States, rows: Subset, expiring: bool) -> list[Situation]:
-        """A policy in which nothing can be due gets prices only."""
+        """One situation for each exercise policy. A policy in which nothing can be due gets prices only."""
         busy = {self._policy_of[f] for f in date.rebalancing}.union(*date.events.values())
         policies = range(len(self._book.open))
         orders = [
@@ -167,7 +170,7 @@ class _Run:
         states = rows.take(states)
         views: dict[tuple[int, int], View] = {}
         may_trade, has_options = bool(date.events or expiring), len(self._hedges.options) > 0
-        ends = [own.gamma_ends(date.time) for own in self._terms] if has_options and any(orders) else []
+        ends = [x.gamma_ends(date.time) for x in self._terms] if has_options and any(orders) else []
         for s, f in self._accounts:
             if orders[self._policy_of[f]] and (may_trade or f in date.rebalancing):
                 period = self._schedule.periods[f]
@@ -175,13 +178,14 @@ class _Run:
                     views[s, f] = self._policy_of[f], fractions
         distinct = list(dict.fromkeys(views.values()))
         needs = self._book.needs(date.time, states, rows, orders, distinct)
-        self._lasting = {key: needs[len(policies) + distinct.index(view)] for key, view in views.items()}
-        quotes = self._hedges.options.greeks(date.time, states.to(self._hedges.precision))
-        found = [Situation(date.time, states, need, quotes) for need in needs[: len(policies)]]
-        if not (self._hedges.vega_maps and any(orders)):
-            return found
-        vegas = self._book.vegas(date.time, states, rows, self._hedges.vega_maps)
-        return [replace(own, vega=vega) for own, vega in zip(found, vegas, strict=True)]
+        self._option_needs = {key: needs[len(policies) + distinct.index(view)] for key, view in views.items()}
+        options = self._hedges.options.greeks(date.time, states.to(self._hedges.precision))
+        maps = self._hedges.vega_maps
+        vegas = self._book.vegas(date.time, states, rows, maps) if maps and any(orders) else None
+        return [
+            Situation(date.time, states, needs[p], options, vega=None if vegas is None else vegas[p])
+            for p in policies
+        ]
 
     def _rebalance(
         self,
@@ -193,35 +197,35 @@ class _Run:
         ended: Tensor,
         expiring: Tensor | None,
     ) -> None:
-        """One strategy's accounts in one policy. They share a target unless it depends on the frequency."""
+        """Trade one strategy's accounts in one policy. Frequencies share a target where they can."""
         strategy, spots = self._strategies[s], now.states[:, : self._assets]
-        prices, targets = now.quotes.price[:, strategy.solve.columns], dict[int | None, Position]()
-        for f in (f for f, own in enumerate(self._policy_of) if own == policy):
+        prices, targets = now.options.price[:, strategy.solve.columns], dict[int | None, Position]()
+        for f in (f for f, its_policy in enumerate(self._policy_of) if its_policy == policy):
             account, is_due = self._accounts[s, f], ended
             if expiring is not None:
                 is_due = is_due | rows.take(account.holds(expiring))
                 account.collect(rows, expiring, prices)
             if due := Subset.all(is_due) if f in date.rebalancing else Subset.where(is_due):
-                lasting, held = self._lasting.get((s, f)), None
+                option_need, held = self._option_needs.get((s, f)), None
                 if strategy.band is not None:
                     # Where every trade has ended there is nothing to wait for, so the target is as from cash.
                     is_open = rows.take(self._book.count[policy] > 0)[:, None]
                     held = Holdings(rows.take(account.shares) * is_open, rows.take(account.options) * is_open)
-                key = f if strategy.solve.uses_period or lasting or held else None
+                key = f if strategy.solve.uses_period or option_need or held else None
                 if key not in targets:
-                    own = replace(now, lasting=lasting, held=held)
-                    targets[key] = strategy.position(own, self._schedule.periods[f], self._assets)
+                    period = self._schedule.periods[f]
+                    targets[key] = strategy.position(replace(now, held=held), period, option_need)
                 target = targets[key]
                 target = Position(due.take(target.shares), due.take(target.options), due.take(target.largest))
                 account.trade(date.time, due.within(rows), target, due.take(spots), due.take(prices))
 
     def _mark(self, t: float, situations: list[Situation], rows: Subset) -> None:
-        """Outside `rows` every trade has ended, and all is in the bank."""
+        """Record the PnL so far. Outside `rows` every trade has ended, and everything is in the bank."""
         marks = [account.bank.clone() for account in self._accounts.values()]
         for mark, ((s, f), account) in zip(marks, self._accounts.items(), strict=True) if rows else ():
             now = situations[self._policy_of[f]]
-            prices = now.quotes.price[:, self._strategies[s].solve.columns]
-            rows.add(mark, account.holdings(rows, now.states[:, : self._assets], prices) - now.need.price)
+            prices = now.options.price[:, self._strategies[s].solve.columns]
+            rows.add(mark, account.value(rows, now.states[:, : self._assets], prices) - now.need.price)
         self._marks.append(self._stack(marks) * self._carry.discount(0.0, t))
 
     def _stack(self, amounts: list[Tensor]) -> ByAccount:

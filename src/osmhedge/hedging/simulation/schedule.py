@@ -14,11 +14,11 @@ from osmhedge.pricing.pricer import Pricer
 class Date:
     time: float
     rebalancing: list[int] = field(default_factory=list)
-    """The frequencies that rebalance."""
+    """The positions of the frequencies that rebalance on this date."""
     events: dict[int, list[int]] = field(default_factory=dict)
     """For each trade that has an event, the policies in which its choice may be made."""
     binding: bool = False
-    """Whether something may happen in every policy, chosen or not."""
+    """Whether some trade has an event here that needs nobody's choice, such as a coupon or a maturity."""
     marked: bool = False
     """Whether the PnL so far is recorded."""
     watched: bool = False
@@ -27,11 +27,14 @@ class Date:
 
 @dataclass(frozen=True)
 class Schedule:
-    """An exercise policy is a rule for when holders may decide. Frequencies share one where they can."""
+    """The dates of a run. An exercise policy is a rule for the dates on which holders may decide.
+
+    Under `hedge.exercise=rebalance_dates` each frequency may need its own policy. Otherwise all share one.
+    """
 
     dates: tuple[Date, ...]
     policy_of: tuple[int, ...]
-    """For each frequency."""
+    """The exercise policy of each frequency."""
     periods: tuple[float, ...]
     """Each frequency's usual time between rebalancings."""
 
@@ -54,14 +57,9 @@ class Schedule:
             for date in calendar.on([times[0], *calendar.later(rebalancing)]):
                 date.rebalancing.append(f)
         for j, term in enumerate(terms):
-            barrier = term.product.barrier
-            watch = (
-                ()
-                if barrier is None
-                else dates.within(times, 0, term.maturity)
-                if barrier.times is None
-                else barrier.times
-            )
+            watch: Sequence[float] = ()
+            if barrier := term.product.barrier:
+                watch = dates.within(times, 0, term.maturity) if barrier.times is None else barrier.times
             for date in calendar.on(calendar.later([*term.product.binding_events(), *watch])):
                 date.events[j], date.binding = [], True
             for policy in sorted(set(policy_of)):
@@ -85,7 +83,7 @@ class _Calendar:
         self._times, self.dates = times, tuple(map(Date, times))
 
     def later(self, times: Collection[float]) -> list[float]:
-        """Those after the first date, up to the last."""
+        """Those of `times` that are after the first date, up to the last."""
         return [t for t in times if self._times[0] + dates.TOLERANCE < t <= self._times[-1] + dates.TOLERANCE]
 
     def on(self, times: Collection[float]) -> list[Date]:
@@ -96,7 +94,7 @@ class _Calendar:
 
 
 def dividend_dates(market: Market, start: float, end: float) -> list[float]:
-    """The ex-dates of a period, with their eves."""
+    """The ex-dates of a period, each with its eve: the instant before the drop."""
     return dates.with_eves(dates.within(market.ex_dates(), start + dates.EVE, end))
 
 

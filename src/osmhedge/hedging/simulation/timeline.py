@@ -15,19 +15,19 @@ from osmhedge.markets.carry import Carry
 
 DAY = 1 / 365
 _STALE_DAYS = 7
-"""A close older than this does not stand in for the start's."""
+"""A close that is older than this cannot stand in for the close at time 0."""
 _LONGEST_HOLIDAY = 12
-"""In days. An asset that lacks its closes for longer was not just on a market that was shut."""
+"""A gap in an asset's closes of more days than this is missing data, and not a holiday."""
 _OTHER_SHARES = 1.2
-"""On the valuation date, a close this many times the spot, or that share of it, is of other shares."""
+"""A close on the valuation date that is off the spot by this factor was probably adjusted for a split."""
 
 
 @dataclass(frozen=True)
 class Timeline:
     closes: pd.DataFrame
-    """Dates by risk factors, without holes."""
+    """The states, as dates by risk factors, without holes."""
     times: NDArray[np.float64]
-    """Each close's, in years from the model's time 0."""
+    """The time of each close, in years from the model's time 0."""
     end: float
     """The time of the history's last close, which may lie past the book's life."""
 
@@ -87,7 +87,7 @@ def _refuse_long_gaps(closes: pd.DataFrame) -> None:
 
 
 def _with_drops(closes: pd.DataFrame, times: NDArray[np.float64], market: Market) -> pd.DataFrame:
-    """A history from other dates knows nothing of the model's ex-dates."""
+    """The closes, less the model's dividends, which a history from other dates does not contain."""
     carry, states, assets = Carry(market), torch.tensor(closes.to_numpy()), len(market.assets)
     for ex_date in dates.within(carry.ex_dates, 0.0, times[-1]):
         first = int(np.searchsorted(times, ex_date - dates.TOLERANCE))
@@ -97,7 +97,7 @@ def _with_drops(closes: pd.DataFrame, times: NDArray[np.float64], market: Market
 
 
 def usable_closes(history: pd.DataFrame, market: Market, needed: set[str]) -> pd.DataFrame:
-    """The columns that matter, by ascending calendar date."""
+    """The checked columns of the `needed` assets and of any untraded factors, by ascending date."""
     closes = history.rename(columns=str).dropna(axis=1, how="all")
     if missing := [name for name in market.names if name in needed and name not in closes.columns]:
         raise InputError(
@@ -148,7 +148,7 @@ def _origin(
 def _states(
     closes: pd.DataFrame, market: Market, rebase: bool, is_today: bool, notify: Notify
 ) -> pd.DataFrame:
-    """Every risk factor. Those that the history lacks, or that play no part, stay at today's value."""
+    """A column for every risk factor. Those that `closes` lacks stay at today's value."""
     today = pd.Series(market.levels, index=market.factors)
     assets = [name for name in market.names if name in closes]
     ratios = closes[assets].iloc[0] / today[assets]

@@ -16,7 +16,10 @@ SHOCKS = (-0.2, -0.1, -0.05, -0.01, 0.0, 0.01, 0.05, 0.1, 0.2)
 
 
 class Ladder:
-    """Shocks `all` spots together, then each of `assets`. Other factors stay; trades that end are cash."""
+    """Shocks all spots together, and then each of `assets` alone. A rung is one shock of one of those.
+
+    Other risk factors stay as they are, and trades that end today count as cash.
+    """
 
     def __init__(self, book: BookToday, options: Options, assets: Sequence[int]) -> None:
         names, state = book.pricer.market.names, book.state
@@ -36,12 +39,12 @@ class Ladder:
         self.book = self._value - self._value[unshocked]
         """(rung,) The change in the book's value."""
         self.shares = (states - state)[:, : len(names)]
-        """(rung, asset) That in a share."""
+        """(rung, asset) The change in the price of each share."""
         self.options = prices - prices[unshocked]
-        """(rung, option) That in each of `options`."""
+        """(rung, option) The change in the price of each of `options`."""
 
     def change(self, hedge: Holdings) -> Float[Tensor, " rung"]:
-        """Of the book and a hedge together."""
+        """The change in the value of the book and a hedge together."""
         return self.book + self.shares @ hedge.shares[0] + self.options @ hedge.options[0]
 
     def table(self, hedge: Holdings, shares_only: Holdings) -> pd.DataFrame:

@@ -1,7 +1,7 @@
-"""What the time since the model's date has made of the trades that remember their past."""
+"""The status of notes and barrier options on a ticket's date, from what happened since the model's."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from itertools import pairwise
@@ -24,43 +24,40 @@ from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.pricing.pricer import Pricer
 
 _NEGLIGIBLE_CHANCE = 1e-4
-"""Of a touch that no close shows. Below it, the barrier counts as untouched."""
+"""A barrier counts as untouched if the chance of a touch that no close shows is below this."""
 _FAR = (1e-3, 1e3)
 """Multiples of the spots that lie on either side of every level."""
 
 
 @dataclass(frozen=True)
 class Payment:
-    """Cash for one unit, which a date has fixed and which is still to be paid."""
+    """A payment on one unit of a trade, which has been fixed and is still to be made at `time`."""
 
     time: float
     amount: float
     value: float
-    """At the ticket's time."""
+    """The amount, discounted to the ticket's time."""
 
 
 @dataclass(frozen=True)
 class Past:
-    """The trades just before a ticket's time, by position."""
+    """What is known of the trades just before a ticket's time, by their positions in the book."""
 
     status: dict[int, int] = field(default_factory=dict)
     ended: dict[int, float] = field(default_factory=dict)
-    """When its own terms ended a trade. Whether anyone used a choice is not in a history."""
+    """The time at which its terms ended a trade. A history cannot show an exercise or an issuer's call."""
     unpaid: dict[int, list[Payment]] = field(default_factory=dict)
 
 
 class _Unknown(Exception):
-    """Why nothing that was given settles a trade's status."""
+    """A trade's status cannot be settled from what was given. The message says why."""
 
 
-def passed_dates(terms: Terms, t: float) -> list[float]:
-    """Those before `t` that could change the trade's status, or end it. A continuous watch is daily."""
+def _passed_dates(terms: Terms, t: float) -> list[float]:
+    """The dates before `t` that could change or end the trade. A continuous barrier has one a day."""
     product, barrier = terms.product, terms.product.barrier
-    if (
-        product.is_option
-        or product.shares
-        or t > terms.maturity + max(product.pay_lag - DAY / 2, dates.TOLERANCE)
-    ):
+    is_over = t > terms.maturity + max(product.pay_lag - DAY / 2, dates.TOLERANCE)
+    if product.is_option or product.shares or is_over:
         return []
     watched = () if barrier is None else barrier.times or [day * DAY for day in range(1, int(t / DAY) + 1)]
     return list(dates.within(dates.merge(product.binding_events(), watched), 0.0, t - 2 * dates.TOLERANCE))
@@ -82,12 +79,11 @@ def past_of(
     if strangers := [name for name in stated if name not in pricer.ids]:
         raise InputError(f"The status of {show(strangers[0])} is given; {choices(strangers[0], pricer.ids)}")
     for j, name in enumerate(pricer.ids):
-        times = passed_dates(pricer.valuations[j].terms, t)
-        trade = _Trade(pricer, j, t, times, state.cpu(), past)
+        trade = _TradePast(pricer, j, t, state.cpu(), past)
         try:
             if name in stated:
                 trade.take(stated[name])
-            elif times and name not in exempt:
+            elif trade.times and name not in exempt:
                 trade.work_out(history)
         except _Unknown as cause:
             unknown.append(f"The status of {name!r} is unknown, as {cause}.")
@@ -101,19 +97,21 @@ def past_of(
     return past
 
 
-class _Trade:
-    """Enters one trade's past into `past`."""
+class _TradePast:
+    """Works out one trade's status and unpaid payments, and enters them into `past`."""
 
-    def __init__(self, pricer: Pricer, j: int, t: float, times: Sequence[float], state: Tensor, past: Past):
-        self._pricer, self._j, self._t, self._times, self._past = pricer, j, t, times, past
+    def __init__(self, pricer: Pricer, j: int, t: float, state: Tensor, past: Past) -> None:
+        self._pricer, self._j, self._t, self._past = pricer, j, t, past
         self._terms = terms = pricer.valuations[j].terms
+        self.times = _passed_dates(terms, t)
         self._product, self._today = terms.product, state[:, list(terms.factors)]
         self._start = state.new_tensor([pricer.market.levels])[:, list(terms.factors)]
-        self._events = [time for time in times if dates.contains(terms.product.binding_events(), time)]
+        self._events = [time for time in self.times if dates.contains(terms.product.binding_events(), time)]
 
     def take(self, stated: Mapping[str, Any]) -> None:
-        status, due = dict(stated), stated.get("coupon_due")
-        status.pop("coupon_due", None)
+        """Enter the status that the user states."""
+        status = dict(stated)
+        due = status.pop("coupon_due", None)
         self._past.status[self._j] = position = self._product.position_of(status)
         if position not in self._product.possible(self._t):
             raise InputError(f"Trade {self._product.trade.id!r} cannot have the status {show(status)} yet.")
@@ -126,16 +124,17 @@ class _Trade:
             self._add_payment(unpaid[-1], FACE * due * math.exp(-rate))
 
     def work_out(self, history: pd.DataFrame | None) -> None:
+        """Enter the status that the closes show, or else the book's if nothing can have changed it."""
         try:
             closes = self._closes(history)
         except _Unknown as gap:
             try:
-                self._keep_the_books()
+                self._keep_the_books_status()
             except _Unknown as doubt:
                 raise _Unknown(f"{doubt}, and {gap}") from None
             return
         status = torch.tensor([self._terms.status])
-        for time, state in zip(self._times, closes.split(1), strict=True):
+        for time, state in zip(self.times, closes.split(1), strict=True):
             outcome = self._product.outcome(time, state, status)
             self._add_payment(time, 0.0 if outcome.cash is None else float(outcome.cash))
             if outcome.ends is not None and outcome.ends:
@@ -144,9 +143,9 @@ class _Trade:
             status = outcome.following(status)
         self._past.status[self._j] = int(status)
         if (barrier := self._product.barrier) and barrier.times is None:
-            self._rule_out_a_touch(int(status), [0.0, *self._times], torch.cat([self._start, closes]))
+            self._rule_out_a_touch(int(status), [0.0, *self.times], torch.cat([self._start, closes]))
 
-    def _keep_the_books(self) -> None:
+    def _keep_the_books_status(self) -> None:
         """Without closes, the book's status holds only where nothing can have changed it."""
         status = statuses_like(spots := self._far_spots(), self._terms.status)
         for time in self._events:
@@ -155,12 +154,12 @@ class _Trade:
             if is_final or outcome.ends is not None or (outcome.following(status) != status).any():
                 raise _Unknown(f"its date {self._named(time)} has passed")
         barrier = self._product.barrier
-        if barrier and any(map(barrier.watches, self._times)):
+        if barrier and any(map(barrier.watches, self.times)):
             self._rule_out_a_touch(self._terms.status, [0.0], self._start)
         self._add_certain_payments()
 
     def _rule_out_a_touch(self, status: int, times: Sequence[float], states: Tensor) -> None:
-        """Between these states, and from the last of them to today's, by Brownian bridges."""
+        """Raise _Unknown if Brownian bridges through `states` and today's may have touched the barrier."""
         barrier = self._product.barrier
         assert barrier is not None
         if not barrier.threatens(status) or (barrier.watches(self._t) and barrier.is_reached(self._today)):
@@ -171,6 +170,7 @@ class _Trade:
             raise _Unknown(f"its barrier may have been touched unseen, with a chance of up to {chance:.2%}")
 
     def _add_certain_payments(self) -> None:
+        """Enter the unpaid payments that do not depend on the spots, and raise _Unknown for any other."""
         spots = self._far_spots()
         for time in filter(self._is_unpaid, self._events):
             cash = self._product.on(time, spots, statuses_like(spots, self._terms.status)).cash
@@ -202,12 +202,11 @@ class _Trade:
         if market.valuation_date is None:
             raise _Unknown("a history cannot say, as the model's market has no valuation_date")
         names = [market.names[i] for i in self._pricer.book.trades[self._j].assets(market)]
-        if missing := [
-            name for name in names if name not in history.dropna(axis=1, how="all").rename(columns=str)
-        ]:
+        priced = history.dropna(axis=1, how="all").rename(columns=str)
+        if missing := [name for name in names if name not in priced]:
             raise _Unknown(f"the history has no prices for {listing(missing)}")
         closes, stale = usable_closes(history, market, set(names)), pd.Timedelta(days=STALE_DAYS)
-        days = pd.DatetimeIndex(list(map(self._named, self._times)))
+        days = pd.DatetimeIndex(list(map(self._named, self.times)))
         latest = pd.concat(
             [closes[x].dropna().reindex(days, method="ffill", tolerance=stale) for x in names], axis=1
         )
@@ -220,10 +219,3 @@ class _Trade:
     def _named(self, time: float) -> str:
         today = self._pricer.market.valuation_date
         return f"t={time:.4g}" if today is None else str(today + timedelta(int(time / DAY + 1e-6)))
-
-
-def closes_only(pricer: Pricer, trades: Iterable[int]) -> list[str]:
-    """A note on those of these trades whose touches a history of closes may miss."""
-    barriers = {pricer.ids[j]: pricer.valuations[j].terms.product.barrier for j in trades}
-    names = [name for name, barrier in barriers.items() if barrier and barrier.times is None]
-    return [f"The barrier of {listing(names)} is continuous, but was checked on closes only."] * bool(names)

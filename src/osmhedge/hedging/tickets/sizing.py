@@ -1,11 +1,9 @@
 """From a strategy's ideal position to one that a desk can order: safe on the ladder, and in whole lots."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import torch
-from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.hedging.settings import HedgeSettings
@@ -18,44 +16,29 @@ GUARDED = 0.1
 _ALLOWED = 1.1
 """A hedge's worst loss on a ladder may be this many times that of shares alone."""
 _AIMED = 1.05
-"""What it is cut back to where cutting back has a cost. The rest is room for lots."""
+"""Where trading has costs, an unsafe hedge is cut back to this multiple, which leaves room for lots."""
 _NEGLIGIBLE = 0.1
-"""On any ladder, it may lose this share of the worst loss of shares alone on all of them."""
+"""On any ladder, a hedge may lose this share of the worst loss of shares alone on all the ladders."""
 _RETREAT = (1.0, 0.95, 0.9, 0.8, 0.6, 0.4, 0.2)
+"""The shares of a cut-back hedge that are tried in turn, until one is still safe in whole lots."""
 
 
-@dataclass(frozen=True)
 class Sizing:
-    """For one state. Positions have a column for each of the ticket's options."""
+    """Sizes hedges at the one state in `now`. Positions have a column for each of the ticket's options."""
 
-    settings: HedgeSettings
-    ladder: Ladder
-    held: Holdings
-    spots: Float[Tensor, "1 asset"]
-    neutral: Float[Tensor, "1 asset"]
-    """The shares that offset the book's delta."""
-    deltas: Float[Tensor, "option asset"]
-    """Each option's, in shares."""
-    option_spots: Float[Tensor, "1 option"]
-
-    @classmethod
-    def of(
-        cls, settings: HedgeSettings, ladder: Ladder, held: Holdings, options: Options, now: Situation
-    ) -> "Sizing":
-        assets, state, quotes = held.shares.shape[1], now.states, now.quotes
-        deltas = state.new_zeros(len(options), assets + 1)
-        for asset, delta in ((options.first, quotes.delta), (options.second, quotes.second_delta)):
-            deltas.scatter_add_(1, asset[:, None].to(state.device), delta.T)
-        spots = state[:, :assets]
-        return cls(
-            settings,
-            ladder,
-            held,
-            spots,
-            now.need.delta[:, :assets] / spots,
-            deltas[:, :assets] / spots,
-            quotes.spot,
-        )
+    def __init__(
+        self, settings: HedgeSettings, ladder: Ladder, held: Holdings, options: Options, now: Situation
+    ) -> None:
+        assets, greeks = held.shares.shape[1], now.options
+        self.settings, self.ladder, self.held = settings, ladder, held
+        self.spots, self.option_spots = now.states[:, :assets], greeks.spot
+        self.neutral = now.need.delta[:, :assets] / self.spots
+        """(1, asset) The shares that offset the book's delta."""
+        cash = now.states.new_zeros(len(options), assets + 1)
+        for asset, delta in ((options.first, greeks.delta), (options.second, greeks.second_delta)):
+            cash.scatter_add_(1, asset[:, None].to(cash.device), delta.T)
+        self.deltas = cash[:, :assets] / self.spots
+        """(option, asset) Each option's delta, in shares."""
 
     @property
     def shares_only(self) -> Holdings:
@@ -72,7 +55,7 @@ class Sizing:
                 yield f"A position is at hedge.{kind}_limit, so some risk is left open."
 
     def is_safe(self, hedge: Holdings) -> bool:
-        """Whether on each ladder its worst loss is within what is allowed."""
+        """Whether the hedge's worst loss on each ladder is within what is allowed."""
         return bool((self.ladder.change(hedge) >= self._floor(_ALLOWED)).all())
 
     def guarded(self, ideal: Holdings) -> Holdings:
@@ -90,13 +73,10 @@ class Sizing:
         scale = np.abs(parts).max() or 1.0
         from scipy.optimize import linprog  # It takes longer to import than most tickets take to make.
 
-        found = linprog(-np.linalg.norm(parts / scale, axis=0), -parts / scale, room / scale, bounds=(0, 1))
-        if found.success:
-            kept = (
-                torch.tensor(np.where(parts.any(0), found.x * (found.x > 1e-6), 1.0))
-                .to(options)
-                .split([options.shape[1], open_delta.shape[1]])
-            )
+        program = linprog(-np.linalg.norm(parts / scale, axis=0), -parts / scale, room / scale, bounds=(0, 1))
+        if program.success:
+            fractions = torch.tensor(np.where(parts.any(0), program.x * (program.x > 1e-6), 1.0))
+            kept = fractions.to(options).split([options.shape[1], open_delta.shape[1]])
             for retreat in _RETREAT:
                 hedge = self._ordered(retreat * kept[0] * options, retreat * kept[1] * open_delta)
                 if self.is_safe(hedge):
@@ -104,7 +84,7 @@ class Sizing:
         return self.shares_only
 
     def _floor(self, times: float) -> Tensor:
-        """By rung: so many times the worst change of shares alone on its ladder; -∞ if not guarded."""
+        """Each rung's lowest allowed change: `times` the worst of shares alone, or -∞ if not guarded."""
         changes = self.ladder.change(self.shares_only).view(-1, len(SHOCKS))
         is_guarded = changes.new_tensor(SHOCKS).abs() <= GUARDED
         worst = changes[:, is_guarded].amin(1, keepdim=True)
@@ -115,7 +95,7 @@ class Sizing:
         return hedge.shares + hedge.options @ self.deltas - self.neutral
 
     def _ordered(self, options: Tensor, open_delta: Tensor) -> Holdings:
-        """The options in lots, and then the shares that leave that delta open."""
+        """`options` rounded to lots, and then the shares, in lots, that leave `open_delta` open."""
         settings = self.settings
         options = _rounded(
             options, self.held.options, settings.option_lot, settings.option_limit, self.option_spots
@@ -133,7 +113,6 @@ def _rounded(target: Tensor, held: Tensor, lot: float | None, limit: float | Non
         # Taking a position apart and putting it together must not make an order of its rounding errors.
         return torch.where(torch.isclose(target, held, rtol=1e-9, atol=1e-9), held, target)
     nearest = held + lot * ((target - held) / lot).round()
-    nearest = torch.where(nearest.abs() > most * (1 + 1e-12), nearest - lot * nearest.sign(), nearest)
-    return torch.where(
-        (nearest.abs() > most * (1 + 1e-12)) | (target.abs() < (target - nearest).abs()), 0.0, nearest
-    )
+    most = most * (1 + 1e-12)
+    nearest = torch.where(nearest.abs() > most, nearest - lot * nearest.sign(), nearest)
+    return torch.where((nearest.abs() > most) | (target.abs() < (target - nearest).abs()), 0.0, nearest)

@@ -7,13 +7,13 @@ import pandas as pd
 
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import Ticket
-from osmhedge.hedging.tickets.holdings import match, terms_name
+from osmhedge.hedging.tickets.holdings import parsed_option, terms_name
 from osmhedge.inputs.errors import InputError, listing
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 
 Shares = Mapping[str, float]
-"""By asset, today's shares for each of the model's."""
+"""By asset, how many of today's shares one of the model's shares has become."""
 
 
 def check_units(shares: Shares, settings: HedgeSettings, held: Sequence[str]) -> None:
@@ -23,7 +23,7 @@ def check_units(shares: Shares, settings: HedgeSettings, held: Sequence[str]) ->
     if counted := [
         name
         for name, each in shares.items()
-        if name in listed or (has_lots and each % 1) or any(name.casefold() in own.casefold() for own in held)
+        if name in listed or (has_lots and each % 1) or any(name.casefold() in x.casefold() for x in held)
     ]:
         raise InputError(
             f"{listing(counted)} has split since the model's date, so its holdings, listed options and lots "
@@ -34,11 +34,12 @@ def check_units(shares: Shares, settings: HedgeSettings, held: Sequence[str]) ->
 
 def in_todays_shares(ticket: Ticket, shares: Shares, market: Market) -> Ticket:
     """Options are restated as an exchange does it: more units, at a strike that is lower in proportion."""
-    options = {
-        name: match({name: 1.0}, {}, market, (), ticket.time).options for name in ticket.costs["terms"]
-    }
-    names = [terms_name(_restated(own[0], shares), market) if own else name for name, own in options.items()]
-    units = pd.Series([shares.get(own[0].asset if own else name, 1.0) for name, own in options.items()])
+    names, ratios = [], []
+    for name in ticket.costs["terms"]:
+        option = None if name in market.names else parsed_option(name, market, [])
+        names.append(terms_name(_restated(option, shares), market) if option else name)
+        ratios.append(shares.get(option.asset if option else name, 1.0))
+    units = pd.Series(ratios)
     orders, costs, deltas, gammas = ticket.orders, ticket.costs, ticket.deltas, ticket.gammas
 
     def of(factors: pd.Series) -> pd.Series:

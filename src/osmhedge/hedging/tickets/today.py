@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterator, Sequence
 from datetime import timedelta
 
 import pandas as pd
-import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from osmhedge.contracts.product import statuses_like
 from osmhedge.contracts.terms import Terms
 from osmhedge.hedging.simulation.timeline import DAY
 from osmhedge.hedging.tickets.past import Past
-from osmhedge.hedging.weights.solve import cash_units
+from osmhedge.hedging.weights.solve import in_cash, widened
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import listing
 from osmhedge.inputs.wording import shown
@@ -32,83 +31,67 @@ class BookToday:
         past: Past,
     ) -> None:
         self.pricer, self.time, self.state = pricer, t, state
-        self._quotes: dict[int, PathGreeks] = {}
+        self._greeks: dict[int, PathGreeks] = {}
+        """The Greeks of one unit of each trade that stays in the hedge."""
         self.status = {j: valuation.terms.status for j, valuation in enumerate(pricer.valuations)}
-        """Of each trade, after today's event."""
+        """Each trade's position among its product's statuses, after today's event."""
         self._before_drop: list[int] = []
         self._callable: list[int] = []
-        rows = []
-        for j, (trade, valuation) in enumerate(zip(pricer.book.trades, pricer.valuations, strict=True)):
-            status = "exercised" if trade.id in exercised else "ended" if j in past.ended else "matured"
-            price, payoff = 0.0, 0.0
-            if status == "matured" and t <= trade.maturity + dates.TOLERANCE:
-                own = state[:, list(valuation.terms.factors)]
-                (status, price), payoff = self._decide(j, own), float(valuation.at_maturity(own))
-            price += sum(payment.value for payment in past.unpaid.get(j, ()))
-            evidence = pricer.evidence[j] if pricer.evidence and j in self._quotes else None
-            errors = (evidence.delta_error, evidence.gamma_error) if evidence else (None, None)
-            value = trade.quantity * price + 0.0
-            rows.append(
-                (
-                    trade.id,
-                    trade.quantity,
-                    status,
-                    price,
-                    value,
-                    payoff,
-                    j in self._quotes,
-                    *errors,
-                    self._memory(j),
-                )
-            )
-        columns = [
-            "id",
-            "quantity",
-            "status",
-            "price",
-            "value",
-            "payoff",
-            "hedged",
-            "delta_error",
-            "gamma_error",
-            "memory",
-        ]
-        self.table = pd.DataFrame(rows, columns=columns).astype({"delta_error": float, "gamma_error": float})
-        self.hedged = tuple(self._quotes)
+        rows = [self._row(j, exercised, past) for j in range(len(pricer.ids))]
+        self.table = pd.DataFrame(rows).astype({"delta_error": float, "gamma_error": float})
+        """The table that `Ticket.trades` describes."""
+        self.hedged = tuple(self._greeks)
         """The positions of the trades that stay in the hedge."""
 
-    def _memory(self, j: int) -> str:
-        """What a trade that goes on remembers, after today's event."""
-        status = (
-            self.pricer.valuations[j].terms.product.statuses()[self.status[j]] if j in self._quotes else {}
-        )
-        return ", ".join(f"{name}={shown(value)}" for name, value in status.items())
+    def _row(self, j: int, exercised: Collection[str], past: Past) -> dict[str, object]:
+        trade, valuation = self.pricer.book.trades[j], self.pricer.valuations[j]
+        status = "exercised" if trade.id in exercised else "ended" if j in past.ended else "matured"
+        price, payoff = 0.0, 0.0
+        if status == "matured" and self.time <= trade.maturity + dates.TOLERANCE:
+            state = self.state[:, list(valuation.terms.factors)]
+            (status, price), payoff = self._decide(j, state), float(valuation.at_maturity(state))
+        price += sum(payment.value for payment in past.unpaid.get(j, ()))
+        is_hedged = j in self._greeks
+        evidence = self.pricer.evidence[j] if self.pricer.evidence and is_hedged else None
+        memory = valuation.terms.product.statuses()[self.status[j]] if is_hedged else {}
+        return {
+            "id": trade.id,
+            "quantity": trade.quantity,
+            "status": status,
+            "price": price,
+            "value": trade.quantity * price + 0.0,
+            "payoff": payoff,
+            "hedged": is_hedged,
+            "delta_error": evidence and evidence.delta_error,
+            "gamma_error": evidence and evidence.gamma_error,
+            "memory": ", ".join(f"{name}={shown(value)}" for name, value in memory.items()),
+        }
 
-    def _decide(self, j: int, own: Tensor) -> tuple[str, float]:
-        """A trade's status and price. It keeps the Greeks of one that stays in the hedge."""
+    def _decide(self, j: int, state: Tensor) -> tuple[str, float]:
+        """A trade's status in words, and its price. If it stays in the hedge, its Greeks are recorded."""
         trade, valuation, t = self.pricer.book.trades[j], self.pricer.valuations[j], self.time
-        terms, (greeks, ends) = valuation.terms, valuation.value(t, own)
+        terms, (greeks, ends) = valuation.terms, valuation.value(t, state)
         if t >= terms.maturity - dates.TOLERANCE and not terms.product.shares:
             paying = "exercise" if trade.kind is None else "ends"
             return paying if ends else "expires", float(greeks.price)
-        if not ends and (eve := self._last_chance(terms)) is not None and valuation.value(eve, own, 0)[1]:
-            t, (greeks, ends) = eve, valuation.value(eve, own)
+        if not ends and (eve := self._last_chance(terms)) is not None and valuation.value(eve, state, 0)[1]:
+            t, (greeks, ends) = eve, valuation.value(eve, state)
             self._before_drop.append(j)
         if not terms.has_event(t) or terms.product.shares:
-            self._quotes[j] = greeks
+            self._greeks[j] = greeks
             return "live", float(greeks.price)
-        outcome = terms.product.outcome(t, own, status := statuses_like(own, terms.status))
+        outcome = terms.product.outcome(t, state, status := statuses_like(state, terms.status))
         self.status[j] = int(outcome.following(status))
         if not ends:
-            self._quotes[j] = valuation.in_status(self.status[j]).continuation(t, own)
+            self._greeks[j] = valuation.in_status(self.status[j]).continuation(t, state)
             return "live", float(greeks.price)
         if outcome.choice is None or (outcome.ends is not None and outcome.ends):
             return "ends", float(greeks.price)
         if outcome.choice.party is Party.ISSUER:
             self._callable.append(j)
-        # Whether the other side ends the trade is for it to say.
+        # If the choice is the other side's, the trade stays in the hedge until it is named as exercised.
         if outcome.choice.party * trade.quantity <= 0:
-            self._quotes[j] = greeks
+            self._greeks[j] = greeks
         return "exercise", float(greeks.price)
 
     def _last_chance(self, terms: Terms) -> float | None:
@@ -120,27 +103,22 @@ class BookToday:
         return coming[0] - dates.EVE if terms.american and coming else None
 
     def held_value(self, j: int) -> float:
-        """Of the position in a trade that stays in the hedge, without what it pays today."""
-        return self.pricer.book.trades[j].quantity * float(self._quotes[j].price)
+        """The value of the position in a trade that stays in the hedge, without what it pays today."""
+        return self.pricer.book.trades[j].quantity * float(self._greeks[j].price)
 
     def need(self, fractions: Sequence[float] | None = None) -> PathGreeks:
-        """Minus their value and cash Greeks, with each trade counted at its fraction."""
-        units = cash_units(self.state, len(self.pricer.market.assets))
-        d = units.shape[1]
-        price, delta, gamma = units.new_zeros(1), units.new_zeros(1, d), units.new_zeros(1, d, d)
-        for j, greeks in self._quotes.items():
+        """Minus the value and cash Greeks of the hedged trades, with each counted at its fraction."""
+        total = PathGreeks.zeros(self.state, 2)
+        for j, greeks in self._greeks.items():
             size = -self.pricer.book.trades[j].quantity * (fractions[j] if fractions else 1.0)
-            factors = torch.tensor(self.pricer.valuations[j].terms.factors, device=units.device)
-            price += size * greeks.price
-            delta[:, factors] += size * greeks.delta
-            gamma[:, factors[:, None], factors] += size * greeks.gamma
-        return PathGreeks(price, delta * units, gamma * units[:, :, None] * units[:, None])
+            total += widened(greeks.scaled(size), self.pricer.valuations[j].terms.factors, self.state)
+        return in_cash(total, self.state, len(self.pricer.market.assets))
 
     def value(self, j: int, t: float, states: Float[Tensor, "path factor"]) -> Float[Tensor, " path"]:
-        """Of the whole position in one trade."""
+        """The value of the whole position in one trade."""
         valuation = self.pricer.valuations[j]
-        own = states[:, list(valuation.terms.factors)]
-        return self.pricer.book.trades[j].quantity * valuation.value(t, own, 0)[0].price
+        greeks, _ = valuation.value(t, states[:, list(valuation.terms.factors)], 0)
+        return self.pricer.book.trades[j].quantity * greeks.price
 
     def outside(self, states: Float[Tensor, "path factor"]) -> dict[int, Tensor]:
         """For each hedged trade, which of `states` lie outside its trained region."""
@@ -149,13 +127,12 @@ class BookToday:
 
     def notes(self) -> Iterator[str]:
         t, due = self.time, self.table[self.table["status"] == "exercise"].drop(self._callable)
-        if calls := [self.pricer.ids[j] for j in self._callable if j not in self._quotes]:
+        if calls := [self.pricer.ids[j] for j in self._callable if j not in self._greeks]:
             yield f"Call {listing(calls)} now, as its issuer. The hedge assumes that you do."
-        if calls := [self.pricer.ids[j] for j in self._callable if j in self._quotes]:
+        if calls := [self.pricer.ids[j] for j in self._callable if j in self._greeks]:
             yield f"The issuer should call {listing(calls)} now. Once it has, name the trade as exercised."
-        is_early = due.index.map(lambda j: t < self.pricer.book.trades[j].maturity - dates.TOLERANCE).astype(
-            bool
-        )
+        maturities = pd.Series([trade.maturity for trade in self.pricer.book.trades])[due.index]
+        is_early = t < maturities - dates.TOLERANCE
         if ours := due["id"][~due["hedged"] & ((due["quantity"] > 0) | is_early)].tolist():
             yield f"Exercise {listing(ours)} now. The hedge assumes that you do."
         if theirs := due["id"][due["hedged"]].tolist():
@@ -172,8 +149,8 @@ class BookToday:
         later: dict[float, list[str]] = {}
         for j in self.hedged:
             terms = self.pricer.valuations[j].terms
-            is_chosen = self.pricer.book.trades[j].kind is None and not terms.product.shares
-            for time in () if not is_chosen else terms.events[-1 if terms.american else 0 :]:
+            is_option = self.pricer.book.trades[j].kind is None and not terms.product.shares
+            for time in terms.events[-1 if terms.american else 0 :] if is_option else ():
                 if t + dates.TOLERANCE < time < t + DAY - dates.TOLERANCE:
                     later.setdefault(time, []).append(self.pricer.ids[j])
         for time, ids in sorted(later.items()):

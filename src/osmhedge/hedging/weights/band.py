@@ -10,7 +10,7 @@ from osmhedge.hedging.weights.solve import cash_units
 from osmhedge.markets.model import MarketModel
 
 _OVERSHOOT = 0.5826
-"""A random walk crosses a level by this many steps' standard deviations: -ζ(1/2) / √(2π)."""
+"""A random walk overshoots a level by this many standard deviations of a step: -ζ(1/2) / √(2π)."""
 
 
 @dataclass(frozen=True)
@@ -24,9 +24,9 @@ class Band:
     model: MarketModel
     cost: float
     aversion: float
-    """Per unit of money: the hedge minimises its cost plus aversion / 2 times its variance."""
-    discrete: bool
-    """Whether to narrow the band, because the delta is past its edge by the time that anybody looks."""
+    """The risk aversion per unit of money: the hedge minimises cost + aversion / 2 · variance."""
+    narrowed: bool
+    """Whether to narrow the band, because the delta has overshot its edge by the next rebalancing."""
 
     def half_width(
         self,
@@ -35,14 +35,14 @@ class Band:
         gamma: Float[Tensor, "path factor factor"],
         period: float,
     ) -> Float[Tensor, "path asset"]:
-        """`gamma` is the cash gamma of the book and the hedge's options together."""
+        """The half-width in money, where `gamma` is the cash gamma of the book and its hedge options."""
         assets = len(self.model.market.assets)
         vols = self.model.volatility(t, states) / cash_units(states, assets)
         loadings = gamma[:, :assets] * vols[:, None]
-        wander = ((loadings @ self.model.correlation.to(states)) * loadings).sum(2).clamp_(min=0)
-        width = (1.5 * self.cost / self.aversion * wander / vols[:, :assets].square()) ** (1 / 3)
-        if self.discrete:
-            width = (width - _OVERSHOOT * math.sqrt(period) * wander.sqrt()).relu_()
+        variance = ((loadings @ self.model.correlation.to(states)) * loadings).sum(2).clamp_(min=0)
+        width = (1.5 * self.cost / self.aversion * variance / vols[:, :assets].square()) ** (1 / 3)
+        if self.narrowed:
+            width = (width - _OVERSHOOT * math.sqrt(period) * variance.sqrt()).relu_()
         return width
 
     def as_period(self, gamma_risk: Tensor) -> Tensor:

@@ -6,11 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from osmhedge.hedging.settings import HedgeSettings
-from osmhedge.hedging.weights.band import Band
-from osmhedge.hedging.weights.solve import Situation, Solve, difference
+from osmhedge.hedging.weights.solve import Situation, Solve, Task
 from osmhedge.hedging.weights.sparse import GramRow, sparse_solve
-from osmhedge.markets.formulas.options import Options, Values
+from osmhedge.markets.formulas.options import Values
 from osmhedge.numerics.subset import Subset
 
 _UNWINDING = 0.5
@@ -20,51 +18,44 @@ _PRECISION = 0.01
 _MOST_MOVES = 200
 
 
-class CostAware(Solve):
+class CostAwareSolve(Solve):
     """From the options held, minimises cost + aversion / 2 · (the variance of the book's remaining life).
 
     That variance is the sparse solve's for one period, times the periods that an option can be held. Costs
     are proportional, so an option is not traded at all until the risk that it removes passes a threshold.
+    An option that is held but not listed may be kept or closed, but not added to.
     """
 
     uses_period = True
 
-    def __init__(
-        self,
-        options: Options,
-        chosen: list[int],
-        settings: HedgeSettings,
-        band: Band,
-        horizon: float,
-        unlisted: list[int],
-    ) -> None:
-        """`horizon` is the book's. The `unlisted` options may be kept or closed, but not added to."""
-        super().__init__(options, chosen, settings.damping)
-        self._sparse = sparse_solve(options, chosen, settings.damping, settings.ridge, len(chosen))
-        self._settings, self._band, self._horizon, self._unlisted = settings, band, horizon, unlisted
-        self._is_pair = self.second < len(options.market.assets)
-        self.most = min(settings.max_instruments or len(chosen), len(chosen))
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        assert task.band is not None
+        self._sparse, self._settings, self._band = sparse_solve(task), task.settings, task.band
 
     def fraction(self, left: float, t: float, period: float) -> float:
-        """Options kept to the book's end should offset the share of that time for which the trade runs, and
-        options sold when it ends all of it. They will be something between: take the geometric mean."""
+        """The geometric mean of two cases, as it is not known when the options will be sold.
+
+        If they are kept to the book's end, they should offset the share of that time for which the trade
+        runs. If they are sold when the trade ends, they should offset all of it.
+        """
         return math.sqrt(min(1.0, left / self._life(t, period))) if self._settings.option_cost else 1.0
 
-    def __call__(self, situation: Situation, period: float) -> Values:
-        numbers = len(self.chosen) + situation.states.shape[1] ** 2
-        return torch.cat([self._solve(block, period) for block in self._in_blocks(situation, numbers)])
+    def __call__(self, now: Situation, period: float) -> Values:
+        numbers = len(self.chosen) + now.states.shape[1] ** 2
+        return torch.cat([self._solve(block, period) for block in self._in_blocks(now, numbers)])
 
     def _life(self, t: float, period: float) -> float:
-        return max(period, self._horizon - t)
+        return max(period, self._task.horizon - t)
 
     def _solve(self, now: Situation, period: float) -> Values:
-        held = torch.zeros_like(now.quotes.price) if now.held is None else now.held.options
-        limit = (self._settings.option_limit or math.inf) / now.quotes.spot
-        limit = limit.masked_fill(~self._options.live(now.time)[self.chosen].to(held.device), 0.0)
+        held = torch.zeros_like(now.options.price) if now.held is None else now.held.options
+        limit = (self._settings.option_limit or math.inf) / now.options.spot
+        limit = limit.masked_fill(~self._task.options.live(now.time)[self.chosen].to(held.device), 0.0)
         low, high = -limit, limit
-        if own := self._unlisted:
-            low[:, own] = low[:, own].maximum(held[:, own].clamp(max=0))
-            high[:, own] = high[:, own].minimum(held[:, own].clamp(min=0))
+        if unlisted := self._task.unlisted:
+            low[:, unlisted] = low[:, unlisted].maximum(held[:, unlisted].clamp(max=0))
+            high[:, unlisted] = high[:, unlisted].minimum(held[:, unlisted].clamp(min=0))
         weights, size = self._within(now, period, held, low, high)
         if self.most < len(self.chosen):
             largest = (weights * size).abs().topk(self.most, 1).indices
@@ -77,21 +68,22 @@ class CostAware(Solve):
     ) -> tuple[Values, Values]:
         """The best weights within bounds, and the standard deviation of each option's PnL in a period."""
         start = held.clamp(low, high)
-        unhedged = replace(now, need=difference(now.need, self.exposure(start, now)))
+        unhedged = replace(now, need=now.need - self.exposure(start, now))
         size, floor, overlap, gram_row = self._sparse.moments(unhedged, period)
         penalty = floor.square() + self._settings.ridge * size.square()
 
         # Gamma left open also makes the shares trade, which hurts as a longer period would.
         scale = (overlap.abs() + (start * size).abs()).amax(1, keepdim=True)
-        vol = float(self._covariance.diagonal()[self.first].mean().sqrt())
+        vol = float(self._covariance.diagonal()[self._first].mean().sqrt())
         strain = 1 + self._band.as_period(scale * math.sqrt(2) / (period * vol)).clamp(max=1) / period
-        left = (self._options.maturity[self.chosen] - now.time).to(held)
+        left = (self._maturity - now.time).to(held)
         periods = left.clamp(period, self._life(now.time, period)) / period
-        in_shares = now.quotes.delta.abs() + now.quotes.second_delta.abs() * self._is_pair.to(held)
-        cost = self._settings.option_cost * now.quotes.price.abs() + self._settings.asset_cost * in_shares
+        is_exchange = (self._second < self.assets).to(held)
+        in_shares = now.options.delta.abs() + now.options.second_delta.abs() * is_exchange
+        cost = self._settings.option_cost * now.options.price.abs() + self._settings.asset_cost * in_shares
         fee = cost / (self._band.aversion * periods * strain)
         # An option that expires within the book's life is closed for nothing.
-        closing = _UNWINDING * fee * (left > self._horizon - now.time)
+        closing = _UNWINDING * fee * (left > self._task.horizon - now.time)
 
         curvature = (size.square() + penalty).clamp_(min=1e-200)
         slope = penalty * start - size * overlap
@@ -102,7 +94,8 @@ class CostAware(Solve):
 def _descend(weights: Values, slope: Values, terms: Tensor, tolerance: Tensor, gram_row: GramRow) -> Values:
     """Greedy coordinate descent: each round makes the one trade that changes the risk most.
 
-    A path drops out when it has converged, so its result does not depend on the other paths.
+    `slope` is the gradient of the risk at `weights`, and `terms` are those that `_within` stacks. A path
+    drops out when it has converged, so its result does not depend on the other paths.
     """
     result, rows = weights.clone(), Subset.all(weights)
     for _ in range(_MOST_MOVES):

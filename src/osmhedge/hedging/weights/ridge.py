@@ -1,84 +1,73 @@
 """Weights for any conditions and any options, by weighted ridge least squares."""
 
 import math
-from collections.abc import Iterable
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.hedging.weights.solve import Situation, Solve, cash_units
+from osmhedge.hedging.weights.solve import Situation, Solve, Task, cash_units
 from osmhedge.inputs.limits import check_memory
-from osmhedge.markets.formulas.options import Options, Values, columns
+from osmhedge.markets.formulas.options import Values, columns
 
 LEAST_PENALTY = 1e-12
 """Keeps a singular system solvable when the ridge and the damping are both zero."""
 
 
 class Ridge(Solve):
-    """Offsets every vega and the second derivatives `pairs`, each weighted by its move over one period.
+    """Offsets the task's second derivatives, and the delta in every risk factor that is not traded.
 
-    It minimises |A w - b|² + Σ (ridge |Aₖ|² + εₖ²) wₖ², where column Aₖ is option k's weighted Greeks.
+    It minimises |A w - b|² + Σ (ridge |Aₖ|² + εₖ²) wₖ², where column Aₖ holds option k's Greeks and b those
+    that are needed. If it may hold only `most` options, it takes the first that have not expired.
     """
 
-    def __init__(
-        self,
-        options: Options,
-        chosen: list[int],
-        damping: float,
-        ridge: float,
-        pairs: Iterable[tuple[int, int]],
-        most: int | None = None,
-    ) -> None:
-        """With `most`, it holds only that many of the options: the first that have not expired."""
-        super().__init__(options, chosen, damping)
-        self._ridge, self.most = ridge, min(most or len(chosen), len(chosen))
-        self._assets, factors = len(options.market.assets), len(options.market.factors)
-        # Each option has four entries: SS, Sx, xx and x. A first derivative is written as the pair (x, -1).
-        terms = list(zip(self.first.tolist(), self.second.tolist(), strict=True))
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        untraded = range(self.assets, len(task.options.market.factors))
+        # An option on S and x has the Greeks SS, Sx, xx and x. The last is written as the pair (x, -1).
+        terms = zip(self._first.tolist(), self._second.tolist(), strict=True)
         entries = [[(i, i), (min(i, j), max(i, j)), (j, j), (j, -1)] for i, j in terms]
-        wanted = {(min(pair), max(pair)) for pair in pairs} | {(x, -1) for x in range(self._assets, factors)}
+        wanted = {*task.conditions, *((x, -1) for x in untraded)}
         conditions = sorted(wanted & {entry for option in entries for entry in option})
         row = {condition: n for n, condition in enumerate(conditions)}
         rows = [[row.get(entry, len(row)) for entry in option] for option in entries]
         self._rows = torch.tensor(rows, dtype=torch.long).reshape(-1, 4).T
         self._i, self._j = torch.tensor(conditions, dtype=torch.long).reshape(-1, 2).T
         self.order = 2 if any(j >= 0 for _, j in conditions) else 1
-        self.uses_period = factors > self._assets
+        self.uses_period |= bool(untraded)
         check_memory(
-            32 * len(conditions) * len(chosen),
-            f"A solve of {len(conditions):,} conditions with {len(chosen):,} options",
+            32 * len(conditions) * len(self.chosen),
+            f"A solve of {len(conditions):,} conditions with {len(self.chosen):,} options",
             "List fewer hedge.instruments or hedge.conditions.",
         )
 
-    def __call__(self, situation: Situation, period: float) -> Values:
-        live = self._options.live(situation.time)[self.chosen]
-        usable = (live & (live.cumsum(0) <= self.most)).to(situation.states)
-        blocks = self._in_blocks(situation, len(self._i) * len(self.chosen))
+    def __call__(self, now: Situation, period: float) -> Values:
+        live = self._task.options.live(now.time)[self.chosen]
+        usable = (live & (live.cumsum(0) <= self.most)).to(now.states)
+        blocks = self._in_blocks(now, len(self._i) * len(self.chosen))
         return torch.cat([self._solve(block, period, usable) for block in blocks])
 
-    def _solve(self, situation: Situation, period: float, usable: Tensor) -> Values:
-        states = situation.states
-        moves = (
-            self._model.volatility(situation.time, states)
-            / cash_units(states, self._assets)
-            * math.sqrt(period)
-        )
-        matrix, target = self._system(situation, moves)
-        squares = torch.nn.functional.pad(moves[:, : self._assets].square(), (0, 1))
-        floor = self._floor(situation) * (columns(squares, self.first) + columns(squares, self.second))
+    def _solve(self, now: Situation, period: float, usable: Tensor) -> Values:
+        vols = self._model.volatility(now.time, now.states) / cash_units(now.states, self.assets)
+        moves = vols * math.sqrt(period)
+        matrix, target = self._system(now, moves)
+        squares = torch.nn.functional.pad(moves[:, : self.assets].square(), (0, 1))
+        floor = self._floor(now) * (columns(squares, self._first) + columns(squares, self._second))
         floor = floor.square_() / 2
         norm = matrix.square().sum(1)
         total = (norm + floor).clamp_(min=1e-300)
-        penalty = ((self._ridge * norm + floor) / total).clamp_(min=LEAST_PENALTY)
+        penalty = ((self._task.settings.ridge * norm + floor) / total).clamp_(min=LEAST_PENALTY)
         scale = usable * total.rsqrt()
         return scale * _penalised(matrix * scale[:, None], target, penalty)
 
-    def _system(self, situation: Situation, moves: Tensor) -> tuple[Tensor, Tensor]:
-        """Rows are scaled so that each is the standard deviation of the PnL that its Greek earns."""
-        quotes, need, i, j = situation.quotes, situation.need, self._i, self._j
+    def _system(self, now: Situation, moves: Tensor) -> tuple[Tensor, Tensor]:
+        """A, of shape (path, condition, option), and b, for factors whose deviations in a period are `moves`.
+
+        Each row is scaled to be the standard deviation of the PnL that its Greek earns in the period.
+        """
+        options, need, i, j = now.options, now.need, self._i, self._j
         matrix = moves.new_zeros(len(moves), len(i) + 1, len(self.chosen))
-        entries = torch.stack([*quotes.second_order(), quotes.second_delta], 1)
+        entries = torch.stack([*options.second_order(), options.second_delta], 1)
         matrix.scatter_(1, self._rows.to(moves.device).expand_as(entries), entries)
         target, size = columns(need.delta, i), columns(moves, i)
         if self.order == 2:

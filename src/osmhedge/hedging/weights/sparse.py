@@ -7,16 +7,18 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+from osmhedge.hedging.strategies import has_untraded_factor
 from osmhedge.hedging.weights.ridge import LEAST_PENALTY
-from osmhedge.hedging.weights.solve import Situation, Solve, cash_units
+from osmhedge.hedging.weights.solve import Situation, Solve, Task, cash_units
 from osmhedge.markets.black_scholes import square_root
-from osmhedge.markets.formulas.options import Options, Values, columns
+from osmhedge.markets.formulas.options import Values, columns
 from osmhedge.numerics.sums import add_at
 
 GramRow = Callable[[Int[Tensor, " path"], Int[Tensor, " path"]], Values]
-"""From one option on each of some paths, and those paths: its PnL's correlations with every option's."""
+"""Maps (an option on each of some paths, those paths) to its PnL's correlation with every option's."""
 
 _USELESS = 1e12
+"""The penalty at which an option has too little gamma to be picked at all."""
 
 
 class Sparse(Solve):
@@ -27,66 +29,61 @@ class Sparse(Solve):
     u is √C v at unit length. That is the same on every path.
     """
 
-    def __init__(self, options: Options, chosen: list[int], damping: float, ridge: float, most: int) -> None:
-        super().__init__(options, chosen, damping)
-        self._ridge, self.most = ridge, min(most, len(chosen))
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
         root = square_root(self._covariance)
-        self._directions = (root[self.first] - root[self.second]) / self._variance.sqrt()[:, None]
+        self._directions = (root[self._first] - root[self._second]) / self._variance.sqrt()[:, None]
 
-    def __call__(self, situation: Situation, period: float) -> Values:
-        weights = []
-        for block in self._in_blocks(situation, self.most * len(self.chosen)):
+    def __call__(self, now: Situation, period: float) -> Values:
+        weights, ridge = [], max(self._task.settings.ridge, LEAST_PENALTY)
+        for block in self._in_blocks(now, self.most * len(self.chosen)):
             size, floor, overlap, gram_row = self.moments(block, period)
             useful = size.abs() > (floor / math.sqrt(_USELESS)).clamp(min=1e-100)
             size = torch.where(useful, size, 1.0)
-            penalty = torch.where(useful, (floor / size).square() + max(self._ridge, LEAST_PENALTY), _USELESS)
-            weights.append(greedy(overlap * useful, penalty, gram_row, self.most) * useful / size)
+            penalty = torch.where(useful, (floor / size).square() + ridge, _USELESS)
+            weights.append(_greedy(overlap * useful, penalty, gram_row, self.most) * useful / size)
         return torch.cat(weights)
 
-    def moments(self, situation: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
-        """The size of each option's PnL, its damping floor, the need's overlap with it, and correlations.
+    def moments(self, now: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
+        """Each option's size, its damping floor, the need's overlap with it, and the options' correlations.
 
-        The first three are standard deviations over the period, in money.
+        The size is the standard deviation over the period of one unit's delta-hedged PnL, and the overlap is
+        the covariance of that PnL with the need's, over the size. The first three results are in money.
         """
-        gamma = situation.need.gamma
+        gamma = now.need.gamma
         covariance, variance = self._covariance[:-1].to(gamma), self._variance.to(gamma)
         form, side = (covariance.T @ gamma @ covariance).flatten(1), covariance.shape[1]
-        i, j = self.first, self.second
+        i, j = self._first, self._second
         overlap = columns(form, i * side + i) + columns(form, j * side + j) - 2 * columns(form, i * side + j)
         directions, unit = self._directions.to(gamma), period * math.sqrt(0.5)
         return (
-            situation.quotes.gamma * (variance * unit),
-            self._floor(situation) * (variance * unit),
+            now.options.gamma * (variance * unit),
+            self._floor(now) * (variance * unit),
             overlap * (unit / variance),
             lambda picked, _: (directions[picked] @ directions.T).square_(),
         )
 
 
-class SparseWithVega(Sparse):
-    """For one asset and a factor that is not traded. Here the correlations differ from path to path."""
+class SparseWithVariance(Sparse):
+    """The sparse solve for one asset and its variance, where the correlations differ from path to path."""
 
     uses_period = True
 
-    def moments(self, situation: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
-        states, quotes, need = situation.states, situation.quotes, situation.need
-        root = (
-            self._model.diffusion(situation.time, states)
-            / cash_units(states, 1)[:, :, None]
-            * math.sqrt(period)
-        )
-        own, cross, other = quotes.second_order()
-        gammas = torch.stack([own, cross, cross, other], 2).unflatten(2, (2, 2))
-        loadings = _loadings(root, quotes.second_delta, gammas)
+    def moments(self, now: Situation, period: float) -> tuple[Values, Values, Values, GramRow]:
+        options, need = now.options, now.need
+        diffusion = self._model.diffusion(now.time, now.states) / cash_units(now.states, 1)[:, :, None]
+        root, (gamma, vanna, vomma) = diffusion * math.sqrt(period), options.second_order()
+        gammas = torch.stack([gamma, vanna, vanna, vomma], 2).unflatten(2, (2, 2))
+        loadings = _loadings(root, options.second_delta, gammas)
         size = loadings.norm(dim=2)
         loadings = loadings / size.clamp(min=1e-100)[:, :, None]
         overlap = (loadings * _loadings(root, need.delta[:, 1:], need.gamma[:, None])).sum(2)
-        floor = self._floor(situation) * root[:, 0].square().sum(1, keepdim=True) * math.sqrt(0.5)
+        floor = self._floor(now) * root[:, 0].square().sum(1, keepdim=True) * math.sqrt(0.5)
         return size, floor, overlap, lambda picked, on: (loadings[on] * loadings[on, picked, None]).sum(2)
 
 
-def sparse_solve(options: Options, chosen: list[int], damping: float, ridge: float, most: int) -> Sparse:
-    kind = SparseWithVega if len(options.market.factors) > len(options.market.assets) else Sparse
-    return kind(options, chosen, damping, ridge, most)
+def sparse_solve(task: Task) -> Sparse:
+    return (SparseWithVariance if has_untraded_factor(task.options.market) else Sparse)(task)
 
 
 def _loadings(root: Tensor, vega: Values, gamma: Tensor) -> Float[Tensor, "path option 5"]:
@@ -95,10 +92,11 @@ def _loadings(root: Tensor, vega: Values, gamma: Tensor) -> Float[Tensor, "path 
     return torch.cat([(vega * root[:, 1].norm(dim=1, keepdim=True))[:, :, None], second], 2)
 
 
-def greedy(overlap: Values, penalty: Values, gram_row: GramRow, count: int) -> Values:
-    """z, with at most `count` entries not 0, that makes zᵀ(R + diag(penalty))z - 2 overlap · z small.
+def _greedy(overlap: Values, penalty: Values, gram_row: GramRow, count: int) -> Values:
+    """A z with at most `count` entries other than 0 that makes zᵀ(R + diag(penalty))z - 2 overlap · z small.
 
-    Each round takes the candidate that lowers it most, and adds a column to a pivoted Cholesky factor.
+    R is the correlation matrix whose rows `gram_row` gives. Each round takes the option that lowers the sum
+    most, and adds a column to a pivoted Cholesky factor.
     """
     paths = torch.arange(len(overlap), device=overlap.device)
     factor = overlap.new_empty(len(paths), count, overlap.shape[1])

@@ -12,7 +12,7 @@ _PATHS = 4096
 
 
 def stake(pricer: Pricer) -> float:
-    """The standard deviation of the book's payoffs at maturity, less the best fixed holding of shares.
+    """The standard deviation of the book's payoffs at maturity, after the best fixed holding of shares.
 
     For one option at the money it is about 3/4 of the premium. Unlike the premium, it leaves out intrinsic
     value, and lets trades offset and diversify each other.
@@ -25,9 +25,9 @@ def stake(pricer: Pricer) -> float:
         shock = torch.randn(_PATHS, model.shocks(before, maturity), generator=stream)
         states, before = model.step(states, before, maturity, shock.to(states)), maturity
         for trade, valuation in group:
-            own = states[:, list(valuation.terms.factors)]
-            paid = trade.quantity * valuation.at_maturity(own)
-            spots = own[:, : valuation.terms.product.size]
+            trade_states = states[:, list(valuation.terms.factors)]
+            paid = trade.quantity * valuation.at_maturity(trade_states)
+            spots = trade_states[:, : valuation.terms.product.size]
             linear = torch.nn.functional.pad(spots / spots.mean(0), (0, 1), value=1.0)
             total += paid - linear @ torch.linalg.lstsq(linear, paid[:, None], driver="gelsd").solution[:, 0]
     return float(total.std())

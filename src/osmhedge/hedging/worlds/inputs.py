@@ -14,7 +14,7 @@ BLOCK_RETURNS = 20
 """A history is resampled in runs of this many returns, which keeps a month's clustering of large moves."""
 FEWEST_CLOSES = 3 * BLOCK_RETURNS
 MOST_CLOSES = 2_000_000
-"""Dates times assets."""
+"""The most dates times assets that a history may have."""
 
 
 def _is_a_table(
@@ -43,7 +43,7 @@ class Closes(Record):
 
 
 def as_world(value: Any) -> Market | Closes | None:
-    """A world from itself, from its JSON form or from a DataFrame of closes. Anything else gives None."""
+    """A world, given as such, in its JSON form or as a DataFrame of closes. Anything else gives None."""
     if isinstance(value, Market | Closes):
         return value
     if isinstance(value, Mapping):

@@ -42,8 +42,8 @@ def walk_of(
 ) -> Iterator[Tensor]:
     """The states of `market`'s factors at each of `times`, from today's, without any drops on ex-dates.
 
-    A world lends its returns, and its variance if the market has one. Factors that it lacks stay as they are
-    today. Unless `real_world`, its spots grow as the market's do under the risk-neutral drift.
+    Spots take the `world`'s returns, and a variance takes its values. Factors that the world lacks stay as
+    they are today. Unless `real_world`, spots grow as the market's do under the risk-neutral drift.
     """
     if world is None:
         yield from simulated(_without_drops(market), times, real_world, draws)
@@ -63,12 +63,12 @@ def walk_of(
     scale = today.new_tensor([market.assets[i].spot / spots[k] if k < len(spots) else 1 for i, k in pairs])
     next(walk)
     yield today
-    lent = torch.tensor([name in names for name in market.names])
+    in_world = torch.tensor([name in names for name in market.names])
     for t, followed in zip(times[1:], walk, strict=True):
         states = today.clone()
         states[:, ours] = followed[:, theirs] * scale
         if not real_world:
-            states[:, : len(lent)] *= (model.carry.growth(0.0, t) * t * lent).exp().to(states)
+            states[:, : len(in_world)] *= (model.carry.growth(0.0, t) * t * in_world).exp().to(states)
         yield states
 
 

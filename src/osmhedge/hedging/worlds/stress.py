@@ -32,10 +32,10 @@ def stressed(
     jobs = []
     for name, world, gap in _stresses(scenarios.market):
         changes = {"paths": paths, "rebalances": result.rebalances[-1:], "world": world}
-        own = replace(scenarios, paths=paths, file=None, world=world, gap=gap)
-        jobs.append((name, result.settings.model_copy(update=changes), own))
-    found = mapper(partial(_stress, backtest, result.strategies), jobs)
-    return replace(result, stresses=tuple(row for rows in found for row in rows))
+        changed = replace(scenarios, paths=paths, file=None, world=world, gap=gap)
+        jobs.append((name, result.settings.model_copy(update=changes), changed))
+    outcomes = mapper(partial(_stress, backtest, result.strategies), jobs)
+    return replace(result, stresses=tuple(row for rows in outcomes for row in rows))
 
 
 def _stress(
@@ -43,12 +43,12 @@ def _stress(
 ) -> list[Stress]:
     name, settings, scenarios = job
     try:
-        found = backtest(settings, scenarios)
+        result = backtest(settings, scenarios)
     except InputError:
         # The run itself was sound, so the pricer has no finite value this far out.
         return [Stress(name, strategy, math.nan, math.nan, 1.0) for strategy in strategies]
-    risks = zip(found.strategies, map(risk_measures, found.pnl[:, 0]), strict=True)
-    return [Stress(name, strategy, x["es95"], x["es95_se"], found.outside_share) for strategy, x in risks]
+    risks = zip(result.strategies, map(risk_measures, result.pnl[:, 0]), strict=True)
+    return [Stress(name, strategy, x["es95"], x["es95_se"], result.outside_share) for strategy, x in risks]
 
 
 def _stresses(market: Market) -> Iterator[tuple[str, Market | None, float]]:
