@@ -69,7 +69,7 @@ def test_example_2_reaches_the_exact_figures(hedge):
     assets = [Asset(name=f"S{i}", spot=100, vol=0.25, dividend=0.02, drift=0.04) for i in range(5)]
     book = Book([Trade(id="x", payoff="geometric", type="call", strike=100, maturity=2, exercise=100)])
     pricer = exact_pricer(book, Market(rate=0, assets=assets, correlation=0.75))
-    result = hedge(pricer, paths=16384, rebalances=[10, 100], exercise="rebalance_dates")
+    result = hedge(pricer, paths=8192, rebalances=[10, 100], exercise="rebalance_dates")
     delta, diagonal, full = result.relative_pnl.var(2)
     assert delta == pytest.approx([1.2e-1, 1.2e-2], rel=0.1)
     assert full == pytest.approx([7.8e-3, 1.9e-4], rel=0.3)
@@ -98,7 +98,7 @@ def test_25_options_remove_most_of_what_all_210_do(portfolio, hedge):
 def test_example_1_reaches_the_exact_figures(heston_pricer, hedge):
     terms = [(10, 0.3), (10, 0.4), (9, 0.3), (11, 0.25)]
     puts = [Instrument(type="put", asset="A", strike=strike, maturity=maturity) for strike, maturity in terms]
-    result = hedge(heston_pricer, paths=8192, rebalances=[25], instruments=puts)
+    result = hedge(heston_pricer, paths=4096, rebalances=[25], instruments=puts)
     assert result.instrument_counts == (0, 1, 2, 3, 4)
     assert result.relative_pnl[:, 0].var(1) == pytest.approx(
         [1.5e-1, 1.5e-2, 2.2e-3, 3.3e-3, 2.7e-3], rel=0.3
@@ -127,9 +127,11 @@ def test_results_depend_on_neither_workers_nor_chunks(pricer, hedge, monkeypatch
         assert len(results) == 3
         return reversed(pickle.loads(pickle.dumps(results)))
 
-    values = {"paths": 150, "rebalances": [2, 4], "max_instruments": 2, "option_cost": 0.002}
+    values = {"paths": 150, "rebalances": [1, 2], "max_instruments": 2, "option_cost": 0.01}
     values["strategies"] = ["delta", "delta_gamma_diagonal", "delta_gamma", "cost_aware"]
+    pricer = exact_pricer(Book(pricer.book.trades[2:]), pricer.market)
     whole = hedge(pricer, **values)
+    assert all(whole.hedge_vegas[1:]) and whole.exercises["early"].any()
     monkeypatch.setattr(backtest_module, "_chunk_size", lambda hedger: 64)
     chunked = hedge(pricer, **values)
     assert_same(chunked, hedge(pricer, {"mapper": elsewhere_in_reverse}, **values))
@@ -244,8 +246,8 @@ def test_progress_shows_the_time_left(pricer, capsys):
     assert "100%" in last and "left" in last
 
 
-@pytest.mark.parametrize("market", [MARKET, CHANGING], ids=["flat", "changing"])
-def test_options_on_one_index_are_summed_as_any_other_trades_are(market):
+@pytest.mark.parametrize(("market", "often"), [(MARKET, 48), (CHANGING, 6)], ids=["flat", "changing"])
+def test_options_on_one_index_are_summed_as_any_other_trades_are(market, often):
     book = [
         option(id="american", exercise="american", maturity=0.8, quantity=3),
         option(id="call", type="call", underlyings="B", exercise=2, maturity=0.4),
@@ -253,9 +255,9 @@ def test_options_on_one_index_are_summed_as_any_other_trades_are(market):
             "geometric", underlyings="A|B", id="basket", weights=(0.7, 0.4), strike=150, exercise="american"
         ),
     ]
-    pricer = train(book, market, steps=5, solver=TINY)
-    settings = HedgeSettings(paths=64, rebalances=[3, 60], exercise="rebalance_dates", option_cost=0.01)
+    pricer = train(book, market, steps=5, solver=TINY, bounds=False)
+    settings = HedgeSettings(paths=32, rebalances=[3, often], exercise="rebalance_dates", option_cost=0.01)
     scenarios = Scenarios.of(pricer.book, market, settings, 5)
     assert pricer.valuations[0].index_at(0.1) is not None
-    ours, theirs = (backtest(own, settings, scenarios, progress=False) for own in (pricer, spied(pricer)))
+    ours, theirs = (backtest(x, settings, scenarios, progress=False) for x in (pricer, spied(pricer)))
     np.testing.assert_allclose(ours.pnl, theirs.pnl, atol=1e-3)

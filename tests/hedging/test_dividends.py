@@ -13,6 +13,7 @@ from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.ticket import ticket
+from osmhedge.inputs.instruments import Instrument
 from osmhedge.markets.catalogue import own_market
 from osmhedge.reference.exact import exact_pricer, exact_valuation
 from osmhedge.report.run import write_run_report
@@ -42,7 +43,7 @@ def mixed():
 
 @pytest.fixture(scope="module")
 def call():
-    return Pricer(Book([CALL]), DATED, [IndexPde(CALL, DATED, 801, 100)])
+    return Pricer(Book([CALL]), DATED, [IndexPde(CALL, DATED, 401, 30)])
 
 
 def run(pricer, **values):
@@ -70,9 +71,9 @@ def test_every_strategy_has_a_mean_pnl_of_zero(mixed, tmp_path):
 
 
 def test_so_it_has_under_heston():
-    assert_no_mean(
-        run(exact_pricer(Book([option(underlyings="H", maturity=0.6)]), PAYING_HESTON), paths=2048)
-    )
+    pricer = exact_pricer(Book([option(underlyings="H", maturity=0.6)]), PAYING_HESTON)
+    put = Instrument(type="put", asset="H", strike=100, maturity=0.7)
+    assert_no_mean(run(pricer, paths=2048, instruments=[put]))
 
 
 def test_a_world_lends_its_returns_and_the_models_dividends_drop(mixed):

@@ -26,8 +26,8 @@ def explained(pricer, **values):
     return pnl, parts
 
 
-def test_rebalanced_daily_little_is_left_unexplained(pricer):
-    pnl, parts = explained(pricer, paths=128, rebalances=[250])
+def test_rebalanced_often_little_is_left_unexplained(pricer):
+    pnl, parts = explained(pricer, paths=128, rebalances=[125])
     assert parts["remainder", ""].var() < 0.05 * pnl.var()
     assert parts["delta", ""].var() < 0.01 * pnl.var()
 

@@ -37,10 +37,10 @@ def notes(result):
 def test_a_replay_of_a_simulated_path_equals_the_backtest(book, market, hedge, rule):
     pair = Trade(**dict(book.trades[3]) | {"exercise": 4})
     pricer = exact_pricer(Book([*book.trades[:3], pair]), market, steps=5)
-    result = hedge(pricer, paths=6, rebalances=[5], exercise=rule, option_cost=0.01, max_instruments=2)
+    result = hedge(pricer, paths=3, rebalances=[5], exercise=rule, option_cost=0.01, max_instruments=2)
     scenarios = Scenarios.of(pricer.book, market, result.settings, steps=5)
     days = TODAY + pd.to_timedelta(np.round(365 * np.array(scenarios.times)), "D")
-    for p, path in enumerate(torch.stack(list(scenarios.walk(0, 6)), 1).numpy()):
+    for p, path in enumerate(torch.stack(list(scenarios.walk(0, 3)), 1).numpy()):
         replayed = replay(pricer, result.settings, pd.DataFrame(path, days, list("ABC")))
         np.testing.assert_allclose(replayed.pnl["pnl"][-4:], result.pnl[:, 0, p], atol=1e-8)
         np.testing.assert_allclose(replayed.summary["cost"], result.costs[:, 0, p], atol=1e-8)

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import train
+from samples import TINY, train
 from scipy.stats import norm
-from support.trades import barrier_option, note
+from support.references.levels_grid import LevelsGrid
+from support.trades import barrier_option, note, phoenix
 
-from osmhedge import Asset, FastSolver, InputError, Market
+from osmhedge import Asset, Book, InputError, Market, Pricer
 from osmhedge.contracts.terms import terms_of
 from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.replay import replay
@@ -51,7 +52,23 @@ SHARES = HedgeSettings(strategies=["delta"], rebalances=[24])
 
 @pytest.fixture(scope="module")
 def pricer():
-    return train(BOOK, MARKET, 12, FastSolver(evaluations=2**17, pairs=4))
+    return Pricer(Book(BOOK), MARKET, [LevelsGrid(trade, MARKET, nodes=1501) for trade in BOOK])
+
+
+@pytest.fixture(scope="module")
+def trained():
+    book = phoenix(2, maturity=1, underlyings="B", quantity=-3, first_call=1)
+    return train(book, MARKET, 4, TINY, bounds=False)
+
+
+@pytest.fixture(scope="module")
+def after_the_fall(pricer):
+    return ticket(pricer, SHARES, 80 * DAY, [85, 45], history=FALL)
+
+
+def run(pricer, **values):
+    settings = HedgeSettings(**{"paths": 2048, "rebalances": [24], "drift": "risk_neutral"} | values)
+    return backtest(pricer, settings, Scenarios.of(pricer.book, MARKET, settings), progress=False)
 
 
 def history(**levels):
@@ -60,8 +77,8 @@ def history(**levels):
     since = (days - days[0]).days
     return pd.DataFrame(
         {
-            name: pd.Series(own, dtype=float).reindex(since, method="ffill").to_numpy()
-            for name, own in levels.items()
+            name: pd.Series(steps, dtype=float).reindex(since, method="ffill").to_numpy()
+            for name, steps in levels.items()
         },
         days,
     )
@@ -71,13 +88,31 @@ FALL = history(A={0: 100, 30: 79, 31: 85, 100: 95}, B={0: 50, 70: 41, 71: 45})
 
 
 def test_the_mean_hedged_pnl_is_zero_and_its_deviation_small(pricer):
-    settings = HedgeSettings(
-        paths=2048, rebalances=[24], drift="risk_neutral", strategies=["delta", "delta_gamma"]
-    )
-    result = backtest(pricer, settings, Scenarios.of(pricer.book, MARKET, settings, 12), progress=False)
+    result = run(pricer, strategies=["delta", "delta_gamma"])
     pnl = result.pnl[:, 0]
     assert (abs(pnl.mean(1)) < 3 * pnl.std(1) / 2048**0.5).all(), pnl.mean(1)
     assert pnl.std(1).max() < 0.03 * result.gross_premium
+
+
+def test_options_against_a_note_stay_within_ten_times_the_notional_unless_told_otherwise(trained):
+    values = {"rebalances": [20], "strategies": ["delta_gamma"]}
+    limited, free = (run(trained, option_limit=x, **values) for x in (None, 1e15))
+    assert limited.settings.option_limit == 3000
+    # The shares that offset them may add the note's own delta.
+    assert limited.largest_position.max() < 4500 < free.largest_position.max()
+
+
+def test_a_ticket_refines_a_trained_note_in_its_status(trained):
+    exact = Pricer(trained.book, MARKET, [LevelsGrid(trained.book.trades[0], MARKET, nodes=1501)])
+    prices = [
+        [
+            ticket(x, SHARES, 0.6, [100, 40], status={"note": {"missed_coupons": n}}).trades["price"][0]
+            for n in (0, 1)
+        ]
+        for x in (trained, exact)
+    ]
+    np.testing.assert_allclose(*prices, rtol=1e-3)
+    assert prices[1][1] > prices[1][0] + 1
 
 
 def test_a_replay_pays_every_flow_of_the_history(pricer):
@@ -86,16 +121,15 @@ def test_a_replay_pays_every_flow_of_the_history(pricer):
     assert paid["out"] == pytest.approx([20])
 
 
-def test_a_ticket_works_the_status_out_and_lists_what_is_due(pricer):
-    found = ticket(pricer, SHARES, 80 * DAY, [85, 45], history=FALL)
-    trades = found.trades.set_index("id")
+def test_a_ticket_works_the_status_out_and_lists_what_is_due(pricer, after_the_fall):
+    trades = after_the_fall.trades.set_index("id")
     assert list(trades["status"]) == ["live", "live", "ended"]
     assert trades.loc["phoenix", "memory"] == "knocked_in=yes, missed_coupons=1"
     status = {"phoenix": {"knocked_in": True, "missed_coupons": 1}}
     assert trades.loc["phoenix", "price"] == pytest.approx(
         pricer.greeks(80 * DAY, [[85, 45]], status).price[0, 0], rel=1e-3
     )
-    due = found.due[found.due["id"] == "phoenix"]
+    due = after_the_fall.due.query("id == 'phoenix'")
     assert due[["event", "amount", "level"]].to_numpy().tolist() == [
         ["coupon", -40, 90],
         ["autocall", -1000, 105],
@@ -103,14 +137,13 @@ def test_a_ticket_works_the_status_out_and_lists_what_is_due(pricer):
     assert due["time"].tolist() == pytest.approx([DATES[1]] * 2)
 
 
-def test_a_ticket_is_refused_until_each_status_is_known(pricer):
+def test_a_ticket_is_refused_until_each_status_is_known(pricer, after_the_fall):
     for past, cause in ((None, "there is no history"), (FALL[:30], "lacks a close")):
         with pytest.raises(InputError, match=f"'phoenix' is unknown.*{cause}"):
             ticket(pricer, SHARES, 80 * DAY, [85, 45], history=past)
     status = {"phoenix": {"knocked_in": True, "missed_coupons": 1}, "callable": {"knocked_in": False}}
     stated = ticket(pricer, SHARES, 80 * DAY, [85, 45], status=status, exercised=["out"])
-    worked_out = ticket(pricer, SHARES, 80 * DAY, [85, 45], history=FALL)
-    assert stated.trades["price"][0] == worked_out.trades["price"][0]
+    assert stated.trades["price"][0] == after_the_fall.trades["price"][0]
 
 
 def test_a_status_that_cannot_have_changed_needs_no_history(pricer):
