@@ -64,7 +64,7 @@ def test_options_vegas_are_those_of_a_bumped_market(market):
 
 
 def test_the_ticket_gives_vega_before_and_after_at_its_own_state(flat, monkeypatch):
-    monkeypatch.setattr("osmhedge.hedging.tickets.vegas._SHARE_OF_PATHS", 4.0)
+    monkeypatch.setattr("osmhedge.hedging.tickets.vegas._SHARE_OF_PATHS", 1.0)
     spots, settings = [95, 100, 110, 95], HedgeSettings()
     gamma, vega = (
         ticket(flat, settings, 0.3, spots, strategy=x) for x in ("delta_gamma", "delta_gamma_vega")
