@@ -8,7 +8,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 DEVICE = torch.device("meta")
-_MAY_MIX = {"__getitem__", "copy_", "_has_compatible_shallow_copy_type"}
+_MAY_MIX = {"__getitem__", "__set__", "copy_", "_has_compatible_shallow_copy_type"}
 _PRODUCTS = {"matmul", "mm", "bmm", "addmm", "baddbmm", "einsum", "linear"}
 _NO_HOST_SCALARS = {"stack", "cat"}
 _ONE_BLOCK = 1024

@@ -1,4 +1,6 @@
-"""Error bars, today's sharpening, and a ticket's refinement, against errors that are known."""
+"""Error bars, today's correction, and a ticket's refinement, against errors that are known."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -45,9 +47,11 @@ def test_the_bars_are_about_the_true_errors_and_large_ones_are_warned_of(poor, t
     assert any(f"up to {evidence.price_error:.1%} in price" in text for text in evidence.warnings)
 
 
-def test_sharpening_mends_a_poor_networks_greeks_today(poor, truth):
-    (sharpened,) = poor.valuations
-    network, ours = (misses(x, truth, 0.0, start(MARKET)) for x in (sharpened.sharpened(None), sharpened))
+def test_the_correction_mends_a_poor_networks_greeks_today(poor, truth):
+    (corrected,) = poor.valuations
+    network, ours = (
+        misses(x, truth, 0.0, start(MARKET)) for x in (replace(corrected, correction=None), corrected)
+    )
     assert (ours < [0.005, 0.03]).all(), ours
     assert (ours < network / 2).all(), network
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.markets.catalogue import model_of
-from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
+from osmhedge.markets.formulas.options import OptionGreeks, Options, columns
 from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.sums import add_at
 from osmhedge.risks.shifts import with_vols_shifted
@@ -58,12 +58,12 @@ class OptionVegas:
         return vegas
 
     def of_holdings(
-        self, t: float, states: Tensor, quotes: OptionQuotes, units: Tensor
+        self, t: float, states: Tensor, greeks: OptionGreeks, units: Tensor
     ) -> Float[Tensor, "row asset"]:
-        """`quotes` and `units` have a column for every option. One state may serve all rows of `units`."""
+        """`greeks` and `units` have a column for every option. One state may serve all rows of `units`."""
         options = self._options
         total = states.new_zeros(len(units), len(options.market.assets) + 1)
-        vegas = self(t, states, quotes.gamma, torch.arange(len(options))) * units[None]
+        vegas = self(t, states, greeks.gamma, torch.arange(len(options))) * units[None]
         for assets, part in zip((options.first, options.second), vegas, strict=True):
             add_at(total, 1, assets, part)
         return total[:, :-1]

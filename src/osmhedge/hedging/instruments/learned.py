@@ -13,7 +13,7 @@ from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of
-from osmhedge.markets.formulas.options import Joined, OptionQuotes, Options, columns
+from osmhedge.markets.formulas.options import Joined, OptionGreeks, Options, columns
 from osmhedge.pricing.pricer import Pricer
 
 Train = Callable[[Book], Pricer]
@@ -44,7 +44,7 @@ class LearnedOptions(Options):
             )
         self._valuations = train(Book(trades)).valuations if trades and train else ()
 
-    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionGreeks:
         assets, dtype = len(self.market.assets), states.dtype
         states = states.double()
         stacked = states.new_zeros(6, len(states), len(self))
@@ -59,7 +59,7 @@ class LearnedOptions(Options):
                 stacked[3:, :, k] = torch.stack([delta[:, 1], gamma[:, 0, 1], gamma[:, 1, 1]])
         price, delta, gamma, second_delta, vanna, vomma = stacked.to(dtype)
         volatility = (vanna, vomma) if states.shape[1] > assets else (None, None)
-        return OptionQuotes(
+        return OptionGreeks(
             price, columns(states, self.first).to(dtype), delta, second_delta, gamma, *volatility
         )
 

@@ -56,7 +56,8 @@ class Sizing:
 
     def is_safe(self, hedge: Holdings) -> bool:
         """Whether the hedge's worst loss on each ladder is within what is allowed."""
-        return bool((self.ladder.change(hedge) >= self._floor(_ALLOWED)).all())
+        floor = self._floor(_ALLOWED)  # A hedge that was cut back may lie on it, up to rounding.
+        return bool((self.ladder.change(hedge) >= floor - 1e-6 * floor.abs()).all())
 
     def guarded(self, ideal: Holdings) -> Holdings:
         """As much of `ideal` as is safe.

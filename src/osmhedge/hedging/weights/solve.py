@@ -17,7 +17,7 @@ from torch import Tensor
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.hedging.strategies import Pair
 from osmhedge.markets.catalogue import model_of
-from osmhedge.markets.formulas.options import OptionQuotes, Options, Values, columns
+from osmhedge.markets.formulas.options import OptionGreeks, Options, Values, columns
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.sums import add_at
 from osmhedge.risks.option_vegas import OptionVegas
@@ -46,7 +46,7 @@ class Situation:
     states: Float[Tensor, "path factor"]
     need: PathGreeks
     """Minus the book's value and cash Greeks: what the hedge has to buy."""
-    options: OptionQuotes
+    options: OptionGreeks
     """The model price and the cash Greeks of one unit of each hedge option."""
     held: Holdings | None = None
     """What a strategy with a band holds already."""
@@ -59,7 +59,7 @@ class Situation:
         greeks = {name: part[rows, columns] for name, part in vars(self.options).items() if part is not None}
         held = self.held and Holdings(self.held.shares[rows], self.held.options[rows])
         vega = None if self.vega is None else self.vega[rows]
-        return Situation(self.time, self.states[rows], need, OptionQuotes(**greeks), held, vega)
+        return Situation(self.time, self.states[rows], need, OptionGreeks(**greeks), held, vega)
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class Solve(ABC):
         delta = self.delta(weights, now.options)[:, :factors]
         return PathGreeks((weights * now.options.price).sum(1), delta, gamma)
 
-    def delta(self, weights: Values, options: OptionQuotes) -> Tensor:
+    def delta(self, weights: Values, options: OptionGreeks) -> Tensor:
         """(path, asset + 1) The cash deltas of `weights`. Under Heston the last column is their vega."""
         total = weights.new_zeros(len(weights), self.assets + 1)
         add_at(total, 1, self._first, weights * options.delta)

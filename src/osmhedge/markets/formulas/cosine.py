@@ -12,7 +12,7 @@ from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.carry import Carry
 from osmhedge.markets.formulas.cash_vanillas import CashVanillas, VarianceBasis
-from osmhedge.markets.formulas.options import OptionQuotes, Options, Stacked
+from osmhedge.markets.formulas.options import OptionGreeks, Options, Stacked
 
 _REACH = 9.0
 """How many kurtosis-adjusted standard deviations a return can be."""
@@ -37,7 +37,7 @@ class CosineOptions(Options):
         count = math.ceil(math.log(1000 / lowest, 3))
         self._edges = [0.0, *(lowest * 3**band for band in range(count + 1))]
 
-    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionGreeks:
         stacked = states.new_zeros(6, len(states), len(self))
         bands = torch.bucketize(states[:, 1].contiguous(), states.new_tensor(self._edges[1:-1]))
         members = [(band, (bands == band).nonzero()[:, 0]) for band in range(len(self._edges) - 1)]
@@ -53,7 +53,7 @@ class CosineOptions(Options):
                     values = self._series(t, maturity, chosen, band, states[rows])
                     stacked[:, rows[:, None], chosen.to(states.device)] = values
         price, delta, vega, gamma, vanna, vomma = stacked
-        return OptionQuotes(price, states[:, :1].expand_as(price), delta, vega, gamma, vanna, vomma)
+        return OptionGreeks(price, states[:, :1].expand_as(price), delta, vega, gamma, vanna, vomma)
 
     def _series(self, t: float, maturity: float, chosen: Tensor, band: int, states: Tensor) -> Stacked:
         """Puts by the series, whose payoff is bounded, and calls from them by parity."""

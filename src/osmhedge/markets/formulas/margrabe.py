@@ -11,7 +11,7 @@ from osmhedge.inputs.market import Market
 from osmhedge.markets.carry import Carry
 from osmhedge.markets.formulas.cash_exchanges import CashExchanges
 from osmhedge.markets.formulas.cash_vanillas import CashVanillas
-from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
+from osmhedge.markets.formulas.options import OptionGreeks, Options, columns
 
 
 class MargrabeOptions(Options):
@@ -52,7 +52,7 @@ class MargrabeOptions(Options):
         constant = -float(self._covariance(start, end)[asset, asset]) * (end - start) / 2 * u * (u + 1j)
         return constant, torch.zeros_like(constant)
 
-    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionGreeks:
         left = (self._at_maturity - self._totals(t, self.first, self.second)) * self.live(t)
         deviation = left[2].clamp(min=0).sqrt()
         random, deviation = deviation > 1e-9, deviation.clamp(min=1e-9)
@@ -72,8 +72,8 @@ class MargrabeOptions(Options):
         # The clamp keeps gamma, and its square, clear of denormal numbers, which are very slow.
         farthest = -0.35 * math.log(torch.finfo(z.dtype).tiny)
         gamma = z.square_().clamp_(max=farthest).neg_().exp_().mul_(spot).mul_(peak)
-        quotes = OptionQuotes(delta + second_delta, spot, delta, second_delta, gamma)
+        greeks = OptionGreeks(delta + second_delta, spot, delta, second_delta, gamma)
         for group in self._with_cash:
             if group.applies(t):
-                quotes.put(group.columns, group.stacked(t, states))
-        return quotes
+                greeks.put(group.columns, group.stacked(t, states))
+        return greeks

@@ -18,7 +18,7 @@ Stacked = Float[Tensor, "6 path option"]
 
 
 @dataclass(frozen=True)
-class OptionQuotes:
+class OptionGreeks:
     """Each option depends on its asset S and on at most one more risk factor, x.
 
     Derivatives are in cash: each is multiplied by the spots that it is taken in. Where x is a spot, the price
@@ -76,21 +76,21 @@ class Options(ABC):
     def live(self, t: float) -> Bool[Tensor, " option"]:
         return self.maturity > t + dates.TOLERANCE
 
-    def greeks(self, t: float, states: Float[Tensor, "path factor"]) -> OptionQuotes:
+    def greeks(self, t: float, states: Float[Tensor, "path factor"]) -> OptionGreeks:
         """Prices and Greeks at `t`. An option that has expired is worth its payoff, and has no Greeks."""
-        quotes, live = self._greeks(t, states), self.live(t)
+        greeks, live = self._greeks(t, states), self.live(t)
         if not live.all():
             expired = ~live.to(states.device)
             spots = torch.nn.functional.pad(states[:, : len(self.market.assets)], (0, 1), value=1.0)
-            gain = quotes.spot - self.strike.to(states) * columns(spots, self.second)
-            quotes.price.copy_(torch.where(expired, (self.sign.to(states) * gain).relu(), quotes.price))
-            for greek in (quotes.delta, quotes.second_delta, quotes.gamma, quotes.vanna, quotes.vomma):
+            gain = greeks.spot - self.strike.to(states) * columns(spots, self.second)
+            greeks.price.copy_(torch.where(expired, (self.sign.to(states) * gain).relu(), greeks.price))
+            for greek in (greeks.delta, greeks.second_delta, greeks.gamma, greeks.vanna, greeks.vomma):
                 if greek is not None:
                     greek.masked_fill_(expired, 0.0)
-        return quotes
+        return greeks
 
     @abstractmethod
-    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionGreeks:
         """As `greeks`, but the columns of expired options may hold anything."""
 
 
@@ -121,13 +121,13 @@ class Joined(Options):
         ]
         return parts[0][1] if len(parts) == 1 else cls(market, instruments, parts)
 
-    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
-        joined = states.new_zeros(len(fields(OptionQuotes)), len(states), len(self))
+    def _greeks(self, t: float, states: Tensor) -> OptionGreeks:
+        joined = states.new_zeros(len(fields(OptionGreeks)), len(states), len(self))
         for group, options in self._parts:
             for total, part in zip(joined, vars(options.greeks(t, states)).values(), strict=True):
                 if part is not None:
                     total[:, group.to(states.device)] = part
-        return OptionQuotes(*joined[: None if states.shape[1] > len(self.market.assets) else -2])
+        return OptionGreeks(*joined[: None if states.shape[1] > len(self.market.assets) else -2])
 
 
 def columns(values: Float[Tensor, "path _any"], index: Tensor) -> Float[Tensor, "path column"]:

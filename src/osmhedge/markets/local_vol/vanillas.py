@@ -18,7 +18,7 @@ from osmhedge.calibration.smiles.surface import Surface, mean_vols
 from osmhedge.inputs import dates
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
-from osmhedge.markets.formulas.options import OptionQuotes, Options, columns
+from osmhedge.markets.formulas.options import OptionGreeks, Options, columns
 
 _STEPS = 48
 _CLOSING = (0.6, 0.3, 0.1, 0.0)
@@ -35,13 +35,13 @@ class GridVanillas(Options):
         terms = zip(*(x.tolist() for x in (self.first, self.sign, self.strike, self.maturity)), strict=True)
         self._vanillas = [_shared(surfaces[asset], *rest) for asset, *rest in terms]
 
-    def _greeks(self, t: float, states: Tensor) -> OptionQuotes:
+    def _greeks(self, t: float, states: Tensor) -> OptionGreeks:
         spots = columns(states, self.first)
         stacked, levels = np.zeros((3, *spots.shape)), spots.double().cpu().numpy()
         for k in self.live(t).nonzero()[:, 0].tolist():
             stacked[:, :, k] = self._vanillas[k].stacked(t, levels[:, k])
         price, delta, gamma = torch.from_numpy(stacked).to(states)
-        return OptionQuotes(price, spots, delta, price - delta, gamma)
+        return OptionGreeks(price, spots, delta, price - delta, gamma)
 
 
 @dataclass(frozen=True)
