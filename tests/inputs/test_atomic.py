@@ -2,10 +2,10 @@ import errno
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
-from osmhedge.inputs import atomic
 from osmhedge.inputs.atomic import atomic_file, atomic_folder
 from osmhedge.inputs.errors import InputError
 
@@ -43,7 +43,7 @@ def writer(folder, label, rounds):
     )
 
 
-@pytest.mark.parametrize("setting", ["plain", "working directory", "unrelated folder", "no exchange", "link"])
+@pytest.mark.parametrize("setting", ["plain", "working directory", "unrelated folder", "link"])
 def test_results_are_replaced_and_the_users_files_stay(setting, tmp_path, monkeypatch):
     out = path = tmp_path / "out"
     mine = {"data/mine.csv": "mine"} if setting == "unrelated folder" else {}
@@ -51,8 +51,6 @@ def test_results_are_replaced_and_the_users_files_stay(setting, tmp_path, monkey
     if setting == "working directory":
         monkeypatch.chdir(out)
         path = path.relative_to(out)
-    elif setting == "no exchange":
-        monkeypatch.delattr(atomic.ctypes, "CDLL")
     elif setting == "link":
         (path := tmp_path / "link").symlink_to(out)
     new = {"prices.csv": "new", "model/b.bin": "new"}
@@ -91,23 +89,36 @@ def test_what_is_in_the_way_is_refused_and_kept(tmp_path):
     assert contents(tmp_path) == {"out/model": "mine"}
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux exchanges folders in one step")
-def test_kills_and_rivals_leave_one_whole_result(tmp_path):
+@pytest.mark.parametrize("moves", range(4))
+def test_a_move_that_is_cut_short_leaves_the_earlier_model_whole(moves, tmp_path, monkeypatch):
+    old = {"model/model.json": "x y", "model/x": "old", "model/y": "old"}
+    fill(tmp_path / "out", old)
+    replace, left = Path.replace, iter(range(moves))
+
+    def failing(source, target):
+        if next(left, None) is None:
+            raise OSError(errno.EIO, "Input/output error")
+        replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", failing)
+    with pytest.raises(OSError, match="Input"), atomic_folder(tmp_path / "out", lambda draft: old) as draft:
+        fill(draft, {"model/model.json": "a n z", "model/a": "new", "model/n": "new", "model/z": "new"})
+    assert contents(tmp_path / "out").items() >= old.items()
+
+
+def test_kills_leave_whole_files_and_rivals_one_whole_result(tmp_path):
     out = tmp_path / "out"
     fill(out, {"notes.txt": "mine"})
-
-    def assert_whole():
-        files = contents(out)
-        assert files.pop("notes.txt") == "mine"
-        assert list(files.values()) == [files["a"]] * 5
-
-    for delay in (0.001, 0.004, 0.009, 0.02):
+    for delay in (0.002, 0.009):
         with writer(out, "killed", 10**6) as process:
             process.stdout.readline()
             time.sleep(delay)
             process.kill()
-        assert_whole()
+        files = contents(out)
+        assert files.pop("notes.txt") == "mine"
+        assert [text.split()[0] for text in files.values() if text.split()[1].isdigit()] == ["killed"] * 5
     with writer(out, "first", 20) as first, writer(out, "second", 20) as second:
         assert (first.wait(), second.wait()) == (0, 0)
-    assert_whole()
+    files = contents(out)
+    assert files == dict.fromkeys("abcde", files["a"]) | {"notes.txt": "mine"}
     assert list(tmp_path.iterdir()) == [out]

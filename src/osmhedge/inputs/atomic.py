@@ -1,18 +1,22 @@
-"""Writes that happen whole or not at all."""
+"""Writing files so that none is ever seen half written, and a failure leaves the earlier ones."""
 
-import ctypes
 import glob
 import os
 import shutil
-import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from filelock import FileLock
+
 from osmhedge.inputs.errors import InputError
 
 _SUFFIX = ".osmhedge-partial"
+_IN_USE = ".osmhedge-lock"
+"""The file in a workspace that its process keeps locked. The lock ends when the process does."""
+_NOT_LOCKED = (OSError, NotImplementedError)
+"""What filelock raises if another process has the lock, or if the file system has no locks."""
 
 
 @contextmanager
@@ -34,14 +38,14 @@ def atomic_file(path: str | Path) -> Iterator[Path]:
 def atomic_folder(
     path: str | Path, settle: Callable[[Path], Iterable[str]] = lambda draft: (), in_place: bool = False
 ) -> Iterator[Path]:
-    """Yield an empty folder to fill, whose contents appear in the folder `path` if the block succeeds.
+    """Yield an empty folder to fill, whose contents move into the folder `path` if the block succeeds.
 
     Files already there are kept, unless the block wrote one of the same name or `settle` names them as stale.
-    That is called with the filled folder at the last moment, while no other writer can change `path`.
+    `settle` is called with the filled folder just before the move, while no other writer can change `path`.
+    The draft stands beside `path`, or inside it with `in_place` or where nothing can be written beside it.
 
-    On Linux the whole folder changes in one step. Where that cannot be done, or would disturb someone (it is
-    the working directory, or holds unrelated folders), or with `in_place`, the finished entries are renamed
-    into it one by one.
+    JSON files move last and stale files are deleted after them. A manifest such as model.json therefore names
+    only files that exist, wherever the move is cut short.
     """
     target = Path(path).resolve()
     if target.exists() and not target.is_dir():
@@ -53,56 +57,46 @@ def atomic_folder(
         yield draft
         for entry in draft.rglob("*"):
             _flush(entry)
-        with _locked(target.parent):
+        with _one_writer():
             _check_kinds(draft, target)
-            stale = {
-                target / part for name in map(Path, settle(draft)) for part in (name, *name.parents[:-1])
-            }
-            _publish(draft, target, stale)
+            stale = {part for name in map(Path, settle(draft)) for part in (name, *name.parents[:-1])}
+            stale = {name for name in stale if not (draft / name).exists()}
+            _move(draft, target)
+            for old in sorted((target / name for name in stale), reverse=True):
+                with suppress(OSError):  # A folder that still holds a file of the user's stays.
+                    old.rmdir() if old.is_dir() else old.unlink()
 
 
 @contextmanager
 def workspace(home: Path, target: Path) -> Iterator[Path]:
-    """A hidden folder in `home`, locked while in use, so that those of killed processes can be cleared."""
+    """Yield a hidden folder in `home` for drafts of `target`, after clearing those of dead processes."""
     prefix = f".{target.name[:50]}."
     with ExitStack() as stack:
         try:
             home.mkdir(parents=True, exist_ok=True)
-            with _locked(home):
+            with _one_writer():
                 for leftover in home.glob(f"{glob.escape(prefix)}*{_SUFFIX}"):
-                    with _locked(leftover, wait=False) as abandoned:
-                        if abandoned:
-                            shutil.rmtree(leftover, ignore_errors=True)
-                own = Path(tempfile.mkdtemp(_SUFFIX, prefix, home))
-                stack.enter_context(_locked(own))
+                    with suppress(*_NOT_LOCKED), FileLock(leftover / _IN_USE, timeout=0):
+                        shutil.rmtree(leftover)
+                folder = Path(tempfile.mkdtemp(_SUFFIX, prefix, home))
+                stack.callback(shutil.rmtree, folder, ignore_errors=True)
+                with suppress(*_NOT_LOCKED):
+                    stack.enter_context(FileLock(folder / _IN_USE))
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
             raise InputError(f"{target} cannot be written: {error.strerror} ({error.filename})") from None
-        stack.callback(shutil.rmtree, own, ignore_errors=True)
-        yield own
+        yield folder
 
 
-@contextmanager
-def _locked(folder: Path, wait: bool = True) -> Iterator[bool]:
-    """Hold the system's lock on a folder, which dies with the process. Yields whether it was obtained."""
-    with ExitStack() as stack:
-        obtained = False
-        if sys.platform != "win32":
-            import fcntl
-
-            with suppress(OSError):
-                descriptor = os.open(folder, os.O_RDONLY)
-                stack.callback(os.close, descriptor)
-                fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-                # Closing alone would leave the lock with any process that was forked meanwhile.
-                stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)
-                obtained = True
-        yield obtained
+def _one_writer() -> FileLock:
+    """The lock under which a user's processes take turns to change folders. It is kept apart from results."""
+    user = os.getuid() if hasattr(os, "getuid") else ""
+    return FileLock(Path(tempfile.gettempdir(), f"osmhedge-{user}.lock"))
 
 
 def _flush(path: Path) -> None:
-    """Some file systems report a full disk only now."""
+    """Force a file to the disk. Some file systems report a full disk only now."""
     if path.is_file():
-        with path.open("rb+" if sys.platform == "win32" else "rb") as file:
+        with path.open("rb+" if os.name == "nt" else "rb") as file:
             os.fsync(file.fileno())
 
 
@@ -114,69 +108,10 @@ def _check_kinds(draft: Path, target: Path) -> None:
             raise InputError(f"{old} is in the way of a {kind} of that name; move it, or write elsewhere")
 
 
-def _publish(draft: Path, target: Path, stale: set[Path]) -> None:
-    if not target.is_dir() or not draft.is_dir():
+def _move(draft: Path, target: Path) -> None:
+    """Rename a file or a new folder in one step, and merge a folder into one that exists."""
+    if not target.is_dir():
         draft.replace(target)
         return
-    entries = sorted(draft.iterdir())
-    stale = {old for old in stale if old.is_relative_to(target)}
-    if not _swap(draft, target, stale):
-        for old in target.iterdir():
-            if not (draft / old.name).exists():
-                _remove_stale(old, stale)
-        for new in entries:
-            _publish(new, target / new.name, stale)
-
-
-def _remove_stale(old: Path, stale: set[Path]) -> None:
-    for path in sorted((path for path in stale if path.is_relative_to(old)), reverse=True):
-        with suppress(OSError):  # A folder that still holds a file of the user's stays.
-            path.rmdir() if path.is_dir() else path.unlink()
-
-
-def _swap(draft: Path, target: Path, stale: set[Path]) -> bool:
-    """Exchange the folders in one step, the files to keep linked into the new one. False if it cannot."""
-    if sys.platform != "linux" or target.is_symlink() or Path.cwd().is_relative_to(target):
-        return False
-    kept = list(_unrelated(target, draft, stale))
-    if any((target / name).is_dir() for name in kept):
-        return False
-    with ExitStack() as undo:
-        try:
-            for name in kept:
-                (draft / name).parent.mkdir(parents=True, exist_ok=True)
-                os.link(target / name, draft / name, follow_symlinks=False)
-                undo.callback((draft / name).unlink)
-            shutil.copystat(target, draft)
-            os.utime(draft)
-            _exchange(draft, target)
-        except (OSError, AttributeError):
-            return False
-        undo.pop_all()
-    # `draft` is now the old folder. Rescue whatever was saved there since it was listed.
-    for name in list(_unrelated(draft, target, {draft / old.relative_to(target) for old in stale})):
-        (target / name).parent.mkdir(parents=True, exist_ok=True)
-        (draft / name).replace(target / name)
-    return True
-
-
-def _unrelated(old: Path, new: Path, stale: set[Path]) -> Iterator[Path]:
-    """The entries under `old`, relative to it, that are not stale and that `new` does not replace."""
-    for entry in old.iterdir():
-        twin = new / entry.name
-        if _is_folder(entry) and (twin.is_dir() or any(path.is_relative_to(entry) for path in stale)):
-            yield from (entry.name / name for name in _unrelated(entry, twin, stale))
-        elif entry.is_dir() or not (entry in stale or os.path.lexists(twin)):
-            yield Path(entry.name)
-
-
-def _is_folder(path: Path) -> bool:
-    return path.is_dir() and not path.is_symlink()
-
-
-def _exchange(first: Path, second: Path) -> None:
-    """Linux's renameat2. The C library may lack it (AttributeError), and so may the file system."""
-    at_cwd, rename_exchange = -100, 2
-    rename = ctypes.CDLL(None, use_errno=True).renameat2
-    if rename(at_cwd, bytes(first), at_cwd, bytes(second), rename_exchange):
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    for entry in sorted(draft.iterdir(), key=lambda entry: entry.suffix == ".json"):
+        _move(entry, target / entry.name)
