@@ -75,12 +75,24 @@ def test_a_book_however_it_was_saved(form, save, market):
     assert read_book(save(SAVED[form]), market) == BOOK
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Опцион пут", "cp1251"), ("日経コール", "cp932")])
-def test_other_code_pages_are_named_in_a_notice(name, encoding, save, market):
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("Опцион пут", "cp1251"), ("日経コール", "cp932"), ("São Paulo", "cp1252"), ("£5 O’Neil", "cp1252")],
+)
+def test_code_pages_are_named_in_a_notice(name, encoding, save, market):
     notices = []
     book = read_book(save(one_trade(id=name).encode(encoding)), market, notify=notices.append)
     assert book.trades[0].id == name
     assert encoding in notices[0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("name", ["€100 call", "ВТБ", "贵州茅台", "Ελλάδα"])
+def test_unicode_is_never_taken_for_a_code_page(name, encoding, save, market):
+    notices = []
+    book = read_book(save(one_trade(id=name).encode(encoding)), market, notify=notices.append)
+    assert book.trades[0].id == name
+    assert not any("UTF-8" in notice for notice in notices)
 
 
 @pytest.mark.parametrize(
@@ -190,7 +202,10 @@ def test_a_custom_payoff(save, market, refusal):
 
 
 def test_reading_imports_nothing_heavy():
-    modules = ", ".join(f"osmhedge.files.{name}" for name in ("book", "market", "history", "spots"))
+    modules = ", ".join(
+        f"osmhedge.files.{name}"
+        for name in ("books.book", "books.book_writer", "markets.market", "histories.spots")
+    )
     code = f"import sys, {modules}, osmhedge.calibration.history; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"torch", "pandas", "openpyxl", "scipy"} & set(loaded.split())

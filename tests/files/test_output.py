@@ -34,3 +34,14 @@ def test_dates_and_single_precision_are_written_briefly(tmp_path):
 def test_any_text_and_number_reads_back(save, rows):
     write_table(pd.DataFrame(rows, columns=["id", "value"]), path := save(""))
     assert list(read_output(path).itertuples(index=False, name=None)) == rows
+
+
+def test_no_formula_begins_where_another_locale_splits_a_line(tmp_path):
+    write_table(pd.DataFrame({"id": ["a;=1+1"], "price": 1.5}), tmp_path / "t.csv")
+    assert '"a;=1+1"' in (tmp_path / "t.csv").read_text()
+
+
+def test_an_empty_cell_is_empty_text_or_a_missing_number(tmp_path):
+    frame = pd.DataFrame({"id": ["NA", "007"], "other": "", "warning": ["", "null"], "x": np.nan})
+    write_table(frame, tmp_path / "t.csv")
+    pd.testing.assert_frame_equal(read_output(tmp_path / "t.csv"), frame)

@@ -1,8 +1,7 @@
 """CSV output that is safe to open in a spreadsheet, and reads back unchanged."""
 
 import csv
-import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,31 +14,22 @@ if TYPE_CHECKING:
 
 TEXT_COLUMNS = ("id", "factor", "factor_1", "factor_2", "instrument", "strategy", "asset", "other", "name")
 
-_NUMBER = re.compile(r"-?(?:(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:e[-+][0-9]+)?|inf)|")
-
 
 def write_table(frame: "pd.DataFrame", path: str | Path) -> None:
     """Write the columns of `frame`, without its index. A missing value is an empty cell."""
-    columns = []
-    for _, column in frame.items():
-        is_dates = column.dtype.kind == "M" and (column.dropna() == column.dropna().dt.normalize()).all()
-        values = column.dt.date if is_dates else column
-        columns.append([None if gap else v for v, gap in zip(values.to_numpy(), values.isna(), strict=True)])
-    write_rows(list(frame.columns), zip(*columns, strict=True), path)
+    frame = _with_text(frame, escape)
+    # Some locales' spreadsheets split at semicolons and tabs, where a formula could then begin.
+    texts = {*map(str, frame.columns), *map(str, frame.select_dtypes(exclude="number").to_numpy().flat)}
+    is_splittable = not set("".join(texts)).isdisjoint(";\t\r")
+    with atomic_file(path) as draft:
+        quoting = csv.QUOTE_ALL if is_splittable else csv.QUOTE_MINIMAL
+        frame.to_csv(draft, index=False, lineterminator="\n", quoting=quoting, compression=None)
 
 
-def write_rows(header: Sequence[Any], rows: Iterable[Sequence[Any]], path: str | Path) -> None:
-    with atomic_file(path) as draft, draft.open("w", encoding="utf-8", newline="") as file:
-        for row in (header, *rows):
-            file.write((",".join(map(_field, row)) or '""') + "\n")
+def write_rows(header: Sequence[str], rows: Iterable[Sequence[Any]], path: str | Path) -> None:
+    import pandas as pd
 
-
-def _field(value: Any) -> str:
-    if not isinstance(value, str):
-        return "" if value is None else str(value)
-    text = escape(value)
-    # More is quoted than the csv module would: some locales' spreadsheets split at semicolons and tabs.
-    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text
+    write_table(pd.DataFrame(rows, columns=header, dtype=object), path)
 
 
 def read_output(path: str | Path, text: Collection[str] = TEXT_COLUMNS) -> "pd.DataFrame":
@@ -47,19 +37,20 @@ def read_output(path: str | Path, text: Collection[str] = TEXT_COLUMNS) -> "pd.D
     import pandas as pd
 
     try:
-        with Path(path).open(encoding="utf-8", newline="") as file:
-            header, *rows = csv.reader(file)
-        columns = list(zip(*rows, strict=True)) or [()] * len(header)
-        named = dict(zip(map(unescape, header), columns, strict=True))
-    except (OSError, ValueError, csv.Error) as error:
+        frame = pd.read_csv(path, dtype=dict.fromkeys(text, str), keep_default_na=False, na_values="")
+    except (OSError, ValueError) as error:
         raise InputError(f"{path}: not a readable table of results ({error})") from None
-    return pd.DataFrame({name: _values(cells, name in text) for name, cells in named.items()})
+    return _with_text(frame.fillna(dict.fromkeys(frame.select_dtypes(exclude="number"), "")), unescape)
 
 
-def _values(cells: Sequence[str], is_text: bool) -> list[Any]:
-    if not is_text and set(cells) <= {"True", "False"}:
-        return [cell == "True" for cell in cells]
-    if not is_text and all(map(_NUMBER.fullmatch, cells)):
-        are_whole = all(cell.lstrip("-").isdigit() for cell in cells)
-        return [int(cell) if are_whole else float(cell or "nan") for cell in cells]
-    return list(map(unescape, cells))
+def _with_text(frame: "pd.DataFrame", change: Callable[[str], str]) -> "pd.DataFrame":
+    """A copy of `frame` with `change` applied to its headings and to each cell that is text."""
+
+    def changed(value: Any) -> Any:
+        return change(value) if isinstance(value, str) else value
+
+    frame = frame.rename(columns=changed)
+    for position, (_, column) in enumerate(frame.items()):
+        if any(isinstance(cell, str) for cell in column):
+            frame.isetitem(position, column.map(changed))
+    return frame
