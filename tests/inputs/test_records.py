@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from pydantic import field_validator
 
 from osmhedge.inputs.assets import Asset, HestonAsset
 from osmhedge.inputs.book import Book, Trade
@@ -122,3 +123,22 @@ def test_work_past_the_machines_memory_is_refused():
     check_memory(2**20, "The backtest", "Lower hedge.paths.")
     with pytest.raises(InputError, match=r"The backtest needs about 1,048,576\.0 GB.*Lower hedge\.paths"):
         check_memory(2**50, "The backtest", "Lower hedge.paths.")
+
+
+def test_a_users_own_validator_is_reported_with_the_other_faults(registries):
+    with registries():
+
+        class Terms(Trade):
+            kind = "even"
+            count: int
+
+            @field_validator("count")
+            @classmethod
+            def is_even(cls, count):
+                assert count % 2 == 0, "expected an even count"
+                return count
+
+        with pytest.raises(InputError) as caught:
+            Trade(id="a", payoff="even", count=3, strike=5, maturity=0, underlyings=["A", "A"])
+    causes = ["empty for a even", "after today", "an even count", "repeats"]
+    assert all(cause in fault for cause, fault in zip(causes, caught.value.faults, strict=True))

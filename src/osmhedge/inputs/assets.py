@@ -6,7 +6,7 @@ from datetime import date
 from statistics import median
 from typing import Annotated, Any, ClassVar, Self, cast
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from osmhedge.inputs import dates
 from osmhedge.inputs.curves import Term, as_term, rate_faults, scaled, vol_faults
@@ -55,10 +55,10 @@ class Dividend(Record):
 
     _rules = (_has_one_size,)
 
+    @field_validator("ex_date", mode="before")
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        value = dates.years_to(value, None, "ex_date is") if name == "ex_date" else value
-        return super()._convert(name, value, earlier)
+    def _in_years(cls, ex_date: Any) -> float:
+        return dates.years_to(ex_date, None, "ex_date is")
 
 
 def _name_is_usable(name: str) -> Iterator[str]:
@@ -172,10 +172,10 @@ class Underlying(Record):
             ]
         return found
 
+    @field_validator("discrete_dividends")
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        value = super()._convert(name, value, earlier)
-        return tuple(sorted(value, key=lambda x: x.ex_date)) if name == "discrete_dividends" else value
+    def _in_order(cls, dividends: tuple[Dividend, ...]) -> tuple[Dividend, ...]:
+        return tuple(sorted(dividends, key=lambda dividend: dividend.ex_date))
 
 
 def _vol_is_sound(vol: Term) -> Iterator[str]:
@@ -223,9 +223,10 @@ class Asset(Underlying):
         table = as_smile(values.get("vol"), today)
         return super().dated({**values, "vol": table} if table else values, today)
 
+    @field_validator("vol", mode="before")
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        return (name == "vol" and as_smile(value)) or super()._convert(name, value, earlier)
+    def _as_table(cls, vol: Any) -> Any:
+        return as_smile(vol) or vol
 
 
 class HestonAsset(Underlying):
@@ -251,18 +252,10 @@ class HestonAsset(Underlying):
         return super().shifted_vol(shift).model_copy(update={"eta": self.eta})
 
 
-def assets_of(model: str, entries: Sequence[Any], today: date | None) -> tuple[Underlying, ...]:
-    """A market's assets, from themselves or from mappings."""
+def as_asset(entry: Any, model: str, today: date | None) -> Underlying:
+    """An asset of a market under `model`, given as itself or as a mapping that may hold dates."""
     kind = ASSET_KINDS[model]
-    assets, faults = [], list[str]()
-    for entry in entries:
-        try:
-            asset = kind.model_validate(kind.dated(entry, today)) if isinstance(entry, Mapping) else entry
-            if not isinstance(asset, kind) or asset.model != model:
-                raise InputError(f"assets holds {show(entry)}; expected {kind.__name__} under {model}")
-            assets.append(asset)
-        except InputError as error:
-            faults += error.faults
-    if faults:
-        raise InputError(*faults)
-    return tuple(assets)
+    asset = kind.model_validate(kind.dated(entry, today)) if isinstance(entry, Mapping) else entry
+    if not isinstance(asset, kind) or asset.model != model:
+        raise InputError(f"assets holds {show(entry)}; expected {kind.__name__} under {model}")
+    return asset

@@ -20,7 +20,9 @@ Monitoring = Annotated[
     Field(description=MONITORING),
 ]
 KnockedIn = Annotated[bool | None, Field(description="yes or no")]
+UNSTATED_KNOCK_IN = "knocked_in is missing; expected yes or no, as the barrier's monitoring has begun"
 DAYS_A_YEAR = 252
+"""The number of daily checks of a barrier in a year, in a market that has no valuation date."""
 
 
 def monitoring_times(monitoring: Monitoring, maturity: float, today: date | None) -> tuple[float, ...] | None:
@@ -65,10 +67,6 @@ def barrier_is_monitored(barrier: float | None, monitoring: Monitoring, maturity
         yield f"monitoring is daily for {maturity:.3g} years; the limit is {MAX_DATES:,} dates"
 
 
-def unstated_knock_in() -> str:
-    return "knocked_in is missing; expected yes or no, as the barrier's monitoring has begun"
-
-
 def _barrier_suits_payoff(payoff: str, barrier: float | None, weights: Weights) -> Iterator[str]:
     if payoff not in OPTION_PAYOFFS:
         yield f"payoff is {show(payoff)}; expected one of {', '.join(OPTION_PAYOFFS)} with a barrier's terms"
@@ -82,7 +80,7 @@ def _status_suits_type(barrier_type: str, knocked_in: bool | None, monitoring: M
     if barrier_type.endswith("out") and knocked_in:
         yield f"knocked_in is yes, but barrier_type is {barrier_type}; a trade that was knocked out has ended"
     if barrier_type.endswith("in") and knocked_in is None and has_begun(monitoring):
-        yield unstated_knock_in()
+        yield UNSTATED_KNOCK_IN
 
 
 class BarrierOption(Trade):
@@ -107,16 +105,6 @@ class BarrierOption(Trade):
     def claims(cls, values: Mapping[str, Any]) -> bool:
         is_stated = any(values.get(name) is not None for name in cls.own_terms())
         return is_stated and str(values.get("payoff")) not in TRADE_KINDS
-
-    @classmethod
-    def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return super()._prepare(as_schedules(values, "monitoring"))
-
-
-def as_schedules(values: dict[str, Any], *names: str) -> dict[str, Any]:
-    """A lone time that is no whole number is a list of one."""
-    lone = (name for name in names if isinstance(values.get(name), float) and not values[name].is_integer())
-    return values | {name: (values[name],) for name in lone}
 
 
 VARIANTS.append(BarrierOption)

@@ -1,16 +1,15 @@
 """A book of trades, of every kind that is built in."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from pydantic import Field, SerializeAsAny
+from pydantic import Field, SerializeAsAny, field_validator
 
 from osmhedge.inputs.barriers import BarrierOption
-from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import MAX_MATURITY, MAX_TRADES
 from osmhedge.inputs.notes import Note
-from osmhedge.inputs.record import Record, plain
+from osmhedge.inputs.record import Record, build_each, plain
 from osmhedge.inputs.trade import STOCK, Trade
 
 __all__ = ["BarrierOption", "Book", "Note", "Trade"]
@@ -26,19 +25,6 @@ def _ids_are_distinct(trades: Sequence[Trade]) -> Iterator[str]:
             yield f"the id {name!r} is repeated; expected a different id for each trade"
 
 
-def _as_trades(entries: Sequence[Any]) -> list[Any]:
-    """Mappings as the kinds of trade that their payoffs name."""
-    trades, faults = [], list[str]()
-    for entry in entries:
-        try:
-            trades.append(Trade(**entry) if isinstance(entry, Mapping) else entry)
-        except InputError as error:
-            faults += error.faults
-    if faults:
-        raise InputError(*faults)
-    return trades
-
-
 class Book(Record):
     """Trades with distinct ids."""
 
@@ -49,13 +35,17 @@ class Book(Record):
     def __init__(self, trades: Any = (), **values: Any) -> None:
         super().__init__(trades=plain(trades, depth=1), **values)
 
+    @field_validator("trades", mode="wrap")
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        trades = super()._convert(name, _as_trades(value) if isinstance(value, tuple) else value, earlier)
-        is_open_ended = [(trade.payoff, trade.maturity) == (STOCK, MAX_MATURITY) for trade in trades]
-        pairs = list(zip(trades, is_open_ended, strict=True))
-        life = {"maturity": max((trade.maturity for trade, is_open in pairs if not is_open), default=1.0)}
-        return tuple(trade.model_copy(update=life) if is_open else trade for trade, is_open in pairs)
+    def _as_trades(cls, entries: Any, validate: Callable[[Any], tuple[Trade, ...]]) -> tuple[Trade, ...]:
+        """Build trades from mappings. Shares without a maturity get the longest of the other trades'."""
+        if isinstance(entries, tuple):
+            entries = build_each(lambda x: Trade(**x) if isinstance(x, Mapping) else x, entries)
+        trades = [
+            (trade, (trade.payoff, trade.maturity) == (STOCK, MAX_MATURITY)) for trade in validate(entries)
+        ]
+        life = {"maturity": max((trade.maturity for trade, is_open in trades if not is_open), default=1.0)}
+        return tuple(trade.model_copy(update=life) if is_open else trade for trade, is_open in trades)
 
     @property
     def horizon(self) -> float:

@@ -9,15 +9,7 @@ from osmhedge.inputs.market import Market
 from osmhedge.inputs.notes import NOTE
 from osmhedge.inputs.record import apply
 from osmhedge.inputs.review import Review, completed
-from osmhedge.inputs.trade import (
-    PAYOFFS,
-    STOCK,
-    TRADE_KINDS,
-    initial_matches_underlyings,
-    is_stock,
-    vanilla_has_one_underlying,
-    weights_match_underlyings,
-)
+from osmhedge.inputs.trade import COUNTING_RULES, PAYOFFS, STOCK, TRADE_KINDS, is_stock
 
 
 def check_book(book: Book, market: Market, custom_payoffs: Collection[str] = ()) -> Book:
@@ -43,8 +35,7 @@ def trade_faults(
     """The faults of a trade's valid fields that show only beside the asset names and the user's payoffs."""
     underlyings, payoff = fields.get("underlyings", ()), fields.get("payoff")
     if underlyings == "all":
-        rules = (vanilla_has_one_underlying, weights_match_underlyings, initial_matches_underlyings)
-        yield from apply(rules, {**fields, "underlyings": tuple(names)})
+        yield from apply(COUNTING_RULES, {**fields, "underlyings": tuple(names)})
     else:
         yield from unknown_assets("underlyings", underlyings, names)
     if payoff is None or payoff in PAYOFFS or (payoff in TRADE_KINDS and TRADE_KINDS[payoff].claims(fields)):

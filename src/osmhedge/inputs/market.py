@@ -1,19 +1,19 @@
 """A market's parameters."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import date
 from typing import Any, Literal
 
-from pydantic import Field, SerializeAsAny
+from pydantic import Field, SerializeAsAny, ValidationInfo, field_validator
 
 from osmhedge.inputs import dates
-from osmhedge.inputs.assets import A_RATE, ASSET_KINDS, RateCurve, Underlying, assets_of
+from osmhedge.inputs.assets import A_RATE, ASSET_KINDS, RateCurve, Underlying, as_asset
 from osmhedge.inputs.correlation import ROUNDING, entry_faults, smallest_eigenvalue
-from osmhedge.inputs.curves import Curve, Term, as_term, rate_faults
+from osmhedge.inputs.curves import Curve, Term, rate_faults
 from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.limits import MAX_ASSETS
-from osmhedge.inputs.record import Number, Record, plain
+from osmhedge.inputs.record import Number, Record, build_each, plain
 from osmhedge.inputs.smile_table import is_smile
 
 Matrix = tuple[tuple[float, ...], ...]
@@ -173,22 +173,29 @@ class Market(Record):
                     values.setdefault("model", asset.model)
         return values
 
+    @field_validator("model", mode="before")
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        if name == "assets" and isinstance(value, tuple) and "model" in earlier:
-            return assets_of(earlier["model"], value, earlier.get("valuation_date"))
-        if name == "model" and not (isinstance(value, str) and value in ASSET_KINDS):
-            raise InputError(f"model is {show(value)}; {choices(value, ASSET_KINDS)}")
-        if name in cls._curves:
-            value = as_term(name, value, earlier.get("valuation_date"))
-        if name == "correlation" and hasattr(value, "columns") and "assets" in earlier:
-            value = _by_name(value, [asset.name for asset in earlier["assets"]])
-        return super()._convert(name, value, earlier)
+    def _is_known(cls, model: Any) -> str:
+        if not (isinstance(model, str) and model in ASSET_KINDS):
+            raise InputError(f"model is {show(model)}; {choices(model, ASSET_KINDS)}")
+        return model
 
+    @field_validator("assets", mode="before")
+    @classmethod
+    def _as_assets(cls, entries: Any, info: ValidationInfo) -> Any:
+        if not isinstance(entries, tuple) or "model" not in info.data:
+            return entries
+        return build_each(lambda x: as_asset(x, info.data["model"], info.data.get("valuation_date")), entries)
 
-def _by_name(frame: Any, names: list[str]) -> Any:
-    """The values of a labelled DataFrame, in the order of `names`."""
-    frame = frame.rename(index=str, columns=str)
-    if missing := [name for name in names if name not in frame.index or name not in frame.columns]:
-        raise InputError(f"correlation lacks {listing(missing)}; expected a row and a column for each asset")
-    return frame.loc[names, names].to_numpy()
+    @field_validator("correlation", mode="before")
+    @classmethod
+    def _by_name(cls, correlation: Any, info: ValidationInfo) -> Any:
+        """A DataFrame is matched to the assets by its labels."""
+        if not hasattr(correlation, "columns") or "assets" not in info.data:
+            return correlation
+        frame, names = correlation.rename(index=str, columns=str), [x.name for x in info.data["assets"]]
+        if missing := [name for name in names if name not in frame.index or name not in frame.columns]:
+            raise InputError(
+                f"correlation lacks {listing(missing)}; expected a row and a column for each asset"
+            )
+        return frame.loc[names, names].to_numpy()

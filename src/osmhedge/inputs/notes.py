@@ -4,17 +4,16 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import (
+    UNSTATED_KNOCK_IN,
     KnockedIn,
     Monitoring,
-    as_schedules,
     barrier_is_monitored,
     has_begun,
     schedule_faults,
-    unstated_knock_in,
 )
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_LEVEL, MAX_OBSERVATIONS
@@ -112,7 +111,7 @@ def _running_note_states_its_past(
         yield "initial is missing; expected the fixings, as some of the note's dates have passed"
     is_watched = has_begun(monitoring) or (has_begun(observations) and monitoring in ("continuous", "daily"))
     if knocked_in is None and is_watched:
-        yield unstated_knock_in()
+        yield UNSTATED_KNOCK_IN
 
 
 def _known_coupons_are_missed(
@@ -201,8 +200,7 @@ class Note(Trade):
         listed = values if isinstance(values, tuple) else (values,)
         return (*listed, *listed[-1:] * (_count(self.observations) - len(listed)))
 
+    @field_validator("pay_lag", mode="before")
     @classmethod
-    def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
-        if isinstance(lag := values.get("pay_lag"), str) and (years := dates.tenor_years(lag)) is not None:
-            values["pay_lag"] = years
-        return super()._prepare(as_schedules(values, "observations", "monitoring"))
+    def _lag_in_years(cls, lag: Any) -> Any:
+        return years if isinstance(lag, str) and (years := dates.tenor_years(lag)) is not None else lag

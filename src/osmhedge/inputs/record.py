@@ -6,15 +6,25 @@ from functools import cache
 from inspect import signature
 from typing import Annotated, Any, ClassVar, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, StringConstraints, TypeAdapter, ValidationError
-from pydantic.fields import FieldInfo
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    StringConstraints,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 from osmhedge.inputs.curves import as_term
 from osmhedge.inputs.errors import InputError, choices, show
 from osmhedge.inputs.limits import MAX_MAGNITUDE, MAX_MATURITY, MAX_NAME_LENGTH, MIN_MATURITY
 
 Rule = Callable[..., Iterable[str]]
-"""Yields the faults among the fields that its parameters name. It runs if each of those is valid alone."""
+"""A check across fields, which its parameters name. It yields a message for each fault.
+
+A rule runs whenever its own fields are valid, so a fault in another field does not hide what it finds.
+"""
 
 # A field's description completes "expected ..." in the message that refuses it.
 Number = Annotated[
@@ -39,45 +49,68 @@ Name = Annotated[
     Field(description=f"one line of text, of 1 to {MAX_NAME_LENGTH} characters"),
 ]
 
-_CONFIG = ConfigDict(allow_inf_nan=False, coerce_numbers_to_str=True)
-
 
 class Record(BaseModel):
-    """Plain data that raises InputError when built from bad values."""
+    """Frozen plain data. Building one from bad values raises an InputError that names every fault."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", **_CONFIG)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
     _rules: ClassVar[tuple[Rule, ...]] = ()
     _curves: ClassVar[tuple[str, ...]] = ()
     """The fields that may be term structures."""
 
     def __init__(self, /, **values: Any) -> None:
-        valid, faults = self.examine(values)
-        if faults:
+        if faults := self._fill(values)[1]:
             name = values.get("id", values.get("name"))
             subject = type(self).__name__ + ("" if name is None else f" {show(name)}")
             raise InputError(*(f"{subject}: {fault}" for fault in faults))
-        super().__init__(**valid)
 
     @classmethod
     def examine(
         cls, values: Mapping[str, Any], unreadable: Collection[str] = ()
     ) -> tuple[dict[str, Any], list[str]]:
-        """The fields that are valid alone, and all faults. The caller reports the `unreadable` fields."""
-        fields = cls.model_fields
+        """The valid fields and the faults of `values`. The caller reports the `unreadable` fields itself."""
+        return object.__new__(cls)._fill(values, unreadable)
+
+    def _fill(
+        self, values: Mapping[str, Any], unreadable: Collection[str] = ()
+    ) -> tuple[dict[str, Any], list[str]]:
+        """Let pydantic validate `values` into this record, and then apply the rules to the valid fields."""
+        fields = type(self).model_fields
         faults = [f"unknown key {show(key)}; {choices(key, fields)}" for key in values if key not in fields]
-        values = cls._prepare(dict(values))
-        valid: dict[str, Any] = {}
-        for name, field in fields.items():
-            if name in unreadable:
-                continue
-            try:
-                valid[name] = cls._convert(name, values[name], valid) if name in values else field.default
-                if name not in values and field.is_required():
-                    raise InputError(f"{name} is missing; expected {_expected(field)}")
-            except InputError as error:
-                valid.pop(name, None)
-                faults += error.faults
-        return valid, faults + apply(cls._rules, valid)
+        given = {k: x for k, x in self._prepare(dict(values)).items() if k in fields and k not in unreadable}
+        valid = {name: field.default for name, field in fields.items() if not field.is_required()}
+        failed = set(unreadable)
+        try:
+            valid = dict(
+                self.__pydantic_validator__.validate_python(given, self_instance=self, context=valid)
+            )
+        except ValidationError as error:
+            for detail in error.errors():
+                failed.add(name := str(next(iter(detail["loc"]), "")))
+                if detail["type"] != "missing":
+                    faults += _faults_in([detail]) or [f"{name or 'it'} is refused: {detail['msg']}"]
+                elif name not in unreadable:
+                    faults.append(f"{name} is missing; expected {self._expected(name)}")
+        valid = {name: valid[name] for name in fields if name in valid and name not in failed}
+        return valid, faults + apply(self._rules, valid)
+
+    @field_validator("*", mode="wrap")
+    @classmethod
+    def _check_field(cls, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
+        """Word pydantic's refusal of a field as one sentence, and keep a valid value for the rules."""
+        name = str(info.field_name)
+        annotation = cls.model_fields[name].annotation
+        try:
+            value = cls._convert(name, value, info.data)
+            if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
+                raise TypeError  # pydantic would take True for 1.
+            value = validate(value)
+        except (ValidationError, TypeError) as error:
+            inner = _faults_in(error.errors()) if isinstance(error, ValidationError) else []
+            raise InputError(*(inner or [cls._refusal(name, value, validate)])) from None
+        if info.context is not None:
+            info.context[name] = value
+        return value
 
     @classmethod
     def model_validate(cls, *args: Any, **options: Any) -> Self:
@@ -96,15 +129,37 @@ class Record(BaseModel):
 
     @classmethod
     def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        """One field's value in its type, given the valid fields before it."""
+        """One field's value as plain data for pydantic to check, given the valid fields before it."""
+        return plain(as_term(name, value, earlier.get("valuation_date")) if name in cls._curves else value)
+
+    @classmethod
+    def _expected(cls, name: str) -> str:
         field = cls.model_fields[name]
-        value = plain(as_term(name, value) if name in cls._curves else value)
+        return field.description or f"a valid {getattr(field.annotation, '__name__', 'value')}"
+
+    @classmethod
+    def _refusal(cls, name: str, value: Any, validate: Callable[[Any], Any]) -> str:
+        """The message for a field's bad value. For a curve, it names the first point at fault."""
+        for pillar in value if name in cls._curves and isinstance(value, tuple) else ():
+            try:
+                validate((pillar,))
+            except ValidationError:
+                if isinstance(pillar, tuple) and len(pillar) == 2 and isinstance(pillar[0], float):
+                    return f"at {pillar[0]:.4g} years, {cls._refusal(name, pillar[1], validate)}"
+        return f"{name} is {show(value)}; expected {cls._expected(name)}"
+
+
+def build_each(build: Callable[[Any], Any], entries: Iterable[Any]) -> tuple[Any, ...]:
+    """What `build` makes of each entry. One InputError names the faults of them all."""
+    records, faults = [], list[str]()
+    for entry in entries:
         try:
-            if isinstance(value, bool) and bool not in (field.annotation, *get_args(field.annotation)):
-                raise InputError(_refusal(cls, name, value))
-            return _adapter(cls, name).validate_python(value)
-        except ValidationError as error:
-            raise InputError(*(_inner_faults(error) or [_refusal(cls, name, value)])) from None
+            records.append(build(entry))
+        except InputError as error:
+            faults += error.faults
+    if faults:
+        raise InputError(*faults)
+    return tuple(records)
 
 
 def apply(rules: Iterable[Rule], fields: Mapping[str, Any]) -> list[str]:
@@ -122,35 +177,14 @@ def plain(value: Any, depth: int = 2) -> Any:
     return value
 
 
-def _refusal(record: type[Record], name: str, value: Any) -> str:
-    """Of a curve, it names the first point at fault."""
-    for pillar in value if name in record._curves and isinstance(value, tuple) else ():
-        try:
-            _adapter(record, name).validate_python((pillar,))
-        except ValidationError:
-            if isinstance(pillar, tuple) and len(pillar) == 2 and isinstance(pillar[0], float):
-                return f"at {pillar[0]:.4g} years, {_refusal(record, name, pillar[1])}"
-    return f"{name} is {show(value)}; expected {_expected(record.model_fields[name])}"
-
-
-def _expected(field: FieldInfo) -> str:
-    return field.description or f"a valid {getattr(field.annotation, '__name__', 'value')}"
-
-
 @cache
 def _needs(rule: Rule) -> tuple[str, ...]:
     return tuple(signature(rule).parameters)
 
 
-@cache
-def _adapter(record: type[Record], name: str) -> TypeAdapter[Any]:
-    field = record.model_fields[name]
-    return TypeAdapter(field.rebuild_annotation(), config=_CONFIG)
-
-
-def _inner_faults(error: ValidationError) -> list[str]:
-    """The faults of the records that pydantic built on the way."""
-    causes = (detail.get("ctx", {}).get("error") for detail in error.errors())
+def _faults_in(details: Iterable[Any]) -> list[str]:
+    """The messages of the InputErrors that pydantic caught and lists among its errors."""
+    causes = (detail.get("ctx", {}).get("error") for detail in details)
     return [fault for cause in causes if isinstance(cause, InputError) for fault in cause.faults]
 
 
@@ -159,5 +193,5 @@ def _as_input_error(subject: str) -> Iterator[None]:
     try:
         yield
     except ValidationError as error:
-        own = [f"{subject}: {detail['msg']}" for detail in error.errors()]
-        raise InputError(*(_inner_faults(error) or own)) from None
+        messages = [f"{subject}: {detail['msg']}" for detail in error.errors()]
+        raise InputError(*(_faults_in(error.errors()) or messages)) from None

@@ -6,7 +6,7 @@ from inspect import get_annotations
 from numbers import Real
 from typing import Any, ClassVar, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, ValidationInfo, field_validator
 
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import InputError, listing, show
@@ -28,6 +28,9 @@ TRADE_KINDS: dict[str, type["Trade"]] = {}
 VARIANTS: list[type["Trade"]] = []
 """Those that add terms to a built-in payoff."""
 OPTION_TERMS = ("type", "weights", "strike", "lower", "upper", "exercise", "initial")
+"""The fields of an option that a trade with a `kind` has only if its class declares them again."""
+SCHEDULES = ("exercise", "observations", "monitoring")
+"""The fields that take a period such as `quarterly`, a count of dates, or a list of times."""
 
 
 def _type_suits_payoff(payoff: str, type: str | None) -> Iterator[str]:
@@ -82,25 +85,25 @@ def _underlyings_are_distinct(underlyings: Names) -> Iterator[str]:
         yield f"underlyings repeats {listing(repeated)}; expected each asset once"
 
 
-def vanilla_has_one_underlying(payoff: str, underlyings: Names) -> Iterator[str]:
+def _vanilla_has_one_underlying(payoff: str, underlyings: Names) -> Iterator[str]:
     if payoff == "vanilla" and underlyings != "all" and len(underlyings) > 1:
         yield f"underlyings are {listing(underlyings)}; expected exactly one for a vanilla"
 
 
-def weights_match_underlyings(weights: Weights, underlyings: Names) -> Iterator[str]:
-    if weights and underlyings != "all" and len(weights) != len(underlyings):
+def _one_for_each(name: str, values: Weights, underlyings: Names) -> Iterator[str]:
+    if values is not None and underlyings != "all" and len(values) != len(underlyings):
         yield (
-            f"weights has {len(weights)} values ({listing(weights)}); expected {len(underlyings)}, "
+            f"{name} has {len(values)} values ({listing(values)}); expected {len(underlyings)}, "
             "one for each underlying"
         )
 
 
-def initial_matches_underlyings(initial: Weights, underlyings: Names) -> Iterator[str]:
-    if initial is not None and underlyings != "all" and len(initial) != len(underlyings):
-        yield (
-            f"initial has {len(initial)} values ({listing(initial)}); expected {len(underlyings)}, "
-            "one for each underlying"
-        )
+COUNTING_RULES: tuple[Rule, ...] = (
+    _vanilla_has_one_underlying,
+    lambda weights, underlyings: _one_for_each("weights", weights or None, underlyings),
+    lambda initial, underlyings: _one_for_each("initial", initial, underlyings),
+)
+"""The rules that count a trade's underlyings. For `all`, they are applied once the market is known."""
 
 
 def is_stock(payoff: str | None, custom_payoffs: Collection[str] | None) -> bool:
@@ -162,10 +165,8 @@ class Trade(Record):
     _rules: ClassVar[tuple[Rule, ...]] = (
         _type_suits_payoff,
         _underlyings_are_distinct,
-        vanilla_has_one_underlying,
         _weights_suit_payoff,
-        weights_match_underlyings,
-        initial_matches_underlyings,
+        *COUNTING_RULES,
         _strike_suits_payoff,
         _bounds_suit_payoff,
         _exercise_is_countable,
@@ -180,13 +181,17 @@ class Trade(Record):
             TRADE_KINDS[cls.kind] = cls
 
     def __new__(cls, /, **values: Any) -> Self:
-        return super().__new__(cls._for(values))
+        """`Trade(...)` gives an instance of whichever subclass claims these terms."""
+        kinds: Any = (*TRADE_KINDS.values(), *VARIANTS) if cls is Trade else ()
+        return super().__new__(next((kind for kind in kinds if kind.claims(values)), cls))
 
+    @field_validator(*OPTION_TERMS)
     @classmethod
-    def _for(cls, values: Mapping[str, Any]) -> Any:
-        """The class that has the terms of this payoff."""
-        kinds = (*TRADE_KINDS.values(), *VARIANTS) if cls is Trade else ()
-        return next((kind for kind in kinds if kind.claims(values)), cls)
+    def _is_a_term_of_this_kind(cls, value: Any, info: ValidationInfo) -> Any:
+        name = str(info.field_name)
+        if cls.kind is not None and name not in cls.own_terms() and value != cls.model_fields[name].default:
+            raise InputError(f"{name} is {show(value)}; expected it empty for a {cls.kind}")
+        return value
 
     @classmethod
     def claims(cls, values: Mapping[str, Any]) -> bool:
@@ -203,18 +208,7 @@ class Trade(Record):
     def examine(
         cls, values: Mapping[str, Any], unreadable: Collection[str] = ()
     ) -> tuple[dict[str, Any], list[str]]:
-        if (own := cls._for(values)) is not cls:
-            return own.examine(values, unreadable)
-        valid, faults = super().examine(values, unreadable)
-        if cls.kind is not None:
-            faults += [
-                f"{name} is {show(valid[name])}; expected it empty for a {cls.kind}"
-                for name in OPTION_TERMS
-                if name not in cls.own_terms()
-                and name in valid
-                and valid[name] != cls.model_fields[name].default
-            ]
-        return valid, faults
+        return cls.__new__(cls, **values)._fill(values, unreadable)
 
     def exercise_dates(self, steps: int) -> tuple[float, ...]:
         """Always the maturity, and never time 0. An American has `steps` of them."""
@@ -253,15 +247,15 @@ class Trade(Record):
         if cls.kind is not None:
             values["payoff"] = cls.kind
         maturity = values.get("maturity")
-        for name in ("exercise", "observations", "monitoring"):
-            period = Period.named(values[name]) if isinstance(values.get(name), str) else None
+        for name in SCHEDULES:
+            schedule = values.get(name)
+            period = Period.named(schedule) if isinstance(schedule, str) else None
             if period and isinstance(maturity, Real) and 0 < float(maturity) <= MAX_MATURITY:
                 values[name] = period.schedule(float(maturity))
-        underlyings, exercise = values.get("underlyings"), values.get("exercise")
-        if isinstance(underlyings, str) and underlyings != "all":
+            elif isinstance(schedule, float) and not schedule.is_integer():
+                values[name] = (schedule,)  # A whole number would count the dates.
+        if isinstance(underlyings := values.get("underlyings"), str) and underlyings != "all":
             values["underlyings"] = underlyings.split("|")
-        if isinstance(exercise, float) and not exercise.is_integer():
-            values["exercise"] = (exercise,)
         if isinstance(values.get("initial"), int | float):
             values["initial"] = (values["initial"],)
         if values.get("payoff") == STOCK:

@@ -11,7 +11,7 @@ from osmhedge.files.notation.screening import is_off
 from osmhedge.files.tables.table import Row
 from osmhedge.files.tables.values import Numbers, Unreadable, is_number, items
 from osmhedge.inputs import dates
-from osmhedge.inputs.barriers import MONITORING, unstated_knock_in
+from osmhedge.inputs.barriers import MONITORING, UNSTATED_KNOCK_IN
 from osmhedge.inputs.book import BarrierOption, Note
 from osmhedge.inputs.errors import listing, show
 from osmhedge.inputs.notes import NOTE
@@ -129,7 +129,7 @@ class OwnTerms:
         is_watched = (start or 0) < 0 and values.get("monitoring") in ("continuous", "daily")
         is_said_by_the_note = isinstance(observations, tuple) and observations[0] <= dates.TOLERANCE
         if knocks_in and is_watched and "knocked_in" not in values and not is_said_by_the_note:
-            yield unstated_knock_in()
+            yield UNSTATED_KNOCK_IN
 
     def _read(self, name: str, parse: Callable[[str], object], text: str) -> Values:
         if parse is not read_flag and parse != self._plain and _FLAGS.get(text.casefold()) is False:
