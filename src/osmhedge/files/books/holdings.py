@@ -1,25 +1,20 @@
 """What a desk holds now, from its own list, a broker's statement or an earlier ticket."""
 
-import math
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-from osmhedge.files.books.position_table import (
-    HEADINGS,
-    QUANTITY,
-    SYMBOL,
-    PositionTable,
-    Readers,
-    Values,
-    words,
-)
+from osmhedge.files.books.position_table import HEADINGS, QUANTITY, SYMBOL, PositionTable, Readers
+from osmhedge.files.books.sizes import Sizes
 from osmhedge.files.notation.symbols import listed_option
+from osmhedge.files.notation.tickers import Tickers
 from osmhedge.files.notation.times import Dates
+from osmhedge.files.notation.vocabulary import read_words
 from osmhedge.files.tables.columns import Columns
+from osmhedge.files.tables.entry import Entry
 from osmhedge.files.tables.table import NO_HEADER, Row, Table, is_pair, read_table
-from osmhedge.files.tables.values import Names, Numbers, Unreadable, fold
-from osmhedge.inputs.errors import Notify, listing, to_stderr
+from osmhedge.files.tables.values import Numbers, Unreadable, fold
+from osmhedge.inputs.errors import Notify, to_stderr
 
 _COLUMNS = Columns(
     instrument=f"name asset ticker symbol {SYMBOL} id",
@@ -27,6 +22,7 @@ _COLUMNS = Columns(
     quantity=f"held holding holdings {QUANTITY} amount target",
     **HEADINGS,
 )
+_REQUIRED = {"instrument": ("instrument", "underlyings"), "held": ("quantity", "long", "short")}
 _TICKET_NAME = re.compile(r" (?:put|call|exchange) \S+ \S+$")
 _REMEDY = "If it does not matter, give the ticket --ignore-columns {}"
 
@@ -43,45 +39,34 @@ def read_holdings(
     Names stay as written. Only an option that a broker describes, by its symbol or in columns, is named as
     a ticket names it (`AAA call 105 2027-06-17`), unless it is one of the `known` instruments.
     """
-    table = read_table(path, _find_header, "the columns instrument and held", notify)
+    table = read_table(path, _find_header, "the columns instrument and held", notify, names=known)
     table.header = table.header or ["instrument", "held"]
     is_ticket = _reduce_ticket(table)
-    positions = PositionTable(table, _COLUMNS, Names(()), ignore_columns, _REMEDY)
+    positions = PositionTable(table, _COLUMNS, Tickers(()), ignore_columns, _REMEDY)
     positions.screen(("instrument", "quantity", "side", "multiplier"), is_summed=False)
-    for column, fields in (
-        ("instrument", {"instrument", "underlyings"}),
-        ("held", {"quantity", "long", "short"}),
-    ):
-        if not fields & positions.sources.keys():
-            table.fault(f"the column {column!r} is missing; the header has {listing(table.header)}")
+    for name, fields in _REQUIRED.items():
+        if not positions.columns(*fields):
+            table.lacks(name)
             table.check()
     numbers = table.numbers(positions.cells("quantity", "long", "short", "multiplier", "strike"))
-    terms, sizes = _term_readers(positions, numbers), positions.size_readers(numbers)
+    terms, sizes = _term_readers(positions, numbers), Sizes(positions, numbers)
     holdings: dict[str, float] = {}
     for row in table.rows:
-        labels = [str(row.at(c)) for f in ("instrument", "underlyings") for c in positions.sources.get(f, ())]
+        labels = [str(text) for text in map(row.at, positions.columns("instrument", "underlyings")) if text]
         if positions.is_remark(row, labels):
             continue
-        name = next(filter(None, labels), "")
-        is_named = is_ticket or name in known or bool(_TICKET_NAME.search(name))
-        values, unreadable = positions.read(row, sizes if is_named else {**terms, **sizes}, name)
-        units: float | None = None
-        try:
-            if not (is_named or unreadable):
-                name = _name(positions, row, values, labels)
-            if not unreadable and (units := positions.units(row, values)) is None:
+        entry, units = Entry(table, row, labels[0] if labels else ""), None
+        is_named = is_ticket or entry.name in known or bool(_TICKET_NAME.search(entry.name))
+        positions.read(entry, sizes.readers if is_named else {**terms, **sizes.readers})
+        with entry.noting_faults():
+            if not (is_named or entry.unreadable):
+                _name_option(entry, labels, positions, sizes)
+            if not entry.unreadable and (units := sizes.units(entry)) is None:
                 raise Unreadable("held is empty; expected a number")
-        except Unreadable as error:
-            table.fault(str(error), row, name)
-        if not name or name in holdings:
-            table.fault(f"instrument is {'repeated' if name else 'empty'}; expected each one once", row, name)
-        holdings[name] = units or 0.0
+        if not entry.name or entry.name in holdings:
+            entry.fault(f"instrument is {'repeated' if entry.name else 'empty'}; expected each one once")
+        holdings[entry.name] = units or 0.0
     table.check()
-    if (last := next(reversed(holdings), "")).casefold() == "total" and last not in known:
-        *others, total = holdings.values()
-        if others and math.isclose(total, math.fsum(others), abs_tol=0.01):
-            table.notice(f"ignored the last row, {last!r}, which adds up the others.")
-            del holdings[last]
     positions.report()
     return holdings
 
@@ -107,28 +92,25 @@ def _reduce_ticket(table: Table) -> bool:
 def _term_readers(positions: PositionTable, numbers: Numbers) -> Readers:
     dates = Dates(positions.cells("maturity"))
     return {
-        "type": lambda text: words(text, "type", "call or put"),
+        "type": lambda text: read_words(text, "type", "call or put"),
         "strike": lambda text: {"strike": strike} if (strike := numbers.read(text)) else {},
         "maturity": lambda text: {"expiry": dates.read_or_serial(text)},
     }
 
 
-def _name(positions: PositionTable, row: Row, values: Values, labels: Sequence[str]) -> str:
-    """A row's instrument. A listed option's multiplier is added to `values`."""
-    labels = list(filter(None, labels))
-    terms = [values.get(key) for key in ("type", "strike", "expiry")]
-    plain = [label for label in labels if not listed_option(label)]
+def _name_option(entry: Entry, labels: Sequence[str], positions: PositionTable, sizes: Sizes) -> None:
+    """If the row describes an option, name it as a ticket would. Any other row holds shares."""
+    terms = [entry.values.get(key) for key in ("type", "strike", "expiry")]
     if option := next(filter(None, map(listed_option, labels)), None):
-        stated = [option.type, option.strike, option.expiry]
-        if any(own not in (None, term) for own, term in zip(terms, stated, strict=True)):
+        in_symbol = [option.type, option.strike, option.expiry]
+        if any(cell not in (None, term) for cell, term in zip(terms, in_symbol, strict=True)):
             raise Unreadable("the terms are not those of the option's symbol; expected the two to agree")
-        if faults := positions.add_contract_size(row, values, option):
-            raise Unreadable(faults[0])
-        terms, plain = list(stated), [option.root]
+        sizes.add_contract_size(entry, option)
+        terms, labels = list(in_symbol), [option.root]
     elif not any(terms):
-        values.setdefault("payoff", "stock")
-        return labels[0] if labels else ""
-    if not (all(terms) and plain):
+        entry.values.setdefault("payoff", "stock")
+        return
+    if not (all(terms) and labels):
         raise Unreadable("an option needs its asset, type, strike and expiry date; expected all four")
-    asset = next(iter(positions.texts(row, "underlyings")), plain[0])
-    return f"{asset} {terms[0]} {terms[1]:.10g} {terms[2]}"
+    asset = next(iter(positions.texts(entry.row, "underlyings")), labels[0])
+    entry.name = f"{asset} {terms[0]} {terms[1]:.10g} {terms[2]}"

@@ -4,13 +4,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from osmhedge.files.notation.screening import concern
-from osmhedge.files.notation.times import Dates, is_dated, read_maturity, read_time
-from osmhedge.files.tables.columns import Columns, Parsers, is_nothing, optional, read_fields
+from osmhedge.files.notation.screening import screen
+from osmhedge.files.notation.times import Dates, is_dated, read_time
+from osmhedge.files.tables.columns import Columns, optional
+from osmhedge.files.tables.entry import Entry, Parsers
 from osmhedge.files.tables.table import Table, read_table
 from osmhedge.files.tables.values import Names, Numbers, Unreadable
 from osmhedge.inputs.checks import unknown_assets
-from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
+from osmhedge.inputs.errors import InputError, Notify, listing, to_stderr
 from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.limits import MAX_INSTRUMENTS
 from osmhedge.inputs.market import Market
@@ -37,27 +38,25 @@ def read_instruments(
         )
     required = ("type", "asset", "maturity")
     columns = _INSTRUMENTS.bind(table, required)
-    for column, heading in enumerate(table.header):
-        cells = [text for text in table.column(column) if not is_nothing(text)]
-        if column not in columns.values() and (reason := concern(heading, cells, (), ("symbol", "volume"))):
-            table.fault(f"the column {show(heading)} could change the options, and {reason}. Delete it")
+    for column in (column for column in range(len(table.header)) if column not in columns.values()):
+        screen(table, column, table.column(column), "options", "Delete it", harmless=("symbol", "volume"))
     parsers = _instrument_parsers(table, columns, market)
     _drop_expired(table, columns.get("maturity"), market)
     spots = {asset.name: asset.spot for asset in market.assets}
     instruments, first_rows = [], dict[object, int]()
     for row in table.rows:
-        name = row.at(columns.get("name"))
-        values, unreadable = read_fields(table, row, columns, parsers, name)
-        unreadable |= set(required) - columns.keys()
-        valid, faults = Instrument.examine(_completed(values, spots), unreadable)
+        entry = Entry(table, row, row.at(columns.get("name")))
+        entry.read_fields(columns, parsers)
+        entry.unreadable |= set(required) - columns.keys()
+        valid, faults = Instrument.examine(_completed(entry.values, spots), entry.unreadable)
         for field in ("asset", "other"):
             faults += unknown_assets(field, [valid[field]] if valid.get(field) else [], market.names)
         terms = tuple(value for field, value in valid.items() if field != "name")
-        for key in [] if faults or unreadable else filter(None, (terms, name)):
+        for key in [] if faults or entry.unreadable else filter(None, (terms, entry.name)):
             if first_rows.setdefault(key, row.number) != row.number:
                 faults = [f"it repeats the name or the terms of row {first_rows[key]}; expected each once"]
         for fault in faults:
-            table.fault(fault, row, name)
+            entry.fault(fault)
         instruments.append(valid)
     table.check()
     return tuple(Instrument(**fields) for fields in instruments)
@@ -66,12 +65,9 @@ def read_instruments(
 def _drop_expired(table: Table, column: int | None, market: Market) -> None:
     """A desk keeps its table from day to day. If no row would be left, each is refused as expired."""
     dates, expired = Dates(table.column(column)), set()
-    for row in table.rows:
+    for row in (row for row in table.rows if is_dated(row.at(column))):
         with suppress(Unreadable):
-            if (
-                is_dated(text := row.at(column))
-                and read_time(text, market.valuation_date, Numbers(), dates) <= 0
-            ):
+            if read_time(row.at(column), market.valuation_date, Numbers(), dates) <= 0:
                 expired.add(row.number)
     if 0 < len(expired) < len(table.rows):
         table.notice(f"left out row {listing(sorted(expired))}, expired by {market.valuation_date}.")
@@ -84,12 +80,18 @@ def _instrument_parsers(table: Table, columns: dict[str, int], market: Market) -
     dates = Dates(table.column(columns.get("maturity")))
     kinds = {"p": "put", "c": "call", "margrabe": "exchange"}
     strike = optional(lambda text: None if text.casefold() == "atm" else numbers.read(text))
+
+    def maturity(text: str) -> float:
+        if (years := read_time(text, market.valuation_date, numbers, dates)) <= 0:
+            raise Unreadable(f"it has expired. Expected a time after {market.valuation_date or 0}")
+        return years
+
     return {
         "type": lambda text: kinds.get(text.casefold(), text.casefold()),
         "asset": lambda text: "|".join(names.spell(part.strip()) for part in text.split("|")),
         "other": lambda text: names.find(text) or optional(str)(text),
         "strike": strike,
-        "maturity": lambda text: read_maturity(text, market.valuation_date, numbers, dates),
+        "maturity": maturity,
         "name": str,
     }
 

@@ -1,11 +1,16 @@
 """Strikes, bounds and notionals that are stated against a trade's initial fixings."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from osmhedge.files.books.position_table import Values
+from osmhedge.files.books.position_table import PositionTable
+from osmhedge.files.books.schedule import TradeEntry
+from osmhedge.files.books.sizes import Sizes
+from osmhedge.files.notation.vocabulary import BUY
+from osmhedge.files.tables.entry import Values
 from osmhedge.files.tables.values import Numbers, Unreadable, is_percentage
+from osmhedge.inputs.barriers import has_begun
 from osmhedge.inputs.book import Note
 from osmhedge.inputs.review import PAR, distance, index_of
 from osmhedge.inputs.trade import STOCK
@@ -31,13 +36,50 @@ def read_level(text: str, numbers: Numbers, in_percent: bool = False) -> float |
     return Share(value) if in_percent else value
 
 
-def needs_fixings(values: Values, count: int) -> bool:
+def add_amounts(
+    entry: TradeEntry, spot_of: Mapping[str, float], positions: PositionTable, sizes: Sizes
+) -> None:
+    """Put a row's levels in the units of its payoff, and work out its quantity, or raise Unreadable."""
+    values, underlyings = entry.values, entry.values.get("underlyings", "all")
+    assets = list(spot_of) if underlyings == "all" else underlyings
+    if entry.unreadable & {"underlyings", "initial"} or not assets or not set(assets) <= spot_of.keys():
+        return
+    spots = [spot_of[asset] for asset in assets]
+    fixings = values.get("initial", spots)
+    if len(fixings) != len(spots) or min(fixings) <= 0:
+        return  # The Trade's own rules report these.
+    if "initial" not in values and _needs_fixings(values, len(spots)):
+        if (entry.start or 0) < 0 or has_begun(values.get("observations")):
+            entry.unreadable.add("initial")
+            raise Unreadable(
+                "initial is missing; expected the fixings of the trade_date, which has passed, as a "
+                "notional or a level in % rests on them"
+            )
+        positions.assume(entry.row, "there is no initial in {rows}, so the fixings are today's spots.")
+    _fix_levels(values, fixings)
+    if entry.unreadable & {*sizes.readers, "notional"}:
+        return
+    if (units := sizes.units(entry)) is not None:
+        if values.get("notional"):
+            _check_notional(values, units, fixings, spots)
+    elif "notional" in values:
+        units = sizes.signed(values, values["notional"]) / _unit_notional(values, fixings)
+    elif values.get("payoff") == STOCK and "maturity" not in values:
+        raise Unreadable("quantity is missing; expected the number of shares")
+    else:
+        sign, one = (1, "1: one unit bought") if values.get("side") == BUY else (-1, "-1: one unit sold")
+        positions.assume(entry.row, f"there is no quantity in {{rows}}, so it is {one}.")
+        units = sign * values.get("multiplier", 1.0)
+    values["quantity"] = units
+
+
+def _needs_fixings(values: Values, count: int) -> bool:
     """Whether a row on `count` assets cannot be read without initial fixings."""
     is_sized = "notional" in values and "quantity" not in values and count == 1
     return is_sized or Note.claims(values) or any(isinstance(values.get(name), Share) for name in LEVELS)
 
 
-def fix_levels(values: Values, fixings: Sequence[float]) -> None:
+def _fix_levels(values: Values, fixings: Sequence[float]) -> None:
     """Turn a row's shares into levels: prices for one asset, and performances for several."""
     shares = [name for name in LEVELS if isinstance(values.get(name), Share)]
     if shares and len(fixings) > 1 and "initial" not in values:
@@ -49,8 +91,7 @@ def fix_levels(values: Values, fixings: Sequence[float]) -> None:
         values["initial"] = tuple(fixings)
 
 
-def unit_notional(values: Values, fixings: Sequence[float]) -> float:
-    """The notional of one unit."""
+def _unit_notional(values: Values, fixings: Sequence[float]) -> float:
     if len(fixings) == 1 and values.get("payoff") in ("vanilla", STOCK):
         return fixings[0]
     if (len(fixings) > 1 and "initial" in values) or Note.claims(values):
@@ -61,14 +102,10 @@ def unit_notional(values: Values, fixings: Sequence[float]) -> float:
     )
 
 
-def check_notional(values: Values, units: float, fixings: Sequence[float], spots: Sequence[float]) -> None:
+def _check_notional(values: Values, units: float, fixings: Sequence[float], spots: Sequence[float]) -> None:
     """A notional beside a quantity must be about what that quantity is worth, at some level of the trade."""
-    levels = [
-        values.get("strike") or 0,
-        *([PAR] if len(spots) > 1 or Note.claims(values) else []),
-        *fixings,
-        *spots,
-    ]
+    levels = [values.get("strike") or 0, *fixings, *spots]
+    levels += [PAR] if len(spots) > 1 or Note.claims(values) else []
     notional = abs(values["notional"])
     if not any(math.isclose(notional, abs(units * level), rel_tol=0.25) for level in levels):
         raise Unreadable(
@@ -81,10 +118,8 @@ def _refuse_prices(values: Values, spots: Sequence[float]) -> None:
     """One level in % puts the trade on performances. Another without the sign may be meant as a price."""
     index = index_of(str(values.get("payoff")), values.get("weights"), spots)
     for name in LEVELS[:-1]:
-        if (
-            isinstance(level := values.get(name), float)
-            and distance(level, index) < distance(level, PAR) - 0.02
-        ):
+        level = values.get(name)
+        if isinstance(level, float) and distance(level, index) < distance(level, PAR) - 0.02:
             raise Unreadable(
                 f"{name} is {level:g}, which looks like a price, and another level is in %; expected all of "
                 "them as prices, or all in %"

@@ -1,17 +1,17 @@
 """The columns that only some trades have: a barrier's, a note's, and those of products of the user's own."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 
 from osmhedge.files.books import levels
-from osmhedge.files.books.position_table import PositionTable, Readers, Values
-from osmhedge.files.books.schedule import Schedules
+from osmhedge.files.books.position_table import PositionTable, Readers
+from osmhedge.files.books.schedule import Schedules, TradeEntry
 from osmhedge.files.notation.screening import is_off
-from osmhedge.files.tables.table import Row
-from osmhedge.files.tables.values import Numbers, Unreadable, is_number, items
+from osmhedge.files.tables.entry import Values
+from osmhedge.files.tables.values import Numbers, Unreadable, is_no, is_number, items, read_flag
 from osmhedge.inputs import dates
-from osmhedge.inputs.barriers import MONITORING, UNSTATED_KNOCK_IN
+from osmhedge.inputs.barriers import MONITORING, UNSTATED_KNOCK_IN, has_begun
 from osmhedge.inputs.book import BarrierOption, Note
 from osmhedge.inputs.errors import listing, show
 from osmhedge.inputs.notes import NOTE
@@ -26,16 +26,6 @@ _SYNONYMS = {
     "coupon_barrier": "coupon_trigger coupon_level",
     "autocall": "autocall_level autocall_barrier autocall_trigger",
     "pay_lag": "payment_lag",
-}
-_FLAGS = {
-    "yes": True,
-    "y": True,
-    "true": True,
-    "1": True,
-    "no": False,
-    "n": False,
-    "false": False,
-    "0": False,
 }
 _WATCHES = {
     "continuous": "continuous|continuously|intraday",
@@ -86,9 +76,9 @@ class OwnTerms:
         }
         return {name: partial(self._read, name, special.get(name, self._plain)) for name in self.names}
 
-    def settle(self, row: Row, values: Values, start: float | None, is_a_date: bool) -> Iterator[str]:
-        """Keep the terms that suit the row's kind of trade, in that kind's units, and yield any faults."""
-        payoff = values.get("payoff")
+    def settle(self, entry: TradeEntry) -> None:
+        """Keep the terms that suit the row's kind of trade, in that kind's units, and refuse the others."""
+        values, payoff = entry.values, entry.values.get("payoff")
         if payoff in TRADE_KINDS:
             for name in ("barrier", "rebate", *["strike"] * (payoff == NOTE)):
                 if isinstance(level := values.get(name), levels.Share):
@@ -105,34 +95,32 @@ class OwnTerms:
             elif name not in own:
                 del values[name]
                 kind = f"a {payoff}" if payoff in TRADE_KINDS else "an option"
-                yield f"{name} is {show(self._positions.texts(row, name)[0])}; expected it empty for {kind}"
+                written = self._positions.texts(entry.row, name)[0]
+                entry.fault(f"{name} is {show(written)}; expected it empty for {kind}")
         if Note.claims(values) or BarrierOption.claims(values):
-            yield from self._running(row, values, start, is_a_date)
+            self._settle_dates(entry)
 
-    def _running(self, row: Row, values: Values, start: float | None, is_a_date: bool) -> Iterator[str]:
-        """Counts of dates run from the trade_date, and one that has passed needs a status."""
+    def _settle_dates(self, entry: TradeEntry) -> None:
+        """Count a note's or a barrier's dates from the trade_date. If that has passed, it needs a status."""
+        values = entry.values
         for name in (name for name in ("observations", "monitoring") if name in values):
-            try:
-                values[name] = self._schedules.pinned(
-                    row, name.removesuffix("s"), values[name], values.get("maturity", 0.0), start, is_a_date
-                )
-            except Unreadable as error:
-                values[name] = 1
-                yield str(error)
+            written, values[name] = values[name], 1  # A count of 1 is valid, so one fault brings no others.
+            with entry.noting_faults():
+                values[name] = self._schedules.pinned(entry, name.removesuffix("s"), written)
         observations = values.get("observations")
         if isinstance(observations, tuple) and any(abs(t) <= dates.TOLERANCE for t in observations):
             self._positions.assume(
-                row,
+                entry.row,
                 "Warning: today is an observation in {rows}, and is taken as past. The price is after it.",
             )
         knocks_in = values["payoff"] == NOTE or str(values.get("barrier_type")).endswith("in")
-        is_watched = (start or 0) < 0 and values.get("monitoring") in ("continuous", "daily")
-        is_said_by_the_note = isinstance(observations, tuple) and observations[0] <= dates.TOLERANCE
-        if knocks_in and is_watched and "knocked_in" not in values and not is_said_by_the_note:
-            yield UNSTATED_KNOCK_IN
+        is_watched = (entry.start or 0) < 0 and values.get("monitoring") in ("continuous", "daily")
+        # Once an observation has passed, the Note's own rule asks for knocked_in.
+        if knocks_in and is_watched and "knocked_in" not in values and not has_begun(observations):
+            entry.fault(UNSTATED_KNOCK_IN)
 
     def _read(self, name: str, parse: Callable[[str], object], text: str) -> Values:
-        if parse is not read_flag and parse != self._plain and _FLAGS.get(text.casefold()) is False:
+        if parse is not read_flag and parse != self._plain and is_no(text):
             return {name: 0.0} if is_number(text) else {}
         return {name: parse(text)}
 
@@ -142,7 +130,7 @@ class OwnTerms:
             return self._list(text)
         if is_number(text):
             return self._numbers.read(text, percent=True)
-        return False if _FLAGS.get(text.casefold()) is False else text
+        return False if is_no(text) else text
 
     def _lag(self, text: str) -> float:
         if (years := dates.tenor_years(text)) is not None:
@@ -150,12 +138,6 @@ class OwnTerms:
         if (years := self._numbers.read(text)) >= 1:
             raise Unreadable(f"expected a tenor, such as {text}D")
         return years
-
-
-def read_flag(text: str) -> bool:
-    if (flag := _FLAGS.get(text.casefold().removesuffix(".0"))) is None:
-        raise Unreadable("expected yes or no")
-    return flag
 
 
 def _barrier_type(text: str) -> str:

@@ -4,14 +4,16 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, timedelta
+from functools import partial
 from typing import Any
 
-from osmhedge.files.books.position_table import PositionTable, Values, words
+from osmhedge.files.books.position_table import PositionTable
+from osmhedge.files.notation.symbols import ListedOption
 from osmhedge.files.notation.times import Dates, is_date, is_dated, read_time
-from osmhedge.files.notation.vocabulary import BERMUDAN, meaning
-from osmhedge.files.tables.table import Row
+from osmhedge.files.notation.vocabulary import BERMUDAN, meaning, read_words
+from osmhedge.files.tables.entry import Entry, Values
 from osmhedge.files.tables.values import Numbers, Unreadable, is_number, items
-from osmhedge.inputs.dates import evenly, months_after, tenor_parts
+from osmhedge.inputs.dates import TOLERANCE, evenly, months_after, tenor_parts
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_DATES, MAX_MATURITY
 from osmhedge.inputs.periods import WORDS, Period, whole_months
@@ -19,8 +21,19 @@ from osmhedge.inputs.trade import exercise_time_fault
 
 RECENT = 7 / 365
 """A book and its market may be this far apart in time, either way, without suggesting a slip."""
-_TODAY = 1e-9
 _EXPECTED = f"european, american, {WORDS}, a number of dates, or times separated by |"
+
+
+class TradeEntry(Entry):
+    """A row of a book, with what its other terms are read against."""
+
+    option: ListedOption | None = None
+    """The listed option that the row's symbol names."""
+    start: float | None = None
+    """The years from the valuation date to the trade_date, which are negative if that has passed."""
+    ends_on_a_date = False
+    """Whether the maturity was given as a date, and not as years or a tenor."""
+    has_matured = False
 
 
 @dataclass(frozen=True)
@@ -42,7 +55,12 @@ class Schedules:
         cells = positions.cells("maturity", "exercise", "trade_date", "observations", "monitoring")
         self._dates = Dates(item.strip() for cell in cells for item in re.split("[|,;]", cell))
 
-    def start(self, text: str) -> float:
+    def add_start(self, entry: TradeEntry) -> None:
+        texts = self._positions.texts(entry.row, "trade_date")
+        starts = [entry.read("trade_date", self._start, text) for text in texts]
+        entry.start = starts[0] if starts else None
+
+    def _start(self, text: str) -> float:
         day = self._dates.read_or_serial(text)
         if self._today is None:
             raise Unreadable(
@@ -65,7 +83,7 @@ class Schedules:
     def exercise(self, text: str, start: float) -> Values:
         """A style as `exercise`, or a count or times as `dates`."""
         if not re.search(r"\d", text) and not Period.named(text):
-            return words(text, "exercise", _EXPECTED)
+            return read_words(text, "exercise", _EXPECTED)
         return {"dates": self.dates(text, start, "exercise dates")}
 
     def dates(self, text: str, start: float, name: str = "dates") -> Any:
@@ -78,33 +96,30 @@ class Schedules:
             if not 1 <= count <= MAX_DATES:
                 raise Unreadable(f"a whole number counts the {name}. Expected 1 to {MAX_DATES:,}")
             return int(count)
-        if not is_dated(text) and all(is_date(x) or tenor_parts(x) for x in re.split(" *[,;] *", text)):
-            text = re.sub("[,;]", "|", text)
-        if items(text) == [text]:
+        if _listed(text) == [text]:
             return (self.time(text, start),)
         times = []
-        for item in items(text):
+        for item in _listed(text):
             try:
                 times.append(self.time(item, start, self._list_numbers))
             except Unreadable as error:
                 raise Unreadable(f"for {show(item)}, {error}") from None
         return tuple(times)
 
-    def pinned(
-        self, row: Row, name: str, dates: Any, maturity: float, start: float | None, is_a_date: bool
-    ) -> Any:
-        """A schedule as times from the trade_date, with those that have passed, or else as a count."""
+    def pinned(self, entry: TradeEntry, name: str, dates: Any) -> Any:
+        """A schedule as times from today, past ones included, or as a count of equal periods from today."""
+        maturity, start = entry.values.get("maturity", 0.0), entry.start
         if isinstance(dates, _Tenor):
             dates = _meant(dates, name, maturity, start or 0.0)
         if isinstance(dates, tuple | str) or not 0 < (life := maturity - (start or 0.0)) <= 2 * MAX_MATURITY:
             return dates if isinstance(dates, tuple | str) else 1
         first_day = self._day(start or 0.0)
         months = first_day and whole_months(first_day, life)
-        if start is None and is_a_date and dates != 1:
+        if start is None and entry.ends_on_a_date and dates != 1:
             if isinstance(dates, Period) and months and 365 * life > _days(first_day, months) + 0.5:
                 raise Unreadable(f"the first {name} date may be within days; expected a trade_date, to tell")
             self._positions.assume(
-                row,
+                entry.row,
                 f"the {name} dates of {{rows}} are counted from today, so they move with the valuation "
                 "date. Add a trade_date to pin them.",
             )
@@ -117,67 +132,72 @@ class Schedules:
         times = evenly(life, dates) if isinstance(dates, int) else dates
         return (*(_on_a_day((start or 0.0) + time) for time in times[:-1]), maturity)
 
-    def has_matured(self, maturity: float, start: float | None, is_a_date: bool) -> bool:
-        """Whether a trade is over. Unreadable if its maturity is more likely a slip than a date gone by."""
-        if maturity > _TODAY:
-            return False
-        if maturity > start if start is not None else is_a_date and maturity >= -RECENT:
-            return True
-        hint = ", or a trade_date before it, which leaves a trade out once it has matured" * is_a_date
-        raise Unreadable(f"it has expired. Expected a time after {self._today or 0}{hint}")
+    def check_maturity(self, entry: TradeEntry, labels: Sequence[str]) -> None:
+        """Mark a trade that has matured. A past maturity that is more likely a slip is a fault."""
+        written, start = self._positions.texts(entry.row, "maturity"), entry.start
+        entry.ends_on_a_date = is_a_date = is_dated(written[0]) if written else entry.option is not None
+        if (maturity := entry.values.get("maturity")) is None or maturity > TOLERANCE:
+            return
+        if not (maturity > start if start is not None else is_a_date and maturity >= -RECENT):
+            hint = ", or a trade_date before it, which leaves a trade out once it has matured" * is_a_date
+            reason = f"it has expired. Expected a time after {self._today or 0}{hint}"
+        elif maturity + entry.values.get("pay_lag", 0.0) > TOLERANCE:
+            reason = "its last payment is fixed and not yet made. Count that cash apart, and delete the row"
+        else:
+            entry.has_matured = True
+            return
+        entry.fault(f"maturity is {show((written or labels)[0])}; {reason}", "maturity")
+        del entry.values["maturity"]
 
-    def settle(self, row: Row, values: Values, start: float | None, is_a_date: bool) -> list[str]:
-        """Turn a row's style and `dates` into its `exercise` from today on, and return any faults."""
-        style, dates, maturity = values.get("exercise"), values.pop("dates", None), values.get("maturity")
-        if dates is None:
-            return [f"exercise is bermudan, with no dates; expected {_EXPECTED}"] * (style == BERMUDAN)
-        if style == "american" or (
-            style == "european" and dates not in (1, (maturity,)) and getattr(dates, "time", 0) != maturity
-        ):
-            return [f"exercise is {style}, but has dates too; expected bermudan, or no dates"]
+    def add_exercise(self, entry: TradeEntry) -> None:
+        """Turn a row's style and `dates` into its `exercise` from today on, or raise Unreadable."""
+        values = entry.values
+        style, written, maturity = values.get("exercise"), values.pop("dates", None), values.get("maturity")
+        if written is None:
+            if style == BERMUDAN:
+                raise Unreadable(f"exercise is bermudan, with no dates; expected {_EXPECTED}")
+            return
+        is_at_maturity = written in (1, (maturity,)) or getattr(written, "time", 0) == maturity
+        if style == "american" or (style == "european" and not is_at_maturity):
+            raise Unreadable(f"exercise is {style}, but has dates too; expected bermudan, or no dates")
         if maturity is None:
-            return []
-        is_listed = isinstance(dates, tuple | _Tenor)
-        try:
-            dates = values["exercise"] = self.pinned(row, "exercise", dates, maturity, start, is_a_date)
-        except Unreadable as error:
-            return [str(error)]
-        if isinstance(dates, int):
-            return []
-        if is_listed and (faults := self._faults(row, dates, maturity, start)):
-            return faults
-        if min(dates) <= _TODAY:
-            self._positions.assume(row, "exercise dates up to today are dropped in {rows}.")
-        if min(map(abs, dates)) <= _TODAY:
-            self._positions.assume(row, "today is an exercise date in {rows}, and is taken as unused.")
-        values["exercise"] = tuple(time for time in dates if time > _TODAY) or "european"
-        return []
+            return
+        dates = values["exercise"] = self.pinned(entry, "exercise", written)
+        if isinstance(written, tuple | _Tenor):
+            self._check_exercise_times(entry, dates)
+        if isinstance(dates, int) or "exercise" in entry.unreadable:
+            return
+        if min(dates) <= TOLERANCE:
+            self._positions.assume(entry.row, "exercise dates up to today are dropped in {rows}.")
+        if min(map(abs, dates)) <= TOLERANCE:
+            self._positions.assume(entry.row, "today is an exercise date in {rows}, and is taken as unused.")
+        values["exercise"] = tuple(time for time in dates if time > TOLERANCE) or "european"
 
-    def _faults(self, row: Row, times: Sequence[float], maturity: float, start: float | None) -> list[str]:
-        """Times outside the trade's life, named as the user wrote them."""
-        cell = next(text for text in self._positions.texts(row, "exercise") if not meaning(text, "exercise"))
-        stated = "".join(
-            f" (maturity is {show(text)})" for text in self._positions.texts(row, "maturity")[:1]
-        )
-        faults = []
-        for text, time in zip(items(cell), times, strict=True):
+    def _check_exercise_times(self, entry: TradeEntry, times: Sequence[float]) -> None:
+        """Refuse the times that lie outside the trade's life, named as the user wrote them."""
+        start, texts = entry.start, partial(self._positions.texts, entry.row)
+        cell = next(text for text in texts("exercise") if not meaning(text, "exercise"))
+        stated = "".join(f" (maturity is {show(text)})" for text in texts("maturity")[:1])
+        for text, time in zip(_listed(cell), times, strict=True):
+            has_passed = time <= TOLERANCE and (start is not None or is_dated(text))
+            subject = f"the exercise date {show(text)}"
             if start is not None and time <= start:
-                faults.append(
-                    f"the exercise date {show(text)} is not after the trade_date; expected a later one"
-                )
-            elif (time > _TODAY or (start is None and not is_dated(text))) and (
-                fault := exercise_time_fault(time, maturity)
-            ):
-                faults.append(f"the exercise date {show(text)} {fault}{stated}")
-        return faults
+                entry.fault(f"{subject} is not after the trade_date; expected a later one", "exercise")
+            elif not has_passed and (fault := exercise_time_fault(time, entry.values["maturity"])):
+                entry.fault(f"{subject} {fault}{stated}", "exercise")
+
+
+def _listed(text: str) -> list[str]:
+    """The times in a cell. Dates and tenors may be separated by commas or semicolons too."""
+    parts = re.split(" *[,;] *", text)
+    is_split = not is_dated(text) and all(is_date(part) or tenor_parts(part) for part in parts)
+    return parts if is_split else items(text)
 
 
 def _meant(tenor: _Tenor, name: str, maturity: float, start: float) -> Period | tuple[float]:
     """A lone observation lies at the maturity, so a shorter tenor is a period. Elsewhere it may be either."""
-    (months, days), periods = (
-        tenor_parts(tenor.text) or (0, 0),
-        (maturity - start) / max(tenor.time - start, 1e-9),
-    )
+    months, days = tenor_parts(tenor.text) or (0, 0)
+    periods = (maturity - start) / max(tenor.time - start, TOLERANCE)
     if periods < 1.05 or months % 1 or days % 1 or not months + days:
         return (tenor.time,)
     if name == "observation":

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, Literal
 
 from osmhedge.calibration import splits
 from osmhedge.files.histories.price_fields import ADJUSTED, CLOSE, OTHER, SPLIT, Fields
-from osmhedge.files.histories.price_layout import Layout, Series, find_dated_header, is_hole
+from osmhedge.files.histories.price_layout import Layout, Series, find_dated_header
+from osmhedge.files.notation.tickers import Tickers
 from osmhedge.files.notation.times import DateOrder, Dates, parse_window
+from osmhedge.files.tables.columns import is_hole
 from osmhedge.files.tables.table import Table, read_table
 from osmhedge.files.tables.values import Names, Numbers, Unreadable
 from osmhedge.inputs.errors import Notify, listing, show, to_stderr
@@ -292,16 +294,16 @@ def _speller(names: Sequence[str] | None, labels: Sequence[str]) -> Callable[[st
         seen: dict[str, str] = {}
         return lambda label: seen.setdefault(Names.key(label), str(label))
     wanted = Names(names)
-    missing = Names(list(set(names) - set(map(wanted.find, labels))))
+    missing = Tickers(list(set(names) - set(map(wanted.find, labels))))
     return lambda label: wanted.find(label) or missing.find_listed(label)
 
 
 def read_price(text: str, factor: str, numbers: Numbers) -> float:
     """A spot, or a variance, which alone may be 0."""
-    is_variance = _is_variance(factor)
-    value = numbers.read(text, percent=is_variance)
-    if value < 0 or (value == 0 and not is_variance):
-        raise Unreadable("expected 0 or more" if is_variance else "expected a price above 0")
+    if not _is_variance(factor):
+        return numbers.positive(text)
+    if (value := numbers.read(text, percent=True)) < 0:
+        raise Unreadable("expected 0 or more")
     return value
 
 

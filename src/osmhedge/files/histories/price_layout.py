@@ -9,10 +9,11 @@ from itertools import pairwise, permutations
 from typing import NamedTuple
 
 from osmhedge.files.histories.price_fields import CLOSE, OTHER, Fields
+from osmhedge.files.notation.tickers import is_listing
 from osmhedge.files.notation.times import is_date, is_dated, is_serial
-from osmhedge.files.tables.columns import Columns, is_nothing
-from osmhedge.files.tables.table import Row, Table
-from osmhedge.files.tables.values import Names, Numbers, Uncalculated, Unreadable, fold, is_listing, is_number
+from osmhedge.files.tables.columns import Columns, is_hole
+from osmhedge.files.tables.table import Row, Table, is_row_numbers
+from osmhedge.files.tables.values import Names, Numbers, Uncalculated, Unreadable, fold, is_number
 from osmhedge.inputs.errors import listing
 
 PRICE_COLUMNS = Columns(
@@ -36,6 +37,7 @@ class Series(NamedTuple):
     """As it is headed, or empty where the heading is the asset alone."""
     column: int
     dated: int
+    """The column that holds the dates of these values."""
     rows: Sequence[Row]
 
 
@@ -61,17 +63,12 @@ def _date_column(header: Sequence[str], rows: Sequence[list[str]]) -> int | None
     return next((column for column, cell in enumerate(cells) if is_date(cell)), unlabelled)
 
 
-def is_hole(text: str) -> bool:
-    """Whether a cell says that there is no price. Vendors' add-ins write #N/A on a holiday."""
-    return is_nothing(text) or text.casefold() in ("nan", ".", "#n/a", "#n/a n/a", "#na", "<na>", "nat")
-
-
 class Layout:
     """The series of a table. `names` are the assets that are wanted, if known. Faults go to the table."""
 
     def __init__(self, table: Table, names: Sequence[str] | None, fields: Fields) -> None:
         self.table, self.names, self.fields = table, names or (), fields
-        self.first = _date_column(
+        self.first_dates = _date_column(
             table.header, [row.cells for row in table.rows if sum(map(bool, row.cells)) > 1]
         )
         below = self._take_lower_headings()
@@ -90,7 +87,7 @@ class Layout:
 
     def series(self) -> list[Series]:
         table, fields = self.table, self.fields
-        if self.first is None:
+        if self.first_dates is None:
             return []
         named = [layer for layer in self.layers if self._key(layer) in _ASSET_KEYS]
         # Datastream ends its headings with a row of currencies.
@@ -111,7 +108,9 @@ class Layout:
         while rows and len(taken) < _LAYERS_SEARCHED:
             cells = rows[0].cells
             # Under repeated headings and without a date, numbers are tickers.
-            is_tickers = not rows[0].at(self.first) and len(set(self.table.header)) < len(self.table.header)
+            is_tickers = not rows[0].at(self.first_dates) and len(set(self.table.header)) < len(
+                self.table.header
+            )
             if any(
                 is_date(c) or isinstance(c, Uncalculated) or (is_number(c) and not is_tickers) for c in cells
             ):
@@ -121,10 +120,10 @@ class Layout:
 
     def _date_columns(self) -> list[int]:
         """The first, and any that start another asset's block."""
-        if self.first is None:
+        if self.first_dates is None:
             return []
-        table, found = self.table, [self.first]
-        for column in range(self.first + 1, len(table.header)):
+        table, found = self.table, [self.first_dates]
+        for column in range(self.first_dates + 1, len(table.header)):
             cell = next((text for text in table.column(column) if not is_hole(text)), "")
             is_headed = _DATE_HEADING.fullmatch(table.header[column][:200])
             if is_dated(cell) and (is_headed or not is_number(cell)):
@@ -134,10 +133,9 @@ class Layout:
     def _is_data(self, column: int) -> bool:
         """Left of the dates there may be the numbers of the rows, as pandas writes them."""
         heading = self.table.header[column]
-        if column > (self.first or 0):
+        if column > (self.first_dates or 0):
             return bool(heading) or any(self.table.column(column))
-        cells = list(self.table.column(column))
-        return bool(heading) and all(cells != [str(i + start) for i in range(len(cells))] for start in (0, 1))
+        return bool(heading) and not is_row_numbers(list(self.table.column(column)))
 
     def _series(self, asset: str, field: str, column: int) -> Series:
         starts = self._block_starts
@@ -159,7 +157,7 @@ class Layout:
 
     def _key(self, layer: list[str]) -> str:
         """What a layer has over the dates, which may say what its other cells are."""
-        return fold(Row(0, layer).at(self.first)).removesuffix("s")
+        return fold(Row(0, layer).at(self.first_dates)).removesuffix("s")
 
     def _is_field_layer(self, layer: list[str]) -> bool:
         key, labels = self._key(layer), self._labels(layer, carry=True)
@@ -231,7 +229,7 @@ class Layout:
     def _lists_assets(self, column: int) -> bool:
         table = self.table
         has_words = any(not (is_number(text) or is_hole(text)) for text in table.column(column))
-        return has_words and 1.5 * len(set(table.column(self.first))) <= len(table.rows)
+        return has_words and 1.5 * len(set(table.column(self.first_dates))) <= len(table.rows)
 
     def _wide(self, labels: list[str]) -> list[Series]:
         """A column for each asset, or for each asset and field under one heading."""

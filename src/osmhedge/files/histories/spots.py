@@ -7,8 +7,9 @@ from pathlib import Path
 
 from osmhedge.files.histories.history import Reading, read_price, read_prices
 from osmhedge.files.histories.price_layout import PRICE_COLUMNS, find_dated_header
+from osmhedge.files.notation.tickers import Tickers
 from osmhedge.files.notation.times import is_date
-from osmhedge.files.tables.table import Row, Table, is_pair, read_table
+from osmhedge.files.tables.table import Row, Table, best_row, is_pair, read_table
 from osmhedge.files.tables.values import Names, is_number
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import Notify, listing, show, to_stderr
@@ -58,7 +59,7 @@ def read_some_spots(
 def _stated(table: Table, market: Market, day: date | None, reading: Reading) -> dict[str, float | None]:
     if _is_history(table):
         return _closes_on(table, market, day, reading)
-    return _listed_spots(table, Names(market.factors))
+    return _listed_spots(table, Tickers(market.factors))
 
 
 def is_history(path: str | Path, market: Market) -> bool:
@@ -68,7 +69,9 @@ def is_history(path: str | Path, market: Market) -> bool:
 
 def _spots_table(path: str | Path, market: Market, notify: Notify) -> Table:
     expected = f"the columns asset and spot, or a column for each of {listing(market.factors)}"
-    return read_table(path, partial(_find_spots_header, Names(market.factors)), expected, notify)
+    return read_table(
+        path, partial(_find_spots_header, Names(market.factors)), expected, notify, names=market.factors
+    )
 
 
 def _is_history(table: Table) -> bool:
@@ -102,9 +105,8 @@ def _find_spots_header(names: Names, rows: Sequence[list[str]]) -> int | None:
         return index
     if sum(any(map(is_date, row)) for row in rows) > 2 and (index := find_dated_header(rows)) is not None:
         return index
-    counts = [len(set(map(names.find, row)) - {None}) for row in rows]
-    index = counts.index(max(counts))
-    if not counts[index]:
+    counts = list(map(names.count_in, rows))
+    if (index := best_row(counts, 1)) is None:
         return None
     row = list(filter(None, rows[index]))
     if counts[index] == 1 and len(row) == 2 and names.find(row[0]) and is_number(row[1]):
@@ -115,7 +117,7 @@ def _find_spots_header(names: Names, rows: Sequence[list[str]]) -> int | None:
     return index
 
 
-def _listed_spots(table: Table, names: Names) -> dict[str, float | None]:
+def _listed_spots(table: Table, names: Tickers) -> dict[str, float | None]:
     cells = list(_spot_cells(table, names))
     numbers = table.numbers(text for _, _, text in cells)
     spots: dict[str, float | None] = {}
@@ -135,17 +137,16 @@ def _listed_spots(table: Table, names: Names) -> dict[str, float | None]:
 
 
 def _spot_cells(table: Table, names: Names) -> Iterator[tuple[Row, str, str]]:
-    if (
-        any(map(names.find, table.header))
-        and not {"asset", "spot"} <= PRICE_COLUMNS.locate(table.header).keys()
-    ):
+    """The row, the asset's label and the text of each spot, in one wide row or in a row for each asset."""
+    headed = PRICE_COLUMNS.locate(table.header).keys()
+    if names.count_in(table.header) and not {"asset", "spot"} <= headed:
         table.drop_overlong_rows()
         if len(table.rows) > 1:
             table.fault(f"there are {len(table.rows)} rows of spots; expected one, or a date column")
         return (
             (row, name, row.at(column)) for row in table.rows[-1:] for column, name in enumerate(table.header)
         )
-    if len(PRICE_COLUMNS.locate(table.header)) < 2:
+    if len(headed) < 2:
         table.header = ["asset", "spot"]
     columns = PRICE_COLUMNS.bind(table, ("asset", "spot"))
     if not {"asset", "spot"} <= columns.keys():

@@ -1,10 +1,9 @@
 """A labelled correlation matrix in a table."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
-from osmhedge.files.tables.table import Row, Table, read_table
+from osmhedge.files.tables.table import Row, Table, best_row, read_table
 from osmhedge.files.tables.values import Names, Numbers, is_number
 from osmhedge.inputs.errors import Notify, listing
 from osmhedge.inputs.market import Matrix
@@ -14,7 +13,7 @@ def read_correlation(path: Path, assets: Sequence[str], notify: Notify) -> Matri
     """The entries for `assets`, in their order. Either triangle may be left empty."""
     names = Names(assets)
     expected = f"a row of asset names ({listing(assets)}), then a row for each asset"
-    table = read_table(path, partial(_find_header, names), expected, notify)
+    table = read_table(path, lambda rows: best_row(list(map(names.count_in, rows)), 1), expected, notify)
     labels = _row_labels(table, names)
     table.drop_overlong_rows()
     table.check()
@@ -41,11 +40,6 @@ def read_correlation(path: Path, assets: Sequence[str], notify: Notify) -> Matri
                 table.fault(f"the correlation with {second!r} is empty; expected -1 to 1", rows[first], first)
     table.check()
     return tuple(tuple(entries.get((a, b), entries.get((b, a))) or 0.0 for b in assets) for a in assets)
-
-
-def _find_header(names: Names, rows: Sequence[list[str]]) -> int | None:
-    counts = [len(set(map(names.find, row)) - {None}) for row in rows]
-    return counts.index(max(counts)) if max(counts) else None
 
 
 def _row_labels(table: Table, names: Names) -> list[str]:

@@ -8,13 +8,12 @@ from pathlib import Path
 from osmhedge.calibration.smiles.forwards import Forwards
 from osmhedge.files.markets.market_table import MarketTable
 from osmhedge.files.markets.strikes import read_delta, read_strike, strike_at
-from osmhedge.files.notation.times import Dates, is_date, is_dated, read_time
-from osmhedge.files.notation.vocabulary import meaning
+from osmhedge.files.notation.times import Dates, doubt_of_units, is_date, is_dated, read_time
+from osmhedge.files.notation.vocabulary import read_sign
 from osmhedge.files.tables.columns import is_nothing
 from osmhedge.files.tables.table import Row
-from osmhedge.files.tables.values import Names, Unreadable, fold, is_number, is_percentage
-from osmhedge.inputs.curves import unit_doubt
-from osmhedge.inputs.errors import Notify, listing
+from osmhedge.files.tables.values import Unreadable, fold, is_number, is_percentage
+from osmhedge.inputs.errors import Notify
 from osmhedge.inputs.limits import STALE_DAYS
 
 Point = tuple[float, ...]
@@ -43,8 +42,6 @@ _HARMLESS = (
 )
 _LIKE_CASH = 0.05
 """A bare dividend of this size, on a date, is more often cash than a yield."""
-_RECENTLY = 0.25
-"""A point that expired within these years is left out. An older one shows that its curve is stale."""
 
 
 class CurveTable:
@@ -56,18 +53,15 @@ class CurveTable:
             key: _VALUES.get(key, "value"),
             "strike": "strike_price moneyness",
         }
-        headings |= (
-            {"delta": "call_delta put_delta", "type": "option_type call_put put_call cp"}
-            if key == "vol"
-            else {}
-        )
+        if key == "vol":
+            headings |= {"delta": "call_delta put_delta", "type": "option_type call_put put_call cp"}
         self._source = source = MarketTable(
             path, headings, names, f"the columns tenor and {key}", notify, key
         )
         self._key, self._today = key, today
         table, columns = source.table, source.columns
         if "tenor" not in columns:
-            table.fault(f"the column 'tenor' is missing; the header has {listing(table.header)}")
+            table.lacks("tenor")
         if "strike" in columns and key != "vol":
             table.fault("it has strikes; expected one value for each tenor")
         table.check()
@@ -78,9 +72,9 @@ class CurveTable:
                 "a delta is taken as N(d1), in the forward, and as a call's unless it is marked as a put's."
             )
         free = {table.header[c]: c for c in (*source.others, columns.get(key)) if c is not None}
-        self._own_columns = {name: free[own[0]] for name, own in Names(names).among(free).items()}
+        self._asset_columns = {name: free[own[0]] for name, own in source.names.among(free).items()}
         """For a table with a column under each asset's name."""
-        self._numbers = table.numbers(table.column(*columns.values(), *self._own_columns.values()))
+        self._numbers = table.numbers(table.column(*columns.values(), *self._asset_columns.values()))
         self._dates = Dates(filter(is_dated, set(table.column(columns["tenor"]))))
         self._dated = {
             column: Dates(cells)
@@ -91,16 +85,15 @@ class CurveTable:
     def points(self, asset: str | None, forwards: Forwards, largest_bare: float) -> tuple[Point, ...]:
         source, table, key = self._source, self._source.table, self._key
         columns = dict(source.columns)
-        if asset in self._own_columns:
-            columns[key] = self._own_columns[asset]
+        if asset in self._asset_columns:
+            columns[key] = self._asset_columns[asset]
         elif key not in columns:
-            named = f", and none is headed {asset!r}" * (asset is not None)
-            table.fault(f"the column {key!r} is missing{named}; the header has {listing(table.header)}")
+            table.lacks(key, "" if asset is None else f", and none is headed {asset!r}")
             table.check()
         rows = self._current([row for row in source.rows(asset) if not is_nothing(row.at(columns[key]))])
         is_wide = key not in source.columns
         source.screen([c for c in source.others if not is_wide and c not in self._dated], rows, _HARMLESS)
-        if doubt := unit_doubt(whole_numbers([source.cell(row, columns["tenor"]) for row in rows])):
+        if doubt := doubt_of_units(source.cell(row, columns["tenor"]) for row in rows):
             table.fault(f"{doubt}, or put the unit in the heading, as in `tenor (days)`")
 
         def level(text: str, row: Row) -> float:
@@ -117,21 +110,16 @@ class CurveTable:
             return table.read(parse, source.cell(row, columns[name]), name, row) or 0.0
 
         def strike(text: str, years: float) -> float:
-            if (
-                fold(table.header[columns["strike"]]) == "moneyness"
-                and is_number(text)
-                and not is_percentage(text)
-            ):
+            is_moneyness = fold(table.header[columns["strike"]]) == "moneyness"
+            if is_moneyness and is_number(text) and not is_percentage(text):
                 raise Unreadable("expected a share of the spot with its sign, such as 90%")
             return read_strike(text, self._numbers, forwards, years)
 
         def point(row: Row) -> tuple[Point, float]:
             """With the sign of its option, or 0."""
             years = read("tenor", lambda text: read_time(text, self._today, self._numbers, self._dates), row)
-            value, sign = (
-                read(key, partial(level, row=row), row),
-                read("type", _sign, row) if "type" in columns else 0,
-            )
+            value = read(key, partial(level, row=row), row)
+            sign = read("type", read_sign, row) if "type" in columns else 0
             if "strike" in columns:
                 return (years, read("strike", partial(strike, years=years), row), value), sign
             if "delta" not in columns:
@@ -170,19 +158,3 @@ class CurveTable:
                 table.fault(f"its values are of {latest}; expected those of the valuation date, {today}")
             rows = [row for row, day in zip(rows, days, strict=True) if day == latest]
         return rows
-
-
-def _sign(text: str) -> float:
-    if (kind := (meaning(text, "type") or {}).get("type")) is None:
-        raise Unreadable("expected call or put")
-    return 1.0 if kind == "call" else -1.0
-
-
-def whole_numbers(times: Sequence[str]) -> list[object]:
-    """Written times, with those that are whole numbers without a unit as integers."""
-    return [int(text) if text.isdecimal() and len(text) < 5 else text for text in times]
-
-
-def unexpired(points: tuple[Point, ...]) -> tuple[Point, ...]:
-    """A desk keeps its curves from day to day. If no point would be left, all stay, to be refused."""
-    return tuple(point for point in points if not -_RECENTLY <= point[0] <= 0) or points

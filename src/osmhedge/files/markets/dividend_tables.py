@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 
 from osmhedge.files.markets.market_table import MarketTable
+from osmhedge.files.notation.rates import LARGEST_BARE_YIELD
 from osmhedge.files.notation.screening import currencies, words_of
 from osmhedge.files.notation.times import Dates, is_date, is_dated, read_time
 from osmhedge.files.tables.columns import is_nothing
 from osmhedge.files.tables.table import Row
-from osmhedge.files.tables.values import LARGEST_BARE_YIELD, Numbers, Unreadable, fold, is_percentage
+from osmhedge.files.tables.values import Numbers, Unreadable, fold, is_percentage
 from osmhedge.inputs import dates
 from osmhedge.inputs.errors import Notify, listing, show
 
@@ -41,7 +42,7 @@ class DividendTable:
         self._source = source = MarketTable(path, HEADINGS, names, expected, notify)
         table, columns, self.assets = source.table, source.columns, source.assets
         if "ex_date" not in columns:
-            table.fault(f"the column 'ex_date' is missing; the header has {listing(table.header)}")
+            table.lacks("ex_date")
         table.check()
         others = [table.header[c] for c in source.others if any(map(is_date, table.column(c)))]
         if others and not fold(heading := table.header[columns["ex_date"]]).startswith("ex"):

@@ -1,7 +1,7 @@
 """The market file."""
 
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -9,17 +9,12 @@ from typing import Any
 from osmhedge.calibration.smiles.forwards import Forwards
 from osmhedge.files.markets.correlation import read_correlation
 from osmhedge.files.markets.market_writer import UNKNOWN, write_market
-from osmhedge.files.markets.term_structures import LARGEST_BARE, TermReader, table_named
+from osmhedge.files.markets.term_structures import TermReader, table_named
+from osmhedge.files.notation.rates import LARGEST_BARE, LARGEST_BARE_VOL, LARGEST_BARE_YIELD
 from osmhedge.files.notation.times import Dates, is_dated
 from osmhedge.files.tables.document import read_document
-from osmhedge.files.tables.values import (
-    LARGEST_BARE_VOL,
-    LARGEST_BARE_YIELD,
-    Numbers,
-    Unreadable,
-    fold,
-    is_number,
-)
+from osmhedge.files.tables.text import is_file
+from osmhedge.files.tables.values import Numbers, Unreadable, fold, is_number, read_flag
 from osmhedge.inputs.assets import ASSET_KINDS, Underlying
 from osmhedge.inputs.correlation import (
     ROUNDING,
@@ -38,7 +33,6 @@ __all__ = ["market_dependencies", "read_market", "write_market"]
 
 _KEYS = (*Market.model_fields, "repair_correlation")
 _WORDS = ("qe", "reflected_euler", "constant", "widening")
-_SWITCH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -54,10 +48,8 @@ def read_market(path: str | Path, *, repair_correlation: bool = False, notify: N
 def market_dependencies(path: str | Path) -> list[Path]:
     """The files that `read_market` reads: this one, and any tables that it names."""
     reader = _MarketReader(Path(path), lambda notice: None)
-    assets = reader.entries.get("assets")
-    assets = list(assets.values()) if isinstance(assets, dict) else assets if isinstance(assets, list) else []
     values = [value for key, value in reader.entries.items() if key in Market._curves]
-    values += [x for own in assets if isinstance(own, dict) for key, x in own.items() if fold(key) != "name"]
+    values += [x for key, x in reader.asset_entries() if fold(key) != "name"]
     tables = [
         reader.table_path(reader.entries.get("correlation")),
         *(table_named(Path(path).parent, x) for x in values),
@@ -86,7 +78,8 @@ class _MarketReader:
             raise InputError(f"{path}: {found}; expected YAML with the keys rate, assets and correlation")
         self.numbers, self.dates = Numbers(_texts(document)), Dates(filter(is_dated, _texts(document)))
         self.entries, self._rate = self._entries(document, _KEYS, ""), Curve.of(0.0)
-        self.terms = TermReader(path.parent, self._today(), self._names(), self.numbers, self.dates, notify)
+        names = [x for key, x in self.asset_entries() if fold(key) == "name" and isinstance(x, str)]
+        self.terms = TermReader(path.parent, self._today(), names, self.numbers, self.dates, notify)
 
     def read(self, repair: bool) -> Market:
         entries = dict(self.entries)
@@ -96,7 +89,7 @@ class _MarketReader:
         valid, faults = Market.examine(values, {*unreadable, "assets", "correlation"})
         self._note(faults)
         self._rate = Curve.of(valid.get("rate", 0.0))
-        valid["assets"] = self._assets(assets, valid.get("model"))
+        valid["assets"] = self._assets(_as_list(assets), valid.get("model"))
         names = [asset.get("name") for asset in valid["assets"]]
         are_named = bool(names) and None not in names and len(set(names)) == len(names)
         if correlation == UNKNOWN:
@@ -118,12 +111,11 @@ class _MarketReader:
                 self.notify(review.summary())
         return market
 
-    def _names(self) -> list[str]:
-        """The assets' names as they are written, before any is checked."""
-        if isinstance(assets := self.entries.get("assets"), dict):
-            assets = [{"name": name} for name in assets]
-        entries = (entry for entry in assets if isinstance(entry, dict)) if isinstance(assets, list) else ()
-        return [x for own in entries for key, x in own.items() if fold(key) == "name" and isinstance(x, str)]
+    def asset_entries(self) -> list[tuple[str, Any]]:
+        """The keys and values of all the assets as they are written, before any is checked."""
+        assets = _as_list(self.entries.get("assets"))
+        assets = assets if isinstance(assets, list) else []
+        return [entry for asset in assets if isinstance(asset, dict) for entry in asset.items()]
 
     def _today(self) -> date | None:
         with suppress(Unreadable):
@@ -138,6 +130,16 @@ class _MarketReader:
 
     def _note(self, faults: Collection[str], where: str = "") -> None:
         self.faults += (f"{self.path}{where}: {fault}" for fault in faults)
+
+    @contextmanager
+    def _reading(self, key: str, written: Any, where: str = "") -> Iterator[None]:
+        """Note a fault that ends the block, whether in the key's value or in a table that it names."""
+        try:
+            yield
+        except Unreadable as error:
+            self._note([f"{key} is {_described(written)}; {error}"], where)
+        except InputError as error:
+            self.faults += error.faults
 
     def _entries(self, mapping: dict[str, Any], known: Collection[str], where: str) -> dict[str, Any]:
         """The entries that have a value, under the known spelling of their keys."""
@@ -162,10 +164,9 @@ class _MarketReader:
     ) -> tuple[dict[str, Any], set[str]]:
         values: dict[str, Any] = {}
         name = entries["name"] if isinstance(entries.get("name"), str) else None
-        for key, text in sorted(
-            entries.items(), key=lambda entry: entry[0] == "vol"
-        ):  # It may need the forwards.
-            try:
+        # Vols come last, as their strikes may need the forwards.
+        for key, text in sorted(entries.items(), key=lambda entry: entry[0] == "vol"):
+            with self._reading(key, text, where):
                 if key == "discrete_dividends":
                     values[key] = self.terms.dividends(text, name or "")
                 elif key in curves and (not isinstance(text, str) or table_named(self.path.parent, text)):
@@ -174,18 +175,12 @@ class _MarketReader:
                     )
                 else:
                     values[key] = self._value(key, text)
-            except Unreadable as error:
-                self._note([f"{key} is {_described(text)}; {error}"], where)
-            except InputError as error:
-                self.faults += error.faults
         return values, entries.keys() - values.keys()
 
     def _forwards(self, values: dict[str, Any]) -> Forwards:
         """Of an asset, from its values so far. A value that is not valid has a fault of its own."""
-        own: dict[str, Any] = {
-            name: values[name] for name in ("spot", "dividend", "discrete_dividends") if name in values
-        }
-        valid = Underlying.examine(own, {"name", "spot"} - own.keys())[0]
+        stated = {name: values[name] for name in ("spot", "dividend", "discrete_dividends") if name in values}
+        valid = Underlying.examine(stated)[0]
         dividend, drops = Curve.of(valid.get("dividend", 0.0)), valid.get("discrete_dividends", ())
         return Forwards(valid.get("spot", 1.0), self._rate, dividend, drops)
 
@@ -199,9 +194,7 @@ class _MarketReader:
         if key == "valuation_date":
             return self.dates.read_or_serial(text)
         if key == "repair_correlation":
-            if text.lower() not in _SWITCH:
-                raise Unreadable("expected true or false")
-            return _SWITCH[text.lower()]
+            return read_flag(text)
         if key in LARGEST_BARE:
             return self.numbers.fraction(text, self._largest_bare(key))
         return self.numbers.read(text, percent=key not in ("spot", "kappa"))
@@ -212,8 +205,6 @@ class _MarketReader:
         return max(largest, LARGEST_BARE_YIELD) if next(iter(self.entries)) == "model" else largest
 
     def _assets(self, entries: Any, model: str | None) -> list[dict[str, Any]]:
-        if isinstance(entries, dict) and all(isinstance(entry, dict) for entry in entries.values()):
-            entries = [{"name": name, **entry} for name, entry in entries.items()]
         if not isinstance(entries, list) or not 1 <= len(entries) <= MAX_ASSETS:
             found = "missing" if entries is None else _described(entries)
             example = "- {name: AAA, spot: 100, vol: 0.25}"
@@ -246,22 +237,16 @@ class _MarketReader:
 
     def _correlation(self, entry: Any, names: list[str], repair: bool) -> Any:
         """The number or the matrix. Without valid `names`, only its own spelling can be checked."""
-        table = self.table_path(entry)
-        try:
+        table, value = self.table_path(entry), None
+        with self._reading("correlation", entry):
             if table is None:
                 value = self._inline_correlation(entry)
-            elif not _is_file(table):
+            elif not is_file(table):
                 raise Unreadable(
                     f"expected a number, a matrix, or a table's path, but there is no file {table}"
                 )
             else:
                 value = read_correlation(table, names, self.notify) if names else 0.0
-        except Unreadable as error:
-            self._note([f"correlation is {_described(entry)}; {error}"])
-            return None
-        except InputError as error:
-            self.faults += error.faults
-            return None
         if repair and names and isinstance(value, tuple) and not any(entry_faults(value, names)):
             value = self._repaired(value, names)
         self._note(list(correlation_faults(value, names)), f" (and {table})" if table else "")
@@ -296,6 +281,13 @@ class _MarketReader:
         return plain(repaired)
 
 
+def _as_list(assets: Any) -> Any:
+    """Assets that are written as a mapping from their names, as the usual list."""
+    if isinstance(assets, dict) and all(isinstance(entry, dict) for entry in assets.values()):
+        return [{"name": name, **entry} for name, entry in assets.items()]
+    return assets
+
+
 def _likeness(kind: type[Underlying], written: Collection[str], model: str | None) -> tuple[int, bool]:
     return sum(fold(name) in written for name in kind.parameter_names()), kind.model == model
 
@@ -304,10 +296,3 @@ def _described(value: Any) -> str:
     if isinstance(value, str):
         return show(value)
     return f"a {'list' if isinstance(value, list) else 'mapping'} of {len(value):,} entries"
-
-
-def _is_file(path: Path) -> bool:
-    try:
-        return path.is_file()
-    except OSError:
-        return False

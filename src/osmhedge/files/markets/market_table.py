@@ -7,9 +7,11 @@ from pathlib import Path
 from string import punctuation
 
 from osmhedge.files.markets.wide_tables import find_grid, lengthen
-from osmhedge.files.notation.screening import concern
-from osmhedge.files.tables.columns import Columns, is_nothing, report_unused
-from osmhedge.files.tables.table import Row, read_table
+from osmhedge.files.notation.screening import screen
+from osmhedge.files.notation.tickers import Tickers
+from osmhedge.files.tables.columns import Columns, report_unused
+from osmhedge.files.tables.table import Row, best_row, read_table
+from osmhedge.files.tables.text import is_file
 from osmhedge.files.tables.values import Names, Unreadable, fold, is_number, is_percentage
 from osmhedge.inputs.errors import InputError, Notify, listing, show
 
@@ -32,28 +34,19 @@ class MarketTable:
         grid_of: str = "",
     ) -> None:
         """With `grid_of`, the table may also be a grid of that field's values."""
-        try:
-            exists = path.is_file()
-        except OSError:
-            exists = False
-        if not exists:
+        if not is_file(path):
             raise Unreadable(f"expected values or a table's path, but there is no file {path}")
-        self._names, known = Names(names), Columns(**headings)
+        self.names, known = Tickers(names), Columns(**headings)
+
+        def score(row: list[str]) -> int:
+            count = len(known.locate(_bare(row)))
+            return count and count + any(map(self.names.find_listed, row))
 
         def find_header(rows: Sequence[list[str]]) -> int | None:
-            counts = [len(known.locate(_bare(row))) for row in rows]
-            counts = [
-                n and n + any(map(self._names.find_listed, row)) for n, row in zip(counts, rows, strict=True)
-            ]
-            return (
-                counts.index(max(counts))
-                if max(counts) >= 2
-                else find_grid(rows, grid_of)
-                if grid_of
-                else None
-            )
+            index = best_row(list(map(score, rows)), 2)
+            return find_grid(rows, grid_of) if index is None and grid_of else index
 
-        self.table = table = read_table(path, find_header, expected, notify, LONGEST_TABLE)
+        self.table = table = read_table(path, find_header, expected, notify, LONGEST_TABLE, names)
         table.drop_overlong_rows()
         if grid_of:
             lengthen(table, grid_of)
@@ -90,27 +83,19 @@ class MarketTable:
         return text + unit if unit and is_number(text) and not is_percentage(text) else text
 
     def unit(self, column: int) -> str:
-        found = _UNIT.search(self.table.header[column][:200])
-        return (
-            next(unit for unit, words in _UNITS.items() if re.search(words, found[0].lower()))
-            if found
-            else ""
-        )
+        """The unit that a column's heading states: %, D for days, M for months, or nothing."""
+        stated = match[0].lower() if (match := _UNIT.search(self.table.header[column][:200])) else ""
+        return next((unit for unit, words in _UNITS.items() if re.search(words, stated)), "")
 
     def screen(self, columns: Collection[int], rows: Sequence[Row], harmless: Collection[str]) -> None:
         """Refuse those of these columns that could change what the rows mean, and name the rest once."""
-        table, passed = self.table, []
-        for column in columns:
-            heading = table.header[column]
-            cells = [text for row in rows if not is_nothing(text := row.at(column))]
-            if fold(heading) not in _ASSET_HEADINGS and (reason := concern(heading, cells, (), harmless)):
-                label = show(heading) if heading else column + 1
-                table.fault(
-                    f"the column {label} could change the values, and {reason}. If it does not, delete it or "
-                    "head it `comment`"
-                )
-            else:
-                passed.append(column)
+        table, remedy = self.table, "If it does not, delete it or head it `comment`"
+        passed = [
+            column
+            for column in columns
+            if fold(table.header[column]) in _ASSET_HEADINGS
+            or screen(table, column, (row.at(column) for row in rows), "values", remedy, harmless=harmless)
+        ]
         if not self._screened:
             self._screened = True
             report_unused(table, self.columns.values(), passed, self._absent)
@@ -120,7 +105,7 @@ class MarketTable:
         table = self.table
 
         def merit(column: int) -> tuple[int, bool]:
-            named = set(map(self._names.find_listed, set(table.column(column)))) - {None}
+            named = set(map(self.names.find_listed, set(table.column(column)))) - {None}
             return len(named), fold(table.header[column]) in _ASSET_HEADINGS
 
         free = [column for column in range(len(table.header)) if column not in self.columns.values()]
@@ -138,7 +123,7 @@ class MarketTable:
                 by_label.setdefault(label, []).append(row)
             else:
                 table.fault("the asset is empty; expected its name", row)
-        found, spellings = dict[str, list[Row]](), self._names.among(by_label)
+        found, spellings = dict[str, list[Row]](), self.names.among(by_label)
         for name, own in spellings.items():
             if len(set(map(Names.key, own))) > 1:
                 table.fault(f"{listing(own)} could each be {name!r}; expected one of them")
@@ -149,7 +134,7 @@ class MarketTable:
     def _note_strangers(self, labels: Sequence[str]) -> None:
         """A vendor's table holds other assets too. One that nearly has an asset's name is a slip."""
         for label in labels:
-            if name := self._names.find(label.strip(punctuation)):
+            if name := self.names.find(label.strip(punctuation)):
                 self.table.fault(f"{show(label)} may be {name!r}; expected that name, or no such row")
         if labels:
             self.table.notice(f"ignored {listing(labels)}, which the market does not have.")

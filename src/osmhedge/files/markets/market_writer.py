@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from osmhedge.files.markets.term_structures import LARGEST_BARE
+from osmhedge.files.notation.rates import LARGEST_BARE
 from osmhedge.files.notation.times import written_time
 from osmhedge.files.tables.output import write_rows
 from osmhedge.inputs.assets import Underlying
@@ -27,22 +27,16 @@ def write_market(market: Market, path: str | Path, vols: Path | None = None) -> 
 
     With `vols`, a file beside it, any tables of vols go there.
     """
-    document = _marked(market.model_dump(exclude_none=True), Market._curves, market.valuation_date)
-    document["assets"] = [_written(asset, market.valuation_date) for asset in market.assets]
-    tables = [
-        (own, x.name, table)
-        for own, x in zip(document["assets"], market.assets, strict=True)
-        if is_smile(table := x.parameters.get("vol"))
-    ]
-    if vols is not None and tables:
-        rows = [
-            (name, written_time(t, market.valuation_date), x, _level("vol", vol))
-            for _, name, own in tables
-            for t, x, vol in own
-        ]
+    today = market.valuation_date
+    document = _marked(market.model_dump(exclude_none=True), Market._curves, today)
+    document["assets"] = [_written(asset, today) for asset in market.assets]
+    rows = []
+    for entry, asset in zip(document["assets"], market.assets, strict=True):
+        if vols is not None and is_smile(table := asset.parameters.get("vol")):
+            rows += [(asset.name, written_time(t, today), x, _level("vol", vol)) for t, x, vol in table]
+            entry["vol"] = vols.name
+    if vols is not None and rows:
         write_rows(("asset", *COLUMNS), rows, vols)
-        for own, *_ in tables:
-            own["vol"] = vols.name
     for key in ("scheme", "extrapolation"):
         if document[key] == Market.model_fields[key].default:
             del document[key]

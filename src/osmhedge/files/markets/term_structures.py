@@ -8,29 +8,16 @@ from typing import Any
 
 from osmhedge.calibration.smiles.forwards import Forwards
 from osmhedge.files.markets import dividend_tables
-from osmhedge.files.markets.curve_tables import CurveTable, Point, unexpired, whole_numbers
+from osmhedge.files.markets.curve_tables import CurveTable, Point
 from osmhedge.files.markets.strikes import read_strike
-from osmhedge.files.notation.times import Dates, read_time
-from osmhedge.files.tables.values import (
-    LARGEST_BARE_RATE,
-    LARGEST_BARE_VOL,
-    LARGEST_BARE_YIELD,
-    Numbers,
-    Unreadable,
-    fold,
-    is_number,
-)
+from osmhedge.files.notation.times import Dates, doubt_of_units, read_time
+from osmhedge.files.tables.values import Numbers, Unreadable, fold, is_number
 from osmhedge.inputs import dates
-from osmhedge.inputs.curves import unit_doubt
 from osmhedge.inputs.errors import InputError, Notify, choices, show
 from osmhedge.inputs.limits import MAX_DIVIDENDS, MAX_PILLARS
 
-LARGEST_BARE = {
-    **dict.fromkeys(("rate", "borrow_rate"), LARGEST_BARE_RATE),
-    **dict.fromkeys(("dividend", "drift", "fraction"), LARGEST_BARE_YIELD),
-    **dict.fromkeys(("vol", "v0", "theta"), LARGEST_BARE_VOL),
-}
-"""By key, the largest value that needs no % sign."""
+_RECENTLY = 0.25
+"""A point that expired within this many years is left out. An older one shows that its curve is stale."""
 
 
 def table_named(folder: Path, value: Any) -> Path | None:
@@ -67,7 +54,9 @@ class TermReader:
             points = self._inline_smile(value, largest_bare, forwards)
         else:
             points = self._inline_curve(value, largest_bare)
-        if expired := len(points) - len(kept := unexpired(points)):
+        # If every point has expired, all are kept, to be refused.
+        kept = tuple(point for point in points if not -_RECENTLY <= point[0] <= 0) or points
+        if expired := len(points) - len(kept):
             self._notify(
                 f"{asset or 'The market'}: left out {expired:,} of {key}'s points, which have expired."
             )
@@ -124,7 +113,7 @@ class TermReader:
         )
 
     def _clock(self, texts: list[str]) -> Callable[[str], float]:
-        if doubt := unit_doubt(whole_numbers(texts)):
+        if doubt := doubt_of_units(texts):
             raise Unreadable(doubt)
         return lambda text: read_time(text, self._today, self._numbers, self._days)
 

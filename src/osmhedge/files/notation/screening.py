@@ -6,9 +6,11 @@ missing from these lists costs a refusal, and never a wrong price.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from osmhedge.files.notation.vocabulary import EXOTIC, meaning
+from osmhedge.files.tables.columns import is_nothing
+from osmhedge.files.tables.table import Table, is_row_numbers
 from osmhedge.files.tables.values import is_number
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.trade import STOCK
@@ -74,10 +76,29 @@ def is_label(heading: str, harmless: Collection[str] = ()) -> bool:
     return bool(words) and words <= {*_OWNERS, *_REMARKS, *_FIGURES, *harmless}
 
 
-def concern(
-    heading: str, cells: Sequence[str], present: Collection[str] = (), harmless: Collection[str] = ()
+def screen(
+    table: Table,
+    column: int,
+    cells: Iterable[str],
+    subject: str,
+    remedy: str,
+    present: Collection[str] = (),
+    harmless: Collection[str] = (),
+) -> bool:
+    """Whether an unread column can be left out. If not, a fault says that it could change the `subject`.
+
+    `cells` are those of the rows that count, and `present` the fields that other columns state.
+    """
+    heading = table.header[column]
+    if reason := _concern(heading, [text for text in cells if not is_nothing(text)], present, harmless):
+        label = show(heading) if heading else column + 1
+        table.fault(f"the column {label} could change the {subject}, and {reason}. {remedy}")
+    return not reason
+
+
+def _concern(
+    heading: str, cells: Sequence[str], present: Collection[str], harmless: Collection[str]
 ) -> str | None:
-    """Why a column cannot be left out, if so. `cells` are filled, and the `present` fields have columns."""
     words, values = words_of(heading), [text for text in dict.fromkeys(cells) if not is_off(text)]
     if _STATUS.fullmatch(words.rpartition(" ")[2]):
         ended = [text for text in cells if text.casefold() not in _LIVE]
@@ -87,7 +108,7 @@ def concern(
         # A longer comment may well be about another trade.
         named = [text for text in values if is_exotic(text) and (len(text.split()) <= 3 or "desc" in words)]
         return f"says {show(named[0])}, which is not understood" if named and is_remark else None
-    if not words and list(cells) in ([str(n + first) for n in range(len(cells))] for first in (0, 1)):
+    if not words and is_row_numbers(cells):
         return None
     for text in values:
         said = meaning(text)
@@ -98,6 +119,7 @@ def concern(
 
 
 def is_off(text: str) -> bool:
+    """Whether a cell holds a 0 or a no, which is how a sheet says that a term does not apply."""
     return text.casefold() in _OFF
 
 

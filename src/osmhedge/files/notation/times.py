@@ -7,7 +7,8 @@ from datetime import date, datetime, timedelta
 from functools import lru_cache
 from typing import Literal
 
-from osmhedge.files.tables.values import Numbers, Unreadable, fold, is_number
+from osmhedge.files.tables.values import Numbers, Unreadable, fold, is_number, parse_argument
+from osmhedge.inputs.curves import unit_doubt
 from osmhedge.inputs.dates import months_after, tenor_parts, tenor_years
 from osmhedge.inputs.errors import InputError, show
 
@@ -112,11 +113,9 @@ def read_time(text: str, valuation_date: date | None, numbers: Numbers, dates: D
     return numbers.read(text)
 
 
-def read_maturity(text: str, valuation_date: date | None, numbers: Numbers, dates: Dates) -> float:
-    years = read_time(text, valuation_date, numbers, dates)
-    if years <= 0:
-        raise Unreadable(f"it has expired. Expected a time after {valuation_date or 0}")
-    return years
+def doubt_of_units(times: Iterable[str]) -> str | None:
+    """Why these times are more likely days or months than years, if all are whole numbers without a unit."""
+    return unit_doubt([int(text) if text.isdecimal() and len(text) < 5 else text for text in times])
 
 
 def written_time(years: float, valuation_date: date | None) -> float | str:
@@ -128,18 +127,12 @@ def written_time(years: float, valuation_date: date | None) -> float | str:
 
 def parse_time(text: str | float | date, valuation_date: date | None) -> float:
     """Years from the valuation date to `text`: a number, a tenor (6M) or a date, counted ACT/365F."""
-    try:
-        return read_time(str(text).strip(), valuation_date, Numbers(), Dates())
-    except Unreadable as error:
-        raise InputError(f"The time is {show(str(text))}; {error}") from None
+    return parse_argument(lambda x: read_time(x, valuation_date, Numbers(), Dates()), text, "The time")
 
 
 def parse_date(text: str, name: str, order: DateOrder | None = None) -> date:
     """A date given on the command line."""
-    try:
-        return Dates(order=order).read(text.strip())
-    except Unreadable as error:
-        raise InputError(f"{name} is {show(text)}; {error}") from None
+    return parse_argument(Dates(order=order).read, text, name)
 
 
 def parse_window(text: str | int, days: Iterable[date]) -> int:
@@ -148,10 +141,7 @@ def parse_window(text: str | int, days: Iterable[date]) -> int:
     if re.fullmatch(r"[0-9]{1,7}", text):
         return int(text)
     history = sorted(day.date() if isinstance(day, datetime) else day for day in days)
-    try:
-        years = read_time(text, history[-1], Numbers(), Dates())
-    except Unreadable as error:
-        raise InputError(f"The window is {show(text)}; {error}") from None
+    years = parse_argument(lambda x: read_time(x, history[-1], Numbers(), Dates()), text, "The window")
     length = round(365 * (-years if is_date(text) else years))
     if (parts := tenor_parts(text)) and not parts[0] % 1 and years < 100:
         length = (history[-1] - months_after(history[-1], -int(parts[0]))).days + round(parts[1])

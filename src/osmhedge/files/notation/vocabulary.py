@@ -1,8 +1,10 @@
 """The words in which brokers and desks describe a position."""
 
 import re
+from functools import lru_cache
 from typing import Any
 
+from osmhedge.files.tables.values import Unreadable
 from osmhedge.inputs.trade import STOCK
 
 BUY, SELL = "buy", "sell"
@@ -77,3 +79,20 @@ def meaning(text: str, field: str = "") -> dict[str, Any] | None:
     elif words & _SHARES and not words & _OPTION and not found.keys() - {"side"}:
         found["payoff"] = STOCK
     return found
+
+
+def read_words(text: str, field: str, expected: str) -> dict[str, Any]:
+    """As `meaning`, but Unreadable for unknown words, or for a side or a style that the cell lacks."""
+    # Option chains head their calls and puts as the side.
+    needed = {"side": {"side", "type"}, "exercise": {"exercise"}}.get(field)
+    if (said := meaning(text, field)) is None or (needed and not needed & said.keys()):
+        raise Unreadable(f"expected {expected}")
+    return said
+
+
+@lru_cache(maxsize=256)
+def read_sign(text: str) -> float:
+    """1 for a cell that says call, and -1 for one that says put."""
+    if (kind := (meaning(text, "type") or {}).get("type")) is None:
+        raise Unreadable("expected call or put")
+    return 1.0 if kind == "call" else -1.0

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from osmhedge.files.tables.columns import Columns
+from osmhedge.files.tables.table import best_row
 from osmhedge.files.tables.values import fold
 
 COLUMNS = Columns(
@@ -49,22 +50,23 @@ class Layout:
         """By side, the column of each field. None if the header is not of this layout."""
         folded = list(map(fold, header))
 
-        def find(headings: str) -> int | None:
-            for heading, _, count in (text.partition("@") for text in headings.split()):
-                if found := [n for n, text in enumerate(folded) if text == fold(heading)][
-                    int(count or 1) - 1 :
-                ]:
-                    return found[0]
-            return None
+        def find(fields: Mapping[str, str]) -> dict[str, int | None]:
+            return {name: _find(folded, headings) for name, headings in fields.items()}
 
-        needed = [*self.marks.split(), *(x for own in self.sides.values() for x in own.values())]
-        if None in map(find, needed):
+        needed = [*self.marks.split(), *(x for fields in self.sides.values() for x in fields.values())]
+        if any(_find(folded, headings) is None for headings in needed):
             return None
-        shared = COLUMNS.locate(header) | {name: find(x) for name, x in self.columns.items()}
-        found = {
-            side: shared | {name: find(x) for name, x in own.items()} for side, own in self.sides.items()
-        }
-        return {side: {name: n for name, n in own.items() if n is not None} for side, own in found.items()}
+        shared = COLUMNS.locate(header) | find(self.columns)
+        sides = {side: shared | find(fields) for side, fields in self.sides.items()}
+        return {side: {name: n for name, n in x.items() if n is not None} for side, x in sides.items()}
+
+
+def _find(folded: Sequence[str], headings: str) -> int | None:
+    for heading, _, count in (text.partition("@") for text in headings.split()):
+        columns = [n for n, text in enumerate(folded) if text == fold(heading)]
+        if len(columns) >= int(count or 1):
+            return columns[int(count or 1) - 1]
+    return None
 
 
 LAYOUTS = (
@@ -120,5 +122,4 @@ def layout_of(header: Sequence[str]) -> tuple[Layout, dict[str, dict[str, int]]]
 
 def find_header(rows: Sequence[list[str]]) -> int | None:
     """The row that names most fields, and at least two."""
-    counts = [max(map(len, layout_of(row)[1].values())) for row in rows]
-    return counts.index(max(counts)) if max(counts) >= 2 else None
+    return best_row([max(map(len, layout_of(row)[1].values())) for row in rows], 2)

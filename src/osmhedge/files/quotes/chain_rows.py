@@ -1,33 +1,29 @@
 """The quotes in one option-chain file, as they are written."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from osmhedge.files.histories.price_layout import is_hole
-from osmhedge.files.markets.curve_tables import whole_numbers
 from osmhedge.files.notation.symbols import Root, listed_option
-from osmhedge.files.notation.times import DateOrder, Dates, is_dated, read_time
+from osmhedge.files.notation.times import DateOrder, Dates, doubt_of_units, is_dated, read_time
+from osmhedge.files.notation.vocabulary import meaning, read_sign
 from osmhedge.files.quotes.chain_layouts import Layout, find_header, layout_of
 from osmhedge.files.quotes.sessions import read_stamp, session
-from osmhedge.files.tables.columns import optional, read_fields
-from osmhedge.files.tables.table import Row, Table, read_table
-from osmhedge.files.tables.values import Unreadable, fold
-from osmhedge.inputs.curves import unit_doubt
+from osmhedge.files.tables.columns import is_hole, optional
+from osmhedge.files.tables.entry import Entry, Parsers, Values
+from osmhedge.files.tables.table import Table, read_table
+from osmhedge.files.tables.values import Unreadable
 from osmhedge.inputs.errors import Notify, listing, show
-
-Parsers = Mapping[str, Callable[[str], Any]]
 
 _LONGEST = 500_000
 _MOST_UNREADABLE = 0.1
 """The share of a file's quotes that may be. More show that the file is not what it is taken for."""
-_SIGNS = {"c": 1.0, "call": 1.0, "calls": 1.0, "p": -1.0, "put": -1.0, "puts": -1.0}
-_STYLES = {"e": "european", "european": "european", "a": "american", "american": "american"}
 
 
 @dataclass(frozen=True)
@@ -65,7 +61,9 @@ def read_chain_rows(path: Path, order: DateOrder | None, notify: Notify) -> list
         table.fault("it has no quotes")
     table.check()
     rows = [
-        _quote(table, row, columns, parsers, layout, stated | ({"type": _SIGNS[side]} if side else {}))
+        _quote(
+            Entry(table, row), columns, parsers, layout, stated | ({"type": read_sign(side)} if side else {})
+        )
         for row in table.rows
         for side, columns in sides.items()
     ]
@@ -81,17 +79,14 @@ def _check_columns(table: Table, columns: Mapping[str, int], stated: set[str]) -
     given = {*columns, *stated, *["expiry"] * ("days" in columns)}
     if missing := [name for name in needed if name not in given]:
         table.fault(f"it lacks the columns {listing(missing)}; the header has {listing(table.header)}")
-    if doubt := unit_doubt(whole_numbers(list(table.column(columns.get("expiry"))))):
+    if doubt := doubt_of_units(table.column(columns.get("expiry"))):
         table.fault(f"{doubt}, or head them `days`")
 
 
 def _stated(table: Table, layout: Layout, parsers: Parsers) -> dict[str, Any]:
     """What the layout, the lines over the header and the file's name say of all the quotes."""
     lines, texts = ["|".join(cells)[:500] for cells in table.above], dict(layout.known)
-    for pattern, line in [
-        (layout.file_name, table.path.stem),
-        *((x, y) for x in layout.above for y in lines),
-    ]:
+    for pattern, line in [(layout.file_name, table.path.stem), *product(layout.above, lines)]:
         texts = (match.groupdict() if (match := re.search(pattern, line)) else {}) | texts
     found = {}
     for name, text in texts.items():
@@ -103,19 +98,14 @@ def _stated(table: Table, layout: Layout, parsers: Parsers) -> dict[str, Any]:
 
 
 def _quote(
-    table: Table,
-    row: Row,
-    columns: Mapping[str, int],
-    parsers: Parsers,
-    layout: Layout,
-    stated: Mapping[str, Any],
+    entry: Entry, columns: Mapping[str, int], parsers: Parsers, layout: Layout, stated: Values
 ) -> ChainRow:
-    faults = len(table.faults)
+    table, row, values = entry.table, entry.row, entry.values
     if len(row.cells) > len(table.header) and table.delimiter:
-        table.fault(f"there are {len(row.cells)} cells; expected the header's {len(table.header)}", row)
-    # A side with no price is dropped later, and counted.
-    own = {name: c for name, c in columns.items() if name not in ("bid", "ask") or not is_hole(row.at(c))}
-    values, unreadable = read_fields(table, row, own, parsers, "")
+        entry.fault(f"there are {len(row.cells)} cells; expected the header's {len(table.header)}")
+    # A quote with no bid or no ask is no fault. It is left out later, and counted.
+    filled = {name: c for name, c in columns.items() if name not in ("bid", "ask") or not is_hole(row.at(c))}
+    entry.read_fields(filled, parsers)
     if "strike" in values:
         values["strike"] = round(values["strike"] * layout.strike_unit, 10)
     if ask := values.pop("spot_ask", None):
@@ -128,21 +118,17 @@ def _quote(
     elif days is not None and isinstance(expiry, date):
         values.setdefault("date", expiry - timedelta(int(days)))
     for name, moment in (("day", values.pop("date", None)), ("traded", values.pop("traded", None))):
-        values[name] = moment and (_session(moment) if is_in_new_york else _day(moment))
-    if missing := [name for name in ("expiry", "strike", "type") if name not in {*values, *unreadable}]:
-        table.fault(f"it lacks {listing(missing)}, and has no option's symbol that says them", row)
-    return ChainRow(row.number, **values, is_unreadable=len(table.faults) > faults)
+        values[name] = moment and (session(moment) if is_in_new_york else _day(moment))
+    if missing := [name for name in ("expiry", "strike", "type") if name not in {*values, *entry.unreadable}]:
+        entry.fault(f"it lacks {listing(missing)}, and has no option's symbol that says them")
+    return ChainRow(row.number, **values, is_unreadable=entry.is_faulty)
 
 
 def _with_root(values: dict[str, Any]) -> dict[str, Any]:
     """With what an option's symbol or its root says. A symbol that names no option is the asset's."""
     symbol, written = values.pop("symbol", ""), values.pop("root", "")
     if option := listed_option(symbol):
-        terms: dict[str, Any] = {
-            "expiry": option.expiry,
-            "strike": option.strike,
-            "type": _SIGNS[option.type],
-        }
+        terms: Values = {"expiry": option.expiry, "strike": option.strike, "type": read_sign(option.type)}
         values, root = terms | {"exercise": option.exercise} | values, option.listed_as
     else:
         values, root = ({"asset": symbol} if symbol and not written else {}) | values, Root(written)
@@ -153,9 +139,6 @@ def _with_root(values: dict[str, Any]) -> dict[str, Any]:
         terms |= {"has_root": False, "is_adjusted": root.unadjusted != root.text != asset.upper()}
         terms |= {} if option else {"exercise": root.exercise}
     return terms | values | {"is_listed": bool(option and option.is_in_the_us)}
-
-
-_session = cache(session)
 
 
 def _day(moment: date) -> date:
@@ -190,31 +173,22 @@ def _parsers(table: Table, sides: Mapping[str, Mapping[str, int]], order: DateOr
             raise Unreadable("expected a number of days")
         return value
 
-    def level(text: str) -> float:
-        if (value := numbers.read(text)) <= 0:
-            raise Unreadable("expected a price above 0")
-        return value
+    def style(text: str) -> str:
+        if (said := (meaning(text, "exercise") or {}).get("exercise")) not in ("european", "american"):
+            raise Unreadable("expected european or american")
+        return str(said)
 
-    def one_of(words: dict[str, Any], expected: str) -> Callable[[str], Any]:
-        def word(text: str) -> Any:
-            if fold(text) not in words:
-                raise Unreadable(f"expected {expected}")
-            return words[fold(text)]
-
-        return word
-
-    parsers = {
+    parsers: Parsers = {
         "expiry": expiry,
         "days": count,
-        "strike": level,
-        "type": one_of(_SIGNS, "call or put"),
-        "exercise": one_of(_STYLES, "european or american"),
+        "strike": numbers.positive,
+        "type": read_sign,
+        "exercise": cache(style),
         "stamp": read_stamp,
-        "asset": lambda text: text.removeprefix("^"),
         **dict.fromkeys(("bid", "ask"), price),
         **dict.fromkeys(("spot", "spot_ask"), lambda text: price(text) or None),
         **dict.fromkeys(("date", "traded"), moment),
         **dict.fromkeys(("is_morning", "is_adjusted"), lambda text: text != "0"),
     }
-    named = {"asset": parsers.pop("asset"), "symbol": str, "root": str}
+    named: dict[str, Any] = {"asset": lambda text: text.removeprefix("^"), "symbol": str, "root": str}
     return {name: optional(parse) for name, parse in parsers.items()} | named

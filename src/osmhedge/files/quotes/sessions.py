@@ -20,6 +20,7 @@ def read_stamp(text: str) -> date:
     return session(moment if ":" in plain else moment.date())
 
 
+@lru_cache(maxsize=4096)
 def session(moment: date) -> date:
     """The last session that had opened. A day means its end, and a time with no zone is New York's."""
     if not isinstance(moment, datetime):

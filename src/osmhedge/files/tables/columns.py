@@ -1,15 +1,13 @@
 """Tables whose columns are known by name."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
-from osmhedge.files.tables.table import Row, Table
+from osmhedge.files.tables.table import Table, best_row
 from osmhedge.files.tables.values import fold
 from osmhedge.inputs.errors import listing
-
-Parsers = Mapping[str, Callable[[str], Any]]
 
 _NOTHING = frozenset({"", "-", "--", "–", "—", "n/a", "na", "null", "none", "0.0 ()"})
 """The last is the weight that Interactive Brokers gives whatever is not a metal."""
@@ -36,8 +34,7 @@ class Columns:
 
     def find_header(self, rows: Sequence[list[str]]) -> int | None:
         """The row that names most columns, and at least two."""
-        counts = [len(self.locate(row)) for row in rows]
-        return counts.index(max(counts)) if max(counts) >= 2 else None
+        return best_row([len(self.locate(row)) for row in rows], 2)
 
     def bind(self, table: Table, required: Collection[str]) -> dict[str, int]:
         """Locate the columns of `table`, and report those that are missing, repeated, misspelt or extra."""
@@ -47,7 +44,7 @@ class Columns:
         report_unused(table, found.values(), unused, [name for name in self._headings if name not in found])
         for name in required:
             if name not in found:
-                table.fault(f"the column {name!r} is missing; the header has {listing(table.header)}")
+                table.lacks(name)
         return found
 
     def join_numbered(self, table: Table, names: Collection[str]) -> None:
@@ -111,20 +108,9 @@ def is_nothing(text: str) -> bool:
     return text.casefold() in _NOTHING
 
 
-def read_fields(
-    table: Table, row: Row, columns: Mapping[str, int], parsers: Parsers, name: str
-) -> tuple[dict[str, Any], set[str]]:
-    """The values of a row's filled cells, and the fields that could not be read, whose faults are noted."""
-    values, unreadable = {}, set()
-    for field, parse in parsers.items():
-        if text := row.at(columns.get(field)):
-            faults = len(table.faults)
-            value = table.read(parse, text, field, row, name)
-            if len(table.faults) > faults:
-                unreadable.add(field)
-            elif value is not None:
-                values[field] = value
-    return values, unreadable
+def is_hole(text: str) -> bool:
+    """Whether a cell of a series has no value. Vendors' add-ins write #N/A on a holiday."""
+    return is_nothing(text) or text.casefold() in ("nan", ".", "#n/a", "#n/a n/a", "#na", "<na>", "nat")
 
 
 def optional(parse: Callable[[str], Any]) -> Callable[[str], Any]:

@@ -2,22 +2,30 @@
 
 import csv
 import io
+import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from osmhedge.files.tables.escaping import unescape
 from osmhedge.files.tables.text import decode, read_bytes
-from osmhedge.files.tables.values import Numbers, Stored, Uncalculated, Unreadable, is_error, is_number, tidy
+from osmhedge.files.tables.values import (
+    Numbers,
+    Stored,
+    T,
+    Uncalculated,
+    Unreadable,
+    is_error,
+    is_number,
+    tidy,
+)
 from osmhedge.files.tables.workbook import read_sheets
 from osmhedge.inputs.errors import InputError, Notify, listing, show
 from osmhedge.inputs.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
-
-T = TypeVar("T")
 
 FindHeader = Callable[[Sequence[list[str]]], int | None]
 """Picks the header among a table's first rows. NO_HEADER says that the first row is already data."""
@@ -57,6 +65,9 @@ class Table:
         self.faults.append(f"{self.path}{where}: {message}")
         if len(self.faults) >= _MOST_FAULTS:
             self.check()
+
+    def lacks(self, column: str, detail: str = "") -> None:
+        self.fault(f"the column {column!r} is missing{detail}; the header has {listing(self.header)}")
 
     def notice(self, message: str) -> None:
         self.notify(f"{self.path}: {message}")
@@ -116,9 +127,17 @@ class Table:
 
 
 def read_table(
-    path: str | Path, find_header: FindHeader, expected: str, notify: Notify, most_rows: int = MAX_ROWS
+    path: str | Path,
+    find_header: FindHeader,
+    expected: str,
+    notify: Notify,
+    most_rows: int = MAX_ROWS,
+    names: Collection[str] = (),
 ) -> Table:
-    """Read the table whose header `find_header` recognises. `expected` describes that header."""
+    """Read the table whose header `find_header` recognises. `expected` describes that header.
+
+    A last row that starts with one of `names` is never taken for a total, even if that name is Total.
+    """
     path = Path(path)
     data = read_bytes(path, MAX_FILE_BYTES)
     if data.startswith(_OLD_OR_LOCKED_WORKBOOK):
@@ -138,9 +157,19 @@ def read_table(
     table = Table(path, header, body, delimiter, notify, above=[row.cells for row in rows[: max(start, 0)]])
     for heading in header:
         table.read(str, heading, "a heading", rows[start])
-    _drop_notes(table)
+    _drop_notes(table, {*names, *header})
     _drop_margin(table)
     return table
+
+
+def best_row(scores: Sequence[int], least: int) -> int | None:
+    """The index of the first row with the highest score, unless that score is below `least`."""
+    return scores.index(max(scores)) if max(scores) >= least else None
+
+
+def is_row_numbers(cells: Sequence[str]) -> bool:
+    """Whether a column only counts the rows, from 0 or 1, as pandas and spreadsheets write it."""
+    return any(list(cells) == [str(first + n) for n in range(len(cells))] for first in (0, 1))
 
 
 def is_pair(cells: list[str]) -> bool:
@@ -225,14 +254,14 @@ def _within_limits(rows: Iterable[Row], path: Path, most_rows: int = MAX_ROWS) -
         yield row
 
 
-def _drop_notes(table: Table) -> None:
+def _drop_notes(table: Table, names: Collection[str]) -> None:
     """Leave out # comments, and the totals and remarks under a table."""
 
     def is_footer(row: Row) -> bool:
         first, *others = filter(None, row.cells)
-        # Total is also a company, so it marks a sum only where it cannot be a row's asset.
-        is_total = re.fullmatch(r"(grand )?totals?:?", first.casefold()) and first not in table.header
-        is_sum = bool(is_total) and len(table.header) > 3 and all(map(is_number, others))
+        is_total = re.fullmatch(r"(grand )?totals?:?", first.casefold()) and first not in names
+        # Total is also a company. In a narrow table its row would look the same, so there the sum must show.
+        is_sum = bool(is_total) and all(map(is_number, others)) and (len(table.header) > 3 or _adds_up(table))
         return is_sum or (" " in first and not others)
 
     def is_comment(row: Row) -> bool:
@@ -244,6 +273,15 @@ def _drop_notes(table: Table) -> None:
         notes.append(table.rows.pop())
     for row in sorted(notes)[:20]:
         table.notice(f"ignored row {row.number}, {show(' '.join(filter(None, row.cells)))}, as a note.")
+
+
+def _adds_up(table: Table) -> bool:
+    """Whether the last cell of the last row is the sum of the cells above it."""
+    cells = list(table.column(len(table.rows[-1].cells) - 1))
+    with suppress(Unreadable):
+        *parts, total = map(Numbers(cells).read, cells)
+        return math.isclose(total, math.fsum(parts), abs_tol=0.01)
+    return False
 
 
 def _drop_margin(table: Table) -> None:

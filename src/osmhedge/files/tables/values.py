@@ -2,16 +2,17 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
+from typing import TypeVar
 
 from osmhedge.inputs.errors import InputError, show
 from osmhedge.inputs.limits import MAX_MAGNITUDE
 
+T = TypeVar("T")
+
 LARGEST_BARE_RATE = 0.15
-LARGEST_BARE_YIELD = 0.5
-LARGEST_BARE_VOL = 2.0
-"""Above these, a number without a % sign may be a percentage, and is refused."""
+"""A rate above this that has no % sign may be a percentage, and is refused."""
 
 _FULL_WIDTH = {chr(code + 0xFEE0): chr(code) for code in b"0123456789.,+-%()"}
 _SIGNS = str.maketrans({"−": "-", "–": "-", **_FULL_WIDTH, **dict.fromkeys("'’_\xa0\u202f\u2009", " ")})
@@ -25,8 +26,8 @@ _FORMS = {
     )
     for mark, other in ((".", ","), (",", r"\."))
 }
-_LISTING = re.compile(r"(?i)(?<=\S)(?:(?: [a-z]{2})? (?:equity|index|comdty|curncy)|\.(?:us|n|o|oq))$")
 _ERROR = re.compile(r"#(?:[Nn]/[AaDdBb]\b.*|NV|Н/Д|[^\s#a-z]+[!?]|#{2,})|Err:\d+")
+_YES, _NO = ("yes", "y", "true", "on", "1"), ("no", "n", "false", "off", "0")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -78,6 +79,11 @@ class Numbers:
             raise Unreadable(f"expected a number within ±{MAX_MAGNITUDE:g}")
         return value
 
+    def positive(self, text: str, noun: str = "a price") -> float:
+        if (value := self.read(text)) <= 0:
+            raise Unreadable(f"expected {noun} above 0")
+        return value
+
     def fraction(self, text: str, largest_bare: float = LARGEST_BARE_RATE) -> float:
         """A rate or a vol, written 0.25 or 25%."""
         value = self.read(text, percent=True)
@@ -126,12 +132,27 @@ def items(text: str) -> list[str]:
     return [item.strip() for item in text.split("|") if item.strip()] if "|" in text else [text]
 
 
+def read_flag(text: str) -> bool:
+    if (word := text.casefold().removesuffix(".0")) not in _YES + _NO:
+        raise Unreadable("expected yes or no")
+    return word in _YES
+
+
+def is_no(text: str) -> bool:
+    return text.casefold() in _NO
+
+
+def parse_argument(parse: Callable[[str], T], value: object, name: str) -> T:
+    """Read a value that was given on the command line or in a call. A refusal calls it `name`."""
+    try:
+        return parse(str(value).strip())
+    except Unreadable as error:
+        raise InputError(f"{name} is {show(str(value))}; {error}") from None
+
+
 def parse_rate(text: str | float, name: str = "rate") -> float:
     """A rate given on the command line, such as 0.04 or 4%."""
-    try:
-        return Numbers().fraction(str(text))
-    except Unreadable as error:
-        raise InputError(f"{name} is {show(text)}; {error}") from None
+    return parse_argument(Numbers().fraction, text, name)
 
 
 def tidy(text: str) -> str:
@@ -146,28 +167,17 @@ def fold(word: str) -> str:
     return re.sub(r"[\s_\-/.:#*]+", "", unicodedata.normalize("NFKC", tidy(word))).casefold()
 
 
-def is_listing(text: str) -> bool:
-    """Whether a name ends in a vendor's code for its market."""
-    return bool(_LISTING.search(text))
-
-
-def _ticker(text: str) -> str:
-    return re.sub(r"[ ./-]", "", _LISTING.sub("", Names.key(text)))
-
-
 class Names:
     """Finds assets by name, in any letter case and spacing that leaves one candidate."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._exact = set(names)
         self._loose: dict[str, list[str]] = {}
-        self._by_ticker: dict[str, list[str]] = {}
         for name in names:
             self._loose.setdefault(self.key(name), []).append(name)
-            self._by_ticker.setdefault(_ticker(name), []).append(name)
 
-    def __len__(self) -> int:
-        return len(self._exact)
+    def __contains__(self, text: str) -> bool:
+        return text in self._exact
 
     @staticmethod
     def key(name: str) -> str:
@@ -179,23 +189,9 @@ class Names:
         candidates = self._loose.get(self.key(text), [])
         return candidates[0] if len(candidates) == 1 else None
 
-    def find_listed(self, text: str) -> str | None:
-        """As `find`, but AAA also matches AAA US Equity and AAA.US, and BRK.B matches BRK B."""
-        if (name := self.find(text)) is not None:
-            return name
-        # Two listings of one company are two assets.
-        found = [
-            name for name in self._by_ticker.get(_ticker(text), ()) if not all(map(is_listing, (name, text)))
-        ]
-        return found[0] if len(found) == 1 else None
-
-    def among(self, labels: Iterable[str]) -> dict[str, list[str]]:
-        """The labels that name each asset. A vendor's spelling counts only without the asset's own."""
-        exact, listed = dict[str, list[str]](), dict[str, list[str]]()
-        for label in labels:
-            if name := self.find_listed(label):
-                (exact if self.find(label) else listed).setdefault(name, []).append(label)
-        return listed | exact
+    def count_in(self, cells: Iterable[str]) -> int:
+        """How many different names the cells hold."""
+        return len(set(map(self.find, cells)) - {None})
 
     def spell(self, text: str) -> str:
         """The asset's own spelling, or `text` if it names none."""
