@@ -68,6 +68,13 @@ def test_an_earlier_ticket_is_taken_as_done(tmp_path):
 def test_a_total_under_holdings_is_no_holding_unless_it_is_no_sum(save):
     assert read_holdings(save("instrument,held\nA,5\nB,-2\nTotal,3")) == {"A": 5, "B": -2}
     assert read_holdings(save("instrument,held\nA,5\nTotal,3")) == {"A": 5, "Total": 3}
+    assert read_holdings(save("instrument,held\nA,5\nTotal,5"), known=["Total"]) == {"A": 5, "Total": 5}
+
+
+def test_an_asset_named_total_is_no_total_in_a_wide_table_either(save):
+    path = save("instrument,held,price,market value\nA,5,10,50\nTotal,3,20,60")
+    assert read_holdings(path, known=["Total"]) == {"A": 5, "Total": 3}
+    assert read_holdings(path) == {"A": 5}
 
 
 def test_bad_holdings(save, refusal):

@@ -2,11 +2,12 @@
 
 import math
 from datetime import date, timedelta
+from functools import cache
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import today, train
+from samples import TINY, today, train
 
 import osmhedge
 from osmhedge import Asset, BarrierOption, Book, InputError, Market, Note, Trade
@@ -44,8 +45,9 @@ def days(times):
     return [round(365 * time, 6) for time in times]
 
 
+@cache
 def price(trade, market=MARKET):
-    return float(today(train(trade, market, 4)).price[0, 0])
+    return float(today(train(trade, market, 4, TINY)).price[0, 0])
 
 
 @pytest.mark.parametrize(
@@ -78,6 +80,25 @@ def test_an_unusual_trade_is_priced_when_the_user_insists(read):
 def test_a_listed_strike_far_from_the_spot_is_a_price(save):
     (trade,) = read_book(save("symbol,quantity\nSPX270617P100,1\n"), MARKET).trades
     assert trade.strike == 100
+    check_book(Book([trade]), MARKET)
+
+
+def test_a_listed_options_far_strike_hides_no_other_slip(save):
+    market = Market(
+        valuation_date=TODAY, rate=0.04, assets=[Asset(name="SPX", spot=5000, vol=0.2, dividend=0.24)]
+    )
+    with pytest.raises(InputError, match="a yield of 24%") as caught:
+        read_book(save("symbol,quantity\nSPX270617P100,1\n"), market)
+    assert len(caught.value.faults) == 1
+
+
+def test_exercise_dates_may_be_separated_by_semicolons(read):
+    assert read(PUT | {"exercise": "1M; 3M"}) == read(PUT | {"exercise": "1M|3M"})
+
+
+def test_a_barrier_on_a_row_whose_payoff_is_unclear_is_refused(read):
+    with pytest.raises(InputError, match="payoff is '#N/A'"):
+        read(KNOCK_IN | {"payoff": "#N/A"})
 
 
 @pytest.mark.parametrize(

@@ -29,12 +29,13 @@ VolCurve = Annotated[
 ]
 
 _TENORS = (1 / 12, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 50.0, MAX_MATURITY)
-"""By which the vega of a flat vol is given."""
+"""The tenors, in years, by which the vega of a flat vol is broken down."""
 
 _USUAL_VOL = 0.3
+"""The typical vol of an asset none of whose parameters says how volatile it is."""
 
 ASSET_KINDS: dict[str, type["Underlying"]] = {}
-"""By the `model` of a market."""
+"""The class of a market's assets, by the market's `model`."""
 
 
 def _has_one_size(amount: float | None, fraction: float | None) -> Iterator[str]:
@@ -121,7 +122,7 @@ class Underlying(Record):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The model's own, by name."""
+        """The parameters that the asset's model adds, by name."""
         return {name: getattr(self, name) for name in self.parameter_names()}
 
     @property
@@ -131,17 +132,16 @@ class Underlying(Record):
 
     @property
     def smile(self) -> Smile | None:
-        """Its implied vols, if they need a local vol."""
+        """The asset's table of implied vols, if it needs a local vol."""
         return None
 
     @property
     def typical_vol(self) -> float:
-        """A rough size of its vol, by which levels and coupons are judged."""
+        """A rough size of the asset's vol, by which levels and coupons are judged."""
         for name, power in reversed(list(self.vol_powers.items())):
             if value := self.parameters.get(name):
-                return (median(row[-1] for row in value) if isinstance(value, tuple) else value) ** (
-                    1 / power
-                )
+                level = median(row[-1] for row in value) if isinstance(value, tuple) else value
+                return level ** (1 / power)
         return _USUAL_VOL
 
     def more_volatile(self, factor: float) -> Self:
@@ -151,26 +151,28 @@ class Underlying(Record):
         )
 
     def vol_tenors(self) -> tuple[float, ...]:
-        """Those whose vols can be shifted alone."""
+        """The tenors whose vols can each be shifted alone, for a vega by tenor."""
         return ()
 
     def shifted_vol(self, shift: float, tenors: Collection[float] | None = None) -> Self:
-        """With this much added to the vols of some of its `vol_tenors`, or to all its vols."""
-        own = {name: power for name, power in self.vol_powers.items() if name in self.parameters}
-        return self.model_copy(update={x: (getattr(self, x) ** (1 / p) + shift) ** p for x, p in own.items()})
+        """A copy with `shift` added to the vols of these of its `vol_tenors`, by default to all of them."""
+        powers = {name: power for name, power in self.vol_powers.items() if name in self.parameters}
+        return self.model_copy(
+            update={x: (getattr(self, x) ** (1 / p) + shift) ** p for x, p in powers.items()}
+        )
 
     @classmethod
     def dated(cls, values: Mapping[str, Any], today: date | None) -> dict[str, Any]:
         """`values` with their dates as years from `today`."""
-        found = {name: as_term(name, x, today) if name in cls._curves else x for name, x in values.items()}
-        if isinstance(listed := plain(found.get("discrete_dividends"), depth=1), tuple):
-            found["discrete_dividends"] = [
+        timed = {name: as_term(name, x, today) if name in cls._curves else x for name, x in values.items()}
+        if isinstance(listed := plain(timed.get("discrete_dividends"), depth=1), tuple):
+            timed["discrete_dividends"] = [
                 {**entry, "ex_date": dates.years_to(entry["ex_date"], today, "ex_date is")}
                 if isinstance(entry, Mapping) and "ex_date" in entry
                 else entry
                 for entry in listed
             ]
-        return found
+        return timed
 
     @field_validator("discrete_dividends")
     @classmethod
@@ -179,7 +181,7 @@ class Underlying(Record):
 
 
 def _vol_is_sound(vol: Term) -> Iterator[str]:
-    """A table needs the market's rate, so the market checks it."""
+    """Check a vol or a curve of vols. A smile needs the market's rate, so the market checks that."""
     return iter(()) if is_smile(vol) else vol_faults("vol", vol)
 
 
@@ -196,7 +198,7 @@ class Asset(Underlying):
 
     @property
     def smile(self) -> Smile | None:
-        """A table that is flat across strikes is a curve, unless cash dividends bend it."""
+        """The table of implied vols, or None if it is flat across strikes and no cash dividend bends it."""
         if not is_smile(table := self.vol):
             return None
         is_flat = len({(expiry, vol) for expiry, _, vol in table}) == len(expiries(table))
@@ -205,7 +207,7 @@ class Asset(Underlying):
 
     @property
     def vol_curve(self) -> Term:
-        """Of an asset that has no `smile`."""
+        """The vol, or its curve by expiry, of an asset that has no `smile`."""
         if is_smile(table := self.vol):
             return tuple({expiry: vol for expiry, _, vol in table}.items())
         return cast(Term, self.vol)

@@ -12,7 +12,7 @@ from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_DATES, MAX_MAGNITUDE
 from osmhedge.inputs.periods import WORDS
 from osmhedge.inputs.record import Number
-from osmhedge.inputs.trade import OPTION_PAYOFFS, TRADE_KINDS, VARIANTS, Trade, Weights
+from osmhedge.inputs.trade import OPTION_PAYOFFS, TRADE_KINDS, VARIANTS, Trade, Weights, count_faults
 
 MONITORING = f"continuous, daily, {WORDS}, maturity, a whole number of dates, or a list of times"
 Monitoring = Annotated[
@@ -26,7 +26,7 @@ DAYS_A_YEAR = 252
 
 
 def monitoring_times(monitoring: Monitoring, maturity: float, today: date | None) -> tuple[float, ...] | None:
-    """Those after today, or None for every moment. A daily barrier counts at maturity too."""
+    """The times after today at which a barrier is checked, or None if that is continuous."""
     match monitoring:
         case "continuous" | None:
             return None
@@ -49,10 +49,7 @@ def has_begun(schedule: Any) -> bool:
 
 
 def schedule_faults(name: str, schedule: Any, maturity: float, most: int) -> Iterator[str]:
-    if isinstance(schedule, int | tuple):
-        count = schedule if isinstance(schedule, int) else len(schedule)
-        if not 1 <= count <= most:
-            yield f"{name} has {count:,} dates; expected 1 to {most:,}"
+    yield from count_faults(name, schedule, most)
     if isinstance(schedule, tuple) and max(schedule, default=0.0) > maturity + dates.TOLERANCE:
         yield f"{name} has the time {show(max(schedule))}; expected none after the maturity, {maturity:.6g}"
 

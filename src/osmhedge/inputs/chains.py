@@ -23,7 +23,7 @@ REASONS = {
     "wide": "its spread in vols is over 40% of its mid, or over 2 points and 5 times its neighbours'",
     "out of line": "the other quotes disagree with it, or with its whole expiry",
 }
-"""Why a quote gives no vol. It gets the first that holds."""
+"""The reasons for which a quote gives no vol. A quote gets the first that holds."""
 TERMS = ["strike", "sign", "bid", "ask"]
 
 
@@ -31,7 +31,7 @@ TERMS = ["strike", "sign", "bid", "ask"]
 class Chain:
     name: str
     quotes: "pd.DataFrame"
-    """`file, row, expiry, strike, sign, bid, ask, reason`, in order of expiry, strike and sign.
+    """The columns `file, row, expiry, strike, sign, bid, ask, reason`, in order of expiry, strike and sign.
 
     An expiry is in years, and a sign is 1 for a call and -1 for a put. A quote in use has an empty reason.
     """
@@ -45,7 +45,7 @@ class Chain:
         is_sound = (
             quotes["reason"].isin(["", "empty", "expiring"]) & (quotes["ask"] > 0) & (quotes["expiry"] >= 0)
         )
-        return {own["expiry"].iloc[0].item(): own for _, own in quotes[is_sound].groupby("expiry")}
+        return {group["expiry"].iloc[0].item(): group for _, group in quotes[is_sound].groupby("expiry")}
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -54,6 +54,6 @@ class Chain:
         return {reason: int(counts[reason]) for reason in REASONS if reason in counts}
 
     def without(self, rows: Collection[int], reason: str) -> "Chain":
-        """With the quotes of these index labels left out."""
+        """A copy in which the quotes with these index labels are left out, for this reason."""
         reasons = self.quotes["reason"].mask(self.quotes.index.isin(rows), reason)
         return replace(self, quotes=self.quotes.assign(reason=reasons))

@@ -16,8 +16,8 @@ def check_book(book: Book, market: Market, custom_payoffs: Collection[str] = ())
     """The book as it is priced in the market. InputError names every fault, and every likely slip."""
     faults, names, review = list(custom_payoff_faults(custom_payoffs)), market.names, Review(market)
     for trade in book.trades:
-        own = list(trade_faults(dict(trade), names, custom_payoffs)) or review.faults(trade)
-        faults += (f"Trade {trade.id!r}: {fault}" for fault in own)
+        reasons = list(trade_faults(dict(trade), names, custom_payoffs)) or review.faults(trade)
+        faults += (f"Trade {trade.id!r}: {fault}" for fault in reasons)
     if faults:
         raise InputError(*faults)
     return book.model_copy(update={"trades": tuple(map(completed, book.trades))})

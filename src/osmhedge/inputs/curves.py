@@ -15,7 +15,7 @@ from osmhedge.inputs.errors import InputError, listing, show
 from osmhedge.inputs.limits import MAX_MATURITY, MAX_PILLARS, MAX_VOL
 
 Pillars = tuple[tuple[float, float], ...]
-"""Years with their zero rates or implied vols, in order of time."""
+"""Pairs of a time in years and its zero rate or implied vol, in order of time."""
 Term = float | Pillars
 
 _ROUNDING = 1e-12
@@ -26,12 +26,12 @@ class Curve:
     """A forward rate or variance that is constant from each knot to the next. The last goes on for ever."""
 
     knots: tuple[float, ...]
-    """From 0."""
+    """The times at which each forward starts. The first is 0."""
     forwards: tuple[float, ...]
 
     @classmethod
     def of(cls, term: Term, power: int = 1) -> "Curve":
-        """Of zero rates, or with `power` 2 of implied vols: valueᵖ × t is linear between pillars, from 0."""
+        """The forwards of zero rates, or with `power` 2 of vols: valueᵖ × t is linear between pillars."""
         if not isinstance(term, tuple):
             return cls((0.0,), (term**power,))
         knots, forwards = [0.0], [term[0][1] ** power]
@@ -59,7 +59,7 @@ class Curve:
         return self.integral(start, end) / (end - start)
 
     def reaches(self, total: float) -> float:
-        """When the integral from 0 is `total`. The forwards must be above 0."""
+        """The time at which the integral from 0 reaches `total`. The forwards must be above 0."""
         piece = max(bisect_right(self._totals, total) - 1, 0)
         return self.knots[piece] + (total - self._totals[piece]) / self.forwards[piece]
 
@@ -123,7 +123,7 @@ def unit_doubt(times: Collection[object]) -> str | None:
 
 
 def rate_faults(name: str, term: Term | None) -> Iterator[str]:
-    """Zero rates that are each plausible may still imply a forward that is not."""
+    """Refuse forwards beyond ±100%, which zero rates that are each plausible may still imply."""
     curve = Curve.of(term or 0.0)
     for knot, forward in zip(curve.knots, curve.forwards, strict=True):
         if not -1 < forward < 1:
@@ -147,7 +147,7 @@ def vol_faults(name: str, term: Term) -> Iterator[str]:
 
 
 def scaled(term: Any, factor: float) -> Any:
-    """A number, a curve or a table."""
+    """A number, or the values of a curve or of a smile, times `factor`."""
     return tuple((*row[:-1], row[-1] * factor) for row in term) if isinstance(term, tuple) else term * factor
 
 

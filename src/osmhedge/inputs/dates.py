@@ -25,8 +25,8 @@ def tenor_parts(text: str) -> tuple[float, float] | None:
     """The months and the days in a tenor such as 6M or 1Y3M, if `text` is one."""
     if len(text) >= 60 or not re.fullmatch(f"(?:{_TENOR_PART})+", text.casefold()):
         return None
-    found = re.findall(_TENOR_PART, text.casefold())
-    parts = [(float(count.replace(",", ".")), _TENOR_UNITS[unit[0]]) for count, unit in found]
+    pairs = re.findall(_TENOR_PART, text.casefold())
+    parts = [(float(count.replace(",", ".")), _TENOR_UNITS[unit[0]]) for count, unit in pairs]
     return sum(n * months for n, (months, _) in parts), sum(n * days for n, (_, days) in parts)
 
 
@@ -89,6 +89,7 @@ def within(dates: Sequence[float], start: float, end: float) -> Sequence[float]:
 
 
 def with_eves(ex_dates: Iterable[float]) -> list[float]:
+    """Each ex-date, preceded by its eve."""
     return [time for ex_date in ex_dates for time in (ex_date - EVE, ex_date)]
 
 
@@ -104,7 +105,7 @@ def time_grid(dates: Sequence[float], steps: int) -> tuple[float, ...]:
 
 
 def is_marked(time: float, following: float, maturity: float) -> bool:
-    """Whether an exercise date leaves a marked kink: one that a `following` date soon after makes slight."""
+    """Whether an exercise date leaves a marked kink in the value. It does unless the next is soon after."""
     return following - time >= 0.04 * maturity
 
 

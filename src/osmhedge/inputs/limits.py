@@ -10,34 +10,34 @@ MAX_ASSETS = 500
 MAX_TRADES = 10_000
 MAX_INSTRUMENTS = 200_000
 MAX_DATES = 10_000
-"""Exercise dates, grid steps or rebalancing dates."""
+"""The most exercise dates, grid steps or rebalancing dates."""
 MAX_PATHS = 2**24
 MAX_NAME_LENGTH = 200
 MAX_MAGNITUDE = 1e15
-"""Of any number."""
+"""The largest absolute value of any number."""
 MIN_MATURITY = 1e-6
 MAX_MATURITY = 100.0
 MAX_VOL = 5.0
 MAX_PILLARS = 1_000
-"""Of a curve."""
+"""The most points on a curve."""
 MAX_QUOTES = 50_000
 MAX_EXPIRIES = 100
-"""Of an asset's table of implied vols, or its option chains."""
+"""The most expiries in one asset's table of implied vols, or in its option chains."""
 MAX_DIVIDENDS = 1_200
-"""Of an asset."""
+"""The most discrete dividends of one asset."""
 MAX_OBSERVATIONS = 360
-"""Of a note."""
+"""The most observation dates of one note."""
 MAX_LEVEL = 10.0
-"""Of a note, as a share of the initial fixing."""
+"""The highest level of a note, as a share of the initial fixing."""
 MAX_STATUSES = 1_000
-"""Of a trade."""
+"""The most statuses, such as counts of missed coupons, that one trade can be in."""
 
 STALE_DAYS = 5
 """A close or a curve that is older than this, as after a long weekend, does not stand in for today's."""
 
 MAX_FILE_BYTES = 100 * 2**20
 MAX_UNPACKED_BYTES = 500 * 2**20
-"""Of a workbook, which is a zip archive."""
+"""The largest size of a workbook once it is unzipped."""
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 2_000
 MAX_CELLS = 20_000_000
@@ -45,7 +45,7 @@ MAX_YAML_BYTES = 10 * 2**20
 MAX_YAML_DEPTH = 20
 MAX_YAML_ALIASES = 2_000
 MAX_YAML_VALUES = 500_000
-"""With every alias expanded."""
+"""The most values in a YAML file, with every alias expanded."""
 
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -58,13 +58,13 @@ def machine_memory() -> int:
 
 
 def _group_limits() -> Iterator[int]:
-    """Those of this process's control group and of all above it: SLURM limits the job, and not its tasks."""
+    """The memory limits of this process's control group and of all above it, where SLURM sets the job's."""
     for line in _OWN_GROUPS.read_text().splitlines() if _OWN_GROUPS.is_file() else ():
         _, controllers, group = line.split(":", 2)
         # Version 2 has one tree, and names no controllers.
         name = "memory.limit_in_bytes" if controllers else "memory.max"
-        own = Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
+        leaf = Path(group.lstrip("/"))
+        for folder in (leaf, *leaf.parents):
             with suppress(OSError, ValueError):  # Not the memory's tree, not mounted here, or "max".
                 yield int((_GROUPS / controllers / folder / name).read_text())
 

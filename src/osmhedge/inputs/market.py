@@ -92,7 +92,7 @@ class Market(Record):
     correlation: Number | tuple[tuple[Number, ...], ...] | None = Field(
         default=None, description="one number, or a matrix of numbers, from -1 to 1"
     )
-    """None if nobody gave one. Whatever would depend on it is then refused."""
+    """The correlation is None if nobody gave one. Whatever would depend on it is then refused."""
     scheme: Literal["qe", "reflected_euler"] = Field(default="qe", description="qe or reflected_euler")
     """How Heston's variance is stepped."""
     extrapolation: Literal["constant", "widening"] = Field(
@@ -119,7 +119,7 @@ class Market(Record):
     @property
     def other_factors(self) -> dict[str, tuple[float, float]]:
         """The risk factors that are not traded: today's level of each, and a standard rise in it."""
-        return {f"{a.name}.{name}": own for a in self.assets for name, own in a.other_factors.items()}
+        return {f"{a.name}.{name}": factor for a in self.assets for name, factor in a.other_factors.items()}
 
     @property
     def factors(self) -> tuple[str, ...]:
@@ -128,7 +128,7 @@ class Market(Record):
 
     @property
     def levels(self) -> tuple[float, ...]:
-        """Today's, of the risk factors."""
+        """Today's level of each risk factor, in the order of `factors`."""
         return (*(asset.spot for asset in self.assets), *(level for level, _ in self.other_factors.values()))
 
     @property
@@ -153,7 +153,7 @@ class Market(Record):
         return bool(self.ex_dates()) or any(is_smile(x) or not Curve.of(x or 0.0).is_flat for x in terms)
 
     def ex_dates(self, assets: Iterable[int] | None = None) -> tuple[float, ...]:
-        """Those of all assets, or of the assets at these positions."""
+        """The sorted ex-dates of all assets, or of the assets at these positions."""
         chosen = self.assets if assets is None else [self.assets[i] for i in assets]
         return dates.merge(x.ex_date for a in chosen for x in a.discrete_dividends if x.amount or x.fraction)
 

@@ -18,8 +18,8 @@ from osmhedge.inputs.barriers import (
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_LEVEL, MAX_OBSERVATIONS
 from osmhedge.inputs.periods import WORDS
-from osmhedge.inputs.record import Number, Positive
-from osmhedge.inputs.trade import OPTION_TERMS, Trade, Weights
+from osmhedge.inputs.record import Number
+from osmhedge.inputs.trade import OPTION_TERMS, Fixings, Trade, Weights
 
 NOTE = "note"
 FACE = 100.0
@@ -132,9 +132,7 @@ class Note(Trade):
 
     kind = NOTE
 
-    initial: tuple[Positive, ...] | None = Field(
-        default=None, description="a price above 0 for each underlying"
-    )
+    initial: Fixings = None
     observations: int | tuple[Number, ...] = Field(
         description=f"{WORDS}, a whole number of dates, or a list of times"
     )
@@ -155,7 +153,7 @@ class Note(Trade):
     coupon_due: float | None = Field(
         default=None, ge=0, le=MAX_LEVEL, description="a share of the face value, such as 2%, or 0"
     )
-    """What the `unpaid_observations` fixed. It counts until it is paid."""
+    """The coupon that the `unpaid_observations` fixed. It is in the price until it is paid."""
 
     _rules = (
         *Trade._rules,
@@ -172,9 +170,9 @@ class Note(Trade):
 
     @classmethod
     def claims(cls, values: Mapping[str, Any]) -> bool:
-        """With none of a note's terms, the name is free for a function of the user's own."""
-        own = (name for name in cls.own_terms() if name not in OPTION_TERMS)
-        return super().claims(values) and any(name in values for name in own)
+        """The payoff `note` is a Note only with a note's terms. Without them it may be a user's function."""
+        terms = (name for name in cls.own_terms() if name not in OPTION_TERMS)
+        return super().claims(values) and any(name in values for name in terms)
 
     @property
     def is_built_in(self) -> bool:
@@ -182,19 +180,19 @@ class Note(Trade):
 
     @property
     def observation_times(self) -> tuple[float, ...]:
-        """With any that have passed."""
+        """The times of all the observations, including any that have passed."""
         if isinstance(self.observations, int):
             return dates.evenly(self.maturity, self.observations)
         return (*self.observations[:-1], self.maturity)
 
     @property
     def unpaid_observations(self) -> list[int]:
-        """The positions of those that have passed, and whose coupon `pay_lag` still holds back."""
+        """The indices of the observations that have passed, and whose coupon `pay_lag` still holds back."""
         times = self.observation_times if self.coupon else ()
         return [n for n, t in enumerate(times) if t <= dates.TOLERANCE < t + self.pay_lag]
 
     def by_observation(self, name: str) -> tuple[float, ...] | None:
-        """`coupon`, `coupon_barrier` or `autocall`."""
+        """One value of `coupon`, `coupon_barrier` or `autocall` for each observation, if it is set."""
         if (values := getattr(self, name)) is None:
             return None
         listed = values if isinstance(values, tuple) else (values,)

@@ -11,7 +11,7 @@ from osmhedge.inputs.limits import MAX_DATES
 
 WORDS = "weekly, monthly, quarterly, semiannual, annual"
 ADJUSTMENT_DAYS = 5
-"""A maturity may lie this far from a whole number of months, as it was moved to a trading day."""
+"""A maturity may lie this many days from a whole number of months, if it was moved to a trading day."""
 
 
 @dataclass(frozen=True)

@@ -103,7 +103,7 @@ class Record(BaseModel):
         try:
             value = cls._convert(name, value, info.data)
             if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
-                raise TypeError  # pydantic would take True for 1.
+                raise TypeError  # Otherwise pydantic would take True for the number 1.
             value = validate(value)
         except (ValidationError, TypeError) as error:
             inner = _faults_in(error.errors()) if isinstance(error, ValidationError) else []

@@ -20,18 +20,19 @@ Doubts = Iterator[tuple[str, str]]
 """Pairs of a term's name and the reason to doubt it."""
 
 PAR = 100.0
-"""A performance at its fixing."""
+"""The performance of an asset whose spot is at its initial fixing."""
 
 _IF_MEANT = "If it is meant, set the trade's as_written to yes"
 _LONGEST_LIFE = 50.0
 _LARGEST_YIELD = 0.15
 _USUAL_COUPON = 0.25
-"""A year. A higher one needs vols that could pay for it."""
+"""A yearly coupon up to this is never doubted. A higher one needs vols that could pay for it."""
 _SHARES = (0.3, 2.0)
 """The usual range of a level, as a share of its fixing."""
 _FAR_DEVIATIONS = 3.5
+"""A barrier beyond this many standard deviations of the index's move is out of any path's reach."""
 _NOTE_LEVELS = {"barrier": 1.1, "coupon_barrier": 1.5, "strike": 1.5, "autocall": 2.0}
-"""The highest that a note has, as shares of its fixings."""
+"""The highest plausible value of each of a note's levels, as a share of its fixings."""
 _LOWEST_NOTE_LEVEL = 0.05
 
 
@@ -97,12 +98,12 @@ def index_of(payoff: str, weights: Sequence[float] | None, levels: Sequence[floa
 
 
 def distance(level: float, other: float) -> float:
-    """Between two levels, in logarithms."""
+    """|log(level / other)|, or infinity unless both are above 0."""
     return abs(math.log(level) - math.log(other)) if min(level, other) > 0 else math.inf
 
 
 def _level_doubts(trade: Trade, spots: Sequence[float], vol: float) -> Doubts:
-    """A level that is far from its index as a price, and near it as a share of the fixing."""
+    """Doubt each level that is far from the index as a price, and near it as a share of the fixing."""
     fixings = [PAR] * len(spots) if trade.scales else trade.initial or spots
     today = [x * scale for x, scale in zip(spots, trade.scales, strict=True)] if trade.scales else spots
     if trade.payoff == "corridor":

@@ -22,14 +22,14 @@ def is_smile(value: object) -> TypeGuard[Smile]:
 
 
 def as_smile(value: Any, today: date | None = None) -> Smile | None:
-    """From rows, a DataFrame of them, or {expiry: {strike: vol}}. None for anything else."""
+    """A checked smile from rows, a DataFrame of them, or {expiry: {strike: vol}}. None for anything else."""
     if (rows := _rows(value)) is None:
         return None
     if not 1 <= len(rows) <= MAX_QUOTES:
         raise InputError(f"vol has {len(rows):,} rows; expected a table of 1 to {MAX_QUOTES:,}")
     if doubt := unit_doubt([row[0] for row in rows]):
         raise InputError(f"vol: {doubt}")
-    found, faults, times = [], [], dict[float, float]()
+    points, faults, times = [], [], dict[float, float]()
     for expiry, strike, vol in rows:
         years = dates.years_to(expiry, today, "vol has the expiry")
         if not dates.TOLERANCE < years <= MAX_MATURITY:
@@ -44,18 +44,18 @@ def as_smile(value: Any, today: date | None = None) -> Smile | None:
                 "such as 0.25 for 25%"
             )
         else:
-            found.append((times.setdefault(round(years, 8), years), float(strike), float(vol)))
-    found = sorted(set(found))
+            points.append((times.setdefault(round(years, 8), years), float(strike), float(vol)))
+    points = sorted(set(points))
     faults += [
         f"vol has both {first[2]:g} and {second[2]:g} at {_place(*first[:2])}; expected one"
-        for first, second in pairwise(found)
+        for first, second in pairwise(points)
         if first[:2] == second[:2]
     ]
-    if (count := len(expiries(tuple(found)))) > MAX_EXPIRIES:
+    if (count := len(expiries(tuple(points)))) > MAX_EXPIRIES:
         faults.append(f"vol has {count:,} expiries; expected up to {MAX_EXPIRIES}")
     if faults:
         raise InputError(*dict.fromkeys(faults))
-    return tuple(found)
+    return tuple(points)
 
 
 def expiries(smile: Smile) -> tuple[float, ...]:
@@ -76,7 +76,7 @@ def _rows(value: Any) -> list[Any] | None:
             raise InputError(f"vol lacks the columns {listing(missing)}; expected {listing(COLUMNS)}")
         return list(zip(*(value[name].tolist() for name in COLUMNS), strict=True))
     if isinstance(value, Mapping) and value and all(isinstance(x, Mapping) for x in value.values()):
-        return [(expiry, *point) for expiry, own in value.items() for point in own.items()]
+        return [(expiry, *point) for expiry, vols in value.items() for point in vols.items()]
     value = value.tolist() if getattr(value, "ndim", 0) == 2 else value
     is_listed = isinstance(value, list | tuple) and bool(value)
     return (

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from inspect import get_annotations
 from numbers import Real
-from typing import Any, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator
 
@@ -22,11 +22,12 @@ STOCK = "stock"
 
 Names = tuple[str, ...] | str
 Weights = tuple[float, ...] | None
+Fixings = Annotated[tuple[Positive, ...] | None, Field(description="a price above 0 for each underlying")]
 
 TRADE_KINDS: dict[str, type["Trade"]] = {}
-"""The trades that have terms of their own, by their payoff."""
+"""The classes of trade that have terms of their own, such as Note, by their payoff's name."""
 VARIANTS: list[type["Trade"]] = []
-"""Those that add terms to a built-in payoff."""
+"""The classes of trade that add terms to a built-in payoff, such as BarrierOption."""
 OPTION_TERMS = ("type", "weights", "strike", "lower", "upper", "exercise", "initial")
 """The fields of an option that a trade with a `kind` has only if its class declares them again."""
 SCHEDULES = ("exercise", "observations", "monitoring")
@@ -111,10 +112,11 @@ def is_stock(payoff: str | None, custom_payoffs: Collection[str] | None) -> bool
     return payoff == STOCK and STOCK not in (custom_payoffs or ())
 
 
-def _exercise_is_countable(exercise: str | int | tuple[float, ...]) -> Iterator[str]:
-    count = 1 if isinstance(exercise, str) else exercise if isinstance(exercise, int) else len(exercise)
-    if not 1 <= count <= MAX_DATES:
-        yield f"exercise has {count} dates; expected 1 to {MAX_DATES:,}"
+def count_faults(name: str, schedule: Any, most: int = MAX_DATES) -> Iterator[str]:
+    """Refuse a count or a list of dates that has none, or over `most`."""
+    count = len(schedule) if isinstance(schedule, tuple) else schedule
+    if isinstance(count, int) and not 1 <= count <= most:
+        yield f"{name} has {count:,} dates; expected 1 to {most:,}"
 
 
 def exercise_time_fault(time: float, maturity: float) -> str | None:
@@ -156,9 +158,7 @@ class Trade(Record):
         description=f"european, american, {WORDS}, a whole number of dates, or a list of times",
     )
     quantity: Number = -1.0
-    initial: tuple[Positive, ...] | None = Field(
-        default=None, description="a price above 0 for each underlying"
-    )
+    initial: Fixings = None
     as_written: bool = Field(default=False, description="yes or no")
     """Whether terms that look like a slip are meant."""
 
@@ -169,7 +169,7 @@ class Trade(Record):
         *COUNTING_RULES,
         _strike_suits_payoff,
         _bounds_suit_payoff,
-        _exercise_is_countable,
+        lambda exercise: count_faults("exercise", exercise),
         _exercise_is_in_life,
     )
 
@@ -211,7 +211,7 @@ class Trade(Record):
         return cls.__new__(cls, **values)._fill(values, unreadable)
 
     def exercise_dates(self, steps: int) -> tuple[float, ...]:
-        """Always the maturity, and never time 0. An American has `steps` of them."""
+        """The exercise times, which end at the maturity and never hold 0. An American has `steps` of them."""
         match self.exercise:
             case "european":
                 return (self.maturity,)
@@ -232,12 +232,12 @@ class Trade(Record):
 
     @property
     def is_built_in(self) -> bool:
-        """Whether it rests on no code of the user's."""
+        """Whether the trade can be priced without any code of the user's."""
         return self.payoff in PAYOFFS
 
     @property
     def scales(self) -> tuple[float, ...] | None:
-        """What turns each spot into its performance, if the trade is on performances."""
+        """The factors 100 / initial that turn spots into performances, if the trade is on performances."""
         if self.initial is None or len(self.initial) == 1:
             return None
         return tuple(100 / fixing for fixing in self.initial)

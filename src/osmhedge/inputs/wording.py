@@ -19,13 +19,13 @@ _MOST_NAMED = 3
 
 
 def position(trade: Trade, market: Market) -> str:
-    """Such as `Sold 500: American put on AAA, strike 40, to 2028-01-04`."""
+    """A position in words, such as `Sold 500: American put on AAA, strike 40, to 2028-01-04`."""
     side = "Sold" if trade.quantity < 0 else "Bought" if trade.quantity else "Held"
     return f"{side} {_exact(abs(trade.quantity))}: {terms(trade, market)}"
 
 
 def terms(trade: Trade, market: Market) -> str:
-    """Such as `American put on AAA, strike 40, to 2028-01-04`."""
+    """A trade's terms in words, such as `American put on AAA, strike 40, to 2028-01-04`."""
     names = market.names if trade.underlyings == "all" else trade.underlyings
     is_named = len(names) <= _MOST_NAMED
     on = ", ".join(names) if is_named else f"{len(names):,} assets"
@@ -35,12 +35,12 @@ def terms(trade: Trade, market: Market) -> str:
         subject = f"note on {'the worst of ' * (len(names) > 1)}{on}"
         return ", ".join([subject, *_note_terms(trade, is_named), _maturity(trade.maturity, market)])
     if trade.kind is not None:
-        own = (
+        stated = (
             f"{name} {shown(getattr(trade, name))}"
             for name in trade.own_terms()
             if getattr(trade, name) is not None
         )
-        return ", ".join([f"{trade.kind} on {on}", *own, _maturity(trade.maturity, market)])
+        return ", ".join([f"{trade.kind} on {on}", *stated, _maturity(trade.maturity, market)])
     kind = _KINDS[trade.payoff].format(trade.type) if trade.payoff in OPTION_PAYOFFS else trade.payoff
     if trade.payoff == "arithmetic" and min(trade.weights or (0,)) < 0:
         kind = f"spread {trade.type}"
@@ -51,12 +51,10 @@ def terms(trade: Trade, market: Market) -> str:
     unit = "%" if trade.scales else ""
     parts += [f"{name} {_exact(level)}{unit}" for name, level in levels.items() if level is not None]
     if isinstance(trade, BarrierOption):
-        parts.append(
-            f"{trade.barrier_type.replace('-', '-and-')} at {shown(trade.barrier)}{unit} {_watch(trade)}"
-        )
-        parts += [f"rebate {_exact(trade.rebate)}"] * bool(trade.rebate) + ["knocked in"] * bool(
-            trade.knocked_in
-        )
+        direction = trade.barrier_type.replace("-", "-and-")
+        parts.append(f"{direction} at {shown(trade.barrier)}{unit} {_watch(trade)}")
+        parts += [f"rebate {_exact(trade.rebate)}"] if trade.rebate else []
+        parts += ["knocked in"] if trade.knocked_in else []
     return ", ".join([*parts, _maturity(trade.maturity, market)])
 
 
@@ -82,7 +80,7 @@ def _note_terms(note: Note, is_named: bool) -> Iterator[str]:
 
 
 def _percent(shares: float | tuple[float, ...]) -> str:
-    """Of a list, its first and its last."""
+    """A share in percent, or the first and the last of a list that varies."""
     listed = shares if isinstance(shares, tuple) else (shares,)
     ends = (listed[0], listed[-1]) if len(set(listed)) > 1 else listed[:1]
     return " to ".join(f"{100 * share:.6g}%" for share in ends)

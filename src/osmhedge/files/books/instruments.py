@@ -63,7 +63,7 @@ def read_instruments(
 
 
 def _drop_expired(table: Table, column: int | None, market: Market) -> None:
-    """A desk keeps its table from day to day. If no row would be left, each is refused as expired."""
+    """Leave out the rows whose expiry date has passed. If that is all of them, they stay, to be refused."""
     dates, expired = Dates(table.column(column)), set()
     for row in (row for row in table.rows if is_dated(row.at(column))):
         with suppress(Unreadable):
@@ -97,7 +97,7 @@ def _instrument_parsers(table: Table, columns: dict[str, int], market: Market) -
 
 
 def _completed(values: dict[str, Any], spots: dict[str, float]) -> dict[str, Any]:
-    """With the pair A|B split, and the strike at the money unless one is given."""
+    """The values with a pair A|B split into two assets, and a strike at the money unless one is given."""
     if "|" in values.get("asset", "") and "other" not in values:
         values["asset"], values["other"] = values["asset"].split("|", 1)
     at_the_money = spots.get(values.get("asset", ""), 1.0) / spots.get(values.get("other", ""), 1.0)

@@ -25,7 +25,7 @@ class Share(NamedTuple):
 
 
 def read_level(text: str, numbers: Numbers, in_percent: bool = False) -> float | Share:
-    """`in_percent` says that the heading has the % sign."""
+    """A price, or a Share for `95%` or `ATM`. `in_percent` says that the % sign is in the heading."""
     if text.casefold() == "atm":
         return Share(100.0)
     value = numbers.read(text, percent=True)
@@ -115,7 +115,7 @@ def _check_notional(values: Values, units: float, fixings: Sequence[float], spot
 
 
 def _refuse_prices(values: Values, spots: Sequence[float]) -> None:
-    """One level in % puts the trade on performances. Another without the sign may be meant as a price."""
+    """Refuse a level that looks like a price, where another in % has put the trade on performances."""
     index = index_of(str(values.get("payoff")), values.get("weights"), spots)
     for name in LEVELS[:-1]:
         level = values.get(name)

@@ -36,13 +36,13 @@ _STATUS = ("knocked_in", "missed_coupons", "coupon_due")
 
 
 def headings() -> dict[str, str]:
-    """Each such column, with its other headings."""
+    """The columns that the known kinds of trade add to a book, each with its other headings."""
     names = (name for kind in (*VARIANTS, *TRADE_KINDS.values()) for name in kind.own_terms())
     return {name: _SYNONYMS.get(name, "") for name in names if name not in OPTION_TERMS}
 
 
 def require_a_notes_payoff(positions: PositionTable) -> None:
-    """A table of notes that does not say so would be refused as options, with advice to ignore its terms."""
+    """Refuse notes without a payoff column. Read as options, they would get advice to ignore their terms."""
     stated = [name for name in ("coupon_barrier", "autocall") if not all(map(is_off, positions.cells(name)))]
     if stated and not positions.sources.keys() & {"payoff", "kind"}:
         positions.table.fault(
@@ -53,7 +53,7 @@ def require_a_notes_payoff(positions: PositionTable) -> None:
 
 
 class OwnTerms:
-    """Reads those of these columns that a book has."""
+    """Reads one book's columns of barriers, notes and the user's own products."""
 
     def __init__(
         self,
@@ -85,14 +85,14 @@ class OwnTerms:
                     values[name] = float(f"{level.percent / 100:.14g}")
         if payoff == NOTE and values.get("barrier_type") == "down-in":
             del values["barrier_type"]
-        own = TRADE_KINDS.get(str(payoff), BarrierOption).own_terms()
+        declared = TRADE_KINDS.get(str(payoff), BarrierOption).own_terms()
         for name in (name for name in self.names if name in values):
             # A 0 or a no is how a sheet leaves a term out.
-            is_meant = name in own and (name in (*_STATUS, "coupon") or payoff != NOTE)
+            is_meant = name in declared and (name in (*_STATUS, "coupon") or payoff != NOTE)
             is_meant &= payoff in TRADE_KINDS or (name in ("barrier", *_STATUS) and "barrier_type" in values)
             if values[name] in (0, "", (), (0,)) and not is_meant:
                 del values[name]
-            elif name not in own:
+            elif name not in declared:
                 del values[name]
                 kind = f"a {payoff}" if payoff in TRADE_KINDS else "an option"
                 written = self._positions.texts(entry.row, name)[0]
@@ -113,7 +113,7 @@ class OwnTerms:
                 entry.row,
                 "Warning: today is an observation in {rows}, and is taken as past. The price is after it.",
             )
-        knocks_in = values["payoff"] == NOTE or str(values.get("barrier_type")).endswith("in")
+        knocks_in = values.get("payoff") == NOTE or str(values.get("barrier_type")).endswith("in")
         is_watched = (entry.start or 0) < 0 and values.get("monitoring") in ("continuous", "daily")
         # Once an observation has passed, the Note's own rule asks for knocked_in.
         if knocks_in and is_watched and "knocked_in" not in values and not has_begun(observations):
@@ -141,14 +141,14 @@ class OwnTerms:
 
 
 def _barrier_type(text: str) -> str:
-    found = re.fullmatch(r"(down|up|d|u)[ _&-]*(?:and|n)?[ _-]*(in|out|i|o)", text.casefold())
-    if found is None:
+    match = re.fullmatch(r"(down|up|d|u)[ _&-]*(?:and|n)?[ _-]*(in|out|i|o)", text.casefold())
+    if match is None:
         raise Unreadable("expected down-in, down-out, up-in or up-out")
-    return f"{'down' if found[1][0] == 'd' else 'up'}-{'in' if found[2][0] == 'i' else 'out'}"
+    return f"{'down' if match[1][0] == 'd' else 'up'}-{'in' if match[2][0] == 'i' else 'out'}"
 
 
 def _watch(text: str) -> str | None:
-    found = next((name for name, words in _WATCHES.items() if re.fullmatch(words, text.casefold())), None)
-    if found is None and not re.search(r"\d", text) and not Period.named(text):
+    word = next((name for name, words in _WATCHES.items() if re.fullmatch(words, text.casefold())), None)
+    if word is None and not re.search(r"\d", text) and not Period.named(text):
         raise Unreadable(f"expected {MONITORING}")
-    return found
+    return word

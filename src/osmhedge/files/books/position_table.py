@@ -1,4 +1,4 @@
-"""What books and holdings share: several columns may state one thing, and none that matters is ignored."""
+"""The table of a book or of holdings. Several columns may state one field, and none may be overlooked."""
 
 import math
 import re
@@ -16,7 +16,7 @@ from osmhedge.files.tables.values import fold, is_number
 from osmhedge.inputs.errors import listing, show
 
 Readers = Mapping[str, Callable[[str], Values]]
-"""By field: what a cell in one of its columns says, which may be about other fields too."""
+"""For each field, a function from a cell to the values that it states. `Short put` states two."""
 
 HEADINGS = {
     "side": "buy_sell buy_or_sell sell_buy b_s long_short l_s bought_sold direction action position_type "
@@ -30,7 +30,7 @@ HEADINGS = {
     "last_trade_date_or_contract_month tenor",
     "level_of_detail": "data_discriminator",
 }
-"""Those that both kinds of table have."""
+"""The columns that books and holdings both have, each with its other headings."""
 QUANTITY = (
     "qty position contracts lots units shares size pos net_position net_quantity net_qty position_size "
     "position_qty number_of_contracts no_of_contracts num_contracts number_of_options number_of_shares"
@@ -53,7 +53,7 @@ class PositionTable:
     def __init__(
         self, table: Table, columns: Columns, names: Tickers, ignored: Collection[str], remedy: str
     ) -> None:
-        """`remedy` says how to ignore the column {} on purpose."""
+        """`remedy` tells the user how to ignore a column on purpose, with {} for its heading."""
         self.table, self.names, self._remedy = table, names, remedy
         self._assumed: dict[str, list[int]] = {}
         self._plain_texts: dict[int, set[str]] = {}
@@ -169,7 +169,7 @@ class PositionTable:
         return self._remedy.format(",".join(words_of(text).replace(" ", "_") or "_" for text in headings))
 
     def _on_purpose(self, ignored: Collection[str], sources: Mapping[str, list[int]]) -> set[int]:
-        """The columns with these headings. A field's name that heads none stands for all its columns."""
+        """The columns that the user asked to ignore, by their headings or else by their field's name."""
         keys, columns = list(map(_key, self.table.header)), list[int]()
         for name in ignored:
             columns += [c for c, key in enumerate(keys) if key == _key(name)] or sources.get(name, [])
@@ -178,7 +178,7 @@ class PositionTable:
         return set(columns)
 
     def _meant(self, field: str, columns: list[int]) -> list[int]:
-        """Those of the columns headed as `field` that do hold it."""
+        """Of the columns whose headings could mean `field`, those whose cells bear that out."""
 
         def is_meant(column: int) -> bool:
             heading, cells = fold(self.table.header[column]), self._filled(column)
@@ -195,7 +195,7 @@ class PositionTable:
         return list(filter(is_meant, columns))
 
     def _drop_lots(self) -> None:
-        """Interactive Brokers can list each position, and under it the lots that make it up."""
+        """Leave out the tax lots that Interactive Brokers can list under each position."""
         levels = [(row, "".join(self.texts(row, "level_of_detail")).casefold()) for row in self.table.rows]
         if {"summary", "lot"} <= {level for _, level in levels}:
             self.table.rows = [row for row, level in levels if level != "lot"]

@@ -20,7 +20,7 @@ from osmhedge.inputs.periods import WORDS, Period, whole_months
 from osmhedge.inputs.trade import exercise_time_fault
 
 RECENT = 7 / 365
-"""A book and its market may be this far apart in time, either way, without suggesting a slip."""
+"""A trade_date this many years ahead, or a maturity this many years past, is not taken for a slip."""
 _EXPECTED = f"european, american, {WORDS}, a number of dates, or times separated by |"
 
 
@@ -81,13 +81,13 @@ class Schedules:
         return self._today and self._today + timedelta(round(365 * start))
 
     def exercise(self, text: str, start: float) -> Values:
-        """A style as `exercise`, or a count or times as `dates`."""
+        """What a cell of exercise says: a style under the key `exercise`, or a schedule under `dates`."""
         if not re.search(r"\d", text) and not Period.named(text):
             return read_words(text, "exercise", _EXPECTED)
         return {"dates": self.dates(text, start, "exercise dates")}
 
     def dates(self, text: str, start: float, name: str = "dates") -> Any:
-        """A count, times, or what `pinned` turns into those once the maturity is known."""
+        """A count, times, or a period or lone tenor, which `pinned` settles once the maturity is known."""
         if period := Period.named(text):
             return period
         if tenor_parts(text):
@@ -195,7 +195,7 @@ def _listed(text: str) -> list[str]:
 
 
 def _meant(tenor: _Tenor, name: str, maturity: float, start: float) -> Period | tuple[float]:
-    """A lone observation lies at the maturity, so a shorter tenor is a period. Elsewhere it may be either."""
+    """A lone tenor as a period or as one date. Observations end at maturity, so for them it is a period."""
     months, days = tenor_parts(tenor.text) or (0, 0)
     periods = (maturity - start) / max(tenor.time - start, TOLERANCE)
     if periods < 1.05 or months % 1 or days % 1 or not months + days:
@@ -215,5 +215,5 @@ def _days(start: date | None, months: int) -> int:
 
 
 def _on_a_day(years: float) -> float:
-    """A sum of whole days, without its rounding."""
+    """Years without their rounding error, if they are a whole number of days."""
     return day if abs((day := round(365 * years) / 365) - years) < 1e-12 else years

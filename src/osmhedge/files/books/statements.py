@@ -12,7 +12,7 @@ from osmhedge.inputs.errors import show
 @dataclass(frozen=True)
 class _Statement:
     marks: str
-    """The headings by which it is known. The first two are of the instrument and of the quantity."""
+    """The headings by which the layout is known. The first two are of the instrument and of the quantity."""
     end: str
     """The first cell of the row at which the positions end."""
     remark: str = ""
@@ -54,7 +54,7 @@ def flatten_statement(table: Table) -> None:
 
 
 def _ungrouped(table: Table, layout: _Statement) -> list[Row]:
-    """An asset's row sums up those under it: one with its name and its shares, and then its options."""
+    """One row for each position. An asset's row only sums up its shares and options, which follow it."""
     groups = list[tuple[Row, list[Row]]]()
     for row in table.rows:
         if re.fullmatch(layout.group, row.at(0)):
@@ -63,8 +63,8 @@ def _ungrouped(table: Table, layout: _Statement) -> list[Row]:
             groups[-1][1].append(row)
         elif is_number(row.at(1)):
             table.fault(f"{show(row.at(0))} stands under no asset; expected the asset's symbol above it", row)
-    found = [row for head, rows in groups for row in _positions(table, layout, head, rows)]
-    return [row for row in found if row.at(1) != "0"]
+    positions = [row for head, rows in groups for row in _positions(table, layout, head, rows)]
+    return [row for row in positions if row.at(1) != "0"]
 
 
 def _positions(table: Table, layout: _Statement, head: Row, rows: list[Row]) -> Iterator[Row]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 
 from osmhedge.calibration import splits
 from osmhedge.files.histories.price_fields import ADJUSTED, CLOSE, OTHER, SPLIT, Fields
-from osmhedge.files.histories.price_layout import Layout, Series, find_dated_header
+from osmhedge.files.histories.price_layout import Series, SeriesFinder, find_dated_header
 from osmhedge.files.notation.tickers import Tickers
 from osmhedge.files.notation.times import DateOrder, Dates, parse_window
 from osmhedge.files.tables.columns import is_hole
@@ -34,19 +34,19 @@ class Reading:
 
     date_order: DateOrder | None = None
     column: str | None = None
-    """The heading of the closes. No other is then read."""
+    """The heading of the closes. If it is given, no other field is read."""
     jumps: Literal["real", "splits"] | None = None
-    """What the moves that look like splits are."""
+    """Whether the moves that look like splits are real moves or splits."""
     option: str = "--jumps "
-    """How the user gives `jumps`."""
+    """How the user gives `jumps`, for the message that asks for it."""
 
 
 @dataclass(frozen=True)
 class Settlements:
     closes: "pd.DataFrame"
-    """Not adjusted for dividends, and all in the shares of one date, so that strikes hold across a split."""
+    """Closes not adjusted for dividends, all in the shares of one date, so that strikes outlast a split."""
     shares: dict[str, float]
-    """For each asset that has split since that date, the latest shares for each of those."""
+    """For each asset that has split since that date, how many shares one share of that date has become."""
 
 
 @dataclass
@@ -61,24 +61,24 @@ class Prices:
 
     def splits(self) -> ByDate:
         """The new shares for each old one, by the first date after each split that shows in the closes."""
-        closes, found = self.closes, {}
+        closes, by_date = self.closes, {}
         for before, after in pairwise(sorted(closes.keys() & self.adjusted.keys())):
             step = closes[before] / self.adjusted[before] / (closes[after] / self.adjusted[after])
             if abs(step - 1) > 0.01 and (shares := splits.split_of(step)):
-                found[after] = shares
+                by_date[after] = shares
         for before, after in pairwise(() if self.adjusted else sorted(closes)):
             # Some vendors list a split beside closes that they have already adjusted for it.
             shares, move = self.split_factors.get(after) or 1.0, closes[after] / closes[before]
             if abs(math.log(move * shares)) < abs(math.log(move)):
-                found[after] = shares
-        return found
+                by_date[after] = shares
+        return by_date
 
     def in_shares_of(self, anchor: date) -> ByDate:
         """The closes, as if there had been no split before or after `anchor`."""
-        found = self.splits()
-        then = math.prod(shares for day, shares in found.items() if day <= anchor)
+        by_date = self.splits()
+        then = math.prod(shares for day, shares in by_date.items() if day <= anchor)
         return {
-            day: close * math.prod(shares for split, shares in found.items() if split <= day) / then
+            day: close * math.prod(shares for split, shares in by_date.items() if split <= day) / then
             for day, close in self.closes.items()
         }
 
@@ -110,17 +110,17 @@ def read_history(
         window: the latest returns that will be used, if not all.
     """
     table, prices = _read(path, names, (), reading, until, notify)
-    days = sorted({day for own in prices.values() for day in own.closes})
+    days = sorted({day for asset in prices.values() for day in asset.closes})
     since = days[max(len(days) - 1 - parse_window(window, days), 0)] if window else date.min
     # One bad price would make the vol, so here a large jump need not fit a split.
     _settle_jumps(table, prices, reading, lambda jump: jump.day > since, every_large=True)
-    if adjusted := [name for name, own in prices.items() if own.adjusted]:
+    if adjusted := [name for name, asset in prices.items() if asset.adjusted]:
         table.notice(
             f"the returns of {listing(adjusted)} are those of the adjusted closes, and the spots are the "
             "last closes."
         )
     _tell_of_splits(table, prices, "is taken out of the returns")
-    return _frame({name: own.for_returns() for name, own in prices.items()})
+    return _frame({name: asset.for_returns() for name, asset in prices.items()})
 
 
 def read_settlements(
@@ -141,16 +141,16 @@ def read_settlements(
     """
     table, prices = _read(path, names, optional, reading, until, notify)
     first = since or start or date.min
-    if until is None and all(max(own.closes) <= first for own in prices.values()):
+    if until is None and all(max(asset.closes) <= first for asset in prices.values()):
         first = date.min
     _settle_jumps(table, prices, reading, lambda jump: jump.day > first)
     _tell_of_splits(table, prices, f"is taken out: prices are in the shares of {start or 'the first date'}")
-    closes = {name: own.in_shares_of(start or date.min) for name, own in prices.items()}
+    closes = {name: asset.in_shares_of(start or date.min) for name, asset in prices.items()}
     later = {
-        name: [x for day, x in own.splits().items() if day > (start or date.min)]
-        for name, own in prices.items()
+        name: [x for day, x in asset.splits().items() if day > (start or date.min)]
+        for name, asset in prices.items()
     }
-    return Settlements(_frame(closes), {name: math.prod(own) for name, own in later.items() if own})
+    return Settlements(_frame(closes), {name: math.prod(ratios) for name, ratios in later.items() if ratios})
 
 
 def _read(
@@ -184,8 +184,8 @@ def _settle_jumps(
     matters: Callable[[splits.Jump], bool],
     every_large: bool = False,
 ) -> None:
-    """In closes alone, nothing tells a split from a crash, so the user must."""
-    closes = _frame({name: own.closes for name, own in prices.items() if not _is_variance(name)})
+    """Treat jumps as the user says. In closes alone, nothing else tells a split from a crash."""
+    closes = _frame({name: asset.closes for name, asset in prices.items() if not _is_variance(name)})
     for name, jumps in splits.jumps(closes):
         for jump in () if prices[name].shows_splits else filter(matters, jumps):
             if reading.jumps is None and (jump.shares or (every_large and jump.is_large)):
@@ -201,8 +201,8 @@ def _settle_jumps(
 
 
 def _tell_of_splits(table: Table, prices: dict[str, Prices], treatment: str) -> None:
-    for name, own in prices.items():
-        for day, shares in list(own.splits().items())[:10]:
+    for name, asset in prices.items():
+        for day, shares in list(asset.splits().items())[:10]:
             table.notice(f"{name!r} has {splits.split_name(shares)} on {day}, which {treatment}.")
 
 
@@ -221,16 +221,16 @@ def read_prices(
     until: date | None = None,
 ) -> dict[str, Prices]:
     """Each asset's prices by date. Faults are noted in the table."""
-    chosen = _chosen(Layout(table, names, Fields(reading.column)), names)
+    chosen = _chosen(SeriesFinder(table, names, Fields(reading.column)), names)
     every = [series for by_kind in chosen.values() for kind, series in by_kind]
     numbers = table.numbers(row.at(series.column) for series in every for row in series.rows)
     dates = Dates(table.column(*{series.dated for series in every}), reading.date_order)
     days: dict[str, date | None] = {}
     prices = {name: Prices() for name in chosen}
     for name, by_kind in chosen.items():
-        own, price = prices[name], partial(read_price, factor=name, numbers=numbers)
+        asset, price = prices[name], partial(read_price, factor=name, numbers=numbers)
         for kind, series in by_kind:
-            values = {CLOSE: own.closes, ADJUSTED: own.adjusted, SPLIT: own.split_factors}[kind]
+            values = {CLOSE: asset.closes, ADJUSTED: asset.adjusted, SPLIT: asset.split_factors}[kind]
             parse = partial(_read_split, numbers=numbers) if kind == SPLIT else price
             label = f"the {'split' if kind == SPLIT else 'price'} of {name!r}"
             for row in series.rows:
@@ -247,22 +247,22 @@ def read_prices(
                         f"{name!r} is {text} on {day}, but {values[day]:g} above; expected one price a day",
                         row,
                     )
-        own.shows_splits = bool(own.adjusted or own.split_factors)
-        if not own.closes:
-            own.closes, own.adjusted = own.adjusted, {}
+        asset.shows_splits = bool(asset.adjusted or asset.split_factors)
+        if not asset.closes:
+            asset.closes, asset.adjusted = asset.adjusted, {}
     if table.faults:
         return prices
-    if not names and (empty := [name for name, own in prices.items() if not own.closes]):
+    if not names and (empty := [name for name, asset in prices.items() if not asset.closes]):
         table.notice(f"ignored {listing(empty)}, without any prices.")
-    return {name: own for name, own in prices.items() if own.closes}
+    return {name: asset for name, asset in prices.items() if asset.closes}
 
 
-def _chosen(layout: Layout, names: Sequence[str] | None) -> dict[str, list[tuple[str, Series]]]:
+def _chosen(layout: SeriesFinder, names: Sequence[str] | None) -> dict[str, list[tuple[str, Series]]]:
     """The series to read for each wanted asset: those of its best field of each kind."""
-    table, fields, found = layout.table, layout.fields, layout.series()
-    spell = cache(_speller(names, [series.asset for series in found]))
+    table, fields, every = layout.table, layout.fields, layout.series()
+    spell = cache(_speller(names, [series.asset for series in every]))
     groups: dict[tuple[str, str], list[Series]] = {}
-    for series in found:
+    for series in every:
         if name := spell(series.asset):
             groups.setdefault((name, layout.kind(series)), []).append(series)
     chosen: dict[str, list[tuple[str, Series]]] = {}
@@ -277,8 +277,8 @@ def _chosen(layout: Layout, names: Sequence[str] | None) -> dict[str, list[tuple
             chosen.setdefault(name, []).extend((kind, series) for series in group)
     read = {series.field: None for group in chosen.values() for kind, series in group if kind != SPLIT}
     unread = dict.fromkeys(s.field for group in groups.values() for s in group if s.field not in {"", *read})
-    if fields.column is not None and found and not any(fields.is_close(series.field) for series in found):
-        headings = dict.fromkeys(series.field or series.asset for series in found)
+    if fields.column is not None and every and not any(fields.is_close(series.field) for series in every):
+        headings = dict.fromkeys(series.field or series.asset for series in every)
         table.fault(f"there is no column {show(fields.column)}; expected one of {listing(headings)}")
     elif unread and not read:
         table.fault(f"none of {listing(unread)} is known to hold the closes. Name them with --column")
@@ -289,7 +289,7 @@ def _chosen(layout: Layout, names: Sequence[str] | None) -> dict[str, list[tuple
 
 
 def _speller(names: Sequence[str] | None, labels: Sequence[str]) -> Callable[[str], str | None]:
-    """Takes aaa and AAA for one asset, and AAA US Equity too if that is wanted and not otherwise there."""
+    """A function from a label to its asset. AAA US Equity is the wanted AAA only if no label says AAA."""
     if not names:
         seen: dict[str, str] = {}
         return lambda label: seen.setdefault(Names.key(label), str(label))
@@ -299,7 +299,7 @@ def _speller(names: Sequence[str] | None, labels: Sequence[str]) -> Callable[[st
 
 
 def read_price(text: str, factor: str, numbers: Numbers) -> float:
-    """A spot, or a variance, which alone may be 0."""
+    """A price above 0, or a variance of 0 or more."""
     if not _is_variance(factor):
         return numbers.positive(text)
     if (value := numbers.read(text, percent=True)) < 0:

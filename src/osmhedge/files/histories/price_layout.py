@@ -26,7 +26,7 @@ _ASSET_KEYS = ("ticker", "symbol", "security", "instrument", "ric", "code", "nam
 _FIELD_KEYS = ("field", "attribute", "variable")
 _LAYERS_SEARCHED = 4
 _FEWEST_TO_JUDGE = 10
-"""Rows, to tell by their values alone that columns are not assets."""
+"""The fewest rows from which the values alone can show that columns are not assets."""
 
 
 class Series(NamedTuple):
@@ -34,7 +34,7 @@ class Series(NamedTuple):
 
     asset: str
     field: str
-    """As it is headed, or empty where the heading is the asset alone."""
+    """The field as it is headed, such as `Adj Close`, or empty where the heading is the asset alone."""
     column: int
     dated: int
     """The column that holds the dates of these values."""
@@ -63,8 +63,8 @@ def _date_column(header: Sequence[str], rows: Sequence[list[str]]) -> int | None
     return next((column for column, cell in enumerate(cells) if is_date(cell)), unlabelled)
 
 
-class Layout:
-    """The series of a table. `names` are the assets that are wanted, if known. Faults go to the table."""
+class SeriesFinder:
+    """Finds the series in a table, and notes faults there. `names` are the wanted assets, if known."""
 
     def __init__(self, table: Table, names: Sequence[str] | None, fields: Fields) -> None:
         self.table, self.names, self.fields = table, names or (), fields
@@ -73,7 +73,7 @@ class Layout:
         )
         below = self._take_lower_headings()
         self.layers = [*reversed(below), table.header, *reversed(table.above[-_LAYERS_SEARCHED:])]
-        """The rows that may be headings, from the data upwards."""
+        """The layers of the header: each row that may hold headings, from the data upwards."""
         self.date_columns = self._date_columns()
         # Of two columns of dates side by side, the second is a remark on the first.
         self._block_starts = [c for c in self.date_columns if c - 1 not in self.date_columns]
@@ -91,13 +91,13 @@ class Layout:
             return []
         named = [layer for layer in self.layers if self._key(layer) in _ASSET_KEYS]
         # Datastream ends its headings with a row of currencies.
-        own = self._labels(named[0] if named and self._key(table.header) == "currency" else table.header)
-        is_wide = any(map(Names(self.names).find, own)) and not any(map(fields.is_sure, own))
-        if not is_wide and (found := self._long()) is not None:
-            return found
+        headings = self._labels(named[0] if named and self._key(table.header) == "currency" else table.header)
+        is_wide = any(map(Names(self.names).find, headings)) and not any(map(fields.is_sure, headings))
+        if not is_wide and (by_row := self._long()) is not None:
+            return by_row
         layer = next((layer for layer in self.layers if self._is_field_layer(layer)), None)
         if layer is None or (is_wide and layer is self.layers[0]):
-            return self._wide(own)
+            return self._wide(headings)
         labels = self._labels(layer, carry=len(self.layers) > 1 and layer is not self.layers[0])
         assets = self._assets_over(labels)
         return [self._series(*column) for column in zip(assets, labels, self.columns, strict=True)]
@@ -119,19 +119,19 @@ class Layout:
         return [cells for cells in taken if len(cells) > 1]
 
     def _date_columns(self) -> list[int]:
-        """The first, and any that start another asset's block."""
+        """The first column of dates, and any others that start another asset's block."""
         if self.first_dates is None:
             return []
-        table, found = self.table, [self.first_dates]
+        table, columns = self.table, [self.first_dates]
         for column in range(self.first_dates + 1, len(table.header)):
             cell = next((text for text in table.column(column) if not is_hole(text)), "")
             is_headed = _DATE_HEADING.fullmatch(table.header[column][:200])
             if is_dated(cell) and (is_headed or not is_number(cell)):
-                found.append(column)
-        return found
+                columns.append(column)
+        return columns
 
     def _is_data(self, column: int) -> bool:
-        """Left of the dates there may be the numbers of the rows, as pandas writes them."""
+        """Whether a column may hold a series. Left of the dates, pandas writes the numbers of the rows."""
         heading = self.table.header[column]
         if column > (self.first_dates or 0):
             return bool(heading) or any(self.table.column(column))
@@ -197,8 +197,8 @@ class Layout:
     def _long(self) -> list[Series] | None:
         """The series of a table with a row for each asset and date, if it is one."""
         table, first = self.table, self.date_columns[0]
-        found, others = PRICE_COLUMNS.locate(table.header), self.columns
-        named = found.get("asset")
+        headed, others = PRICE_COLUMNS.locate(table.header), self.columns
+        named = headed.get("asset")
         if len(others) == 2 and named is None and self._lists_assets(others[0]):
             named = others[0]
         others = [column for column in others if column != named]
@@ -218,8 +218,8 @@ class Layout:
                 groups.setdefault((row.at(named), row.at(by_field)), []).append(row)
             else:
                 table.fault(f"{table.header[named]} is empty; expected an asset's name", row)
-        if by_field is not None and "spot" in found:
-            return [Series(*key, found["spot"], first, rows) for key, rows in groups.items()]
+        if by_field is not None and "spot" in headed:
+            return [Series(*key, headed["spot"], first, rows) for key, rows in groups.items()]
         return [
             Series(key[0], label, c, first, rows)
             for key, rows in groups.items()
@@ -232,28 +232,28 @@ class Layout:
         return has_words and 1.5 * len(set(table.column(self.first_dates))) <= len(table.rows)
 
     def _wide(self, labels: list[str]) -> list[Series]:
-        """A column for each asset, or for each asset and field under one heading."""
+        """The series of a table with a column for each asset, or for each asset and field, as AAA_close."""
         table, wanted = self.table, Names(self.names)
         cuts = self.fields.affixed(labels)
-        found, remarks = [], []
+        kept, remarks = [], []
         for label, column in zip(labels, self.columns, strict=True):
             if not label:
                 table.fault(f"column {column + 1} has values but no heading; expected an asset's name")
             elif self._holds_text(column):
                 remarks.append(label)
             elif label in cuts and not wanted.find(label):
-                found.append(self._series(*cuts[label], column))
+                kept.append(self._series(*cuts[label], column))
             else:
                 is_other = (
                     self.fields.kind(label) == OTHER and self.fields.is_sure(label) and not wanted.find(label)
                 )
-                found.append(self._series(label, label if is_other else "", column))
+                kept.append(self._series(label, label if is_other else "", column))
         if remarks:
             table.notice(f"ignored {listing(remarks)}, with text and no prices.")
         if not self.names and len(self.date_columns) == 1:
-            for fault in _not_assets(table, [series for series in found if not series.field]):
+            for fault in _not_assets(table, [series for series in kept if not series.field]):
                 table.fault(f"{fault}. Name the closes with --column, or the assets to keep with --assets")
-        return found
+        return kept
 
     def _holds_text(self, column: int) -> bool:
         has_numbers = any(
@@ -265,22 +265,22 @@ class Layout:
         return (self.fields.kind(series.field) or OTHER) if series.field else CLOSE
 
 
-def _not_assets(table: Table, found: Sequence[Series]) -> Iterator[str]:
-    """Under headings that we do not know, one asset's highs, lows and volumes still show in their values."""
-    if not 2 <= len(found) <= 12:
+def _not_assets(table: Table, columns: Sequence[Series]) -> Iterator[str]:
+    """Faults for the columns that move like one asset's highs, lows or volumes, whatever their headings."""
+    if not 2 <= len(columns) <= 12:
         return
     rows = table.rows[:250]
-    numbers = Numbers(row.at(series.column) for series in found for row in rows)
+    numbers = Numbers(row.at(series.column) for series in columns for row in rows)
     days = []
     for row in rows:
         with suppress(Unreadable):
-            if min(day := [numbers.read(row.at(series.column)) for series in found]) > 0:
+            if min(day := [numbers.read(row.at(series.column)) for series in columns]) > 0:
                 days.append(day)
     if len(days) < _FEWEST_TO_JUDGE:
         return
-    values = {series.asset: [day[i] for day in days] for i, series in enumerate(found)}
-    moves = {name: [math.log(b / a) for a, b in pairwise(own)] for name, own in values.items()}
-    sizes = {name: statistics.fmean(map(abs, own)) for name, own in moves.items()}
+    values = {series.asset: [day[i] for day in days] for i, series in enumerate(columns)}
+    moves = {name: [math.log(b / a) for a, b in pairwise(run)] for name, run in values.items()}
+    sizes = {name: statistics.fmean(map(abs, run)) for name, run in moves.items()}
     for high, middle, low in permutations(values, 3):
         triples = list(zip(values[high], values[middle], values[low], strict=True))
         # A day's range is about twice its move. Three assets would not keep their order in so little room.
@@ -289,9 +289,9 @@ def _not_assets(table: Table, found: Sequence[Series]) -> Iterator[str]:
             if 0 < gap < 4 * sizes[middle] and len({round(a / c, 3) for a, _, c in triples}) > 1:
                 yield f"{high!r} and {low!r} look like the highs and lows of {middle!r}, and not like assets"
                 return
-    for name, own in values.items():
+    for name, run in values.items():
         # A price moves on from where it is, and a volume falls back to its usual level.
-        is_count = all(value.is_integer() for value in own) and statistics.median(own) >= 10_000
+        is_count = all(value.is_integer() for value in run) and statistics.median(run) >= 10_000
         reversal = -sum(a * b for a, b in pairwise(moves[name]))
         if is_count and sizes[name] > 0.04 and reversal > 0.2 * sum(move**2 for move in moves[name]):
             yield f"{name!r} looks like a trading volume, and not like an asset"

@@ -81,8 +81,10 @@ def _is_history(table: Table) -> bool:
 
 
 def _closes_on(table: Table, market: Market, day: date | None, reading: Reading) -> dict[str, float | None]:
-    """A ticket may come before the day's close, so the weekday before will do, but not across a dividend."""
-    closes = {name: own.closes for name, own in read_prices(table, market.factors, reading, day).items()}
+    """Each factor's close on `day`. That of the weekday before will do, unless an ex-date lies between."""
+    closes = {
+        name: prices.closes for name, prices in read_prices(table, market.factors, reading, day).items()
+    }
     last = {name: max(series) for name, series in closes.items() if series}
     day, start = day or max(last.values(), default=date.max), market.valuation_date
     for name, latest in ((name, latest) for name, latest in last.items() if latest < day):
@@ -122,7 +124,9 @@ def _listed_spots(table: Table, names: Tickers) -> dict[str, float | None]:
     numbers = table.numbers(text for _, _, text in cells)
     spots: dict[str, float | None] = {}
     spelt = {
-        label: name for name, own in names.among(label for _, label, _ in cells).items() for label in own
+        label: name
+        for name, labels in names.among(label for _, label, _ in cells).items()
+        for label in labels
     }
     for row, label, text in cells:
         if (name := spelt.get(label)) in spots:

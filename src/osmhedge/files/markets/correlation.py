@@ -10,7 +10,7 @@ from osmhedge.inputs.market import Matrix
 
 
 def read_correlation(path: Path, assets: Sequence[str], notify: Notify) -> Matrix:
-    """The entries for `assets`, in their order. Either triangle may be left empty."""
+    """The matrix of `assets`, in their order. Either triangle may be left empty."""
     names = Names(assets)
     expected = f"a row of asset names ({listing(assets)}), then a row for each asset"
     table = read_table(path, lambda rows: best_row(list(map(names.count_in, rows)), 1), expected, notify)
@@ -65,14 +65,14 @@ def _row_labels(table: Table, names: Names) -> list[str]:
 
 def _positions(table: Table, kind: str, labels: Sequence[str], assets: Sequence[str]) -> dict[str, int]:
     names = Names(assets)
-    found: dict[str, int] = {}
+    positions: dict[str, int] = {}
     for position, label in enumerate(labels):
         name = names.find(label)
-        if name is not None and found.setdefault(name, position) != position:
+        if name is not None and positions.setdefault(name, position) != position:
             table.fault(f"the {kind} {label!r} is repeated; expected each asset once")
     strangers = [label for label in labels if label and names.find(label) is None]
     for name in assets:
-        if name not in found:
+        if name not in positions:
             others = f". It has {listing(strangers)}" if strangers else ""
             table.fault(f"there is no {kind} for the asset {name!r}; expected one for each asset{others}")
-    return found
+    return positions

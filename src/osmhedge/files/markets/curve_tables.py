@@ -17,7 +17,7 @@ from osmhedge.inputs.errors import Notify
 from osmhedge.inputs.limits import STALE_DAYS
 
 Point = tuple[float, ...]
-"""Years, any strike, and a value."""
+"""A point of a curve, (years, value), or of a smile, (years, strike, vol)."""
 
 _TIME = "term maturity expiry expiration expiry_date expiration_date maturity_date time years days dte months"
 _RATE = "zero_rate zero yield value"
@@ -41,7 +41,7 @@ _HARMLESS = (
     "volume",
 )
 _LIKE_CASH = 0.05
-"""A bare dividend of this size, on a date, is more often cash than a yield."""
+"""A dated `dividend` of this size or more, without a % sign, is more often cash than a yield."""
 
 
 class CurveTable:
@@ -72,8 +72,8 @@ class CurveTable:
                 "a delta is taken as N(d1), in the forward, and as a call's unless it is marked as a put's."
             )
         free = {table.header[c]: c for c in (*source.others, columns.get(key)) if c is not None}
-        self._asset_columns = {name: free[own[0]] for name, own in source.names.among(free).items()}
-        """For a table with a column under each asset's name."""
+        self._asset_columns = {name: free[headed[0]] for name, headed in source.names.among(free).items()}
+        """The column of each asset, in a table that heads its values with the assets' names."""
         self._numbers = table.numbers(table.column(*columns.values(), *self._asset_columns.values()))
         self._dates = Dates(filter(is_dated, set(table.column(columns["tenor"]))))
         self._dated = {
@@ -116,7 +116,7 @@ class CurveTable:
             return read_strike(text, self._numbers, forwards, years)
 
         def point(row: Row) -> tuple[Point, float]:
-            """With the sign of its option, or 0."""
+            """The row's point, and 1 for a call, -1 for a put, or 0 if it is of neither."""
             years = read("tenor", lambda text: read_time(text, self._today, self._numbers, self._dates), row)
             value = read(key, partial(level, row=row), row)
             sign = read("type", read_sign, row) if "type" in columns else 0
@@ -131,11 +131,13 @@ class CurveTable:
         points = list(map(point, rows))
         table.check()
         # Of a call and a put at one strike, that out of the money has the better vol.
-        sides = {(own[:2], sign) for own, sign in points}
+        sides = {(vertex[:2], sign) for vertex, sign in points}
         return tuple(
-            own
-            for own, sign in points
-            if not sign or (own[:2], -sign) not in sides or (sign > 0) == (own[1] >= forwards.at(own[0]))
+            vertex
+            for vertex, sign in points
+            if not sign
+            or (vertex[:2], -sign) not in sides
+            or (sign > 0) == (vertex[1] >= forwards.at(vertex[0]))
         )
 
     def _current(self, rows: list[Row]) -> list[Row]:

@@ -57,7 +57,7 @@ class DividendTable:
         ]
 
     def dividends(self, asset: str) -> list[dict[str, float]]:
-        """Of those that went ex today or earlier, only the date is read."""
+        """An asset's dividends. For those that went ex today or earlier, only the date is read."""
         source, table = self._source, self._source.table
         timed = [(self._read(row, "ex_date"), row) for row in source.rows(asset)]
         table.check()
@@ -65,26 +65,28 @@ class DividendTable:
         rows = [row for _, row in coming]
         source.screen([c for c in source.others if c not in self._typed], rows, _HARMLESS)
         self._check_currency(rows)
-        found = [
+        dividends = [
             {name: self._read(row, name) for name, c in source.columns.items() if not is_nothing(row.at(c))}
             for row in rows
         ]
-        for row in (row for row, own in zip(rows, found, strict=True) if len(own) < 2):
+        for row in (row for row, dividend in zip(rows, dividends, strict=True) if len(dividend) < 2):
             table.fault("the amount is empty; expected cash for each share, or a fraction", row)
         table.check()
-        return [{"ex_date": time} for time, _ in timed if time <= dates.TOLERANCE] + self._summed(rows, found)
+        return [{"ex_date": time} for time, _ in timed if time <= dates.TOLERANCE] + self._summed(
+            rows, dividends
+        )
 
-    def _summed(self, rows: Sequence[Row], found: list[dict[str, float]]) -> list[dict[str, float]]:
+    def _summed(self, rows: Sequence[Row], dividends: list[dict[str, float]]) -> list[dict[str, float]]:
         """A regular and a special dividend of one day are added. Two of one kind stay, to be refused."""
         summed, kinds = list[dict[str, float]](), set[tuple[object, ...]]()
         by_date = dict[float, dict[str, float]]()
-        for row, own in zip(rows, found, strict=True):
-            kind = (own["ex_date"], *(bool(_SPECIAL.search(row.at(c))) for c in self._typed))
-            if "amount" in own and own["ex_date"] in by_date and kind not in kinds:
-                by_date[own["ex_date"]]["amount"] += own["amount"]
+        for row, dividend in zip(rows, dividends, strict=True):
+            kind = (dividend["ex_date"], *(bool(_SPECIAL.search(row.at(c))) for c in self._typed))
+            if "amount" in dividend and dividend["ex_date"] in by_date and kind not in kinds:
+                by_date[dividend["ex_date"]]["amount"] += dividend["amount"]
             else:
-                summed.append(own)
-                by_date |= {own["ex_date"]: own} if "amount" in own else {}
+                summed.append(dividend)
+                by_date |= {dividend["ex_date"]: dividend} if "amount" in dividend else {}
             kinds.add(kind)
         return summed
 
@@ -93,7 +95,7 @@ class DividendTable:
         return self._source.table.read(self._readers[name], text, name, row) or 0.0
 
     def _paid(self, coming: list[tuple[float, Row]]) -> list[tuple[float, Row]]:
-        """Without the splits, which change no option's value, and the dividends that were called off."""
+        """The rows that pay cash. Splits change no option's value, and cancelled dividends pay nothing."""
         table, paid, splits = self._source.table, [], []
         for time, row in coming:
             kinds = [row.at(column) for column in self._typed if not is_nothing(row.at(column))]
@@ -112,14 +114,14 @@ class DividendTable:
         return paid
 
     def _check_currency(self, rows: Sequence[Row]) -> None:
-        """A market has no currencies, so nothing says whether its spot is in pounds or in pence."""
+        """Refuse mixed currencies, and pence or cents, as a market does not state its spots' unit."""
         source, table = self._source, self._source.table
         units = {table.header[column] for name, column in source.columns.items() if name == "amount"}
         for column in source.others:
-            found = currencies(table.header[column], {row.at(column) for row in rows} - {""})
-            units |= found
-            if len(found) > 1:
-                table.fault(f"the amounts are in {listing(sorted(found))}; expected the spot's currency")
+            stated = currencies(table.header[column], {row.at(column) for row in rows} - {""})
+            units |= stated
+            if len(stated) > 1:
+                table.fault(f"the amounts are in {listing(sorted(stated))}; expected the spot's currency")
         if rows and (unit := next(filter(None, map(_HUNDREDTHS.search, units)), None)):
             table.fault(
                 f"the amounts are in {unit[0]}, and the spot may not be; expected them in the spot's own "

@@ -74,8 +74,8 @@ class _MarketReader:
         self.path, self.notify = path, notify
         document, self.faults = read_document(path, notify)
         if not isinstance(document, dict):
-            found = "it is empty" if document is None else f"it holds only {_described(document)}"
-            raise InputError(f"{path}: {found}; expected YAML with the keys rate, assets and correlation")
+            contents = "it is empty" if document is None else f"it holds only {_described(document)}"
+            raise InputError(f"{path}: {contents}; expected YAML with the keys rate, assets and correlation")
         self.numbers, self.dates = Numbers(_texts(document)), Dates(filter(is_dated, _texts(document)))
         self.entries, self._rate = self._entries(document, _KEYS, ""), Curve.of(0.0)
         names = [x for key, x in self.asset_entries() if fold(key) == "name" and isinstance(x, str)]
@@ -178,8 +178,8 @@ class _MarketReader:
         return values, entries.keys() - values.keys()
 
     def _forwards(self, values: dict[str, Any]) -> Forwards:
-        """Of an asset, from its values so far. A value that is not valid has a fault of its own."""
-        stated = {name: values[name] for name in ("spot", "dividend", "discrete_dividends") if name in values}
+        """An asset's forwards, from its values so far. A bad value is passed over, and reported later."""
+        stated = {key: x for key, x in values.items() if key in ("spot", "dividend", "discrete_dividends")}
         valid = Underlying.examine(stated)[0]
         dividend, drops = Curve.of(valid.get("dividend", 0.0)), valid.get("discrete_dividends", ())
         return Forwards(valid.get("spot", 1.0), self._rate, dividend, drops)
@@ -200,15 +200,15 @@ class _MarketReader:
         return self.numbers.read(text, percent=key not in ("spot", "kappa"))
 
     def _largest_bare(self, key: str) -> float:
-        """A market that osmhedge wrote starts with its model, and may have a bare rate of up to 0.5."""
+        """The most that needs no % sign. Markets that osmhedge wrote start with `model`, and may have 0.5."""
         largest = LARGEST_BARE.get(key, LARGEST_BARE_VOL)
         return max(largest, LARGEST_BARE_YIELD) if next(iter(self.entries)) == "model" else largest
 
     def _assets(self, entries: Any, model: str | None) -> list[dict[str, Any]]:
         if not isinstance(entries, list) or not 1 <= len(entries) <= MAX_ASSETS:
-            found = "missing" if entries is None else _described(entries)
+            stated = "missing" if entries is None else _described(entries)
             example = "- {name: AAA, spot: 100, vol: 0.25}"
-            self._note([f"assets is {found}; expected a list of 1 to {MAX_ASSETS}, each like `{example}`"])
+            self._note([f"assets is {stated}; expected a list of 1 to {MAX_ASSETS}, each like `{example}`"])
             return []
         assets = [self._asset(entry, number, model) for number, entry in enumerate(entries, 1)]
         if names := [asset["name"] for asset in assets if "name" in asset]:
@@ -236,7 +236,7 @@ class _MarketReader:
         return valid
 
     def _correlation(self, entry: Any, names: list[str], repair: bool) -> Any:
-        """The number or the matrix. Without valid `names`, only its own spelling can be checked."""
+        """The correlation as a number or a matrix. Without valid `names`, only its form is checked."""
         table, value = self.table_path(entry), None
         with self._reading("correlation", entry):
             if table is None:

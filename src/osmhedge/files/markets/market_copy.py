@@ -12,7 +12,7 @@ from osmhedge.files.tables.values import fold
 
 
 def copy_market(source: Path, target: Path) -> None:
-    """Every value stays as it was typed: dates stay dates, and tenors roll with the valuation date."""
+    """Copy a market with each value as it was typed, so that dates stay dates and tenors still roll."""
     names: dict[Path, str] = {}
     for table in market_dependencies(source)[1:]:
         names[table] = table.name
@@ -32,7 +32,7 @@ def copy_market(source: Path, target: Path) -> None:
 
 
 class _AsTyped(yaml.SafeDumper):
-    """It puts no quotes round text that looks like a number or a date."""
+    """A YAML writer that puts no quotes round text that looks like a number or a date."""
 
     yaml_implicit_resolvers: Any = {}  # noqa: RUF012
 

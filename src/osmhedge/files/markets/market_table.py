@@ -22,7 +22,7 @@ _UNIT = re.compile(rf"(?i)[ _(\[]*(?:in[ _])?(?:%|(?<![a-z])(?:{'|'.join(_UNITS.
 
 
 class MarketTable:
-    """Its `columns` by field, and its rows by asset. Faults are noted in `table`."""
+    """A table's `columns` by field, and its rows by asset. Faults are noted in its `table`."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class MarketTable:
 
     @property
     def assets(self) -> list[str] | None:
-        """Those that have rows. None if the table names no asset, and so serves any."""
+        """The assets that have rows, or None if the table names no asset and so serves any."""
         return None if self._asset_column is None else list(self._rows)
 
     def rows(self, asset: str | None) -> list[Row]:
@@ -101,7 +101,7 @@ class MarketTable:
             report_unused(table, self.columns.values(), passed, self._absent)
 
     def _find_asset_column(self) -> int | None:
-        """The one whose cells name most of the market's assets, or else the one that is headed so."""
+        """The column whose cells name most of the market's assets, or else one headed like `asset`."""
         table = self.table
 
         def merit(column: int) -> tuple[int, bool]:
@@ -113,7 +113,7 @@ class MarketTable:
         return best if best is not None and any(merit(best)) else None
 
     def _by_asset(self) -> dict[str, list[Row]]:
-        """A name that is written once stands for the rows under it."""
+        """Each asset's rows. A name that is written once stands for the rows under it too."""
         table = self.table
         labels = [] if self._asset_column is None else list(table.column(self._asset_column))
         is_written_once = not any(label and label == following for label, following in pairwise(labels))
@@ -123,16 +123,16 @@ class MarketTable:
                 by_label.setdefault(label, []).append(row)
             else:
                 table.fault("the asset is empty; expected its name", row)
-        found, spellings = dict[str, list[Row]](), self.names.among(by_label)
-        for name, own in spellings.items():
-            if len(set(map(Names.key, own))) > 1:
-                table.fault(f"{listing(own)} could each be {name!r}; expected one of them")
-            found[name] = sorted(row for label in own for row in by_label[label])
+        by_asset, spellings = dict[str, list[Row]](), self.names.among(by_label)
+        for name, written_as in spellings.items():
+            if len(set(map(Names.key, written_as))) > 1:
+                table.fault(f"{listing(written_as)} could each be {name!r}; expected one of them")
+            by_asset[name] = sorted(row for label in written_as for row in by_label[label])
         self._note_strangers(sorted(by_label.keys() - set().union(*spellings.values())))
-        return found
+        return by_asset
 
     def _note_strangers(self, labels: Sequence[str]) -> None:
-        """A vendor's table holds other assets too. One that nearly has an asset's name is a slip."""
+        """Tell of the table's other assets, but refuse a known name that only has stray punctuation."""
         for label in labels:
             if name := self.names.find(label.strip(punctuation)):
                 self.table.fault(f"{show(label)} may be {name!r}; expected that name, or no such row")

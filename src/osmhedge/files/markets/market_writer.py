@@ -19,7 +19,7 @@ from osmhedge.inputs.market import Market
 from osmhedge.inputs.smile_table import COLUMNS, is_smile
 
 UNKNOWN = "unknown"
-"""The correlation of a market that has none."""
+"""What a market file states as its correlation where nobody gave one."""
 
 
 def write_market(market: Market, path: str | Path, vols: Path | None = None) -> None:
@@ -57,7 +57,7 @@ def _written(asset: Underlying, today: date | None) -> dict[str, Any]:
 
 
 def _marked(values: dict[str, Any], curves: Collection[str], today: date | None = None) -> dict[str, Any]:
-    """With curves as mappings, and a % sign on the values that would be ambiguous without one."""
+    """The values as they are written: curves as mappings, and a % sign wherever one is needed."""
 
     def marked(key: str, value: Any) -> Any:
         if key in curves and is_smile(value):

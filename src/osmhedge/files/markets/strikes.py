@@ -11,7 +11,7 @@ _DELTA = re.compile(r"(?i)(.*?) ?(?:d|delta|δ)? ?(c|call|p|put)?")
 
 
 def read_strike(text: str, numbers: Numbers, forwards: Forwards, years: float) -> float:
-    """`ATM` is the spot, and `ATMF` the forward."""
+    """A strike as a price. `90%` is a share of the spot, `ATM` the spot, and `ATMF` the forward."""
     if fold(text) in ("atm", "atmf"):
         return forwards.at(years * (fold(text) == "atmf"))
     return numbers.read(text, percent=True) * (forwards.spot if is_percentage(text) else 1.0)
@@ -30,6 +30,6 @@ def read_delta(text: str, numbers: Numbers, is_put: bool) -> float:
 
 
 def strike_at(delta: float, vol: float, forwards: Forwards, years: float) -> float:
-    """Where a call has this delta in its forward, N(d₁)."""
+    """The strike at which a call's forward delta N(d₁) is `delta`: F·exp(σ√T·(σ√T/2 − N⁻¹(delta)))."""
     deviation = min(abs(vol) * math.sqrt(max(years, 0.0)), 20)
     return forwards.at(years) * math.exp(deviation * (deviation / 2 - NormalDist().inv_cdf(delta)))

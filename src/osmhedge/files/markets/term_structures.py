@@ -28,7 +28,7 @@ def table_named(folder: Path, value: Any) -> Path | None:
 
 
 class TermReader:
-    """Unreadable says what is wrong in the market file, and InputError what is wrong in a table."""
+    """Reads curves and dividends. A fault in the market file is Unreadable, and in a table an InputError."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class TermReader:
     def curve(
         self, key: str, value: Any, largest_bare: float, asset: str | None, forwards: Forwards
     ) -> tuple[Point, ...]:
-        """Pillars or, for vols by strike, rows of expiry, strike and vol."""
+        """The curve's points as (years, value), or as (years, strike, vol) for a smile."""
         if (path := table_named(self._folder, value)) is not None:
             points = self._curves(path, key).points(asset, forwards, largest_bare)
         elif key == "vol" and isinstance(value, dict) and any(isinstance(x, dict) for x in value.values()):
@@ -66,18 +66,20 @@ class TermReader:
 
     def dividends(self, value: Any, asset: str) -> list[dict[str, float]]:
         if (path := table_named(self._folder, value)) is not None:
-            found = self._dividends(path).dividends(asset)
+            dividends = self._dividends(path).dividends(asset)
         elif isinstance(value, list) and all(isinstance(entry, dict) for entry in value):
             entries = [dict(_known_keys(entry)) for entry in value]
             time = self._clock([entry.get("ex_date", "") for entry in entries])
             readers = dividend_tables.readers(time, self._numbers)
-            found = [{key: _of(readers[key], text, key) for key, text in entry.items()} for entry in entries]
+            dividends = [
+                {key: _of(readers[key], text, key) for key, text in entry.items()} for entry in entries
+            ]
         else:
             raise Unreadable(
                 "expected a list such as [{ex_date: 2027-05-10, amount: 1.2}], or a table's path"
             )
-        coming = [entry for entry in found if entry.get("ex_date", 1.0) > dates.TOLERANCE]
-        if past := len(found) - len(coming):
+        coming = [entry for entry in dividends if entry.get("ex_date", 1.0) > dates.TOLERANCE]
+        if past := len(dividends) - len(coming):
             self._notify(f"{asset}: left out {past:,} of its dividends, which went ex today or earlier.")
         if len(coming) > MAX_DIVIDENDS:
             raise Unreadable(f"expected up to {MAX_DIVIDENDS:,} dividends, and not {len(coming):,}")
@@ -97,7 +99,8 @@ class TermReader:
         self, value: dict[str, Any], largest_bare: float, forwards: Forwards
     ) -> tuple[Point, ...]:
         if not all(
-            isinstance(own, dict) and all(isinstance(x, str) for x in own.values()) for own in value.values()
+            isinstance(vols, dict) and all(isinstance(x, str) for x in vols.values())
+            for vols in value.values()
         ):
             raise Unreadable("expected each expiry's vols by strike, as in {1Y: {90: 27%, 100: 25%}}")
         time, level = self._clock(list(value)), partial(self._numbers.fraction, largest_bare=largest_bare)
@@ -108,8 +111,8 @@ class TermReader:
                 _of(partial(strike, years=years), x, "the strike"),
                 _of(level, text, f"the vol at {when},"),
             )
-            for when, own in value.items()
-            for x, text in own.items()
+            for when, vols in value.items()
+            for x, text in vols.items()
         )
 
     def _clock(self, texts: list[str]) -> Callable[[str], float]:
@@ -119,7 +122,7 @@ class TermReader:
 
 
 def _once(read: Callable[..., Any]) -> Callable[..., Any]:
-    """`read`, done once for each table, also where it fails."""
+    """Cache `read`, and its InputError too, so that a table is read once however many assets name it."""
 
     @cache
     def attempt(*arguments: Any) -> Any:
@@ -129,9 +132,9 @@ def _once(read: Callable[..., Any]) -> Callable[..., Any]:
             return error
 
     def result(*arguments: Any) -> Any:
-        if isinstance(found := attempt(*arguments), InputError):
-            raise found
-        return found
+        if isinstance(outcome := attempt(*arguments), InputError):
+            raise outcome
+        return outcome
 
     return result
 

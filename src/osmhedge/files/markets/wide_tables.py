@@ -59,7 +59,7 @@ def _is_strike(text: str) -> bool:
 def _zero_rates(table: Table) -> list[Row]:
     matches = filter(None, map(_TREASURY.fullmatch, table.header))
     months = [float(match[1]) * (12 if match[2] == "Yr" else 1) for match in matches]
-    days, numbers, found = Dates(order="mdy"), table.numbers(table.column(*range(1, len(table.header)))), []
+    days, numbers, rows = Dates(order="mdy"), table.numbers(table.column(*range(1, len(table.header)))), []
 
     def par(text: str) -> float:
         if not -5 < (value := numbers.read(text.removesuffix("%"))) < 50:
@@ -73,18 +73,18 @@ def _zero_rates(table: Table) -> list[Row]:
         )
         pars = sorted((n, table.read(par, text, "the yield", row) or 0.0) for n, text in cells)
         zeros = _bootstrapped([n / 12 for n, _ in pars], [x for _, x in pars]) if pars else []
-        found += [
+        rows += [
             Row(
                 row.number, [str(day), f"{n:g}M" if n % 1 == 0 else f"{round(n * 30)}D", f"{100 * zero:.6f}%"]
             )
             for (n, _), zero in zip(pars, zeros, strict=True)
         ]
     table.check()
-    return found
+    return rows
 
 
 def _bootstrapped(times: Sequence[float], pars: Sequence[float]) -> list[float]:
-    """Up to half a year a yield is simple. A longer one is the half-yearly coupon of a bond at par."""
+    """Continuous zero rates from par yields: simple rates up to 6 months, and half-yearly coupons beyond."""
     halves, discounts = np.arange(1, math.ceil(2 * times[-1]) + 1) / 2, list[float]()
     for coupon in np.interp(halves, times, pars) / 2:
         discounts.append(max((1 - coupon * sum(discounts)) / (1 + coupon), 1e-12))

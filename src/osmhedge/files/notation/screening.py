@@ -27,20 +27,20 @@ _OWNERS = _words(
     "id uid uuid ref reference trade deal order ticket row line unnamed currency ccy settlement "
     "händler konto depot kunde kontrahent portefeuille compte contrepartie cuenta cartera cliente conto"
 )
-"""Who holds a position, where, and under which number."""
+"""Words in headings that say who holds a position, where, and under which number."""
 _REMARKS = _words(
     "comment comments remark remarks note notes memo description desc detail details name label category "
     "class action kommentar bemerkung bemerkungen notiz beschreibung bezeichnung commentaire commentaires "
     "remarque remarques libellé comentario comentarios commento opmerking uwagi комментарий 备注 備考"
 )
-"""Free text, which is searched for the names of products that are not priced as such."""
+"""Words that head free text. That text is searched for products which the row's terms do not state."""
 _FIGURES = _words(
     "price px premium mark mid bid ask last close spot value val mtm mv npv pv nav cost basis proceeds "
     "commission fee fees tax margin pnl pl gain gains loss profit change chg delta gamma vega theta rho iv "
     "vol volatility moneyness dte fx date time timestamp updated created capitalisation dividend dividends "
     "preis kurs prix cours precio prezzo datum"
 )
-"""What a statement reports of a position, and which follows from its terms."""
+"""Words that head what a statement reports of a position. Such figures follow from its terms."""
 _QUALIFIERS = _words(
     "a s of as to in the per pct percent total net gross avg average current today day daily open prev "
     "previous market mkt underlying position unit share option security company number no nr num code type "
@@ -48,7 +48,7 @@ _QUALIFIERS = _words(
     "implied intrinsic model dollar dollars money amount rate yield capital reinvest full external "
     "internal usd eur gbp jpy chf"
 )
-"""Words that say nothing alone."""
+"""Words that only qualify others in a heading, and are passed over."""
 
 _STATUS = re.compile(r"status|state|active|live")
 _LIVE = _words("live active open alive running outstanding booked confirmed verified new ok yes y true 1")

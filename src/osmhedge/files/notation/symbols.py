@@ -16,9 +16,9 @@ _INDEX_ROOTS = {
     },
     **{"SPXW": "SPX", "SPXPM": "SPX", "SPXQ": "SPX", "NDXP": "NDX", "RUTW": "RUT", "VIXW": "VIX"},
 }
-"""Options on these are European."""
+"""The index that each of these roots is on. Their options are European."""
 _MORNING_ROOTS = ("SPX", "SPESG", "DJX", "NDX", "RUT", "RUI", "RLG", "RLV")
-"""Their monthly options settle at the opening prices."""
+"""The roots whose monthly options settle at the opening prices."""
 MORNING = 6.5 / 24 / 365
 """The years from a day's open to its close."""
 
@@ -52,11 +52,11 @@ class Root:
 
     @property
     def unadjusted(self) -> str:
-        """A digit at either end marks a contract that was adjusted, or is otherwise not the standard one."""
+        """The root without a digit at either end, which marks an adjusted or non-standard contract."""
         return re.sub(r"^\d|\d$", "", self.text) if re.search("[A-Z]", self.text) else self.text
 
     def is_morning(self, expiry: object) -> bool:
-        """A monthly option expires on the third Friday, or on the day before if that is a holiday."""
+        """Whether the option settles at the open: a monthly one, of the third Friday or the day before."""
         is_monthly = (
             isinstance(expiry, date)
             and expiry.weekday() in (3, 4)
@@ -72,7 +72,7 @@ class ListedOption:
     strike: float
     expiry: date
     exercise: str
-    """The usual style of such an option."""
+    """The usual style of such an option: European on an index, and otherwise American."""
     is_in_the_us: bool
     size: float | None = None
     """The units of a contract, where the symbol states them."""

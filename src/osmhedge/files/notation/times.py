@@ -59,7 +59,7 @@ class Dates:
         return days[0]
 
     def read_or_serial(self, text: str) -> date:
-        """Where no such number can stand, a spreadsheet's unformatted day number is one too."""
+        """As `read`, but a spreadsheet's unformatted day number, such as 46470, is a date too."""
         return _SPREADSHEET_EPOCH + timedelta(int(text[:5])) if is_serial(text) else self.read(text)
 
 
@@ -95,7 +95,7 @@ def is_serial(text: str) -> bool:
 
 
 def is_dated(text: str) -> bool:
-    """Whether a time is given as a date, and not from some start."""
+    """Whether a time is given as a date or a day number, and not as years or a tenor."""
     return is_date(text) or is_serial(text)
 
 
@@ -119,7 +119,7 @@ def doubt_of_units(times: Iterable[str]) -> str | None:
 
 
 def written_time(years: float, valuation_date: date | None) -> float | str:
-    """A time as its date, where that reads back the same."""
+    """A time as its date if it is a whole number of days from the valuation date, and otherwise in years."""
     days = round(365 * years)
     is_a_day = abs(days / 365 - years) < 1e-12
     return str(valuation_date + timedelta(days)) if valuation_date and is_a_day else years

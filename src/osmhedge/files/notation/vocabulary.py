@@ -35,7 +35,7 @@ _SHORT_SPELLINGS = {
     ("exercise", "american"): "a am us",
     ("exercise", BERMUDAN): "b",
 }
-"""These mean something only under their field's heading."""
+"""Abbreviations, which mean something only in the column of their field."""
 _MEANINGS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
 _SHORT = {(name, word): value for (name, value), words in _SHORT_SPELLINGS.items() for word in words.split()}
 
@@ -59,26 +59,26 @@ STRUCTURES = re.compile(
     r"|reverse.convertible",
     re.IGNORECASE,
 )
-"""Those among them that a row states with a barrier or a note's terms."""
+"""The words of EXOTIC that can be priced, if the row also has a barrier's or a note's terms."""
 
 
 def meaning(text: str, field: str = "") -> dict[str, Any] | None:
     """What a cell such as `Sell to Open` or `American worst-of put` says, or None if a word is unknown.
 
-    `field` is that of the cell's column.
+    The result maps fields to values. `field` is that of the cell's column, and allows its abbreviations.
     """
     if (short := _SHORT.get((field, text.casefold().rstrip(".")))) is not None:
         return {field: short}
     words = set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", text).casefold()))
     pairs = {_MEANINGS[word] for word in words & _MEANINGS.keys()}
-    found = dict(pairs)
-    if not words or len(found) < len(pairs) or words - _MEANINGS.keys() - _SHARES - _OPTION - _FILLER:
+    said = dict(pairs)
+    if not words or len(said) < len(pairs) or words - _MEANINGS.keys() - _SHARES - _OPTION - _FILLER:
         return None
     if "basket" in words:
-        found.setdefault("payoff", "arithmetic")
-    elif words & _SHARES and not words & _OPTION and not found.keys() - {"side"}:
-        found["payoff"] = STOCK
-    return found
+        said.setdefault("payoff", "arithmetic")
+    elif words & _SHARES and not words & _OPTION and not said.keys() - {"side"}:
+        said["payoff"] = STOCK
+    return said
 
 
 def read_words(text: str, field: str, expected: str) -> dict[str, Any]:

@@ -27,19 +27,19 @@ COLUMNS = Columns(
 
 @dataclass(frozen=True)
 class Layout:
-    """Headings are separated by spaces, the best first. `bid@2` is the second column that is headed `bid`."""
+    """One vendor's layout. Headings are separated by spaces, best first; `bid@2` is the second `bid`."""
 
     name: str
     marks: str = ""
-    """The headings by which it is known, beside those of its sides."""
+    """The headings that a file must have to be of this layout, beside those of its `sides`."""
     sides: Mapping[str, Mapping[str, str]] = field(default_factory=lambda: {"": {}})
-    """For each quote in a row, its type if the layout fixes that, and the headings of its own fields."""
+    """The headings of each quote in a row, under `call` or `put`, or under '' if the row states the type."""
     columns: Mapping[str, str] = field(default_factory=dict)
     """The headings of other fields, in place of those of `COLUMNS`."""
     above: Sequence[str] = ()
     """Patterns for the lines over the header, with their cells joined by |. Groups are named as fields."""
     file_name: str = ""
-    """The same for the file's name."""
+    """A pattern for the file's name, with groups named as fields."""
     known: Mapping[str, str] = field(default_factory=dict)
     """What holds for every quote, unless its row says otherwise."""
     strike_unit: float = 1.0
@@ -117,9 +117,9 @@ LAYOUTS = (
 
 def layout_of(header: Sequence[str]) -> tuple[Layout, dict[str, dict[str, int]]]:
     """The first layout that the header fits, and its columns. The last fits any."""
-    return next((own, found) for own in LAYOUTS if (found := own.located(header)) is not None)
+    return next((layout, sides) for layout in LAYOUTS if (sides := layout.located(header)) is not None)
 
 
 def find_header(rows: Sequence[list[str]]) -> int | None:
-    """The row that names most fields, and at least two."""
+    """The index of the row that names most fields, if it names at least two."""
     return best_row([max(map(len, layout_of(row)[1].values())) for row in rows], 2)

@@ -23,7 +23,7 @@ from osmhedge.inputs.errors import Notify, listing, show
 
 _LONGEST = 500_000
 _MOST_UNREADABLE = 0.1
-"""The share of a file's quotes that may be. More show that the file is not what it is taken for."""
+"""The share of a file's quotes that may be unreadable. With more, the whole file is refused."""
 
 
 @dataclass(frozen=True)
@@ -88,13 +88,13 @@ def _stated(table: Table, layout: Layout, parsers: Parsers) -> dict[str, Any]:
     lines, texts = ["|".join(cells)[:500] for cells in table.above], dict(layout.known)
     for pattern, line in [(layout.file_name, table.path.stem), *product(layout.above, lines)]:
         texts = (match.groupdict() if (match := re.search(pattern, line)) else {}) | texts
-    found = {}
+    stated = {}
     for name, text in texts.items():
         try:
-            found["date" if name == "stamp" else name] = parsers[name](text.strip())
+            stated["date" if name == "stamp" else name] = parsers[name](text.strip())
         except Unreadable as error:
             table.notice(f"ignored {show(text)}; {error}.")
-    return found
+    return stated
 
 
 def _quote(
@@ -125,7 +125,7 @@ def _quote(
 
 
 def _with_root(values: dict[str, Any]) -> dict[str, Any]:
-    """With what an option's symbol or its root says. A symbol that names no option is the asset's."""
+    """The values, with what an option's symbol or root adds. A symbol that is no option's is the asset's."""
     symbol, written = values.pop("symbol", ""), values.pop("root", "")
     if option := listed_option(symbol):
         terms: Values = {"expiry": option.expiry, "strike": option.strike, "type": read_sign(option.type)}
@@ -147,7 +147,7 @@ def _day(moment: date) -> date:
 
 def _parsers(table: Table, sides: Mapping[str, Mapping[str, int]], order: DateOrder | None) -> Parsers:
     def cells(*names: str) -> set[str]:
-        return set(table.column(*(own.get(name) for own in sides.values() for name in names)))
+        return set(table.column(*(columns.get(name) for columns in sides.values() for name in names)))
 
     numbers = table.numbers(sorted(cells("strike", "bid", "ask", "spot")))
     days = Dates(filter(is_dated, cells("expiry", "date", "traded")), order)
@@ -156,11 +156,11 @@ def _parsers(table: Table, sides: Mapping[str, Mapping[str, int]], order: DateOr
         return days.read_or_serial(text) if is_dated(text) else read_time(text, None, numbers, days)
 
     def moment(text: str) -> date:
-        """A time matters only with its zone: without one, midnight is how a spreadsheet writes a day."""
+        """A day, or a moment if the cell has a time with its zone. Midnight only stands for a day."""
         day = days.read_or_serial(text)
         with suppress(ValueError):
-            if (found := datetime.fromisoformat(text)).tzinfo and (found.hour or found.minute):
-                return found
+            if (stamp := datetime.fromisoformat(text)).tzinfo and (stamp.hour or stamp.minute):
+                return stamp
         return day
 
     def price(text: str) -> float:

@@ -20,15 +20,16 @@ Rows = list[tuple[Path, ChainRow]]
 _UNTRADED_DAYS = 30
 """A quote is stale if its option has not traded for longer, where the file says."""
 _FEWEST_DAYS = 3
-"""To an expiry. Closer, the hour of the day would matter."""
+"""The fewest days that a usable quote has left. Closer to expiry, the hour of the day would matter."""
 _SAME_SPOT = 0.01
+"""The relative difference within which two quotes' spots count as those of one moment."""
 _FEW = 0.1
 """The share of an asset's quotes that may be at odds with the others. More are of another asset or moment."""
 _OPTION = ["expiry", "strike", "sign"]
 
 
 def quote_date(rows: Sequence[ChainRow]) -> date | None:
-    """The latest that the quotes state, or else that of the latest trade."""
+    """The latest date that the quotes state, or else that of their latest trade."""
     stated = [row.day for row in rows if row.day] or [row.traded for row in rows if row.traded]
     return max(stated, default=None)
 
@@ -40,7 +41,7 @@ def chains_of(
     style: Style | None,
     notify: Notify,
 ) -> list[Chain]:
-    """`known` are the names that the user gave, or those of the history."""
+    """Gather the files' quotes by asset. `known` are the names that the user gave, or the history's."""
     names, by_asset = Names(known), dict[str, Rows]()
     unnamed = [
         path
@@ -117,7 +118,7 @@ def _chain(name: str, rows: Rows, today: date | None, style: Style | None, notif
 
 
 def _without_repeats(chain: Chain) -> Chain:
-    """Of several quotes of one option, the tightest stays. None does if they are far apart."""
+    """Keep the tightest of several quotes of one option, or none of them if they are far apart."""
     quotes = chain.quotes[chain.quotes["reason"].isin(["", "expiring", "empty"])]
     spreads = (quotes["ask"] - quotes["bid"]).where(quotes["reason"] != "empty")
     quotes = quotes.loc[spreads.sort_values(kind="stable").index]

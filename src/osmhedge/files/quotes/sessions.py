@@ -22,7 +22,7 @@ def read_stamp(text: str) -> date:
 
 @lru_cache(maxsize=4096)
 def session(moment: date) -> date:
-    """The last session that had opened. A day means its end, and a time with no zone is New York's."""
+    """The last trading day that had opened by `moment`. A day means its end; no zone means New York's."""
     if not isinstance(moment, datetime):
         moment = datetime.combine(moment, time.max)
     moment = moment if moment.tzinfo else moment.replace(tzinfo=_NEW_YORK)
@@ -35,4 +35,4 @@ def _opens(year: int) -> list[datetime]:
     import exchange_calendars  # It is slow to import.
 
     calendar = exchange_calendars.get_calendar("XNYS", start=f"{year - 1}-12-01", end=f"{year + 1}-01-15")
-    return [own.to_pydatetime().astimezone(_NEW_YORK) for own in calendar.opens]
+    return [opening.to_pydatetime().astimezone(_NEW_YORK) for opening in calendar.opens]

@@ -10,42 +10,44 @@ from osmhedge.files.tables.values import fold
 from osmhedge.inputs.errors import listing
 
 _NOTHING = frozenset({"", "-", "--", "–", "—", "n/a", "na", "null", "none", "0.0 ()"})
-"""The last is the weight that Interactive Brokers gives whatever is not a metal."""
+"""The ways to leave a value out. Interactive Brokers writes the last under its heading Weight."""
 
 
 class Columns:
-    """The columns that a kind of table may have, each with its other headings, the best first."""
+    """The columns that a kind of table may have. Each keyword lists other headings, the best first."""
 
     def __init__(self, **synonyms: str) -> None:
         self._headings = {name: [fold(name), *map(fold, rest.split())] for name, rest in synonyms.items()}
 
     def sources(self, header: Sequence[str]) -> dict[str, list[int]]:
-        """Where each column that `header` has stands, under each of its headings, the best first."""
+        """For each column in `header`, the positions of all the headings that name it, the best first."""
         folded = [self._bare(heading) for heading in header]
-        found = {
+        positions = {
             name: [folded.index(heading) for heading in dict.fromkeys(headings) if heading in folded]
             for name, headings in self._headings.items()
         }
-        return {name: columns for name, columns in found.items() if columns}
+        return {name: columns for name, columns in positions.items() if columns}
 
     def locate(self, header: Sequence[str]) -> dict[str, int]:
-        """Where each column that `header` has stands, under its best heading."""
+        """For each column in `header`, the position of its best heading."""
         return {name: columns[0] for name, columns in self.sources(header).items()}
 
     def find_header(self, rows: Sequence[list[str]]) -> int | None:
-        """The row that names most columns, and at least two."""
+        """The index of the row that names most columns, if it names at least two."""
         return best_row([len(self.locate(row)) for row in rows], 2)
 
     def bind(self, table: Table, required: Collection[str]) -> dict[str, int]:
         """Locate the columns of `table`, and report those that are missing, repeated, misspelt or extra."""
         table.drop_overlong_rows()
-        found = self.locate(table.header)
-        unused = [column for column in range(len(table.header)) if column not in found.values()]
-        report_unused(table, found.values(), unused, [name for name in self._headings if name not in found])
+        located = self.locate(table.header)
+        unused = [column for column in range(len(table.header)) if column not in located.values()]
+        report_unused(
+            table, located.values(), unused, [name for name in self._headings if name not in located]
+        )
         for name in required:
-            if name not in found:
+            if name not in located:
                 table.lacks(name)
-        return found
+        return located
 
     def join_numbered(self, table: Table, names: Collection[str]) -> None:
         """Turn `Underlying 1`, `Underlying 2` and the like into one column of lists."""
@@ -68,7 +70,7 @@ class Columns:
             ]
 
     def _bare(self, heading: str) -> str:
-        """`Strike (USD)` and `Qty (Quantity)` name columns. A scale, as (m), does not."""
+        """The folded heading, less a currency or a synonym as in `Strike (USD)`. A scale, as (m), stays."""
         heading = re.sub(
             r"\((?:(?i:years?|yrs?)|[A-Z]{3}|[$€£¥])\)$|(?<=[a-z])[ _](?i:usd|eur|gbp|jpy|chf)$", "", heading
         )
@@ -114,5 +116,5 @@ def is_hole(text: str) -> bool:
 
 
 def optional(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    """`parse`, for a field that a dash or n/a leaves out."""
+    """A parser that gives None for a dash or n/a, and otherwise calls `parse`."""
     return lambda text: None if is_nothing(text) else parse(text)

@@ -82,7 +82,7 @@ class _Builder:
         return value
 
     def _mapping(self, depth: int) -> dict[str, Any]:
-        own: dict[str, Any] = {}
+        entries: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for event in self._children():
             key, value = self._value(event, depth + 1), self._value(next(self.events), depth + 1)
@@ -91,13 +91,13 @@ class _Builder:
                 raise self._refusal(event, "a key is a list or a mapping; expected a word")
             if key == "<<" and all(isinstance(source, dict) for source in sources):
                 merged |= {name: item for source in reversed(sources) for name, item in source.items()}
-            elif key in own:
+            elif key in entries:
                 self.faults += self._refusal(
                     event, f"the key {show(key)} is repeated; expected it once"
                 ).faults
             else:
-                own[key] = value
-        return merged | own
+                entries[key] = value
+        return merged | entries
 
     def _alias(self, event: Any) -> Any:
         self.aliases += 1

@@ -38,9 +38,9 @@ _OLD_OR_LOCKED_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 class Row(NamedTuple):
     number: int
-    """As an editor or a spreadsheet shows it."""
+    """The row's number as an editor or a spreadsheet shows it."""
     cells: list[str]
-    """Up to the last that is not empty."""
+    """The row's cells, up to the last that is not empty."""
 
     def at(self, column: int | None) -> str:
         return self.cells[column] if column is not None and column < len(self.cells) else ""
@@ -54,11 +54,11 @@ class Table:
     header: list[str]
     rows: list[Row]
     delimiter: str | None
-    """None for a workbook."""
+    """The character between cells, or None for a workbook."""
     notify: Notify
     faults: list[str] = field(default_factory=list)
     above: list[list[str]] = field(default_factory=list)
-    """The rows over the header, which may be more of it."""
+    """The rows over the header, which may be titles or further rows of headings."""
 
     def fault(self, message: str, row: Row | None = None, name: str = "") -> None:
         where = ("" if row is None else f", row {row.number}") + (f" ({show(name)})" if name else "")
@@ -150,8 +150,8 @@ def read_table(
         rows = list(_within_limits(_split(text, delimiter, path), path, most_rows))
     start = _header_index(rows, find_header)
     if start is None:
-        found = f"no header found (the first row is {listing(rows[0].cells, 6)})" if rows else "it is empty"
-        raise InputError(f"{path}: {found}; expected {expected}")
+        problem = f"no header found (the first row is {listing(rows[0].cells, 6)})" if rows else "it is empty"
+        raise InputError(f"{path}: {problem}; expected {expected}")
     header = [] if start == NO_HEADER else rows[start].cells
     body = [row for row in rows[start + 1 :] if row.cells != header]
     table = Table(path, header, body, delimiter, notify, above=[row.cells for row in rows[: max(start, 0)]])
@@ -184,20 +184,21 @@ def _header_index(rows: Iterable[Row], find_header: FindHeader) -> int | None:
 
 
 def _best_sheet(data: bytes, path: Path, find_header: FindHeader, notify: Notify) -> list[Row]:
-    found = read_sheets(data, path)
+    workbook = read_sheets(data, path)
     sheets = {
-        title: list(_within_limits(_filled(enumerate(sheet.rows, 1)), path)) for title, sheet in found.items()
+        title: list(_within_limits(_filled(enumerate(sheet.rows, 1)), path))
+        for title, sheet in workbook.items()
     }
     fitting = [title for title, rows in sheets.items() if _header_index(rows, find_header) is not None]
     if len(fitting) > 1:
         notify(f"{path}: read the sheet {fitting[0]!r}, and ignored {listing(fitting[1:])}.")
-    for notice in found[fitting[0]].notices if fitting else ():
+    for notice in workbook[fitting[0]].notices if fitting else ():
         notify(f"{path}: {notice}")
     return sheets[fitting[0]] if fitting else next(filter(None, sheets.values()), [])
 
 
 def _best_delimiter(text: str, find_header: FindHeader) -> str:
-    """The one that reveals the header and splits most rows. Commas lose a tie, as they may be decimal."""
+    """The delimiter that reveals the header and splits most rows. A comma loses a tie: it may be decimal."""
 
     def merit(delimiter: str) -> tuple[bool, int]:
         rows: list[Row] = []

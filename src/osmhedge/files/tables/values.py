@@ -32,7 +32,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
 
 class Unreadable(ValueError):
-    """A value that cannot be read. The message goes on from "strike is 'x'; "."""
+    """A value that cannot be read. Its message completes a sentence such as "strike is 'x'; ..."."""
 
 
 class Stored(str):
@@ -85,7 +85,7 @@ class Numbers:
         return value
 
     def fraction(self, text: str, largest_bare: float = LARGEST_BARE_RATE) -> float:
-        """A rate or a vol, written 0.25 or 25%."""
+        """A number written 0.25 or 25%. Above `largest_bare`, it is ambiguous without the % sign."""
         value = self.read(text, percent=True)
         if abs(value) > largest_bare and not is_percentage(text):
             raise Unreadable(
@@ -168,7 +168,7 @@ def fold(word: str) -> str:
 
 
 class Names:
-    """Finds assets by name, in any letter case and spacing that leaves one candidate."""
+    """Finds which of some names a text means, in any letter case and spacing that leaves one candidate."""
 
     def __init__(self, names: Sequence[str]) -> None:
         self._exact = set(names)
@@ -194,5 +194,5 @@ class Names:
         return len(set(map(self.find, cells)) - {None})
 
     def spell(self, text: str) -> str:
-        """The asset's own spelling, or `text` if it names none."""
+        """The name that `text` means, or `text` itself if it means none."""
         return self.find(text) or str(text)

@@ -23,7 +23,7 @@ _ON = ("1", "true")
 class Sheet:
     rows: list[list[str]] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
-    """To be given if this sheet is the one that is read."""
+    """The notices to give if this sheet is the one that is read."""
 
 
 def read_sheets(data: bytes, path: Path) -> dict[str, Sheet]:
@@ -75,7 +75,7 @@ def _worksheets(data: bytes, data_only: bool) -> list[Any]:
 
 
 def _rows(sheet: Any, path: Path, count: int = 0) -> Iterator[tuple[int, Any]]:
-    """`count` cells have been read from earlier sheets."""
+    """A sheet's rows with their indices, within the limits. Earlier sheets held `count` cells."""
     sheet.reset_dimensions()  # Some writers state a wrong size, which would cut the table short.
     for row, cells in enumerate(sheet.iter_rows()):
         count += len(cells)
@@ -86,11 +86,11 @@ def _rows(sheet: Any, path: Path, count: int = 0) -> Iterator[tuple[int, Any]]:
 
 def _elements(markup: IO[bytes], *names: str) -> dict[str, list[dict[str, str]]]:
     """The attributes of the elements so named. openpyxl's streaming reader drops some, and invents others."""
-    found: dict[str, list[dict[str, str]]] = {name: [] for name in names}
+    elements: dict[str, list[dict[str, str]]] = {name: [] for name in names}
     parser = expat.ParserCreate()
-    parser.StartElementHandler = lambda tag, values: found.get(tag.rpartition(":")[2], []).append(values)
+    parser.StartElementHandler = lambda tag, values: elements.get(tag.rpartition(":")[2], []).append(values)
     parser.ParseFile(markup)
-    return found
+    return elements
 
 
 def _calculation(archive: zipfile.ZipFile) -> dict[str, str]:
@@ -105,16 +105,16 @@ def _apply_layout(sheet: Sheet, markup: IO[bytes]) -> None:
     """Give a merged cell's value to each row beside it, and tell of the rows that the user cannot see."""
     from openpyxl.utils import range_boundaries
 
-    found = _elements(markup, "row", "mergeCell")
+    elements = _elements(markup, "row", "mergeCell")
     # A row with no cell of its own is the lower half of the row above, and not a copy of it.
     filled = {number: cells for number, cells in enumerate(sheet.rows, 1) if any(cells)}
-    for merged in found["mergeCell"]:
+    for merged in elements["mergeCell"]:
         column, top, _, bottom = range_boundaries(merged["ref"])
         if column <= len(filled.get(top, ())):
             for cells in filter(None, map(filled.get, range(top + 1, min(bottom, len(sheet.rows)) + 1))):
                 cells += [""] * (column - len(cells))
                 cells[column - 1] = filled[top][column - 1]
-    numbers = (int(row.get("r", i)) for i, row in enumerate(found["row"], 1) if row.get("hidden") in _ON)
+    numbers = (int(row.get("r", i)) for i, row in enumerate(elements["row"], 1) if row.get("hidden") in _ON)
     if hidden := [number for number in numbers if number in filled]:
         sheet.notices.append(
             f"hidden rows are read like the others: {listing(hidden)}. Delete any that should not count."
