@@ -97,17 +97,10 @@ class Record(BaseModel):
     @field_validator("*", mode="wrap")
     @classmethod
     def _check_field(cls, value: Any, validate: Callable[[Any], Any], info: ValidationInfo) -> Any:
-        """Word pydantic's refusal of a field as one sentence, and keep a valid value for the rules."""
-        name = str(info.field_name)
-        annotation = cls.model_fields[name].annotation
-        try:
-            value = cls._convert(name, value, info.data)
-            if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
-                raise TypeError  # Otherwise pydantic would take True for the number 1.
-            value = validate(value)
-        except (ValidationError, TypeError) as error:
-            inner = _faults_in(error.errors()) if isinstance(error, ValidationError) else []
-            raise InputError(*(inner or [cls._refusal(name, value, validate)])) from None
+        """Check one field, and keep its value for the rules, which run even if another field is bad."""
+        if (name := str(info.field_name)) in cls._curves:
+            value = as_term(name, value, info.data.get("valuation_date"))
+        value = cls._convert(name, value, validate)
         if info.context is not None:
             info.context[name] = value
         return value
@@ -128,9 +121,15 @@ class Record(BaseModel):
         return values
 
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        """One field's value as plain data for pydantic to check, given the valid fields before it."""
-        return plain(as_term(name, value, earlier.get("valuation_date")) if name in cls._curves else value)
+    def _convert(cls, name: str, value: Any, validate: Any, /) -> Any:
+        """The value in its field's type, by pydantic's `validate`, whose refusal becomes one sentence."""
+        value, annotation = plain(value), cls.model_fields[name].annotation
+        if isinstance(value, bool) and bool not in (annotation, *get_args(annotation)):
+            raise InputError(cls._refusal(name, value, validate))  # pydantic would take True for 1.
+        try:
+            return validate(value)
+        except ValidationError as error:
+            raise InputError(*(_faults_in(error.errors()) or [cls._refusal(name, value, validate)])) from None
 
     @classmethod
     def _expected(cls, name: str) -> str:
