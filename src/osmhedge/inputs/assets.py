@@ -6,7 +6,7 @@ from datetime import date
 from statistics import median
 from typing import Annotated, Any, ClassVar, Self, cast
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from osmhedge.inputs import dates
 from osmhedge.inputs.curves import Term, as_term, rate_faults, scaled, vol_faults
@@ -29,12 +29,13 @@ VolCurve = Annotated[
 ]
 
 _TENORS = (1 / 12, 0.25, 0.5, 1.0, 2.0, 3.0, 5.0, 10.0, 20.0, 30.0, 50.0, MAX_MATURITY)
-"""By which the vega of a flat vol is given."""
+"""The tenors, in years, by which the vega of a flat vol is broken down."""
 
 _USUAL_VOL = 0.3
+"""The typical vol of an asset none of whose parameters says how volatile it is."""
 
 ASSET_KINDS: dict[str, type["Underlying"]] = {}
-"""By the `model` of a market."""
+"""The class of a market's assets, by the market's `model`."""
 
 
 def _has_one_size(amount: float | None, fraction: float | None) -> Iterator[str]:
@@ -55,10 +56,10 @@ class Dividend(Record):
 
     _rules = (_has_one_size,)
 
+    @field_validator("ex_date", mode="before")
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        value = dates.years_to(value, None, "ex_date is") if name == "ex_date" else value
-        return super()._convert(name, value, earlier)
+    def _in_years(cls, ex_date: Any) -> float:
+        return dates.years_to(ex_date, None, "ex_date is")
 
 
 def _name_is_usable(name: str) -> Iterator[str]:
@@ -121,7 +122,7 @@ class Underlying(Record):
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The model's own, by name."""
+        """The parameters that the asset's model adds, by name."""
         return {name: getattr(self, name) for name in self.parameter_names()}
 
     @property
@@ -131,17 +132,16 @@ class Underlying(Record):
 
     @property
     def smile(self) -> Smile | None:
-        """Its implied vols, if they need a local vol."""
+        """The asset's table of implied vols, if it needs a local vol."""
         return None
 
     @property
     def typical_vol(self) -> float:
-        """A rough size of its vol, by which levels and coupons are judged."""
+        """A rough size of the asset's vol, by which levels and coupons are judged."""
         for name, power in reversed(list(self.vol_powers.items())):
             if value := self.parameters.get(name):
-                return (median(row[-1] for row in value) if isinstance(value, tuple) else value) ** (
-                    1 / power
-                )
+                level = median(row[-1] for row in value) if isinstance(value, tuple) else value
+                return level ** (1 / power)
         return _USUAL_VOL
 
     def more_volatile(self, factor: float) -> Self:
@@ -151,35 +151,37 @@ class Underlying(Record):
         )
 
     def vol_tenors(self) -> tuple[float, ...]:
-        """Those whose vols can be shifted alone."""
+        """The tenors whose vols can each be shifted alone, for a vega by tenor."""
         return ()
 
     def shifted_vol(self, shift: float, tenors: Collection[float] | None = None) -> Self:
-        """With this much added to the vols of some of its `vol_tenors`, or to all its vols."""
-        own = {name: power for name, power in self.vol_powers.items() if name in self.parameters}
-        return self.model_copy(update={x: (getattr(self, x) ** (1 / p) + shift) ** p for x, p in own.items()})
+        """A copy with `shift` added to the vols of these of its `vol_tenors`, by default to all of them."""
+        powers = {name: power for name, power in self.vol_powers.items() if name in self.parameters}
+        return self.model_copy(
+            update={x: (getattr(self, x) ** (1 / p) + shift) ** p for x, p in powers.items()}
+        )
 
     @classmethod
     def dated(cls, values: Mapping[str, Any], today: date | None) -> dict[str, Any]:
         """`values` with their dates as years from `today`."""
-        found = {name: as_term(name, x, today) if name in cls._curves else x for name, x in values.items()}
-        if isinstance(listed := plain(found.get("discrete_dividends"), depth=1), tuple):
-            found["discrete_dividends"] = [
+        timed = {name: as_term(name, x, today) if name in cls._curves else x for name, x in values.items()}
+        if isinstance(listed := plain(timed.get("discrete_dividends"), depth=1), tuple):
+            timed["discrete_dividends"] = [
                 {**entry, "ex_date": dates.years_to(entry["ex_date"], today, "ex_date is")}
                 if isinstance(entry, Mapping) and "ex_date" in entry
                 else entry
                 for entry in listed
             ]
-        return found
+        return timed
 
+    @field_validator("discrete_dividends")
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        value = super()._convert(name, value, earlier)
-        return tuple(sorted(value, key=lambda x: x.ex_date)) if name == "discrete_dividends" else value
+    def _in_order(cls, dividends: tuple[Dividend, ...]) -> tuple[Dividend, ...]:
+        return tuple(sorted(dividends, key=lambda dividend: dividend.ex_date))
 
 
 def _vol_is_sound(vol: Term) -> Iterator[str]:
-    """A table needs the market's rate, so the market checks it."""
+    """Check a vol or a curve of vols. A smile needs the market's rate, so the market checks that."""
     return iter(()) if is_smile(vol) else vol_faults("vol", vol)
 
 
@@ -196,7 +198,7 @@ class Asset(Underlying):
 
     @property
     def smile(self) -> Smile | None:
-        """A table that is flat across strikes is a curve, unless cash dividends bend it."""
+        """The table of implied vols, or None if it is flat across strikes and no cash dividend bends it."""
         if not is_smile(table := self.vol):
             return None
         is_flat = len({(expiry, vol) for expiry, _, vol in table}) == len(expiries(table))
@@ -205,7 +207,7 @@ class Asset(Underlying):
 
     @property
     def vol_curve(self) -> Term:
-        """Of an asset that has no `smile`."""
+        """The vol, or its curve by expiry, of an asset that has no `smile`."""
         if is_smile(table := self.vol):
             return tuple({expiry: vol for expiry, _, vol in table}.items())
         return cast(Term, self.vol)
@@ -223,9 +225,10 @@ class Asset(Underlying):
         table = as_smile(values.get("vol"), today)
         return super().dated({**values, "vol": table} if table else values, today)
 
+    @field_validator("vol", mode="before")
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        return (name == "vol" and as_smile(value)) or super()._convert(name, value, earlier)
+    def _as_table(cls, vol: Any) -> Any:
+        return as_smile(vol) or vol
 
 
 class HestonAsset(Underlying):
@@ -251,18 +254,10 @@ class HestonAsset(Underlying):
         return super().shifted_vol(shift).model_copy(update={"eta": self.eta})
 
 
-def assets_of(model: str, entries: Sequence[Any], today: date | None) -> tuple[Underlying, ...]:
-    """A market's assets, from themselves or from mappings."""
+def as_asset(entry: Any, model: str, today: date | None) -> Underlying:
+    """An asset of a market under `model`, given as itself or as a mapping that may hold dates."""
     kind = ASSET_KINDS[model]
-    assets, faults = [], list[str]()
-    for entry in entries:
-        try:
-            asset = kind.model_validate(kind.dated(entry, today)) if isinstance(entry, Mapping) else entry
-            if not isinstance(asset, kind) or asset.model != model:
-                raise InputError(f"assets holds {show(entry)}; expected {kind.__name__} under {model}")
-            assets.append(asset)
-        except InputError as error:
-            faults += error.faults
-    if faults:
-        raise InputError(*faults)
-    return tuple(assets)
+    asset = kind.model_validate(kind.dated(entry, today)) if isinstance(entry, Mapping) else entry
+    if not isinstance(asset, kind) or asset.model != model:
+        raise InputError(f"assets holds {show(entry)}; expected {kind.__name__} under {model}")
+    return asset

@@ -12,7 +12,7 @@ from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_DATES, MAX_MAGNITUDE
 from osmhedge.inputs.periods import WORDS
 from osmhedge.inputs.record import Number
-from osmhedge.inputs.trade import OPTION_PAYOFFS, TRADE_KINDS, VARIANTS, Trade, Weights
+from osmhedge.inputs.trade import OPTION_PAYOFFS, TRADE_KINDS, VARIANTS, Trade, Weights, count_faults
 
 MONITORING = f"continuous, daily, {WORDS}, maturity, a whole number of dates, or a list of times"
 Monitoring = Annotated[
@@ -20,11 +20,13 @@ Monitoring = Annotated[
     Field(description=MONITORING),
 ]
 KnockedIn = Annotated[bool | None, Field(description="yes or no")]
+UNSTATED_KNOCK_IN = "knocked_in is missing; expected yes or no, as the barrier's monitoring has begun"
 DAYS_A_YEAR = 252
+"""The number of daily checks of a barrier in a year, in a market that has no valuation date."""
 
 
 def monitoring_times(monitoring: Monitoring, maturity: float, today: date | None) -> tuple[float, ...] | None:
-    """Those after today, or None for every moment. A daily barrier counts at maturity too."""
+    """The times after today at which a barrier is checked, or None if that is continuous."""
     match monitoring:
         case "continuous" | None:
             return None
@@ -47,10 +49,7 @@ def has_begun(schedule: Any) -> bool:
 
 
 def schedule_faults(name: str, schedule: Any, maturity: float, most: int) -> Iterator[str]:
-    if isinstance(schedule, int | tuple):
-        count = schedule if isinstance(schedule, int) else len(schedule)
-        if not 1 <= count <= most:
-            yield f"{name} has {count:,} dates; expected 1 to {most:,}"
+    yield from count_faults(name, schedule, most)
     if isinstance(schedule, tuple) and max(schedule, default=0.0) > maturity + dates.TOLERANCE:
         yield f"{name} has the time {show(max(schedule))}; expected none after the maturity, {maturity:.6g}"
 
@@ -63,10 +62,6 @@ def barrier_is_monitored(barrier: float | None, monitoring: Monitoring, maturity
     yield from schedule_faults("monitoring", monitoring, maturity, MAX_DATES)
     if monitoring == "daily" and DAYS_A_YEAR * maturity > MAX_DATES:
         yield f"monitoring is daily for {maturity:.3g} years; the limit is {MAX_DATES:,} dates"
-
-
-def unstated_knock_in() -> str:
-    return "knocked_in is missing; expected yes or no, as the barrier's monitoring has begun"
 
 
 def _barrier_suits_payoff(payoff: str, barrier: float | None, weights: Weights) -> Iterator[str]:
@@ -82,7 +77,7 @@ def _status_suits_type(barrier_type: str, knocked_in: bool | None, monitoring: M
     if barrier_type.endswith("out") and knocked_in:
         yield f"knocked_in is yes, but barrier_type is {barrier_type}; a trade that was knocked out has ended"
     if barrier_type.endswith("in") and knocked_in is None and has_begun(monitoring):
-        yield unstated_knock_in()
+        yield UNSTATED_KNOCK_IN
 
 
 class BarrierOption(Trade):
@@ -107,16 +102,6 @@ class BarrierOption(Trade):
     def claims(cls, values: Mapping[str, Any]) -> bool:
         is_stated = any(values.get(name) is not None for name in cls.own_terms())
         return is_stated and str(values.get("payoff")) not in TRADE_KINDS
-
-    @classmethod
-    def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
-        return super()._prepare(as_schedules(values, "monitoring"))
-
-
-def as_schedules(values: dict[str, Any], *names: str) -> dict[str, Any]:
-    """A lone time that is no whole number is a list of one."""
-    lone = (name for name in names if isinstance(values.get(name), float) and not values[name].is_integer())
-    return values | {name: (values[name],) for name in lone}
 
 
 VARIANTS.append(BarrierOption)

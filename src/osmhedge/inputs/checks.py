@@ -9,23 +9,15 @@ from osmhedge.inputs.market import Market
 from osmhedge.inputs.notes import NOTE
 from osmhedge.inputs.record import apply
 from osmhedge.inputs.review import Review, completed
-from osmhedge.inputs.trade import (
-    PAYOFFS,
-    STOCK,
-    TRADE_KINDS,
-    initial_matches_underlyings,
-    is_stock,
-    vanilla_has_one_underlying,
-    weights_match_underlyings,
-)
+from osmhedge.inputs.trade import COUNTING_RULES, PAYOFFS, STOCK, TRADE_KINDS, is_stock
 
 
 def check_book(book: Book, market: Market, custom_payoffs: Collection[str] = ()) -> Book:
     """The book as it is priced in the market. InputError names every fault, and every likely slip."""
     faults, names, review = list(custom_payoff_faults(custom_payoffs)), market.names, Review(market)
     for trade in book.trades:
-        own = list(trade_faults(dict(trade), names, custom_payoffs)) or review.faults(trade)
-        faults += (f"Trade {trade.id!r}: {fault}" for fault in own)
+        reasons = list(trade_faults(dict(trade), names, custom_payoffs)) or review.faults(trade)
+        faults += (f"Trade {trade.id!r}: {fault}" for fault in reasons)
     if faults:
         raise InputError(*faults)
     return book.model_copy(update={"trades": tuple(map(completed, book.trades))})
@@ -43,8 +35,7 @@ def trade_faults(
     """The faults of a trade's valid fields that show only beside the asset names and the user's payoffs."""
     underlyings, payoff = fields.get("underlyings", ()), fields.get("payoff")
     if underlyings == "all":
-        rules = (vanilla_has_one_underlying, weights_match_underlyings, initial_matches_underlyings)
-        yield from apply(rules, {**fields, "underlyings": tuple(names)})
+        yield from apply(COUNTING_RULES, {**fields, "underlyings": tuple(names)})
     else:
         yield from unknown_assets("underlyings", underlyings, names)
     if payoff is None or payoff in PAYOFFS or (payoff in TRADE_KINDS and TRADE_KINDS[payoff].claims(fields)):

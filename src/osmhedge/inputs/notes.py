@@ -4,23 +4,22 @@ from collections.abc import Iterator, Mapping
 from itertools import pairwise
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from osmhedge.inputs import dates
 from osmhedge.inputs.barriers import (
+    UNSTATED_KNOCK_IN,
     KnockedIn,
     Monitoring,
-    as_schedules,
     barrier_is_monitored,
     has_begun,
     schedule_faults,
-    unstated_knock_in,
 )
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.limits import MAX_LEVEL, MAX_OBSERVATIONS
 from osmhedge.inputs.periods import WORDS
-from osmhedge.inputs.record import Number, Positive
-from osmhedge.inputs.trade import OPTION_TERMS, Trade, Weights
+from osmhedge.inputs.record import Number
+from osmhedge.inputs.trade import OPTION_TERMS, Fixings, Trade, Weights
 
 NOTE = "note"
 FACE = 100.0
@@ -112,7 +111,7 @@ def _running_note_states_its_past(
         yield "initial is missing; expected the fixings, as some of the note's dates have passed"
     is_watched = has_begun(monitoring) or (has_begun(observations) and monitoring in ("continuous", "daily"))
     if knocked_in is None and is_watched:
-        yield unstated_knock_in()
+        yield UNSTATED_KNOCK_IN
 
 
 def _known_coupons_are_missed(
@@ -133,9 +132,7 @@ class Note(Trade):
 
     kind = NOTE
 
-    initial: tuple[Positive, ...] | None = Field(
-        default=None, description="a price above 0 for each underlying"
-    )
+    initial: Fixings = None
     observations: int | tuple[Number, ...] = Field(
         description=f"{WORDS}, a whole number of dates, or a list of times"
     )
@@ -156,7 +153,7 @@ class Note(Trade):
     coupon_due: float | None = Field(
         default=None, ge=0, le=MAX_LEVEL, description="a share of the face value, such as 2%, or 0"
     )
-    """What the `unpaid_observations` fixed. It counts until it is paid."""
+    """The coupon that the `unpaid_observations` fixed. It is in the price until it is paid."""
 
     _rules = (
         *Trade._rules,
@@ -173,9 +170,9 @@ class Note(Trade):
 
     @classmethod
     def claims(cls, values: Mapping[str, Any]) -> bool:
-        """With none of a note's terms, the name is free for a function of the user's own."""
-        own = (name for name in cls.own_terms() if name not in OPTION_TERMS)
-        return super().claims(values) and any(name in values for name in own)
+        """The payoff `note` is a Note only with a note's terms. Without them it may be a user's function."""
+        terms = (name for name in cls.own_terms() if name not in OPTION_TERMS)
+        return super().claims(values) and any(name in values for name in terms)
 
     @property
     def is_built_in(self) -> bool:
@@ -183,26 +180,25 @@ class Note(Trade):
 
     @property
     def observation_times(self) -> tuple[float, ...]:
-        """With any that have passed."""
+        """The times of all the observations, including any that have passed."""
         if isinstance(self.observations, int):
             return dates.evenly(self.maturity, self.observations)
         return (*self.observations[:-1], self.maturity)
 
     @property
     def unpaid_observations(self) -> list[int]:
-        """The positions of those that have passed, and whose coupon `pay_lag` still holds back."""
+        """The indices of the observations that have passed, and whose coupon `pay_lag` still holds back."""
         times = self.observation_times if self.coupon else ()
         return [n for n, t in enumerate(times) if t <= dates.TOLERANCE < t + self.pay_lag]
 
     def by_observation(self, name: str) -> tuple[float, ...] | None:
-        """`coupon`, `coupon_barrier` or `autocall`."""
+        """One value of `coupon`, `coupon_barrier` or `autocall` for each observation, if it is set."""
         if (values := getattr(self, name)) is None:
             return None
         listed = values if isinstance(values, tuple) else (values,)
         return (*listed, *listed[-1:] * (_count(self.observations) - len(listed)))
 
+    @field_validator("pay_lag", mode="before")
     @classmethod
-    def _prepare(cls, values: dict[str, Any]) -> dict[str, Any]:
-        if isinstance(lag := values.get("pay_lag"), str) and (years := dates.tenor_years(lag)) is not None:
-            values["pay_lag"] = years
-        return super()._prepare(as_schedules(values, "observations", "monitoring"))
+    def _lag_in_years(cls, lag: Any) -> Any:
+        return years if isinstance(lag, str) and (years := dates.tenor_years(lag)) is not None else lag

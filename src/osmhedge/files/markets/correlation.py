@@ -1,20 +1,19 @@
 """A labelled correlation matrix in a table."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
-from osmhedge.files.tables.table import Row, Table, read_table
+from osmhedge.files.tables.table import Row, Table, best_row, read_table
 from osmhedge.files.tables.values import Names, Numbers, is_number
 from osmhedge.inputs.errors import Notify, listing
 from osmhedge.inputs.market import Matrix
 
 
 def read_correlation(path: Path, assets: Sequence[str], notify: Notify) -> Matrix:
-    """The entries for `assets`, in their order. Either triangle may be left empty."""
+    """The matrix of `assets`, in their order. Either triangle may be left empty."""
     names = Names(assets)
     expected = f"a row of asset names ({listing(assets)}), then a row for each asset"
-    table = read_table(path, partial(_find_header, names), expected, notify)
+    table = read_table(path, lambda rows: best_row(list(map(names.count_in, rows)), 1), expected, notify)
     labels = _row_labels(table, names)
     table.drop_overlong_rows()
     table.check()
@@ -43,11 +42,6 @@ def read_correlation(path: Path, assets: Sequence[str], notify: Notify) -> Matri
     return tuple(tuple(entries.get((a, b), entries.get((b, a))) or 0.0 for b in assets) for a in assets)
 
 
-def _find_header(names: Names, rows: Sequence[list[str]]) -> int | None:
-    counts = [len(set(map(names.find, row)) - {None}) for row in rows]
-    return counts.index(max(counts)) if max(counts) else None
-
-
 def _row_labels(table: Table, names: Names) -> list[str]:
     """Each row's asset. Afterwards the header and the rows all start with a cell for the label."""
     firsts = [row.cells[0] for row in table.rows]
@@ -71,14 +65,14 @@ def _row_labels(table: Table, names: Names) -> list[str]:
 
 def _positions(table: Table, kind: str, labels: Sequence[str], assets: Sequence[str]) -> dict[str, int]:
     names = Names(assets)
-    found: dict[str, int] = {}
+    positions: dict[str, int] = {}
     for position, label in enumerate(labels):
         name = names.find(label)
-        if name is not None and found.setdefault(name, position) != position:
+        if name is not None and positions.setdefault(name, position) != position:
             table.fault(f"the {kind} {label!r} is repeated; expected each asset once")
     strangers = [label for label in labels if label and names.find(label) is None]
     for name in assets:
-        if name not in found:
+        if name not in positions:
             others = f". It has {listing(strangers)}" if strangers else ""
             table.fault(f"there is no {kind} for the asset {name!r}; expected one for each asset{others}")
-    return found
+    return positions

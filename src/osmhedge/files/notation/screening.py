@@ -6,9 +6,11 @@ missing from these lists costs a refusal, and never a wrong price.
 """
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from osmhedge.files.notation.vocabulary import EXOTIC, meaning
+from osmhedge.files.tables.columns import is_nothing
+from osmhedge.files.tables.table import Table, is_row_numbers
 from osmhedge.files.tables.values import is_number
 from osmhedge.inputs.errors import show
 from osmhedge.inputs.trade import STOCK
@@ -25,20 +27,20 @@ _OWNERS = _words(
     "id uid uuid ref reference trade deal order ticket row line unnamed currency ccy settlement "
     "händler konto depot kunde kontrahent portefeuille compte contrepartie cuenta cartera cliente conto"
 )
-"""Who holds a position, where, and under which number."""
+"""Words in headings that say who holds a position, where, and under which number."""
 _REMARKS = _words(
     "comment comments remark remarks note notes memo description desc detail details name label category "
     "class action kommentar bemerkung bemerkungen notiz beschreibung bezeichnung commentaire commentaires "
     "remarque remarques libellé comentario comentarios commento opmerking uwagi комментарий 备注 備考"
 )
-"""Free text, which is searched for the names of products that are not priced as such."""
+"""Words that head free text. That text is searched for products which the row's terms do not state."""
 _FIGURES = _words(
     "price px premium mark mid bid ask last close spot value val mtm mv npv pv nav cost basis proceeds "
     "commission fee fees tax margin pnl pl gain gains loss profit change chg delta gamma vega theta rho iv "
     "vol volatility moneyness dte fx date time timestamp updated created capitalisation dividend dividends "
     "preis kurs prix cours precio prezzo datum"
 )
-"""What a statement reports of a position, and which follows from its terms."""
+"""Words that head what a statement reports of a position. Such figures follow from its terms."""
 _QUALIFIERS = _words(
     "a s of as to in the per pct percent total net gross avg average current today day daily open prev "
     "previous market mkt underlying position unit share option security company number no nr num code type "
@@ -46,7 +48,7 @@ _QUALIFIERS = _words(
     "implied intrinsic model dollar dollars money amount rate yield capital reinvest full external "
     "internal usd eur gbp jpy chf"
 )
-"""Words that say nothing alone."""
+"""Words that only qualify others in a heading, and are passed over."""
 
 _STATUS = re.compile(r"status|state|active|live")
 _LIVE = _words("live active open alive running outstanding booked confirmed verified new ok yes y true 1")
@@ -74,10 +76,29 @@ def is_label(heading: str, harmless: Collection[str] = ()) -> bool:
     return bool(words) and words <= {*_OWNERS, *_REMARKS, *_FIGURES, *harmless}
 
 
-def concern(
-    heading: str, cells: Sequence[str], present: Collection[str] = (), harmless: Collection[str] = ()
+def screen(
+    table: Table,
+    column: int,
+    cells: Iterable[str],
+    subject: str,
+    remedy: str,
+    present: Collection[str] = (),
+    harmless: Collection[str] = (),
+) -> bool:
+    """Whether an unread column can be left out. If not, a fault says that it could change the `subject`.
+
+    `cells` are those of the rows that count, and `present` the fields that other columns state.
+    """
+    heading = table.header[column]
+    if reason := _concern(heading, [text for text in cells if not is_nothing(text)], present, harmless):
+        label = show(heading) if heading else column + 1
+        table.fault(f"the column {label} could change the {subject}, and {reason}. {remedy}")
+    return not reason
+
+
+def _concern(
+    heading: str, cells: Sequence[str], present: Collection[str], harmless: Collection[str]
 ) -> str | None:
-    """Why a column cannot be left out, if so. `cells` are filled, and the `present` fields have columns."""
     words, values = words_of(heading), [text for text in dict.fromkeys(cells) if not is_off(text)]
     if _STATUS.fullmatch(words.rpartition(" ")[2]):
         ended = [text for text in cells if text.casefold() not in _LIVE]
@@ -87,7 +108,7 @@ def concern(
         # A longer comment may well be about another trade.
         named = [text for text in values if is_exotic(text) and (len(text.split()) <= 3 or "desc" in words)]
         return f"says {show(named[0])}, which is not understood" if named and is_remark else None
-    if not words and list(cells) in ([str(n + first) for n in range(len(cells))] for first in (0, 1)):
+    if not words and is_row_numbers(cells):
         return None
     for text in values:
         said = meaning(text)
@@ -98,6 +119,7 @@ def concern(
 
 
 def is_off(text: str) -> bool:
+    """Whether a cell holds a 0 or a no, which is how a sheet says that a term does not apply."""
     return text.casefold() in _OFF
 
 

@@ -1,54 +1,53 @@
 """Tables whose columns are known by name."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
-from osmhedge.files.tables.table import Row, Table
+from osmhedge.files.tables.table import Table, best_row
 from osmhedge.files.tables.values import fold
 from osmhedge.inputs.errors import listing
 
-Parsers = Mapping[str, Callable[[str], Any]]
-
 _NOTHING = frozenset({"", "-", "--", "–", "—", "n/a", "na", "null", "none", "0.0 ()"})
-"""The last is the weight that Interactive Brokers gives whatever is not a metal."""
+"""The ways to leave a value out. Interactive Brokers writes the last under its heading Weight."""
 
 
 class Columns:
-    """The columns that a kind of table may have, each with its other headings, the best first."""
+    """The columns that a kind of table may have. Each keyword lists other headings, the best first."""
 
     def __init__(self, **synonyms: str) -> None:
         self._headings = {name: [fold(name), *map(fold, rest.split())] for name, rest in synonyms.items()}
 
     def sources(self, header: Sequence[str]) -> dict[str, list[int]]:
-        """Where each column that `header` has stands, under each of its headings, the best first."""
+        """For each column in `header`, the positions of all the headings that name it, the best first."""
         folded = [self._bare(heading) for heading in header]
-        found = {
+        positions = {
             name: [folded.index(heading) for heading in dict.fromkeys(headings) if heading in folded]
             for name, headings in self._headings.items()
         }
-        return {name: columns for name, columns in found.items() if columns}
+        return {name: columns for name, columns in positions.items() if columns}
 
     def locate(self, header: Sequence[str]) -> dict[str, int]:
-        """Where each column that `header` has stands, under its best heading."""
+        """For each column in `header`, the position of its best heading."""
         return {name: columns[0] for name, columns in self.sources(header).items()}
 
     def find_header(self, rows: Sequence[list[str]]) -> int | None:
-        """The row that names most columns, and at least two."""
-        counts = [len(self.locate(row)) for row in rows]
-        return counts.index(max(counts)) if max(counts) >= 2 else None
+        """The index of the row that names most columns, if it names at least two."""
+        return best_row([len(self.locate(row)) for row in rows], 2)
 
     def bind(self, table: Table, required: Collection[str]) -> dict[str, int]:
         """Locate the columns of `table`, and report those that are missing, repeated, misspelt or extra."""
         table.drop_overlong_rows()
-        found = self.locate(table.header)
-        unused = [column for column in range(len(table.header)) if column not in found.values()]
-        report_unused(table, found.values(), unused, [name for name in self._headings if name not in found])
+        located = self.locate(table.header)
+        unused = [column for column in range(len(table.header)) if column not in located.values()]
+        report_unused(
+            table, located.values(), unused, [name for name in self._headings if name not in located]
+        )
         for name in required:
-            if name not in found:
-                table.fault(f"the column {name!r} is missing; the header has {listing(table.header)}")
-        return found
+            if name not in located:
+                table.lacks(name)
+        return located
 
     def join_numbered(self, table: Table, names: Collection[str]) -> None:
         """Turn `Underlying 1`, `Underlying 2` and the like into one column of lists."""
@@ -71,7 +70,7 @@ class Columns:
             ]
 
     def _bare(self, heading: str) -> str:
-        """`Strike (USD)` and `Qty (Quantity)` name columns. A scale, as (m), does not."""
+        """The folded heading, less a currency or a synonym as in `Strike (USD)`. A scale, as (m), stays."""
         heading = re.sub(
             r"\((?:(?i:years?|yrs?)|[A-Z]{3}|[$€£¥])\)$|(?<=[a-z])[ _](?i:usd|eur|gbp|jpy|chf)$", "", heading
         )
@@ -111,22 +110,11 @@ def is_nothing(text: str) -> bool:
     return text.casefold() in _NOTHING
 
 
-def read_fields(
-    table: Table, row: Row, columns: Mapping[str, int], parsers: Parsers, name: str
-) -> tuple[dict[str, Any], set[str]]:
-    """The values of a row's filled cells, and the fields that could not be read, whose faults are noted."""
-    values, unreadable = {}, set()
-    for field, parse in parsers.items():
-        if text := row.at(columns.get(field)):
-            faults = len(table.faults)
-            value = table.read(parse, text, field, row, name)
-            if len(table.faults) > faults:
-                unreadable.add(field)
-            elif value is not None:
-                values[field] = value
-    return values, unreadable
+def is_hole(text: str) -> bool:
+    """Whether a cell of a series has no value. Vendors' add-ins write #N/A on a holiday."""
+    return is_nothing(text) or text.casefold() in ("nan", ".", "#n/a", "#n/a n/a", "#na", "<na>", "nat")
 
 
 def optional(parse: Callable[[str], Any]) -> Callable[[str], Any]:
-    """`parse`, for a field that a dash or n/a leaves out."""
+    """A parser that gives None for a dash or n/a, and otherwise calls `parse`."""
     return lambda text: None if is_nothing(text) else parse(text)

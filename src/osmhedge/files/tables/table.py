@@ -2,22 +2,30 @@
 
 import csv
 import io
+import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from osmhedge.files.tables.escaping import unescape
 from osmhedge.files.tables.text import decode, read_bytes
-from osmhedge.files.tables.values import Numbers, Stored, Uncalculated, Unreadable, is_error, is_number, tidy
+from osmhedge.files.tables.values import (
+    Numbers,
+    Stored,
+    T,
+    Uncalculated,
+    Unreadable,
+    is_error,
+    is_number,
+    tidy,
+)
 from osmhedge.files.tables.workbook import read_sheets
 from osmhedge.inputs.errors import InputError, Notify, listing, show
 from osmhedge.inputs.limits import MAX_CELLS, MAX_COLUMNS, MAX_FILE_BYTES, MAX_ROWS
-
-T = TypeVar("T")
 
 FindHeader = Callable[[Sequence[list[str]]], int | None]
 """Picks the header among a table's first rows. NO_HEADER says that the first row is already data."""
@@ -30,9 +38,9 @@ _OLD_OR_LOCKED_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 class Row(NamedTuple):
     number: int
-    """As an editor or a spreadsheet shows it."""
+    """The row's number as an editor or a spreadsheet shows it."""
     cells: list[str]
-    """Up to the last that is not empty."""
+    """The row's cells, up to the last that is not empty."""
 
     def at(self, column: int | None) -> str:
         return self.cells[column] if column is not None and column < len(self.cells) else ""
@@ -46,17 +54,20 @@ class Table:
     header: list[str]
     rows: list[Row]
     delimiter: str | None
-    """None for a workbook."""
+    """The character between cells, or None for a workbook."""
     notify: Notify
     faults: list[str] = field(default_factory=list)
     above: list[list[str]] = field(default_factory=list)
-    """The rows over the header, which may be more of it."""
+    """The rows over the header, which may be titles or further rows of headings."""
 
     def fault(self, message: str, row: Row | None = None, name: str = "") -> None:
         where = ("" if row is None else f", row {row.number}") + (f" ({show(name)})" if name else "")
         self.faults.append(f"{self.path}{where}: {message}")
         if len(self.faults) >= _MOST_FAULTS:
             self.check()
+
+    def lacks(self, column: str, detail: str = "") -> None:
+        self.fault(f"the column {column!r} is missing{detail}; the header has {listing(self.header)}")
 
     def notice(self, message: str) -> None:
         self.notify(f"{self.path}: {message}")
@@ -116,9 +127,17 @@ class Table:
 
 
 def read_table(
-    path: str | Path, find_header: FindHeader, expected: str, notify: Notify, most_rows: int = MAX_ROWS
+    path: str | Path,
+    find_header: FindHeader,
+    expected: str,
+    notify: Notify,
+    most_rows: int = MAX_ROWS,
+    names: Collection[str] = (),
 ) -> Table:
-    """Read the table whose header `find_header` recognises. `expected` describes that header."""
+    """Read the table whose header `find_header` recognises. `expected` describes that header.
+
+    A last row that starts with one of `names` is never taken for a total, even if that name is Total.
+    """
     path = Path(path)
     data = read_bytes(path, MAX_FILE_BYTES)
     if data.startswith(_OLD_OR_LOCKED_WORKBOOK):
@@ -131,16 +150,26 @@ def read_table(
         rows = list(_within_limits(_split(text, delimiter, path), path, most_rows))
     start = _header_index(rows, find_header)
     if start is None:
-        found = f"no header found (the first row is {listing(rows[0].cells, 6)})" if rows else "it is empty"
-        raise InputError(f"{path}: {found}; expected {expected}")
+        problem = f"no header found (the first row is {listing(rows[0].cells, 6)})" if rows else "it is empty"
+        raise InputError(f"{path}: {problem}; expected {expected}")
     header = [] if start == NO_HEADER else rows[start].cells
     body = [row for row in rows[start + 1 :] if row.cells != header]
     table = Table(path, header, body, delimiter, notify, above=[row.cells for row in rows[: max(start, 0)]])
     for heading in header:
         table.read(str, heading, "a heading", rows[start])
-    _drop_notes(table)
+    _drop_notes(table, {*names, *header})
     _drop_margin(table)
     return table
+
+
+def best_row(scores: Sequence[int], least: int) -> int | None:
+    """The index of the first row with the highest score, unless that score is below `least`."""
+    return scores.index(max(scores)) if max(scores) >= least else None
+
+
+def is_row_numbers(cells: Sequence[str]) -> bool:
+    """Whether a column only counts the rows, from 0 or 1, as pandas and spreadsheets write it."""
+    return any(list(cells) == [str(first + n) for n in range(len(cells))] for first in (0, 1))
 
 
 def is_pair(cells: list[str]) -> bool:
@@ -155,20 +184,21 @@ def _header_index(rows: Iterable[Row], find_header: FindHeader) -> int | None:
 
 
 def _best_sheet(data: bytes, path: Path, find_header: FindHeader, notify: Notify) -> list[Row]:
-    found = read_sheets(data, path)
+    workbook = read_sheets(data, path)
     sheets = {
-        title: list(_within_limits(_filled(enumerate(sheet.rows, 1)), path)) for title, sheet in found.items()
+        title: list(_within_limits(_filled(enumerate(sheet.rows, 1)), path))
+        for title, sheet in workbook.items()
     }
     fitting = [title for title, rows in sheets.items() if _header_index(rows, find_header) is not None]
     if len(fitting) > 1:
         notify(f"{path}: read the sheet {fitting[0]!r}, and ignored {listing(fitting[1:])}.")
-    for notice in found[fitting[0]].notices if fitting else ():
+    for notice in workbook[fitting[0]].notices if fitting else ():
         notify(f"{path}: {notice}")
     return sheets[fitting[0]] if fitting else next(filter(None, sheets.values()), [])
 
 
 def _best_delimiter(text: str, find_header: FindHeader) -> str:
-    """The one that reveals the header and splits most rows. Commas lose a tie, as they may be decimal."""
+    """The delimiter that reveals the header and splits most rows. A comma loses a tie: it may be decimal."""
 
     def merit(delimiter: str) -> tuple[bool, int]:
         rows: list[Row] = []
@@ -225,14 +255,14 @@ def _within_limits(rows: Iterable[Row], path: Path, most_rows: int = MAX_ROWS) -
         yield row
 
 
-def _drop_notes(table: Table) -> None:
+def _drop_notes(table: Table, names: Collection[str]) -> None:
     """Leave out # comments, and the totals and remarks under a table."""
 
     def is_footer(row: Row) -> bool:
         first, *others = filter(None, row.cells)
-        # Total is also a company, so it marks a sum only where it cannot be a row's asset.
-        is_total = re.fullmatch(r"(grand )?totals?:?", first.casefold()) and first not in table.header
-        is_sum = bool(is_total) and len(table.header) > 3 and all(map(is_number, others))
+        is_total = re.fullmatch(r"(grand )?totals?:?", first.casefold()) and first not in names
+        # Total is also a company. In a narrow table its row would look the same, so there the sum must show.
+        is_sum = bool(is_total) and all(map(is_number, others)) and (len(table.header) > 3 or _adds_up(table))
         return is_sum or (" " in first and not others)
 
     def is_comment(row: Row) -> bool:
@@ -244,6 +274,15 @@ def _drop_notes(table: Table) -> None:
         notes.append(table.rows.pop())
     for row in sorted(notes)[:20]:
         table.notice(f"ignored row {row.number}, {show(' '.join(filter(None, row.cells)))}, as a note.")
+
+
+def _adds_up(table: Table) -> bool:
+    """Whether the last cell of the last row is the sum of the cells above it."""
+    cells = list(table.column(len(table.rows[-1].cells) - 1))
+    with suppress(Unreadable):
+        *parts, total = map(Numbers(cells).read, cells)
+        return math.isclose(total, math.fsum(parts), abs_tol=0.01)
+    return False
 
 
 def _drop_margin(table: Table) -> None:
