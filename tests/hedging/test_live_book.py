@@ -97,6 +97,26 @@ def test_the_default_hedge_is_never_much_worse_than_shares_alone(example, seed, 
         assert not (found.orders["trade"] % np.where(found.orders.index < 5, 10, 100)).any()
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_rounding_does_not_decide_how_far_a_hedge_is_cut_back(example, seed):
+    random = np.random.default_rng(seed)
+    quantities = random.uniform(-2000, 2000, len(example.ids))
+    t, spots = (
+        random.choice([0.25, 0.5, 0.75]) - 1 / 365,
+        [105, 40, 230, 80, 65] * random.lognormal(0, 0.03, 5),
+    )
+
+    def targets(scale):
+        pairs = zip(example.book.trades, scale * quantities, strict=True)
+        book = Book([trade.model_copy(update={"quantity": float(x)}) for trade, x in pairs])
+        return (
+            column(ticket(Pricer(book, example.market, example.valuations), HedgeSettings(), t, spots))
+            / scale
+        )
+
+    pd.testing.assert_series_equal(targets(1), targets(1.7), rtol=1e-4, atol=1e-3)
+
+
 def test_lots_are_whole_and_the_shares_offset_the_rounded_options():
     pricer, put = oak(100, 1), "OAK put 100 2Y"
     found = ticket(pricer, HedgeSettings(option_lot=500), 0.1, [100], holdings={put: 30})

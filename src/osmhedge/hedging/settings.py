@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from datetime import date
 from typing import Annotated, Any, Literal
 
@@ -199,10 +199,10 @@ class HedgeSettings(Record):
         return values
 
     @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
+    def _convert(cls, name: str, value: Any, validate: Any, /) -> Any:
         if name == "world" and (world := as_world(value)) is not None:
             return world
-        value = super()._convert(name, value, earlier)
+        value = super()._convert(name, value, validate)
         return tuple(sorted(set(value))) if name == "rebalances" else value
 
 

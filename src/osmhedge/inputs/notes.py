@@ -175,10 +175,6 @@ class Note(Trade):
         return super().claims(values) and any(name in values for name in terms)
 
     @property
-    def is_built_in(self) -> bool:
-        return True
-
-    @property
     def observation_times(self) -> tuple[float, ...]:
         """The times of all the observations, including any that have passed."""
         if isinstance(self.observations, int):

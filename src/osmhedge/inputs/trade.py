@@ -233,7 +233,7 @@ class Trade(Record):
     @property
     def is_built_in(self) -> bool:
         """Whether the trade can be priced without any code of the user's."""
-        return self.payoff in PAYOFFS
+        return type(self).__module__.startswith("osmhedge.") if self.kind else self.payoff in PAYOFFS
 
     @property
     def scales(self) -> tuple[float, ...] | None:

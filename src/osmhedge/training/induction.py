@@ -9,7 +9,8 @@ price φ, the delta ψ and the gamma χ minimise the mean, over states and steps
     loss_gamma = (e·χ(x)·δ - D·e·(∇V(X′₊) - ∇V(X′₋))/2)²
 
 with a weight on each. Here e is a random direction, and X′₊ and X′₋ end two mirrored steps that are 2δ apart.
-The right-hand sides are the labels, from a rule of `expectation`. `dense.paper` has the paper's own form.
+The right-hand sides are the labels. Each date's `Fitter` draws them, and computes these losses.
+`dense.paper` has the form in which the paper trains them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -47,7 +48,7 @@ class Induction(lightning.LightningModule):
         self.scheme, self.names, self.done, self._keep, self._log_every = scheme, names, done, keep, log_every
 
     def configure_optimizers(self) -> Optimizer:
-        """Start the next date: label its states from the later networks, and set up its own."""
+        """Start each epoch's date: label its states from the later networks, and set up its own."""
         with self._named_failure():
             self._fitter = self.scheme.start(self.done)
         self.networks, self._is_improving, self._validated = self._fitter.networks, True, dict[str, Tensor]()

@@ -56,8 +56,7 @@ class Sizing:
 
     def is_safe(self, hedge: Holdings) -> bool:
         """Whether the hedge's worst loss on each ladder is within what is allowed."""
-        floor = self._floor(_ALLOWED)  # A hedge that was cut back may lie on it, up to rounding.
-        return bool((self.ladder.change(hedge) >= floor - 1e-6 * floor.abs()).all())
+        return bool((self.ladder.change(hedge) >= self._floor(_ALLOWED)).all())
 
     def guarded(self, ideal: Holdings) -> Holdings:
         """As much of `ideal` as is safe.
@@ -68,7 +67,8 @@ class Sizing:
         options, open_delta = ideal.options, self._open_delta(ideal)
         hedged_options = self.ladder.options - self.ladder.shares @ self.deltas.T
         parts = torch.cat([hedged_options * options, self.ladder.shares * open_delta], 1).cpu().numpy()
-        floor = self._floor(_AIMED if self.settings.has_costs else 1.0)
+        # It aims just inside the floor, or rounding would decide whether the result is safe.
+        floor = (1 - 1e-6) * self._floor(_AIMED if self.settings.has_costs else 1.0)
         room = (self.ladder.change(self.shares_only) - floor).cpu().numpy()
         parts, room = parts[np.isfinite(room)], room[np.isfinite(room)]
         scale = np.abs(parts).max() or 1.0
