@@ -7,19 +7,18 @@ from pathlib import Path
 from unittest import mock
 
 import pytest
-from jaxtyping import install_import_hook
+import shape_checks
 
 os.environ |= {"OMP_NUM_THREADS": "1", "MLFLOW_DISABLE_TELEMETRY": "true", "DVC_NO_ANALYTICS": "true"}
 # At the default, walking the libraries' objects takes a fifth of their import time.
 gc.set_threshold(100_000)
 
 _PRICING = ("numerics", "markets", "contracts", "networks", "expectation", "pricing", "evidence", "training")
-install_import_hook(
-    [f"osmhedge.{name}" for name in (*_PRICING, "risks", "hedging", "reference")], "shape_checks.shapes_only"
-)
+shape_checks.install([f"osmhedge.{name}" for name in (*_PRICING, "risks", "hedging", "reference")])
 
 
 def pytest_runtest_setup(item):
+    shape_checks.CALLS.clear()
     if item.get_closest_marker("gpu") and not pytest.importorskip("torch").cuda.is_available():
         pytest.skip("there is no CUDA GPU")
 

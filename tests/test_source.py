@@ -2,7 +2,10 @@ import shutil
 
 import grimp
 import pytest
+import torch
+from jaxtyping import TypeCheckError
 
+from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.runtime import source
 from osmhedge.training.cache import key_of
 
@@ -52,3 +55,10 @@ def test_the_cache_is_keyed_by_all_that_training_imports(monkeypatch):
     before = key_of("a trade")
     monkeypatch.setattr(source, "TRAINING", "other")
     assert key_of("a trade") != before
+
+
+def test_the_tests_check_the_shapes_of_arguments_and_of_fields():
+    with pytest.raises(TypeCheckError):
+        PathGreeks(torch.zeros(2), torch.zeros(3, 1), torch.zeros(2, 1, 1))
+    with pytest.raises(TypeCheckError):
+        PathGreeks.of(torch.zeros(2)).masked(torch.zeros(2))
