@@ -17,7 +17,7 @@ from osmhedge.networks.features.blocks import GeometricMean, Linear, Norm, Sum
 from osmhedge.networks.features.fused import directional
 from osmhedge.networks.features.soft import Orthant, SoftExtreme, normal
 from osmhedge.networks.network import Network
-from osmhedge.networks.one_index import Networks
+from osmhedge.networks.one_index import IndexNetworks
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
 
@@ -102,7 +102,9 @@ def test_rows_of_networks_and_of_premiums():
     levels = torch.randn(5, 1000, generator=generator, dtype=torch.float64).sort().values
     tables = premium.price_tables(torch.tensor([[-1.0], [-0.1], [0.0], [0.3], [1.0]], dtype=torch.float64))
     carry = torch.randn(5, 1000, generator=generator, dtype=torch.float64)
-    assert_twins(lambda: [Networks.unpacked(table).price(levels), premium.looked_up(tables, levels, carry)])
+    assert_twins(
+        lambda: [IndexNetworks.unpacked(table).price(levels), premium.looked_up(tables, levels, carry)]
+    )
 
 
 @pytest.mark.parametrize("dtype", CLOSE)
