@@ -56,10 +56,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: Namespace) -> None:
     from osmhedge.workflow.outputs.runs import of_run
-    from osmhedge.workflow.plan import labels, plan_of, with_files
+    from osmhedge.workflow.plan import choose_files, plan_of
     from osmhedge.workflow.settings.composition import compose
     from osmhedge.workflow.settings.project import Project
-    from osmhedge.workflow.summary import book_summary, run_summary
+    from osmhedge.workflow.summary import book_summary
 
     project, backtest = Project.here(options.config_dir, options.config_name), options.command != "price"
     overrides, files = options.overrides, (options.book, options.market)
@@ -69,19 +69,19 @@ def _run(options: Namespace) -> None:
         sweep(overrides, options.out, *files, options.force, project, backtest)
         return
     composition = compose(overrides, project, options.out)
+    choose_files(composition, project, *files)
     if options.cfg:
-        with_files(composition.values, overrides, *files, project)
-        print(composition.shown(options.cfg), end="")
+        print(composition.shown(options.cfg, options.resolve), end="")
         return
-    plan = plan_of(composition, project, *files, labels(overrides))
+    plan = plan_of(composition, overrides)
     out = options.out or Path(composition.hydra.runtime.output_dir)
     destination = of_run(plan, out, backtest, options.force, has_log=options.out is not None)
     destination.check()
     print(f"{book_summary(plan.book, plan.market)}\n", flush=True)
     from osmhedge.workflow.commands.runs import run
 
-    finished = run(plan, composition, destination, backtest=backtest)
-    print(run_summary(finished.evaluation, out, finished.seconds))
+    _, summary = run(plan, composition, destination, backtest)
+    print(summary)
 
 
 def _calibrate(options: Namespace) -> None:
@@ -148,29 +148,29 @@ def _parser() -> ArgumentParser:
     def command(
         name: str, action: Callable[[Namespace], None], does: str, overrides: str = ""
     ) -> ArgumentParser:
-        own = commands.add_parser(
+        subparser = commands.add_parser(
             name, help=does, description=does, epilog=overrides, formatter_class=RawDescriptionHelpFormatter
         )
-        own.set_defaults(action=action, parser=own)
+        subparser.set_defaults(action=action, parser=subparser)
         if name == "cache":
-            own.add_argument("verb", choices=("list", "clear"))
+            subparser.add_argument("verb", choices=("list", "clear"))
         else:
-            own.add_argument(
+            subparser.add_argument(
                 "--force",
                 action="store_true",
                 help="replace files that osmhedge did not write, or that were edited",
             )
         if overrides:
-            own.add_argument("overrides", nargs="*", default=[], metavar="OVERRIDE", help="see below")
-        return own
+            subparser.add_argument("overrides", nargs="*", default=[], metavar="OVERRIDE", help="see below")
+        return subparser
 
-    for own in (
+    for runner in (
         command("run", _run, "price a book, backtest its hedges, and write the report", _OVERRIDES),
         command("price", _run, "today's prices and Greeks, with no backtest", _OVERRIDES),
         command("sweep", _run, "one run for each combination of overrides", _SWEEP),
     ):
-        _add_inputs(own)
-        _add_hydra_flags(own, own.prog.endswith("sweep"))
+        _add_inputs(runner)
+        _add_hydra_flags(runner, runner.prog.endswith("sweep"))
     _add_calibrate(
         command("calibrate", _calibrate, "a market file from closing prices, option quotes, or both")
     )
@@ -201,7 +201,7 @@ def _add_hydra_flags(parser: ArgumentParser, is_sweep: bool) -> None:
     parser.add_argument(
         "-c", "--cfg", choices=("job", "hydra", "all"), help="show the config, and do not run"
     )
-    parser.add_argument("--resolve", action="store_true", help="as in Hydra; --cfg job always resolves")
+    parser.add_argument("--resolve", action="store_true", help="with --cfg, resolve the interpolations")
     parser.add_argument(
         "-cd", "--config-dir", type=Path, metavar="DIR", help="configs to search before conf/"
     )
@@ -227,7 +227,7 @@ def _add_model(parser: ArgumentParser) -> None:
 
 
 def _add_history(parser: ArgumentParser, purpose: str = "") -> None:
-    """It is optional where it has only one `purpose`."""
+    """Add --history and its reading options. It is optional where a `purpose` says what it adds."""
     text = f"closing prices by date{purpose}"
     parser.add_argument("--history", type=Path, required=not purpose, metavar="FILE", help=text)
     parser.add_argument("--date-order", choices=("dmy", "mdy"), help="if the dates do not settle it")

@@ -4,7 +4,7 @@ import hashlib
 import json
 import sys
 import time
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from osmhedge.inputs.atomic import atomic_file, atomic_folder
@@ -15,6 +15,7 @@ from osmhedge.workflow.dvc_project import (
     BACKTEST,
     CODE,
     MODEL,
+    PARAMS,
     RESULTS,
     SCENARIOS,
     STATES,
@@ -25,6 +26,7 @@ from osmhedge.workflow.errors import exit_status
 from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.runs import of_stage
 from osmhedge.workflow.plan import Plan
+from osmhedge.workflow.settings.composition import read_params
 from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.tracking.tracker import Opening, Tracker, tracking
 
@@ -36,28 +38,28 @@ def main(step: str) -> None:
     parser.add_argument(
         "-c", "--cfg", choices=("job", "hydra", "all"), help="show the config, and do not run"
     )
+    parser.add_argument("--resolve", action="store_true", help="with --cfg, resolve the interpolations")
     options = parser.parse_intermixed_args()
     prepare_process()
-    sys.exit(exit_status(lambda: _step(step, options.overrides, options.cfg)))
+    sys.exit(exit_status(lambda: _step(step, options)))
 
 
-def _step(step: str, overrides: list[str], shown: str | None) -> None:
-    if shown:
-        print(project_config(overrides).shown(shown), end="")
+def _step(step: str, options: Namespace) -> None:
+    overrides = options.overrides
+    if options.cfg:
+        print(project_config(overrides).shown(options.cfg, options.resolve), end="")
     elif step == "params":
         dvc_checks.write_params(Project.here(), overrides)
     elif step == "check":
         dvc_checks.check_conf(Project.here())
+        values = project_config(overrides).values if overrides else read_params(PARAMS)
         with atomic_file(CODE) as draft:
-            versions = dvc_checks.code_versions(project_config(overrides).values)
-            draft.write_text(json.dumps(versions, indent=1), encoding="utf-8")
+            draft.write_text(json.dumps(dvc_checks.code_versions(values), indent=1), encoding="utf-8")
     else:
         plan, start = project_plan(overrides), time.perf_counter()
         key = hashlib.sha256(repr((Path.cwd(), plan.name, plan.config)).encode()).hexdigest()[:32]
         with tracking(Opening.of(plan, stage=(step, key))) as tracker:
-            {"simulate": _simulate, "train": _train, "hedge": _hedge, "evaluate": _evaluate}[step](
-                plan, tracker
-            )
+            _STAGES[step](plan, tracker)
             tracker.log_seconds(step, time.perf_counter() - start)
 
 
@@ -99,12 +101,21 @@ def _evaluate(plan: Plan, tracker: Tracker) -> None:
 
     with of_stage(plan, RESULTS).draft() as draft:
         evaluation = stages.evaluate(plan, load(MODEL), BacktestResult.load(BACKTEST), draft)
-        (draft / "best.json").write_text(
-            json.dumps(stages.best_hedge(evaluation), indent=1), encoding="utf-8"
-        )
+        best = evaluation.best_hedge
+        # So few figures fit on one line of `dvc metrics show`.
+        headline = {
+            "value": round(evaluation.book["value"], 2),
+            "hedge": f"{best['strategy']}.N{best['rebalances']}",
+            "variance": best["variance"],
+            "es99": best["es99"],
+        }
+        (draft / "best.json").write_text(json.dumps(headline, indent=1), encoding="utf-8")
         # DVC wants each of a stage's outputs, also where the book has no note or the market no smile.
         for name, header in kinds.OPTIONAL_TABLES.items():
             if not (draft / name).exists():
                 (draft / name).write_text(f"{header}\n", encoding="utf-8")
     tracker.log_results(plan, evaluation, RESULTS)
     print(run_summary(evaluation, RESULTS, {}))
+
+
+_STAGES = {"simulate": _simulate, "train": _train, "hedge": _hedge, "evaluate": _evaluate}

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 
@@ -21,20 +20,20 @@ _BINS = 400
 
 
 def is_relative(result: BacktestResult) -> bool:
-    """Whether relative amounts are shares of the gross premium. A worthless book's are money."""
+    """Whether scaled amounts are shares of the gross premium. If that is zero, they are in money."""
     return result.scale == result.gross_premium
 
 
 def densities(result: BacktestResult) -> Figure:
-    """All strategies on one scale, at the lowest, a middle and the highest frequency."""
+    """The PnL's density for all strategies on one scale, at the lowest, a middle and the top frequency."""
     shown = sorted({0, len(result.rebalances) // 2, len(result.rebalances) - 1})
     figure, panels = canvas.panels(len(shown), 3.4)
     for axes, f in zip(panels, shown, strict=True):
         pnl = result.pnl[:, f] / result.scale
         low, high = np.quantile(pnl, [0.025, 0.975], axis=1)
         window = _padded(low.min(), high.max())
-        for s, own in enumerate(pnl):
-            _draw_density(axes, own, window, canvas.series(s)["color"])
+        for s, draws in enumerate(pnl):
+            _draw_density(axes, draws, window, canvas.series(s)["color"])
         _finish_density(axes, result, count(result.rebalances[f], "rebalancing"))
     canvas.legend(
         figure, [(name, canvas.series(s) | {"marker": ""}) for s, name in enumerate(result.strategies)]
@@ -43,7 +42,7 @@ def densities(result: BacktestResult) -> Figure:
 
 
 def tails(result: BacktestResult, risk: pd.DataFrame) -> Figure:
-    """Each strategy on its own scale at the highest frequency, with VaR and ES marked."""
+    """Each strategy's density of PnL on its own scale, at the highest frequency, with VaR and ES marked."""
     figure, panels = canvas.panels(len(result.strategies), 3.1)
     rows = risk[risk["rebalances"] == result.rebalances[-1]].to_dict("records")
     write = percent if is_relative(result) else number
@@ -72,9 +71,9 @@ def var_by_frequency(result: BacktestResult, risk: pd.DataFrame) -> Figure:
     figure, panels = canvas.panels(len(measures), 3.6, share_y=True)
     sign = _risk_scale(panels[0], risk[measures].to_numpy())
     for axes, measure in zip(panels, measures, strict=True):
-        for s, (_, own) in enumerate(risk.groupby("strategy", sort=False)):
+        for s, (_, rows) in enumerate(risk.groupby("strategy", sort=False)):
             axes.errorbar(
-                own["rebalances"], sign * own[measure], 1.96 * own[f"{measure}_se"], **canvas.series(s)
+                rows["rebalances"], sign * rows[measure], 1.96 * rows[f"{measure}_se"], **canvas.series(s)
             )
         axes.set(xscale="log", title=_TAILS[measure][0], xlabel="Rebalancings")
         shown = result.rebalances[:: -(-len(result.rebalances) // 7)]
@@ -87,7 +86,7 @@ def var_by_frequency(result: BacktestResult, risk: pd.DataFrame) -> Figure:
 
 
 def risk_against_cost(result: BacktestResult, risk: pd.DataFrame, trading: pd.DataFrame) -> Figure:
-    """Against turnover, where trading is free."""
+    """Each hedge's risk against its mean cost, or against its turnover where trading is free."""
     across = "cost" if trading["cost"].any() else "turnover"
     table = risk.assign(deviation=np.sqrt(risk["variance"]), across=trading[across])
     titles = {
@@ -97,9 +96,9 @@ def risk_against_cost(result: BacktestResult, risk: pd.DataFrame, trading: pd.Da
     figure, panels = canvas.panels(2, 4.0)
     for axes, (measure, title) in zip(panels, titles.items(), strict=True):
         sign = _risk_scale(axes, table[measure].to_numpy())
-        for s, (_, own) in enumerate(table.groupby("strategy", sort=False)):
-            axes.plot(own["across"], sign * own[measure], **canvas.series(s))
-            named = own if len(own) <= 4 else own.iloc[[0, -1]]
+        for s, (_, rows) in enumerate(table.groupby("strategy", sort=False)):
+            axes.plot(rows["across"], sign * rows[measure], **canvas.series(s))
+            named = rows if len(rows) <= 4 else rows.iloc[[0, -1]]
             for n, x, y in zip(named["rebalances"], named["across"], sign * named[measure], strict=True):
                 colour = canvas.series(s)["color"]
                 axes.annotate(f"{n:,}", (x, y), (5, 4), textcoords="offset points", size=8, color=colour)
@@ -137,29 +136,23 @@ def pnl_by_date(result: BacktestResult) -> Figure:
 
 
 def exercise_times(result: BacktestResult, early: pd.DataFrame, maturities: list[float]) -> Figure:
-    """`early` holds the rows of `result.exercises` for early exercise at one frequency."""
+    """The share of paths exercised by each time. `early` has `result.exercises`' rows of one frequency."""
     place = {name: j for j, name in enumerate(result.ids)}
     curves = {}
-    for name, own in early.sort_values("time").groupby("id"):
-        j, shares = place[str(name)], own["paths"].cumsum().to_numpy() / result.paths
-        times = np.array([0, *own["time"], maturities[j]])
+    for name, rows in early.sort_values("time").groupby("id"):
+        j, shares = place[str(name)], rows["paths"].cumsum().to_numpy() / result.paths
+        times = np.array([0, *rows["time"], maturities[j]])
         curves[j] = np.column_stack([times.repeat(2)[1:-1], np.array([0, *shares]).repeat(2)])
-    ranked = sorted(curves, key=lambda j: -curves[j][-1, 1])
-    named, others = sorted(ranked[: len(canvas.COLOURS)]), ranked[len(canvas.COLOURS) :]
+    ranked = dict(sorted(curves.items(), key=lambda item: -item[1][-1, 1]))
     figure, (axes,) = canvas.panels(1, 3.6)
-    axes.add_collection(LineCollection([curves[j] for j in others], colors=canvas.GREY, linewidths=0.4))
-    for index, j in enumerate(named):
-        axes.plot(*curves[j].T, **canvas.series(index), markevery=[-1])
+    canvas.legend(figure, canvas.curves(axes, ranked, result.ids, "trade"))
     axes.set(title="Share of paths on which the trade has been exercised early", xlabel="Years from today")
     canvas.ticks(axes.yaxis, relative=True)
-    entries = [(canvas.label(result.ids[j], j), canvas.series(index)) for index, j in enumerate(named)]
-    rest = [(count(len(others), "other trade"), {"color": canvas.GREY})] if others else []
-    canvas.legend(figure, entries + rest)
     return figure
 
 
 def density(draws: Array, window: tuple[float, float]) -> tuple[Array, Array]:
-    """A kernel estimate within `window`. Its width comes from the quartiles, which outliers cannot move."""
+    """The points and heights of a kernel density, with a width from the quartiles, to ignore outliers."""
     low, high = np.quantile(draws, [0.25, 0.75])
     span = window[1] - window[0]
     width = float(np.clip(0.7 * (high - low) * len(draws) ** -0.2, span / _BINS, span / 10))

@@ -14,11 +14,11 @@ _HEADINGS = {
     "rate": "Rate",
     "borrow_rate": "Borrowing rate",
 }
-"""Of the values that are shown as percentages."""
+"""The headings of the market's values that are shown as percentages."""
 
 
 def asset_table(market: Market) -> tuple[list[str], list[list[str]]]:
-    """The headings after the spot, and each asset's cells."""
+    """The columns of the assets' table that follow the spot: their headings, and each asset's cells."""
     names = [*market.assets[0].parameters, "dividend"]
     is_curved = [not (Curve.of(market.rate) - Curve.of(asset.dividend)).is_flat for asset in market.assets]
     rows = [
@@ -32,7 +32,7 @@ def asset_table(market: Market) -> tuple[list[str], list[list[str]]]:
 
 
 def curves(market: Market) -> list[tuple[str, str, str]]:
-    """What each curve is of, whose it is, and its points."""
+    """For each term structure, its heading, its asset (empty for a rate), and its points as text."""
     owners = [("", market), *((asset.name, asset) for asset in market.assets)]
     return [
         (
@@ -47,7 +47,7 @@ def curves(market: Market) -> list[tuple[str, str, str]]:
 
 
 def smiles(market: Market) -> list[str]:
-    """How each surface fits its table."""
+    """For each asset with a smile, a sentence on how well its surface fits its table of vols."""
     if not market.smiles:
         return []
     from osmhedge.calibration.smiles.review import Review  # SciPy is slow to import.
@@ -56,7 +56,7 @@ def smiles(market: Market) -> list[str]:
 
 
 def dividends(market: Market, horizon: float) -> list[tuple[str, str, str]]:
-    """The asset, the ex-date and the size of each that falls within `horizon`."""
+    """The asset, the ex-date and the size of each discrete dividend within `horizon` years."""
     return [
         (
             asset.name,
@@ -85,7 +85,6 @@ def when(years: float, market: Market) -> str:
     if abs(12 * years - round(12 * years)) < 1e-9:
         return f"{years:g}Y" if years >= 1 else f"{round(12 * years)}M"
     days = round(365 * years)
-    is_day = market.valuation_date is not None and abs(365 * years - days) < 1e-6
-    return (
-        str(market.valuation_date + timedelta(days)) if is_day and market.valuation_date else f"{years:.4g}Y"
-    )
+    if market.valuation_date is not None and abs(365 * years - days) < 1e-6:
+        return str(market.valuation_date + timedelta(days))
+    return f"{years:.4g}Y"

@@ -22,20 +22,22 @@ _KEY: dict[str, dict] = {
 
 
 def profiles(pricer: Pricer, odds: Sequence[NoteOdds]) -> Figure:
-    """A row for each of the largest notes."""
+    """For each of the largest notes, a row of panels: when it ends, its value, and its delta."""
     largest = sorted(odds, key=lambda x: -abs(pricer.book.trades[x.position].quantity))[:MOST_DRAWN]
     figure, panels = canvas.panels(3 * len(largest), 2.8)
     drawn: set[str] = set()
-    for row, own in enumerate(sorted(largest, key=lambda x: x.position)):
-        valuation, (calls, value, delta) = pricer.valuations[own.position], panels[3 * row : 3 * row + 3]
+    for row, ending in enumerate(sorted(largest, key=lambda x: x.position)):
+        valuation, (calls, value, delta) = pricer.valuations[ending.position], panels[3 * row : 3 * row + 3]
         note = valuation.terms.product
         assert isinstance(note, WorstOfNote)
-        times = [*own.calls, note.trade.maturity]
-        colours = [canvas.COLOURS[0]] * len(own.calls) + [canvas.GREY]
+        times = [*ending.calls, note.trade.maturity]
+        colours = [canvas.COLOURS[0]] * len(ending.calls) + [canvas.GREY]
         width = 0.5 * min(later - time for time, later in pairwise([-times[-1] / 2, *times]))
-        calls.bar(times, [*own.calls.values(), 1 - own.call], width, color=colours)
+        calls.bar(times, [*ending.calls.values(), 1 - ending.call], width, color=colours)
         calls.set(
-            title=f"{canvas.label(own.id, own.position)}: chance of ending", xlabel="Years", xlim=(0, None)
+            title=f"{canvas.label(ending.id, ending.position)}: chance of ending",
+            xlabel="Years",
+            xlim=(0, None),
         )
         canvas.ticks(calls.yaxis, relative=True)
         statuses = [valuation.terms.status]
@@ -64,6 +66,6 @@ def _profile(pricer: Pricer, valuation: Valuation, note: WorstOfNote) -> list[li
     worst = torch.linspace(min(0.4, 0.8 * today), max(1.3, 1.2 * today), 181).to(start)
     states = start.repeat(len(worst), 1)
     states[:, : note.size] *= worst[:, None] / today
-    quote, outside = valuation.value(0.0, states, 1)[0], valuation.outside(0.0, states)
-    delta = (quote.delta * states)[:, : note.size].sum(1) / 100
-    return [worst.tolist(), *(x.masked_fill(outside, torch.nan).tolist() for x in (quote.price, delta))]
+    greeks, outside = valuation.value(0.0, states, 1)[0], valuation.outside(0.0, states)
+    delta = (greeks.delta * states)[:, : note.size].sum(1) / 100
+    return [worst.tolist(), *(x.masked_fill(outside, torch.nan).tolist() for x in (greeks.price, delta))]

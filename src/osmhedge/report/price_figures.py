@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from osmhedge.report import canvas
 from osmhedge.report.today import PricedTrade, Today
-from osmhedge.report.words import count, number
+from osmhedge.report.words import number
 
 _MOST_ANNOTATED = 10
 _MOST_NAMED = 40
 _DARK = 0.5
-"""Beyond this share of the scale, a cell's number is white."""
+"""A cell whose value is beyond this share of the colour scale has its number in white."""
 
 
 def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
@@ -23,7 +22,7 @@ def cross_gammas(today: Today, names: Sequence[str]) -> Figure:
 
 
 def heat_map(matrix: np.ndarray, factors: np.ndarray, names: Sequence[str], title: str, label: str) -> Figure:
-    """Of these rows and columns. A cell of NaN is left blank."""
+    """Draw the rows and columns `factors` of a (d, d) matrix. A cell of NaN is left blank."""
     shown_cells = matrix[np.ix_(factors, factors)]
     cash = np.nan_to_num(shown_cells)
     size = len(factors)
@@ -53,26 +52,22 @@ def heat_map(matrix: np.ndarray, factors: np.ndarray, names: Sequence[str], titl
 
 
 def residuals(positions: Sequence[PricedTrade]) -> Figure:
-    """By date, with the trades named whose errors matter most to the book."""
+    """Each trade's residual and loss by date. Those whose residuals cost the book most are named."""
     fits = {
         j: np.array([(fit.time, fit.residual, fit.loss) for fit in position.evidence.fits])
         for j, position in enumerate(positions)
         if position.evidence and position.evidence.fits
     }
     ranked = sorted(fits, key=lambda j: -abs(positions[j].trade.quantity) * fits[j][:, 1].max())
-    named, others = sorted(ranked[: len(canvas.COLOURS)]), ranked[len(canvas.COLOURS) :]
+    ids = [position.trade.id for position in positions]
     figure, both = canvas.panels(2, 4.0)
     titles = ("Out-of-sample residual, in money per unit", "Training loss, in the solver's units")
     for column, (axes, title) in enumerate(zip(both, titles, strict=True), start=1):
-        lines = {j: own[own[:, column] > 0][:, [0, column]] for j, own in fits.items()}
+        lines = {j: fits[j][fits[j][:, column] > 0][:, [0, column]] for j in ranked}
         if any(map(len, lines.values())):
             axes.set_yscale("log")
-        axes.add_collection(LineCollection([lines[j] for j in others], colors=canvas.GREY, linewidths=0.4))
-        for index, j in enumerate(named):
-            axes.plot(*lines[j].T, **canvas.series(index), markevery=max(1, len(lines[j]) // 6), linewidth=1)
+        entries = canvas.curves(axes, lines, ids, "trade", markers=6)
         axes.set(title=title, xlabel="Years from today")
         canvas.ticks(axes.yaxis)
-    entries = [(canvas.label(positions[j].trade.id, j), canvas.series(i)) for i, j in enumerate(named)]
-    rest = [(count(len(others), "other trade"), {"color": canvas.GREY})] if others else []
-    canvas.legend(figure, entries + rest)
+    canvas.legend(figure, entries)
     return figure

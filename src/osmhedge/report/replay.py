@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 from matplotlib.figure import Figure
 
 from osmhedge.hedging.replay import Replay
@@ -14,7 +14,6 @@ from osmhedge.inputs.book import Trade
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.report import canvas
 from osmhedge.report.page import write_page
-from osmhedge.report.words import count
 
 _OUTSIDE: dict = {"color": "#c5221f", "alpha": 0.15}
 _HALF_DAY = pd.Timedelta(hours=12)
@@ -38,7 +37,7 @@ def write_replay_report(
         worst_change=changes.min().to_numpy(),
         typical_change=np.sqrt((changes**2).mean()).to_numpy(),
     )
-    strays = [(name, own.index[own]) for name, own in replay.outside.items() if own.any()]
+    strays = [(name, flags.index[flags]) for name, flags in replay.outside.items() if flags.any()]
     realised, explained = replay.realised.dropna(), _explained(replay.explanation)
     pairs = realised[realised["measure"] == "correlation"]
     gaps = (pairs["realised"] - pairs["model"]).abs().sort_values(ascending=False, kind="stable")
@@ -57,7 +56,8 @@ def write_replay_report(
         structured={trade.id for trade in pricer.book.trades if type(trade) is not Trade},
         explained=explained,
         largest={
-            name: own.loc[[own.abs().idxmax()]] for name, own in explained.groupby("source").sum().items()
+            name: amounts.loc[[amounts.abs().idxmax()]]
+            for name, amounts in explained.groupby("source").sum().items()
         },
         vols=realised[realised["measure"] == "vol"].to_dict("records"),
         pairs=pairs.loc[gaps.index[:_MOST_PAIRS]].to_dict("records"),
@@ -67,15 +67,15 @@ def write_replay_report(
 
 
 def _explained(explanation: pd.DataFrame) -> pd.DataFrame:
-    """Sources by strategies, without the rounding errors of sums that are zero."""
+    """The PnL with a row for each source and a column for each strategy. Rounding errors become 0."""
     table = explanation.pivot_table("pnl", ["source", "asset"], "strategy", sort=False)
     return table.where(table.abs() > 1e-9 * table.abs().max(axis=None), 0.0)
 
 
 def _pnl(pnl: pd.DataFrame, outside: pd.Series, exercises: pd.DataFrame) -> Figure:
     figure, (axes,) = canvas.panels(1, 4.2)
-    for s, (_, own) in enumerate(pnl.items()):
-        axes.plot(own.index, own, **canvas.series(s), markevery=[-1], linewidth=1.3)
+    for s, (_, amounts) in enumerate(pnl.items()):
+        axes.plot(amounts.index, amounts, **canvas.series(s), markevery=[-1], linewidth=1.3)
     axes.axhline(0, color=canvas.GREY, linewidth=1)
     entries = [(str(name), canvas.series(s)) for s, name in enumerate(pnl.columns)]
     if len(paid := exercises["date"].unique()):
@@ -91,20 +91,16 @@ def _prices(pricer: Pricer, states: pd.DataFrame, outside: pd.Series) -> Figure:
     used = sorted({asset for trade in pricer.book.trades for asset in trade.assets(pricer.market)})
     moves = (states / states.iloc[0] - 1).to_numpy()
     ranked = sorted(used, key=lambda i: -np.abs(moves[:, i]).max())
-    named, others = sorted(ranked[: len(canvas.COLOURS)]), ranked[len(canvas.COLOURS) :]
+    lines = {i: np.column_stack([date2num(states.index), moves[:, i]]) for i in ranked}
     figure, (axes,) = canvas.panels(1, 3.6)
-    axes.plot(states.index, moves[:, others], color=canvas.GREY, linewidth=0.4)
-    for index, i in enumerate(named):
-        axes.plot(states.index, moves[:, i], **canvas.series(index), markevery=[-1], linewidth=1.1)
+    entries = canvas.curves(axes, lines, pricer.factors, "asset")
     axes.set_title("Change in price since the first close")
-    entries = [(canvas.label(pricer.factors[i], i), canvas.series(index)) for index, i in enumerate(named)]
-    rest = [(count(len(others), "other asset"), {"color": canvas.GREY})] if others else []
-    canvas.legend(figure, entries + rest + _date_axis(axes, outside, relative=True))
+    canvas.legend(figure, entries + _date_axis(axes, outside, relative=True))
     return figure
 
 
 def _date_axis(axes: Axes, outside: pd.Series, relative: bool = False) -> list[tuple[str, dict]]:
-    """Label the axes, shade each run of dates outside the trained region, and return the key to that."""
+    """Label the axes, shade the dates outside the trained region, and return the shading's legend entry."""
     locator = AutoDateLocator(minticks=2)
     axes.xaxis.set_major_locator(locator)
     axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -15,7 +15,7 @@ POINT = 0.01
 VOL_STRESS = 0.05
 _MOST_TENORS = 10
 _TENORS = np.array([1 / 12, 0.25, 0.5, 1, 2, 3, 5, 10, 30, 100])
-"""Vegas of many different tenors are shown by the first of these that is no shorter."""
+"""If vegas have over `_MOST_TENORS` tenors, each is shown under the first of these that is no shorter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class BookRisks:
 
     @classmethod
     def of(cls, pricer: Pricer, sensitivities: pd.DataFrame) -> "BookRisks | None":
-        """None if a trade has none."""
+        """The book's risks, or None if some trade's sensitivities could not be computed."""
         held = sensitivities["id"].map({trade.id: trade.quantity for trade in pricer.book.trades})
         table = sensitivities.assign(
             value=held * sensitivities["value"], value_se=held * sensitivities["value_se"]
@@ -42,12 +42,10 @@ class BookRisks:
 
     @property
     def assets(self) -> list[dict[str, object]]:
-        """For a point of vol, and of dividend yield."""
+        """For each asset, the book's gain on a rise of one point in its vol, and in its dividend yield."""
         vegas, dividends = (self._parallel(risk).groupby("asset") for risk in ("vega", "dividend"))
-        value, by_tenor = (
-            vegas["value"].sum(),
-            self._by_tenor.reindex(self.pricer.market.names, fill_value=0.0),
-        )
+        value = vegas["value"].sum()
+        by_tenor = self._by_tenor.reindex(self.pricer.market.names, fill_value=0.0)
         error, dividend = vegas["value_se"].apply(lambda x: math.hypot(*x)), dividends["value"].sum()
         largest = POINT * np.abs(by_tenor.to_numpy()).max(initial=0)
         places = max(0, 3 - math.floor(math.log10(largest))) if largest > 1e-9 else 0
@@ -64,10 +62,8 @@ class BookRisks:
         ]
 
     def correlation_figure(self) -> Figure | None:
-        pairs, names = (
-            self._parallel("correlation").groupby(["asset", "other"])["value"].sum(),
-            self.pricer.factors,
-        )
+        pairs = self._parallel("correlation").groupby(["asset", "other"])["value"].sum()
+        names = self.pricer.factors
         if pairs.empty:
             return None
         matrix, place = np.zeros((len(names), len(names))), {name: n for n, name in enumerate(names)}

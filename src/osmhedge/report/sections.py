@@ -29,11 +29,13 @@ class Hedging:
 
     result: BacktestResult
     risk: pd.DataFrame
+    """The risk measures, as shares of the gross premium."""
     money: pd.DataFrame
+    """The risk measures, in money."""
     trading: pd.DataFrame
-    """In money."""
+    """The costs, turnover and largest positions, in money."""
     exercises: pd.DataFrame
-    """At the highest frequency."""
+    """When each trade was exercised, at the highest frequency of rebalancing."""
 
     @classmethod
     def of(cls, result: BacktestResult) -> "Hedging":
@@ -53,7 +55,7 @@ class Hedging:
 
     @property
     def best_delta(self) -> Row | None:
-        """The same among the hedges with shares only."""
+        """The frequency with the mildest ES 95% for the hedge with shares only, if that was run."""
         rows = (row for row in self._accounts() if row["strategy"] == "delta")
         return max(rows, key=lambda row: row["es95"], default=None)
 
@@ -78,7 +80,7 @@ class Hedging:
 
     @property
     def world(self) -> str | None:
-        """What the paths followed, in words, if not the model."""
+        """What the backtest's paths followed, in words, or None if they followed the model."""
         world = self.result.settings.world
         if isinstance(world, Closes):
             return f"blocks of {BLOCK_RETURNS} returns of the history from {world.first} to {world.last}"
@@ -90,7 +92,7 @@ class Hedging:
         """For each strategy at the highest frequency, its ES and standard error, unstressed and by stress."""
         risk = self.money[self.money["rebalances"] == self.result.rebalances[-1]]
         return [
-            row | {"stressed": [own for own in self.result.stresses if own.strategy == row["strategy"]]}
+            row | {"stressed": [x for x in self.result.stresses if x.strategy == row["strategy"]]}
             for row in risk.to_dict("records")
             if self.result.stresses
         ]

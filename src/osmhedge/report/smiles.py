@@ -24,23 +24,23 @@ _KEY: dict[str, tuple[str, dict]] = {
 }
 
 
-def write_smile_page(found: QuotedMarket, notes: Sequence[str], path: Path) -> None:
-    market, dropped, forwards = found.market, found.dropped, found.forwards
+def write_smile_page(quoted: QuotedMarket, notes: Sequence[str], path: Path) -> None:
+    market, dropped, forwards = quoted.market, quoted.dropped, quoted.forwards
     figures, assets = {}, []
-    for n, (name, quotes) in enumerate(found.quotes.groupby("asset", sort=False)):
+    for n, (name, quotes) in enumerate(quoted.quotes.groupby("asset", sort=False)):
         left_out = dropped[dropped["asset"] == name]
         with canvas.style():
             figures[str(n)] = canvas.png(_smiles(quotes, left_out, market))
         expiries = _expiries(quotes, left_out, forwards[forwards["asset"] == name], market)
         assets.append({"name": name, "expiries": expiries, "dropped": _by_reason(left_out, market)})
-    fits = found.fits.to_dict("records")
+    fits = quoted.fits.to_dict("records")
     write_page(
         path, "smiles.html", figures, keep_figures=False, market=market, assets=assets, fits=fits, notes=notes
     )
 
 
 def _when(years: float, market: Market) -> str:
-    """An expiry by its date, where the market has one. One between two closes is in the morning."""
+    """An expiry as text: its date, marked if it settles in the morning, or a tenor in an undated market."""
     if market.valuation_date is None or math.isnan(years):
         return "" if math.isnan(years) else when(years, market)
     is_morning = abs(365 * (years + MORNING) - round(365 * years)) < 1e-6
@@ -56,12 +56,10 @@ def _expiries(
     rows = []
     for years in sorted({*used, *counts.index}):
         row = {"when": _when(years, market), "count": 0, "dropped": counts.get(years, 0)}
-        if (own := used.get(years)) is not None:
-            within, worst = (
-                own["surface"].between(own["bid"], own["ask"]),
-                (own["surface"] - own["vol"]).abs(),
-            )
-            row |= carry[years] | {"count": len(own), "within": within.mean(), "worst": 100 * worst.max()}
+        if (kept := used.get(years)) is not None:
+            within = kept["surface"].between(kept["bid"], kept["ask"])
+            worst = (kept["surface"] - kept["vol"]).abs()
+            row |= carry[years] | {"count": len(kept), "within": within.mean(), "worst": 100 * worst.max()}
         rows.append(row)
     return rows
 
@@ -80,14 +78,14 @@ def _by_reason(dropped: pd.DataFrame, market: Market) -> list[dict[str, object]]
 
 
 def _smiles(quotes: pd.DataFrame, dropped: pd.DataFrame, market: Market) -> Figure:
-    by_expiry = [own for _, own in quotes.groupby("expiry")]
+    by_expiry = [smile for _, smile in quotes.groupby("expiry")]
     figure, panels = canvas.panels(len(by_expiry), 2.5 + 1.5 / len(by_expiry))
-    for axes, own in zip(panels, by_expiry, strict=True):
-        axes.vlines(own["strike"], own["bid"], own["ask"], color="0.25", linewidth=0.8, zorder=3)
-        axes.plot(own["strike"], own["vol"], "_", color="0.25", markersize=3, zorder=3)
-        for name in (name for name in _KEY if name in own):
-            axes.plot(own["strike"], own[name], **_KEY[name][1])
-        years = own["expiry"].iloc[0]
+    for axes, smile in zip(panels, by_expiry, strict=True):
+        axes.vlines(smile["strike"], smile["bid"], smile["ask"], color="0.25", linewidth=0.8, zorder=3)
+        axes.plot(smile["strike"], smile["vol"], "_", color="0.25", markersize=3, zorder=3)
+        for name in (name for name in _KEY if name in smile):
+            axes.plot(smile["strike"], smile[name], **_KEY[name][1])
+        years = smile["expiry"].iloc[0]
         left_out = dropped[(dropped["expiry"] == years) & (dropped["reason"] != "far from the money")]
         axes.plot(left_out["strike"], left_out["vol"], **_KEY["dropped"][1])
         axes.set(title=_when(years, market), xlabel="Strike")

@@ -47,7 +47,7 @@ def _gammas(positions: Sequence[PricedTrade], ids: np.ndarray, names: np.ndarray
         values.append(position.gamma[rows, columns])
     return pd.DataFrame(
         {
-            "id": ids.repeat([len(own) for own in values]),
+            "id": ids.repeat([len(triangle) for triangle in values]),
             "factor_1": names[np.concatenate(firsts)],
             "factor_2": names[np.concatenate(seconds)],
             "gamma": np.concatenate(values),

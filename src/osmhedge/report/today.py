@@ -23,12 +23,12 @@ class PricedTrade:
 
     trade: Trade
     factors: NDArray[np.intp]
-    """In the market's order."""
+    """The positions of the trade's risk factors among the market's, in rising order."""
     price: float
     delta: Array
     gamma: Array
     evidence: Evidence | None
-    """None where the trade was priced by a formula."""
+    """The bounds, error bars and warnings of the training, or None if a formula priced the trade."""
     is_stock: bool = False
 
     @property
@@ -40,13 +40,13 @@ class PricedTrade:
 class Today:
     positions: tuple[PricedTrade, ...]
     levels: Array
-    """(d,) The risk factors."""
+    """(d,) Today's value of each of the market's d risk factors."""
     moves: Array
-    """(d,) A standard rise in each: 1% of a spot, and one point of volatility for a variance."""
+    """(d,) A standard rise of each factor: 1% of a spot, and one point of volatility for a variance."""
     delta: Array
-    """(d,) The book's."""
+    """(d,) The book's delta: the sum over its trades of quantity × delta."""
     gamma: Array
-    """(d, d) The book's."""
+    """(d, d) The book's gamma: the sum over its trades of quantity × gamma."""
 
     @classmethod
     def of(cls, pricer: Pricer) -> "Today":
@@ -57,8 +57,8 @@ class Today:
         state = torch.tensor(levels[None], device=pricer.device)
         evidence = pricer.evidence or (None,) * len(pricer.valuations)
         positions = tuple(
-            _position(trade, valuation, own, market, state)
-            for trade, valuation, own in zip(pricer.book.trades, pricer.valuations, evidence, strict=True)
+            _position(trade, valuation, checks, market, state)
+            for trade, valuation, checks in zip(pricer.book.trades, pricer.valuations, evidence, strict=True)
         )
         delta, gamma = np.zeros(len(levels)), np.zeros((len(levels), len(levels)))
         for position in positions:
@@ -76,25 +76,27 @@ class Today:
 
     @property
     def factors(self) -> NDArray[np.intp]:
-        """Those that some trade depends on."""
+        """The positions of the risk factors that some trade depends on."""
         return np.unique(np.concatenate([position.factors for position in self.positions]))
 
     @property
     def cash_gamma(self) -> Array:
-        """(d, d) When every factor makes its standard move, the book gains half the sum of these."""
+        """(d, d) Gamma in money, Γᵢⱼ × moveᵢ × moveⱼ. Half its sum is the gain from gamma if all move."""
         return self.gamma * np.outer(self.moves, self.moves)
 
 
 def _position(
     trade: Trade, valuation: Valuation, evidence: Evidence | None, market: Market, state: torch.Tensor
 ) -> PricedTrade:
-    own = list(valuation.terms.factors)
-    quote, _ = valuation.value(0.0, state[:, own])
-    price, delta, gamma = (part[0].cpu().numpy() for part in (quote.price, quote.delta, quote.gamma))
+    inputs = list(valuation.terms.factors)
+    greeks_today, _ = valuation.value(0.0, state[:, inputs])
+    price, delta, gamma = (
+        part[0].cpu().numpy() for part in (greeks_today.price, greeks_today.delta, greeks_today.gamma)
+    )
     if not np.isfinite(price + delta.sum() + gamma.sum()):
         raise InputError(f"Trade {trade.id!r} has no finite value in today's market.")
     factors = _dependencies(trade, market)
-    kept = [own.index(factor) for factor in factors]
+    kept = [inputs.index(factor) for factor in factors]
     greeks = delta[kept], gamma[np.ix_(kept, kept)]
     return PricedTrade(
         trade, np.array(factors), float(price), *greeks, evidence, bool(valuation.terms.product.shares)
@@ -102,7 +104,7 @@ def _position(
 
 
 def _dependencies(trade: Trade, market: Market) -> list[int]:
-    """A solver that trains the whole book at once gives every trade all the factors, so ask the trade."""
+    """The factors that a trade's terms depend on. A baseline's networks take all the market's factors."""
     assets = trade.assets(market)
     if trade.payoff in OPTION_PAYOFFS and trade.weights is not None:
         assets = tuple(asset for asset, weight in zip(assets, trade.weights, strict=True) if weight)

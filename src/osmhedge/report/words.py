@@ -38,7 +38,7 @@ STRESSES = {
 
 
 def number(value: float, digits: int = 4) -> str:
-    """With `digits` significant digits, or every digit before the point if there are more."""
+    """A number with `digits` significant digits, or with every digit before the point if there are more."""
     if value == 0:
         return "0"
     magnitude = math.floor(math.log10(abs(float(f"{value:.{digits - 1}e}"))))

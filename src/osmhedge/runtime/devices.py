@@ -6,7 +6,7 @@ from osmhedge.inputs.errors import InputError, to_stderr
 
 
 def device_for(name: str, work: str, is_large: bool) -> str:
-    """`name`, with `auto` narrowed to the CPU for small work. Given a choice, it says which it made."""
+    """The device for some work. `auto` takes a GPU only for large work, and then says which it chose."""
     if name != "auto":
         return name
     if not torch.cuda.is_available():
@@ -19,7 +19,7 @@ def device_for(name: str, work: str, is_large: bool) -> str:
 
 
 def resolve_device(name: str) -> torch.device:
-    """`auto` is the GPU if there is one, and else the CPU. Apple's GPUs lack the fits' float64."""
+    """The device of this name. `auto` is a CUDA GPU, or else the CPU: Apple's GPUs lack float64."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:

@@ -10,7 +10,7 @@ Result = TypeVar("Result")
 
 
 class Mapper(Protocol):
-    """Like the built-in `map`, results in order. The function and the jobs must be picklable."""
+    """Works like `map`, and gives the results in order. The function and the jobs must be picklable."""
 
     def __call__(self, function: Callable[[Job], Result], jobs: Iterable[Job], /) -> Iterator[Result]: ...
 

@@ -17,11 +17,11 @@ ABOVE_TRAINING = (
     "hedging",
     "risks",
 )
-"""The layers that training may not import. Whatever is not named here counts, so new code is never missed."""
+"""The layers that training may not import. All other source, new code too, is part of the cache's keys."""
 
 
 def digest(without: Collection[str] = (), package: Path = PACKAGE) -> str:
-    """Of the names and contents of the files now on disk, but for these top-level modules and packages."""
+    """Hash the names and contents of the source files on disk, but for the top-level names in `without`."""
     total = hashlib.sha256()
     for parts in sorted(file.relative_to(package).parts for file in package.rglob("*") if file.is_file()):
         # A wheel has the bundle and a checkout has not. Dots begin the files of editors and file managers.
@@ -32,6 +32,6 @@ def digest(without: Collection[str] = (), package: Path = PACKAGE) -> str:
     return total.hexdigest()
 
 
-# Taken on import: a process that outlives an upgrade goes on running the code that it has loaded.
+# These are taken on import, since a process that outlives an upgrade runs the code that it has loaded.
 LOADED = digest()
 TRAINING = digest(ABOVE_TRAINING)

@@ -20,19 +20,19 @@ from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.settings.schema import flattened
 
 _LAST_CONF = Path("results/.conf.yaml")
-"""conf/ as it was composed when params.yaml last agreed with its edits."""
+"""This file holds conf/ as it was at the last check, so that a later edit of conf/ can be told."""
 _LIBRARIES = ("torch", "numpy", "scipy", "numba", "pandas")
 
 
 def code_versions(values: Mapping[str, Any]) -> dict[str, str]:
-    """These change with any code that the stages would run under the settings `values`."""
+    """Versions and checksums that change with any code that the stages run under the settings `values`."""
     versions = {"osmhedge": f"{__version__} ({source.LOADED[:16]})"}
     versions |= {name: version(name).partition("+")[0] for name in _LIBRARIES}
-    return versions | dict(sorted(_own_modules(values)))
+    return versions | dict(sorted(_user_modules(values)))
 
 
-def _own_modules(values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """The checksum of each module that a `_target_` of the user's loads, but for installed libraries."""
+def _user_modules(values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    """The checksum of each module that a `_target_` outside osmhedge loads, but for libraries it imports."""
     targets = {str(value) for key, value in flattened(values).items() if key.endswith("_target_")}
     packages = {target.partition(".")[0] for target in targets} - {"osmhedge"}
     before = set(sys.modules)
@@ -49,13 +49,13 @@ def _own_modules(values: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 def write_params(project: Project, overrides: list[str]) -> None:
     """Compose the project's conf/ into its params.yaml."""
-    with atomic_file(project.root / "params.yaml") as draft:
-        draft.write_text(to_yaml(compose(overrides, project).values), encoding="utf-8")
-    _remember(project, compose((), project).values)
+    values = compose(overrides, project).values
+    _write(values, project.root / "params.yaml")
+    _write(compose((), project).values if overrides else values, project.root / _LAST_CONF)
 
 
 def check_conf(project: Project) -> None:
-    """Refuse to go on without an edit of conf/, and name the other settings that differ from it."""
+    """Refuse a params.yaml that has missed an edit of conf/. If they differ otherwise, say in what."""
     values, last = compose((), project).values, project.root / _LAST_CONF
     # `dvc exp run` has just composed params.yaml itself.
     if "DVC_EXP_BASELINE_REV" not in os.environ:
@@ -72,9 +72,9 @@ def check_conf(project: Project) -> None:
                 f"params.yaml differs from conf/ in {listing(differing)}, and `dvc repro` goes by "
                 "params.yaml. `python pipeline/params.py` restores the values of conf/."
             )
-    _remember(project, values)
+    _write(values, last)
 
 
-def _remember(project: Project, values: dict[str, Any]) -> None:
-    with atomic_file(project.root / _LAST_CONF) as draft:
+def _write(values: dict[str, Any], path: Path) -> None:
+    with atomic_file(path) as draft:
         draft.write_text(to_yaml(values), encoding="utf-8")

@@ -40,7 +40,7 @@ def project_plan(overrides: Sequence[str] = ()) -> Plan:
 
 
 def _borrow_kernels(package: Path) -> None:
-    """A copy of the source lacks the compiled kernels. Numba compiles again only those that were edited."""
+    """Copy the compiled kernels of `package` to this copy of it. Numba compiles any edited ones again."""
     for file in package.rglob("__pycache__/*.nb[ic]"):
         if not (copy := PACKAGE / file.relative_to(package)).exists():
             copy.parent.mkdir(parents=True, exist_ok=True)
@@ -53,16 +53,16 @@ def _require_watched(config: Config, root: Path) -> None:
     from dvc.ignore import DvcIgnoreFilter
 
     ignores, folder = DvcIgnoreFilter(localfs, str(root)), Path(config.inputs).absolute()
-    own_deps = [Path(group["file"]) for group in (config.book, config.market) if "file" in group]
+    named_deps = [Path(group["file"]) for group in (config.book, config.market) if "file" in group]
     watched = {
         Path(file).resolve()
-        for file in (*ignores.find(localfs, str(folder)), *own_deps)
+        for file in (*ignores.find(localfs, str(folder)), *named_deps)
         if not ignores.is_ignored_file(str(file))
     }
     for file in input_files(config):
         if file.resolve() in watched:
             continue
-        if file in own_deps or file.resolve().is_relative_to(folder.resolve()):
+        if file in named_deps or file.resolve().is_relative_to(folder.resolve()):
             raise InputError(
                 f"{file} is hidden by .dvcignore, so DVC would miss an edit of it. "
                 f"Remove the pattern that `dvc check-ignore --details {file}` shows."

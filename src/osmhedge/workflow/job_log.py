@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from osmhedge.workflow.settings.composition import Composition, escaped, resolved
 
 LOG = logging.getLogger("osmhedge.job")
-"""For the log's file alone. The terminal has its own wording of the same things."""
+"""This logger writes only to the job's file, because the command prints the same things itself."""
 LOG.addHandler(logging.NullHandler())
 LOG.setLevel(logging.INFO)
 LOG.propagate = False
@@ -38,15 +38,12 @@ def logging_restored() -> Iterator[None]:
 
 @contextmanager
 def job_log(hydra: DictConfig, folder: Path) -> Iterator[None]:
-    """Set up Python's logging as `hydra.job_logging` says. The job's files go to `folder`."""
+    """Log the job to its file in `folder` during the block, with the error if it fails."""
     with logging_restored():
-        folder.mkdir(parents=True, exist_ok=True)
-        settings, home = resolved(hydra.job_logging), hydra.runtime.output_dir
-        for handler in settings.get("handlers", {}).values():
-            if (file := Path(handler.get("filename", ""))).is_relative_to(home):
-                handler["filename"] = escaped(folder / file.relative_to(home))
-        configure_log(OmegaConf.create(settings), hydra.verbose)
-        LOG.handlers[1:] = [x for x in logging.getLogger().handlers if isinstance(x, logging.FileHandler)]
+        # Hydra's launchers have configured logging for a sweep's job, unless its process was spawned since.
+        if not any(Path(handler.baseFilename).parent == folder for handler in _file_handlers()):
+            _configure_logging(hydra, folder)
+        LOG.handlers[1:] = _file_handlers()
         LOG.info(without_password(f"Overrides: {' '.join(hydra.overrides.task)}"))
         try:
             yield
@@ -57,8 +54,22 @@ def job_log(hydra: DictConfig, folder: Path) -> Iterator[None]:
             del LOG.handlers[1:]
 
 
+def _configure_logging(hydra: DictConfig, folder: Path) -> None:
+    """Set up Python's logging as `hydra.job_logging` says, but with the job's files in `folder`."""
+    folder.mkdir(parents=True, exist_ok=True)
+    settings, home = resolved(hydra.job_logging), hydra.runtime.output_dir
+    for handler in settings.get("handlers", {}).values():
+        if (file := Path(handler.get("filename", ""))).is_relative_to(home):
+            handler["filename"] = escaped(folder / file.relative_to(home))
+    configure_log(OmegaConf.create(settings), hydra.verbose)
+
+
+def _file_handlers() -> list[logging.FileHandler]:
+    return [handler for handler in logging.getLogger().handlers if isinstance(handler, logging.FileHandler)]
+
+
 def write_configs(composition: Composition, folder: Path) -> None:
-    """Hydra would write these at the start, over those of results that a failed run leaves in place."""
+    """Write .hydra/ with the results. Hydra would write it first, over that of results that may stay."""
     hydra = composition.hydra
     (home := folder / ".hydra").mkdir()
     files = {"config": composition.job, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}

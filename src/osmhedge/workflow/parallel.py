@@ -9,15 +9,14 @@ import signal
 import sys
 import threading
 import time
-import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
+from concurrent.futures import BrokenExecutor, CancelledError, as_completed
+from contextlib import contextmanager
 from dataclasses import dataclass
-from multiprocessing.connection import Connection, wait
 from typing import Any
 
+import pebble
 import torch
 from threadpoolctl import threadpool_limits
 
@@ -33,7 +32,14 @@ from osmhedge.workflow.settings.schema import ParallelSettings
 _WORKER_BYTES = 2**31
 _FEWEST_JOBS_TO_SPAWN = 8
 """A fork is free, but a spawned worker spends seconds on its imports."""
-_CONNECT_SECONDS, _JOIN_SECONDS = 5, 60
+_CONNECT_SECONDS = 5
+_FIRST_WORKER_SECONDS = 60
+
+# A pool ends within one `sleep_unit`. Its workers need no time to tidy up, as all their writes are atomic.
+pebble.CONSTS.sleep_unit, pebble.CONSTS.term_timeout = 0.02, 0
+
+_work: tuple[Callable[[Any], Any], Sequence[Any]]
+"""In a worker process, the function and all the jobs. The pool sends it only the numbers of jobs."""
 
 
 @contextmanager
@@ -55,7 +61,7 @@ def open_mapper(settings: ParallelSettings, device: str | torch.device) -> Itera
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The rounding of a sum depends on how many threads share it."""
+    """Compute on one thread within the block, since the rounding of a sum depends on how many share it."""
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
@@ -66,7 +72,7 @@ def one_thread() -> Iterator[None]:
 
 
 def can_fork() -> bool:
-    """CUDA does not survive a fork, and nor do macOS's system libraries."""
+    """Whether workers can be forked. CUDA does not survive a fork, and nor do macOS's system libraries."""
     return sys.platform == "linux" and not torch.cuda.is_available()
 
 
@@ -84,10 +90,9 @@ def follow_parent(parent: int) -> None:
 
 @dataclass(frozen=True)
 class LocalProcesses:
-    """Workers that live for one call.
+    """A mapper whose worker processes live for one call.
 
-    The standard library's pools either hang when a worker is killed, or cannot stop a running job. They also
-    pickle the function with every job, whereas a forked worker shares it with this process.
+    Unlike the standard library's pools, Pebble's both reports a killed worker and can stop a running job.
     """
 
     workers: int
@@ -100,73 +105,46 @@ class LocalProcesses:
 
     def _map(self, function: Callable[[Job], Result], jobs: Sequence[Job]) -> Iterator[Result]:
         context: Any = multiprocessing.get_context("fork" if can_fork() else "spawn")
-        with ExitStack() as stack:
-            pipes = []
-            for _ in range(min(self.workers, len(jobs))):
-                ours, theirs = context.Pipe()
-                process = context.Process(
-                    target=_serve, args=(function, jobs, theirs, os.getpid()), daemon=True
-                )
-                with theirs:
-                    process.start()
-                stack.callback(process.join)
-                stack.callback(process.kill)
-                pipes.append(stack.enter_context(ours))
-            yield from _dispatch(pipes, len(jobs))
+        # A forked worker inherits the initialiser's arguments, so the function and the jobs are not pickled.
+        pool = pebble.ProcessPool(
+            min(self.workers, len(jobs)),
+            initializer=_start_worker,
+            initargs=(function, jobs, os.getpid()),
+            context=context,
+        )
+        try:
+            waiting = [pool.schedule(_run_job, [number]) for number in range(len(jobs))]
+            for future in as_completed(waiting):
+                future.result()  # A failure is raised at once, and not after the jobs before it.
+                while waiting and waiting[0].done():
+                    yield pickle.loads(waiting.pop(0).result())
+        except (pebble.ProcessExpired, BrokenExecutor):
+            raise RunFailed(
+                "A worker process was killed, perhaps for lack of memory. Run again with fewer "
+                "parallel.workers; training goes on from the last finished date."
+            ) from None
+        finally:
+            pool.stop()
+            pool.join()
 
 
-def _dispatch(idle: list[Any], count: int) -> Iterator[Any]:
-    """Hand out the numbers of the jobs, and yield their results in order."""
-    waiting = list(reversed(range(count)))
-    busy: dict[Any, int] = {}
-    results: dict[int, Any] = {}
-
-    def hand_out() -> None:
-        while idle and waiting:
-            pipe = idle.pop()
-            busy[pipe] = waiting.pop()
-            with suppress(ConnectionError):  # Reading from it will tell.
-                pipe.send(busy[pipe])
-
-    hand_out()
-    for number in range(count):
-        while number not in results:
-            for pipe in wait(list(busy)):
-                results[busy.pop(pipe)] = _receive(pipe)
-                idle.append(pipe)
-            hand_out()
-        yield results.pop(number)
-
-
-def _receive(pipe: Any) -> Any:
-    try:
-        data = pipe.recv_bytes()
-    except (EOFError, OSError):
-        raise RunFailed(
-            "A worker process was killed, perhaps for lack of memory. Run again with fewer "
-            "parallel.workers; training goes on from the last finished date."
-        ) from None
-    result, error = pickle.loads(data)
-    if error is not None:
-        raise error
-    return result
-
-
-def _serve(function: Callable[[Job], Result], jobs: Sequence[Job], pipe: Connection, parent: int) -> None:
+def _start_worker(function: Callable[[Job], Result], jobs: Sequence[Job], parent: int) -> None:
+    global _work
+    _work = function, jobs
     follow_parent(parent)
     if hasattr(signal, "SIGUSR2"):
         # SLURM warns every process of a job. Only the parent is to answer, by requeuing it once.
         signal.signal(signal.SIGUSR2, signal.SIG_IGN)
-    with one_thread(), suppress(EOFError, ConnectionError):
-        while True:
-            job = jobs[pipe.recv()]
-            # Plain pickle: multiprocessing's own would pass each tensor as a file in shared memory.
-            try:
-                reply = pickle.dumps((function(job), None))
-            except Exception as error:
-                error.add_note(f"In a worker process:\n{traceback.format_exc()}")
-                reply = pickle.dumps((None, error))
-            pipe.send_bytes(reply)
+
+
+def _run_job(number: int) -> bytes:
+    """The job's result, pickled here: multiprocessing would pass each tensor as a file in shared memory."""
+    function, jobs = _work
+    try:
+        with one_thread():
+            return pickle.dumps(function(jobs[number]))
+    finally:
+        sys.stdout.flush()
 
 
 def _cores() -> int:
@@ -175,21 +153,21 @@ def _cores() -> int:
 
 @dataclass(frozen=True)
 class DaskCluster:
-    """The scheduler gives a lost worker's jobs to another."""
+    """A mapper over the workers of a Dask cluster, whose scheduler gives a lost worker's jobs to another."""
 
     client: Any
     device: str = "cpu"
-    """Takes the place of every device that a job names, and is looked for on the worker."""
+    """This device replaces every device that a job names, and is looked for on the worker."""
 
     @classmethod
     def of(cls, client: Any, device: str) -> "DaskCluster":
         """Check every worker's code and device. `auto` is the GPU only if all of them have one."""
         places = [{"workers": [worker], "allow_other_workers": True} for worker in client.nthreads()]
         try:
-            found = {str(own) for own in cls(client)._map(resolve_device, [(device, at) for at in places])}
+            devices = set(map(str, cls(client)._map(resolve_device, [(device, place) for place in places])))
         except InputError as error:
             raise InputError(f"On a Dask worker, {error}") from None
-        return cls(client, found.pop() if len(found) == 1 else "cpu")
+        return cls(client, devices.pop() if len(devices) == 1 else "cpu")
 
     def __call__(self, function: Callable[[Job], Result], jobs: Iterable[Job], /) -> Iterator[Result]:
         return self._map(function, [(job, {"priority": -n}) for n, job in enumerate(jobs)])
@@ -228,17 +206,18 @@ class DaskCluster:
 
 
 def _version(digest: str) -> str:
-    """A machine with a GPU has another build of torch, so only its release counts."""
+    """What a worker must share with the command. Of torch that is the release, as builds differ by GPU."""
     return f"{__version__} (source {digest[:12]}, torch {torch.__version__.partition('+')[0]})"
 
 
 # Workers of every release have this name and these arguments, and so can refuse the jobs of any other.
 def _run_remotely(function: bytes, job: bytes, version: str) -> bytes:
-    # Modules that it has yet to import will come from the disk.
-    for own in map(_version, (source.LOADED, source.digest())):
-        if own != version:
+    # The source on disk counts too, since the worker has yet to import some of its modules.
+    for installed in map(_version, (source.LOADED, source.digest())):
+        if installed != version:
             raise RunFailed(
-                f"A Dask worker has osmhedge {own}; install {version} there, as here, and restart the worker."
+                f"A Dask worker has osmhedge {installed}; install {version} there, as here, "
+                "and restart the worker."
             )
     with one_thread():
         return pickle.dumps(pickle.loads(function)(pickle.loads(job)))
@@ -258,7 +237,7 @@ def _dask_client(address: str) -> Iterator[Any]:
         ) from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=_JOIN_SECONDS)
+            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
         except TimeoutError:
             raise RunFailed(f"The Dask scheduler has no workers. Start one: dask worker {address}") from None
         yield client

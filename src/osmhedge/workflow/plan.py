@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from inspect import signature
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
+from omegaconf import OmegaConf
 
 from osmhedge.calibration.smiles.reach import beyond_the_quotes
 from osmhedge.files.books.book import book_table, read_book
@@ -21,7 +23,7 @@ from osmhedge.inputs.errors import InputError, Notify, listing, show, to_stderr
 from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
 from osmhedge.workflow.settings.bundle import BUNDLE
-from osmhedge.workflow.settings.composition import Composition, compose, reason
+from osmhedge.workflow.settings.composition import Composition, compose, escaped, key_of, reason
 from osmhedge.workflow.settings.hedge import MARKET_SUFFIXES, read_settings
 from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.settings.schema import BookFile, Config, MarketFile, flattened, section
@@ -52,9 +54,9 @@ class Plan:
     market: Market
     hedge: HedgeSettings
     name: str
-    """The overrides that change results, then the book's name: MLflow's list shows only the start."""
+    """The run's name. The overrides come before the book's name, as MLflow's list shows only the start."""
     notes: tuple[str, ...]
-    """What the readers of the files had to say."""
+    """The notices that were given while the files were read."""
     choices: Mapping[str, str] = field(default_factory=dict)
     """The option that each config group took, where that is known."""
 
@@ -64,7 +66,7 @@ class Plan:
 
     @classmethod
     def of(cls, values: Mapping[str, Any], labels: Sequence[str] = (), notify: Notify = to_stderr) -> "Plan":
-        """From a composed config. `labels` join the name."""
+        """Check a composed config, and read its files. The `labels` become part of the run's name."""
         notes: list[str] = []
 
         def note(text: str) -> None:
@@ -73,6 +75,7 @@ class Plan:
 
         config = Config.of(values)
         if "_target_" not in config.book:
+            # An oversized book is refused before the market is read, since its smiles take time to fit.
             book_table(section(BookFile, "book", config.book).file)
         market = _market(config.market, note)
         faults: list[str] = []
@@ -81,7 +84,7 @@ class Plan:
         except InputError as error:
             faults += error.faults
         try:
-            hedge = hedge_settings(config, market, note)
+            hedge = read_settings(config.hedge, market, note)
         except InputError as error:
             faults += error.faults
         if faults:
@@ -115,42 +118,36 @@ def prepare(
     project: Project = Project(),
 ) -> Plan:
     """The plan of `osmhedge run` with these overrides and files."""
-    return plan_of(compose(overrides, project), project, book, market, labels(overrides), notify)
+    composition = compose(overrides, project)
+    choose_files(composition, project, book, market)
+    return plan_of(composition, overrides, notify)
 
 
-def plan_of(
-    composition: Composition,
-    project: Project,
-    book: File,
-    market: File,
-    named: Sequence[str],
-    notify: Notify = to_stderr,
-) -> Plan:
-    values = with_files(composition.values, composition.hydra.overrides.task, book, market, project)
+def plan_of(composition: Composition, named: Sequence[str], notify: Notify = to_stderr) -> Plan:
+    """The plan of a composed job, whose run is named after the overrides in `named`."""
     chosen = composition.hydra.runtime.choices.items()
     choices = {group: name for group, name in chosen if name and not group.startswith("hydra/")}
-    return replace(Plan.of(values, named, notify), choices=choices)
+    return replace(Plan.of(composition.values, labels(named), notify), choices=choices)
 
 
-def with_files(
-    values: dict[str, Any], overrides: Sequence[str], book: File, market: File, project: Project
-) -> dict[str, Any]:
-    """The config with the command's files, or else with those of the project, wherever that is."""
+def choose_files(composition: Composition, project: Project, book: File, market: File) -> None:
+    """Set `book.file` and `market.file` to the given files, or else to where the project's files are."""
     require_both(book, market)
-    keys = {_key(override) for override in overrides}
+    keys = set(map(key_of, composition.hydra.overrides.task))
     for name, file in (("book", book), ("market", market)):
-        entries = values.get(name)
+        entries = composition.values.get(name)
         if not isinstance(entries, dict):
             continue
-        if file is not None and ("_target_" in entries or f"{name}.file" in keys):
+        is_overridden = "_target_" in entries or f"{name}.file" in keys
+        if file is not None and is_overridden:
             raise InputError(
                 f"--{name} is given, and the overrides choose a {name} too; expected one of them"
             )
+        if file is None and not is_overridden and "file" in entries and "inputs" not in keys:
+            file = project.locate(str(entries["file"]))
         if file is not None:
             entries["file"] = str(file)
-        elif "_target_" not in entries and "file" in entries and not keys & {"inputs", f"{name}.file"}:
-            entries["file"] = project.locate(str(entries["file"]))
-    return values
+            OmegaConf.update(composition.job, f"{name}.file", escaped(file), force_add=True)
 
 
 def require_both(book: File, market: File) -> None:
@@ -160,46 +157,25 @@ def require_both(book: File, market: File) -> None:
 
 def labels(overrides: Sequence[str]) -> list[str]:
     """The overrides that belong in a run's name, without the names of their sections."""
-    kept = (override for override in overrides if not _key(override).startswith(_NOT_IN_NAMES))
+    kept = (override for override in overrides if not key_of(override).startswith(_NOT_IN_NAMES))
     return [re.sub(r"^\+*\w+\.", "", override) for override in kept]
 
 
-def hedge_settings(config: Config, market: Market, notify: Notify = to_stderr) -> HedgeSettings:
-    """The `hedge` section, with the files that it names read."""
-    return read_settings(config.hedge, market, notify)
-
-
 def build(name: str, entries: Mapping[str, Any], *leading: Any) -> Any:
-    """Call a section's `_target_` with its other entries. Unlike Hydra's own, it lets an InputError pass."""
+    """Call a section's `_target_` with its other entries. Unlike Hydra's call, it lets an InputError pass."""
     path = entries.get("_target_")
-    arguments = {
-        key: _built(f"{name}.{key}", value)
-        for key, value in entries.items()
-        if key not in ("_target_", "file")
-    }
     try:
-        function = get_object(str(path))
-        accepted = signature(function)
+        accepted = signature(get_object(str(path)))
     except (ImportError, ValueError, TypeError):
         raise InputError(
             f"{name}._target_ is {show(path)}; expected an importable class or function"
         ) from None
+    call = instantiated(name, {key: x for key, x in entries.items() if key != "file"} | {"_partial_": True})
     try:
-        accepted.bind(*leading, **arguments)
+        accepted.bind(*leading, *call.args, **call.keywords)
     except TypeError as error:
         raise InputError(f"{name}: {error}; its settings are {listing(accepted.parameters)}") from None
-    return function(*leading, **arguments)
-
-
-def _built(name: str, value: Any) -> Any:
-    """An argument, with each `_target_` inside it called."""
-    if isinstance(value, list):
-        return [_built(name, item) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "_target_" not in value:
-        return {key: _built(f"{name}.{key}", item) for key, item in value.items()}
-    return instantiated(name, value)
+    return call(*leading)
 
 
 def instantiated(name: str, entries: Mapping[str, Any]) -> Any:
@@ -227,15 +203,22 @@ def _book(entries: Mapping[str, Any], market: Market, notify: Notify) -> Book:
 def _for_the_solver(book: Book, config: Config, notify: Notify) -> Book:
     """The example runs under every solver, though the baselines take only its plain options."""
     is_example = config.book.get("file") == str(BUNDLE / "examples" / "book.csv")
-    if not is_example or ".dense." not in str(config.solver.get("_target_")):
+    if not is_example or not _is_baseline(config.solver):
         return book
     others = [trade.id for trade in book.trades if type(trade) is not Trade]
     notify(f"Left {listing(others)} out of the example, as the baselines take no barrier or note.")
     return Book(trade for trade in book.trades if trade.id not in others)
 
 
+def _is_baseline(solver: Mapping[str, Any]) -> bool:
+    """Whether the solver learns the whole book at once. Looking its class up imports torch."""
+    with suppress(ImportError, ValueError):  # Building the solver will refuse it.
+        return getattr(get_object(str(solver.get("_target_"))), "whole_book", False)
+    return False
+
+
 def _check_size(book: Book, market: Market, steps: int) -> None:
-    """Each date of each trade keeps a network, of some kilobytes that grow with the underlyings."""
+    """Refuse a model too large for memory. Each trade's date takes 8 kB, and 512 bytes an underlying."""
     sizes = (
         (steps + _exercise_count(trade.exercise))
         * (2**13 + 2**9 * len(market.assets if trade.underlyings == "all" else trade.underlyings))
@@ -247,7 +230,3 @@ def _check_size(book: Book, market: Market, steps: int) -> None:
 
 def _exercise_count(exercise: str | int | tuple[float, ...]) -> int:
     return 0 if isinstance(exercise, str) else exercise if isinstance(exercise, int) else len(exercise)
-
-
-def _key(override: str) -> str:
-    return override.partition("=")[0].lstrip("+~").strip()

@@ -59,7 +59,7 @@ def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = Tru
     instruments = lru_cache(partial(train_book, config, plan.market, bounds=False, progress=progress))
     device = backtest_device(config.device, scenarios)
     with open_mapper(config.parallel, device) as mapper:
-        run = partial(backtest, pricer, device=_own_device(config, device), train=instruments)
+        run = partial(backtest, pricer, device=_local_device(config, device), train=instruments)
         result = run(plan.hedge.with_cost_aware(plan.market), scenarios, mapper=mapper, progress=progress)
         # A stress has few paths, so each is one local job. A fork inherits any options that were trained.
         if isinstance(mapper, LocalProcesses) and can_fork():
@@ -83,8 +83,8 @@ def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: 
             **note_tables(odds),
             "losses": _losses(pricer),
             "sensitivities": risks,
+            **_smile_fits(pricer.market),
         }
-        tables |= _smile_fits(pricer.market)
         if result is not None:
             tables |= {"risk": risk_table(result), "trading": trading_table(result)}
         write_run_report(pricer, result, folder, plan.notes, odds, risks)
@@ -116,7 +116,7 @@ def train_book(
             solver=solver,
             steps=config.grid.steps,
             seed=config.seed,
-            device=_own_device(config, device),
+            device=_local_device(config, device),
             bounds=bounds and config.bounds,
             cache=cache.folder if config.cache.enabled else None,
             mapper=partial(_with_lightning, mapper),
@@ -134,7 +134,7 @@ def solver_of(config: Config) -> Solver:
 
 
 def callbacks_of(config: Config) -> list[Any]:
-    """An entry that is null switches a callback off."""
+    """Build the Lightning callbacks of the config. An entry that is null switches its callback off."""
     entries = {f"callbacks.{name}": entry for name, entry in config.callbacks.items() if entry is not None}
     if faulty := [name for name, x in entries.items() if not (isinstance(x, dict) and "_target_" in x)]:
         raise InputError(
@@ -143,19 +143,8 @@ def callbacks_of(config: Config) -> list[Any]:
     return [instantiated(name, entry) for name, entry in entries.items()]
 
 
-def best_hedge(evaluation: Evaluation) -> dict[str, object]:
-    """The hedge that leaves the least variance, in few enough figures for one line of `dvc metrics show`."""
-    best = min(evaluation.tables["risk"].to_dict("records"), key=lambda row: row["variance"])
-    return {
-        "value": round(evaluation.book["value"], 2),
-        "hedge": f"{best['strategy']}.N{best['rebalances']}",
-        "variance": best["variance"],
-        "es99": best["es99"],
-    }
-
-
-def _own_device(config: Config, device: str) -> str:
-    """With a cluster, `device` is its workers', and this machine needs no GPU."""
+def _local_device(config: Config, device: str) -> str:
+    """The device of this process. With a Dask cluster only the workers use `device`, and this the CPU."""
     return device if config.parallel.scheduler is None else "cpu"
 
 
@@ -169,7 +158,7 @@ def _with_lightning(
 
 
 def _sensitivities(plan: Plan, pricer: Pricer) -> pd.DataFrame:
-    """Workers take longer to start than a few trades do."""
+    """The trades' sensitivities. A few trades are done in this process, sooner than workers would start."""
     if len(pricer.ids) <= _FEW_TRADES or plan.config.parallel.scheduler is not None:
         return sensitivities(pricer)
     with open_mapper(plan.config.parallel, str(pricer.device)) as mapper:

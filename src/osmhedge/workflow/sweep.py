@@ -3,14 +3,13 @@
 import math
 import os
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from unittest.mock import patch
 
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.core.utils import JobReturn, JobStatus
@@ -27,10 +26,10 @@ from osmhedge.workflow.outputs import kinds
 from osmhedge.workflow.outputs.destination import Destination
 from osmhedge.workflow.outputs.runs import of_run
 from osmhedge.workflow.plan import File, Plan, prepare
-from osmhedge.workflow.settings.composition import hydra_session, parse, reason
+from osmhedge.workflow.settings.composition import compose, hydra_session, parse, reason
 from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.summary import lines_text, table_text
-from osmhedge.workflow.sweep_job import SUMMARIES, Outcome, Task
+from osmhedge.workflow.sweep_job import SUMMARIES, Outcome, Task, worst_objective
 from osmhedge.workflow.tracking.tracker import Opening, tracking
 
 if TYPE_CHECKING:
@@ -40,10 +39,11 @@ MAX_JOBS = 1000
 
 _SETTINGS = ("hydra/hydra_logging=none", "hydra.sweep.subdir=${hydra.job.num}")
 _FIXED = ("hydra.output_subdir=null",)
-"""Each job writes its .hydra/ together with its results."""
+"""Hydra is not to write .hydra/, because each job writes it together with its results."""
 _MOST_LAUNCHES = 3
+_SHOWN_MEASURES = ("variance", "var95", "es99")
 _MULTIRUN, _OUTCOMES = "multirun.yaml", "outcomes"
-_HYDRAS = (_MULTIRUN, "optimization_results.yaml")
+_HYDRA_FILES = (_MULTIRUN, "optimization_results.yaml")
 """The files that Hydra and its sweepers write."""
 
 
@@ -61,28 +61,24 @@ def sweep(
     The results of an earlier sweep there are deleted before the first job starts, so the two never mix.
     """
     with hydra_session(project) as hydra:
-        given = [override for override in parse(overrides, hydra) if not override.is_hydra_override()]
-        # The first job's errors are worded better than those of the whole sweep's config.
-        first = [_choices(x)[0] for x in given if not x.is_interval_sweep()]
-        prepare(first, book, market, lambda notice: None, project)
         settings = _hydra_settings(hydra, project, overrides)
         out = out or Path(settings.sweep.dir)
         if "${" in str(out.resolve()):
             raise InputError(
                 f"--out is {out.resolve()}; expected a path without '${{', which Hydra would expand"
             )
-        configured = parse([f"{key}={text}" for key, text in (settings.sweeper.params or {}).items()], hydra)
-        parsed = list({x.get_key_element(): x for x in (*configured, *given)}.values())
-        swept = tuple(x.get_key_element() for x in parsed if x.is_sweep_override())
-        # Another sweeper than Hydra's own chooses the values as it goes, so only the others can be checked.
-        is_grid = settings.sweeper._target_.endswith("BasicSweeper")
-        plans = _check_jobs(
-            [x for x in parsed if is_grid or not x.is_sweep_override()], book, market, project
-        )
-        plans = plans if is_grid else plans * min(settings.sweeper.get("n_trials", 1), MAX_JOBS)
+        configured = [f"{key}={text}" for key, text in (settings.sweeper.params or {}).items()]
+        by_key = {x.get_key_element(): x for x in _job_overrides(hydra, [*configured, *overrides])}
+        swept = {key: override for key, override in by_key.items() if override.is_sweep_override()}
+        if settings.sweeper._target_.endswith("BasicSweeper"):
+            plans = _check_jobs(list(by_key.values()), book, market, project)
+        else:
+            # Other sweepers choose the swept values as they go, so only the fixed ones can be checked.
+            plans = _check_jobs([x for key, x in by_key.items() if key not in swept], book, market, project)
+            plans *= min(settings.sweeper.get("n_trials", 1), MAX_JOBS)
         inputs = {path for plan in plans for path in plan.inputs}
         summaries = Destination(
-            out, kinds.SWEEP, [*SUMMARIES.values(), *_HYDRAS], inputs, force, is_shared=True
+            out, kinds.SWEEP, [*SUMMARIES.values(), *_HYDRA_FILES], inputs, force, is_shared=True
         )
         destinations = [summaries, *_job_destinations(plans, summaries, backtest)]
         for destination in destinations:
@@ -95,14 +91,15 @@ def sweep(
             for destination in reversed(destinations):
                 destination.clear()
             (outcomes := home / _OUTCOMES).mkdir()  # `home` itself is locked.
-            with tracking(_parent_run(plans, parsed)) as tracker:
+            with tracking(_parent_run(plans, swept)) as tracker:
                 task = Task(
-                    project, book, market, backtest, swept, force, os.getpid(), outcomes, tracker.run_id()
+                    project, book, market, backtest, [*swept], force, os.getpid(), outcomes, tracker.run_id()
                 )
                 folder = QuotedString(str(out.resolve()), Quote.single).with_quotes()
-                _launch(hydra, task, [*_SETTINGS, *overrides, f"hydra.sweep.dir={folder}", *_FIXED])
+                with _outliving_dead_jobs(worst_objective(settings)), logging_restored():
+                    _launch(hydra, task, [*_SETTINGS, *overrides, f"hydra.sweep.dir={folder}", *_FIXED])
                 done = {int(file.name): pickle.loads(file.read_bytes()) for file in outcomes.glob("[0-9]*")}
-                tables = _summarise([done[job] for job in sorted(done)], swept, summaries)
+                tables = _summarise([done[job] for job in sorted(done)], [*swept], summaries)
                 count = max(len(plans), len(list(outcomes.glob("started-*"))))
                 if failed := [str(job) for job in range(count) if job not in done]:
                     raise RunFailed(
@@ -111,20 +108,19 @@ def sweep(
     return tables["risk" if backtest else "prices"]
 
 
-def _parent_run(plans: Sequence[Plan], overrides: Sequence[Override]) -> Opening:
+def _parent_run(plans: Sequence[Plan], swept: Mapping[str, Override]) -> Opening:
     """The run under which the jobs' runs are nested. There is none if they go to different experiments."""
     settings = plans[0].config.tracking
     places = {(x.enabled, x.uri, x.experiment) for x in (plan.config.tracking for plan in plans)}
-    swept = dict(str(x.input_line).partition("=")[::2] for x in overrides if x.is_sweep_override())
     name = f"sweep of {', '.join(swept)}" if swept else "sweep"
-    params = {key.lstrip("+"): values for key, values in swept.items()}
+    params = {key.lstrip("+"): str(x.input_line).partition("=")[2] for key, x in swept.items()}
     return Opening(
         settings.model_copy(update={"enabled": settings.enabled and len(places) == 1}), name, params
     )
 
 
 def _job_destinations(plans: Sequence[Plan], summaries: Destination, backtest: bool) -> Iterator[Destination]:
-    """Those of this sweep's jobs, and of any further jobs that an earlier sweep left."""
+    """The folders of this sweep's jobs, and of any further jobs that an earlier sweep left."""
     out = summaries.folder
     for number in range(MAX_JOBS if (out / _MULTIRUN).exists() else len(plans)):
         names = of_run(plans[number], out, backtest).names if number < len(plans) else ()
@@ -132,11 +128,10 @@ def _job_destinations(plans: Sequence[Plan], summaries: Destination, backtest: b
 
 
 def _launch(hydra: Any, task: Task, arguments: list[str]) -> None:
-    """Return once no job is running, however they ended."""
+    """Run Hydra's multirun, and return once no job is running, however they ended."""
     for _ in range(_MOST_LAUNCHES):
         try:
-            with _outliving_dead_jobs(), logging_restored():
-                hydra.multirun(task.project.config_name, task, arguments, False)
+            hydra.multirun(task.project.config_name, task, arguments, False)
             return
         except Exception as error:
             to_stderr(f"The launcher stopped: {reason(error)}")
@@ -146,25 +141,35 @@ def _launch(hydra: Any, task: Task, arguments: list[str]) -> None:
 
 
 @contextmanager
-def _outliving_dead_jobs() -> Iterator[None]:
-    """Hydra's submitit launcher would stop waiting for the others at the first job that is killed."""
+def _outliving_dead_jobs(objective: float) -> Iterator[None]:
+    """Within the block, a submitit job that was killed returns `objective`.
+
+    Hydra's launcher would stop waiting for the other jobs, and it gives its caller no handle on them.
+    """
     try:
         from submitit import Job
         from submitit.core.utils import UncompletedJobError
     except ImportError:
         yield
         return
-    own_results = Job.results
+    submitits_results = Job.results
 
     def results(job: Any) -> list[JobReturn]:
         try:
-            return own_results(job)
+            return submitits_results(job)
         except UncompletedJobError:
             to_stderr(f"submitit's job {job.job_id} was killed, or ran out of time. See {job.paths.stderr}")
-            return [JobReturn(status=JobStatus.COMPLETED)]
+            return [JobReturn(status=JobStatus.COMPLETED, _return_value=objective)]
 
-    with patch.object(Job, "results", results):
+    Job.results = results  # type: ignore[method-assign, assignment]
+    try:
         yield
+    finally:
+        Job.results = submitits_results  # type: ignore[method-assign]
+
+
+def _job_overrides(hydra: Any, overrides: Sequence[str]) -> list[Override]:
+    return [override for override in parse(overrides, hydra) if not override.is_hydra_override()]
 
 
 def _check_jobs(overrides: Sequence[Override], book: File, market: File, project: Project) -> list[Plan]:
@@ -207,9 +212,12 @@ def _choices(override: Override) -> list[str]:
 
 
 def _hydra_settings(hydra: Any, project: Project, overrides: Sequence[str]) -> Any:
+    given = _job_overrides(hydra, overrides)
     try:
         return hydra.compose_config(project.config_name, list(overrides), RunMode.MULTIRUN).hydra
     except (HydraException, OmegaConfBaseException) as error:
+        # If the first job has the fault too, composing that job alone words it better.
+        compose([_choices(x)[0] for x in given if not x.is_interval_sweep()], project)
         hint = ""
         if "Could not override" in str(error) and "hydra." not in str(error):
             hint = ". If the key belongs to a swept experiment or solver, write it as ++KEY=VALUE."
@@ -234,22 +242,14 @@ def _summarise(
         for name in (done[0].tables if done else ())
     }
     with replace(summaries, names=SUMMARIES.values()).draft() as draft:
-        for file in (
-            out / name for name in _HYDRAS if (out / name).is_file()
-        ):  # This puts them on the record.
+        # Hydra's files pass through the draft too, so that the folder's record has their checksums.
+        for file in filter(Path.is_file, map(out.joinpath, _HYDRA_FILES)):
             (draft / file.name).write_text(without_password(file.read_text("utf-8")), encoding="utf-8")
             file.unlink()
         for name, table in tables.items():
             write_table(table, draft / SUMMARIES[name])
     if "risk" in tables:
-        shown = [
-            *tables["risk"].columns[: 1 + len(swept)],
-            "strategy",
-            "rebalances",
-            "variance",
-            "var95",
-            "es99",
-        ]
+        shown = ["job", *(key.lstrip("+") for key in swept), "strategy", "rebalances", *_SHOWN_MEASURES]
         print(f"Hedged PnL, as a share of the gross premium\n{table_text(tables['risk'][shown], 3)}\n")
     if done:
         if warned := [f"{o.warnings} in {o.folder / 'report.html'}" for o in done if o.warnings]:

@@ -1,12 +1,13 @@
 """One job of a sweep, wherever Hydra's launcher runs it."""
 
 import math
-import multiprocessing
 import os
 import pickle
 import traceback
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +20,7 @@ from osmhedge.inputs.errors import InputError, choices, show, to_stderr
 from osmhedge.workflow.errors import INTERRUPTED, RunFailed, exit_status
 from osmhedge.workflow.outputs.destination import Destination
 from osmhedge.workflow.outputs.runs import of_run
-from osmhedge.workflow.plan import File, labels, plan_of
+from osmhedge.workflow.plan import File, choose_files, plan_of
 from osmhedge.workflow.settings.composition import Composition, resolved
 from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.settings.schema import ParallelSettings
@@ -31,11 +32,13 @@ if TYPE_CHECKING:
 SUMMARIES = {"risk": "summary.csv", "prices": "summary_prices.csv"}
 
 _SHARING_LAUNCHERS = ("JoblibLauncher", "LocalLauncher")
-"""Those whose jobs run side by side on this machine."""
+"""The launchers whose jobs run side by side on this machine."""
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a finished job leaves for its sweep's summaries."""
+
     folder: Path
     overrides: tuple[str, ...]
     tables: dict[str, "pd.DataFrame"]
@@ -43,13 +46,9 @@ class Outcome:
     objective: float
 
 
-@dataclass(frozen=True)
-class _Job:
-    composition: Composition
-    overrides: tuple[str, ...]
-    folder: Path
-    outcome: Path
-    shares_the_machine: bool
+def worst_objective(hydra: Any) -> float:
+    """What a job that fails returns to the sweeper in Hydra's settings."""
+    return -math.inf if "maximize" in str(hydra.sweeper.get("direction")) else math.inf
 
 
 @dataclass(frozen=True)
@@ -72,90 +71,73 @@ class Task:
     book: File
     market: File
     backtest: bool
-    swept: tuple[str, ...]
+    swept: Sequence[str]
     force: bool
     parent: int
+    """The id of the sweep's process."""
     outcomes: Path
     """A job that succeeds leaves its outcome here. A launcher that loses one job returns nothing of any."""
     parent_run: str | None
     """The sweep's MLflow run."""
 
     def __call__(self, config: DictConfig) -> float:
-        """The job's `optimized_metric`. That of a job that fails is the worst that there could be."""
+        """Run the job, unless an earlier launch finished it, and return its `optimized_metric`."""
         hydra: Any = HydraConfig.get()
         outcome = self.outcomes / str(hydra.job.num)
         if not outcome.exists():
             with suppress(OSError):
                 outcome.with_name(f"started-{outcome.name}").touch()
-            self._start(config, hydra, outcome)
+            self._start(Composition(config, hydra, resolved(config)), outcome)
         if outcome.exists():
             return float(pickle.loads(outcome.read_bytes()).objective)
-        return -math.inf if "maximize" in str(hydra.sweeper.get("direction")) else math.inf
+        return worst_objective(hydra)
 
-    def _start(self, config: DictConfig, hydra: Any, outcome: Path) -> None:
-        from osmhedge.workflow.parallel import follow_parent
+    def _start(self, job: Composition, outcome: Path) -> None:
+        """Run the job in a child process, so that a kill costs this job alone."""
+        from osmhedge.workflow.parallel import LocalProcesses, can_fork, follow_parent
 
-        launcher = str(hydra.launcher._target_)
         self.project.make_importable()
         if os.getppid() == self.parent:
             follow_parent(self.parent)
-        overrides, folder = tuple(hydra.overrides.task), Path(hydra.runtime.output_dir)
-        composition = Composition(config, hydra, resolved(config))
-        job = _Job(composition, overrides, folder, outcome, launcher.endswith(_SHARING_LAUNCHERS))
-        to_stderr(f"Job {hydra.job.num}: {' '.join(self._own(job))}")
-        # submitit gives each job a process of its own, which must get SLURM's signals itself.
-        if "submitit" in launcher:
-            self._attempt(job)
-        elif self._in_a_child(job):
-            to_stderr(f"Job {hydra.job.num} was killed, perhaps for lack of memory.")
-
-    def _in_a_child(self, job: _Job) -> int:
-        """A kill then costs this job alone. Returns the child's exit code."""
-        from osmhedge.workflow.parallel import can_fork
-
+        to_stderr(f"Job {outcome.name}: {' '.join(self._swept_overrides(job))}")
+        # submitit gives each job a process already, which must get SLURM's signals itself.
+        if "submitit" in job.hydra.launcher._target_:
+            self._attempt(job, outcome)
+            return
         # A fork shares what this process has imported, which saves each job some seconds.
         for module in ("osmhedge.training.induction", "osmhedge.report.run") if can_fork() else ():
             import_module(module)
-        context: Any = multiprocessing.get_context("fork" if can_fork() else "spawn")
-        child = context.Process(target=self._attempt, args=(job, os.getpid()))
-        child.start()
         try:
-            child.join()
-        except KeyboardInterrupt:
-            child.kill()
-            raise
-        return child.exitcode
+            list(LocalProcesses(1, fewest_jobs=1)(partial(self._attempt, job), [outcome]))
+        except RunFailed:
+            to_stderr(f"Job {outcome.name} was killed, perhaps for lack of memory.")
 
-    def _attempt(self, job: _Job, parent: int | None = None) -> None:
-        from osmhedge.workflow.parallel import follow_parent
-
-        if parent is not None:
-            follow_parent(parent)
+    def _attempt(self, job: Composition, outcome: Path) -> None:
         try:
-            if exit_status(lambda: self._run(job)) == INTERRUPTED:
+            if exit_status(lambda: self._run(job, outcome)) == INTERRUPTED:
                 raise SystemExit(INTERRUPTED)
         except Exception:
             traceback.print_exc()
 
-    def _run(self, job: _Job) -> None:
+    def _run(self, job: Composition, outcome: Path) -> None:
         from osmhedge.workflow.commands.runs import run
 
-        named = labels(self._own(job))
-        plan = plan_of(job.composition, self.project, self.book, self.market, named, lambda notice: None)
-        if job.shares_the_machine and plan.config.parallel == ParallelSettings():
+        choose_files(job, self.project, self.book, self.market)
+        plan = plan_of(job, self._swept_overrides(job), lambda notice: None)
+        shares_the_machine = job.hydra.launcher._target_.endswith(_SHARING_LAUNCHERS)
+        if shares_the_machine and plan.config.parallel == ParallelSettings():
             plan = replace(plan, config=replace(plan.config, parallel=ParallelSettings(workers=1)))
-        destination = _WhileSweeping(
-            **vars(of_run(plan, job.folder, self.backtest, self.force)), outcomes=self.outcomes
-        )
-        options = {"backtest": self.backtest, "progress": not job.shares_the_machine}
-        found = run(plan, job.composition, destination, parent_run=self.parent_run, **options).evaluation
-        tables = {name: found.tables[name] for name in SUMMARIES if name in found.tables}
-        metrics, key = figures(found), plan.config.optimized_metric
+        folder = Path(job.hydra.runtime.output_dir)
+        out = _WhileSweeping(**vars(of_run(plan, folder, self.backtest, self.force)), outcomes=self.outcomes)
+        evaluation, _ = run(plan, job, out, self.backtest, not shares_the_machine, self.parent_run)
+        tables = {name: evaluation.tables[name] for name in SUMMARIES if name in evaluation.tables}
+        metrics, key = figures(evaluation), plan.config.optimized_metric
         if key not in metrics and self.backtest:
             raise InputError(f"optimized_metric is {show(key)}; {choices(key, metrics)}")
-        outcome = Outcome(job.folder, job.overrides, tables, len(found.warnings), metrics.get(key, math.nan))
-        with atomic_file(job.outcome) as draft:
-            draft.write_bytes(pickle.dumps(outcome))
+        overrides, objective = tuple(job.hydra.overrides.task), metrics.get(key, math.nan)
+        finished = Outcome(folder, overrides, tables, len(evaluation.warnings), objective)
+        with atomic_file(outcome) as draft:
+            draft.write_bytes(pickle.dumps(finished))
 
-    def _own(self, job: _Job) -> list[str]:
-        return [text for text in job.overrides if text.partition("=")[0] in self.swept]
+    def _swept_overrides(self, job: Composition) -> list[str]:
+        return [text for text in job.hydra.overrides.task if text.partition("=")[0] in self.swept]

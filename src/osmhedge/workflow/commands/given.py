@@ -27,7 +27,7 @@ class GivenFiles:
         return [path for path in (self.spots, self.dividends) if path]
 
     def read(self, names: Sequence[str], today: date | None, notify: Notify) -> Given:
-        """Either file may be of some of the assets only."""
+        """Read the spots and the dividends. Either file may cover only some of the assets `names`."""
         spots = {}
         if self.spots:
             outline = Market(
@@ -50,12 +50,12 @@ def _dividends(
         raise InputError(f"{path}: it has no row for {listing(names)}")
     if others := [name for name in names if listed is not None and name not in listed]:
         notify(f"{path}: it has no row for {listing(others)}, so none is given for that.")
-    found = {}
+    by_asset = {}
     for name in listed or names:
         entries = table.dividends(name)
         coming = sorted((x for x in entries if x["ex_date"] > dates.TOLERANCE), key=lambda x: x["ex_date"])
         if past := len(entries) - len(coming):
             notify(f"{name}: left out {past:,} of its dividends, which went ex today or earlier.")
-        found[name] = tuple(Dividend(**entry) for entry in coming)
+        by_asset[name] = tuple(Dividend(**entry) for entry in coming)
     # A vendor's history of past dividends says nothing of those to come.
-    return {name: own for name, own in found.items() if own}
+    return {name: dividends for name, dividends in by_asset.items() if dividends}

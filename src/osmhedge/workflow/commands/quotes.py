@@ -68,23 +68,23 @@ def calibrate_to_quotes(
             )
         notify(f"{ends}. It gives only the correlations.")
     given = stated.read(past.names if past else [chain.name for chain in chains], today, notify)
-    found = quoted_market(chains, today, rate, past, given, heston, notify)
-    for review in Review.all_of(found.market.assets, found.market.rate):
+    quoted = quoted_market(chains, today, rate, past, given, heston, notify)
+    for review in Review.all_of(quoted.market.assets, quoted.market.rate):
         notify(review.summary())
     from osmhedge.report.smiles import write_smile_page
 
     with outputs.destination.draft() as draft:
-        write_smile_page(found, notes, draft / outputs.page)
-        write_table(found.quotes, draft / outputs.fit)
-        dropped = found.dropped.drop(columns="vol")
+        write_smile_page(quoted, notes, draft / outputs.page)
+        write_table(quoted.quotes, draft / outputs.fit)
+        dropped = quoted.dropped.drop(columns="vol")
         expiries = [_written_expiry(years, today) for years in dropped["expiry"]]
         write_table(dropped.assign(expiry=expiries), draft / outputs.dropped)
-        write_market(found.market, draft / outputs.market, draft / outputs.vols)
-    _print(found, outputs)
+        write_market(quoted.market, draft / outputs.market, draft / outputs.vols)
+    _print(quoted, outputs)
 
 
 def _with_past(chain: Chain, past: Market | None, today: date | None) -> Chain:
-    """Under the history's name, and with its close where the quotes have no spot."""
+    """The chain under its asset's name in the history, and with that day's close if it has no spot."""
     if past is None or (name := Names(past.names).find(chain.name)) is None:
         return chain
     close = past.assets[past.names.index(name)].spot if past.valuation_date == today else None
@@ -95,29 +95,29 @@ def _written_expiry(years: float, today: date | None) -> str:
     return "" if math.isnan(years) else dates.described(years, today) if today else f"{years:.6g}"
 
 
-def _forwards(found: QuotedMarket) -> pd.DataFrame:
-    """For each asset, the expiries nearest some usual tenors."""
+def _forwards(quoted: QuotedMarket) -> pd.DataFrame:
+    """Each asset's forwards at the expiries nearest to 1M, 3M, 6M and 1Y, and at the last expiry."""
     parts = []
-    for _, own in found.forwards.groupby("asset", sort=False):
-        parts.append(own.iloc[sorted({int((own["expiry"] - t).abs().argmin()) for t in _TENORS})])
+    for _, rows in quoted.forwards.groupby("asset", sort=False):
+        parts.append(rows.iloc[sorted({int((rows["expiry"] - t).abs().argmin()) for t in _TENORS})])
     table = pd.concat(parts)
     return table.assign(
-        expiry=[_written_expiry(years, found.market.valuation_date) for years in table["expiry"]],
+        expiry=[_written_expiry(years, quoted.market.valuation_date) for years in table["expiry"]],
         **{f"{name} %": (100 * table.pop(name)).round(2) for name in ("rate", "yield")},
     )
 
 
-def _print(found: QuotedMarket, outputs: MarketFiles) -> None:
-    market = found.market
+def _print(quoted: QuotedMarket, outputs: MarketFiles) -> None:
+    market = quoted.market
     rows = [
         {"asset": x.name, "spot": x.spot, **(x.parameters if x.other_factors else {})} for x in market.assets
     ]
     print(f"The market{f' on {market.valuation_date}' if market.valuation_date else ''}")
     print(table_text(pd.DataFrame(rows)))
     print("\nForwards, with their zero rates and their yields beside any discrete dividends")
-    print(table_text(_forwards(found)))
+    print(table_text(_forwards(quoted)))
     print("\nMisses in vol points, as a root mean square over deltas from 10 to 90")
-    print(f"{table_text(found.fits, 3)}\n")
+    print(f"{table_text(quoted.fits, 3)}\n")
     folder = outputs.destination.folder
     tables = f", with its vols in {outputs.vols}" * bool(market.smiles)
     print(f"It is in {folder / outputs.market}{tables}.")

@@ -43,20 +43,20 @@ def replay(
     from osmhedge.workflow.parallel import one_thread
 
     with destination.draft() as draft, one_thread():
-        found = along(pricer, settings.with_cost_aware(market), closes, train=train)
-        found = replace(found, notes=(*notes, *found.notes))
-        write_table(found.pnl, draft / "pnl.csv")
-        write_table(found.summary, draft / "replay_summary.csv")
-        write_table(found.explanation, draft / "explanation.csv")
-        write_table(found.realised, draft / "realised.csv")
-        write_replay_report(pricer, found, draft, page)
-    sources = found.explanation.pivot_table("pnl", "source", "strategy", "sum", sort=False).reset_index()
-    vols = found.realised[found.realised["measure"] == "vol"][["asset", "model", "realised"]]
+        replayed = along(pricer, settings.with_cost_aware(market), closes, train=train)
+        replayed = replace(replayed, notes=(*notes, *replayed.notes))
+        write_table(replayed.pnl, draft / "pnl.csv")
+        write_table(replayed.summary, draft / "replay_summary.csv")
+        write_table(replayed.explanation, draft / "explanation.csv")
+        write_table(replayed.realised, draft / "realised.csv")
+        write_replay_report(pricer, replayed, draft, page)
+    sources = replayed.explanation.pivot_table("pnl", "source", "strategy", "sum", sort=False).reset_index()
+    vols = replayed.realised[replayed.realised["measure"] == "vol"][["asset", "model", "realised"]]
     print_parts(
-        titled("Warnings", found.warnings),
-        f"PnL on {found.states.index[-1].date()}\n{table_text(found.summary, 4)}",
+        titled("Warnings", replayed.warnings),
+        f"PnL on {replayed.states.index[-1].date()}\n{table_text(replayed.summary, 4)}",
         f"Where it came from\n{table_text(sources.round(2), 4)}",
         f"Vols\n{table_text(vols, 3)}",
-        titled("Notes", [*found.findings, *found.notes]),
+        titled("Notes", [*replayed.findings, *replayed.notes]),
         f"Results are in {out}. Open {out / page}",
     )

@@ -4,7 +4,6 @@ import shutil
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -19,23 +18,18 @@ from osmhedge.workflow.summary import book_summary, run_summary
 from osmhedge.workflow.tracking.tracker import Opening, tracking
 
 
-@dataclass(frozen=True)
-class Finished:
-    evaluation: Evaluation
-    seconds: dict[str, float]
-    """By stage."""
-
-
 def run(
     plan: Plan,
     composition: Composition,
     out: Destination,
-    *,
     backtest: bool = True,
     progress: bool = True,
     parent_run: str | None = None,
-) -> Finished:
-    """Run the stages, replace the results in `out` if all succeed, and tell MLflow."""
+) -> tuple[Evaluation, str]:
+    """Run the stages, replace the results in `out` if all succeed, and tell MLflow.
+
+    Returns the results, and their summary for the terminal.
+    """
     seconds: dict[str, float] = {}
 
     @contextmanager
@@ -51,7 +45,7 @@ def run(
         tracker = stack.enter_context(tracking(Opening.of(plan, parent_run)))
         from osmhedge.workflow import stages  # torch loads while MLflow does.
 
-        # These cost nothing, and refuse early: scenarios are only a recipe until they are walked.
+        # These calls are quick, and refuse bad settings before any training. No path is drawn yet.
         stages.solver_of(plan.config)
         stages.callbacks_of(plan.config)
         scenarios = stages.simulate(plan) if backtest else None
@@ -72,9 +66,9 @@ def run(
                 result.save(draft / "backtest")
             with timed("evaluate"):
                 evaluation = stages.evaluate(plan, pricer, result, draft)
-            LOG.info(run_summary(evaluation, out.folder, seconds))
+            LOG.info(summary := run_summary(evaluation, out.folder, seconds))
             if tracker:
                 # Another run may replace `out` at any moment, so MLflow gets this run's files from a copy.
                 shutil.copytree(draft, copy, dirs_exist_ok=True, ignore=shutil.ignore_patterns("backtest"))
         tracker.log_results(plan, evaluation, Path(copy))
-    return Finished(evaluation, seconds)
+    return evaluation, summary

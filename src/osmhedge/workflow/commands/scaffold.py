@@ -33,8 +33,9 @@ _IGNORED = {
     ".dvcignore": ("__pycache__",),
     ".dvc/.gitignore": ("/config.local", "/tmp", "/cache"),
 }
-_OWN_SOURCE, _OWN_DEPS = "PYTHONPATH=src:$PYTHONPATH ", ("src/osmhedge", "requirements.lock")
-"""What only the checkout's pipeline has. A user's runs the installed package."""
+# Only the checkout's pipeline has these. A user's pipeline runs the installed package.
+_CHECKOUT_PREFIX = "PYTHONPATH=src:$PYTHONPATH "
+_CHECKOUT_DEPS = ("src/osmhedge", "requirements.lock")
 
 
 def init(
@@ -68,7 +69,7 @@ def init(
 
 
 def _add_lines(path: Path, lines: Collection[str]) -> None:
-    """Append those that the file lacks."""
+    """Append the lines that the file lacks."""
     before = path.read_bytes() if path.is_file() else b""
     if missing := [line.encode() for line in lines if line.encode() not in before.splitlines()]:
         with path.open("ab") as file:
@@ -87,14 +88,14 @@ def _lay_out(project: Path) -> None:
     shutil.copyfile(BUNDLE / ".dvc/config", project / ".dvc/config")
     pipeline = yaml.safe_load((BUNDLE / "dvc.yaml").read_text(encoding="utf-8"))
     for stage in pipeline["stages"].values():
-        stage["cmd"] = stage["cmd"].removeprefix(_OWN_SOURCE)
+        stage["cmd"] = stage["cmd"].removeprefix(_CHECKOUT_PREFIX)
         if "deps" in stage:
-            stage["deps"] = [dep for dep in stage["deps"] if dep not in _OWN_DEPS]
+            stage["deps"] = [dep for dep in stage["deps"] if dep not in _CHECKOUT_DEPS]
     (project / "dvc.yaml").write_text(yaml.safe_dump(pipeline, sort_keys=False), encoding="utf-8")
 
 
 def _put_under_git(project: Path) -> None:
-    """DVC wants a git repository, unless it is told that there is none."""
+    """Make the project a git repository if it is in none. Without git, tell DVC to do without one."""
 
     def git(*arguments: str) -> int:
         return subprocess.run(["git", *arguments], cwd=project, capture_output=True, check=False).returncode

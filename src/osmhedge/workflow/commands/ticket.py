@@ -33,7 +33,7 @@ _COSTS = "ticket_costs.csv"
 
 @dataclass(frozen=True)
 class Desk:
-    """What the command line says of the day."""
+    """The options of `ticket` that describe the day: its time, spots, holdings and the trades' states."""
 
     at: str
     spots: Path
@@ -68,7 +68,7 @@ def ticket(
 
     check_units(shares, settings, [terms.get(name, name) for name, units in held.items() if units])
     with destination.draft() as draft, one_thread():
-        found = hedge_now(
+        advice = hedge_now(
             pricer,
             settings,
             time,
@@ -81,28 +81,31 @@ def ticket(
             history=closes,
             status=dict(_status(text, pricer.ids) for text in desk.statuses),
         )
-        found = in_todays_shares(found, shares, pricer.market) if shares else found
+        advice = in_todays_shares(advice, shares, pricer.market) if shares else advice
         tables = {
-            "ticket": found.orders,
-            Path(_COSTS).stem: found.costs,
-            "ticket_risk": found.risk,
-            "trades": found.trades,
-            "book_deltas": found.deltas,
-            "book_gammas": found.gammas,
-            "vegas": found.vegas,
-            "ladder": found.ladder,
-            "due": found.due,
+            "ticket": advice.orders,
+            Path(_COSTS).stem: advice.costs,
+            "ticket_risk": advice.risk,
+            "trades": advice.trades,
+            "book_deltas": advice.deltas,
+            "book_gammas": advice.gammas,
+            "vegas": advice.vegas,
+            "ladder": advice.ladder,
+            "due": advice.due,
         }
         for name, table in tables.items():
             write_table(table, draft / f"{name}.csv")
-    _print_ticket(found, kept)
+    _print_ticket(advice, kept)
     print(f"\nThe ticket is {out / 'ticket.csv'}")
 
 
 def _market_at(
     time: float, desk: Desk, market: Market
 ) -> tuple[list[float], "pd.DataFrame | None", dict[str, float]]:
-    """The state and the past closes in the model's shares, and today's shares for each that has split."""
+    """The risk factors, the past closes, and for each asset that has split its new shares per old one.
+
+    Prices are in the shares of the model's valuation date.
+    """
     start = market.valuation_date
     day = start + timedelta(int(365 * time + 1e-6)) if start and 0 <= time <= MAX_MATURITY else None
     spots = dict(zip(market.factors, read_spots(desk.spots, market, day, desk.reading), strict=True))
@@ -128,7 +131,7 @@ def _market_at(
 
 
 def _status(text: str, ids: Collection[str]) -> tuple[str, dict[str, Any]]:
-    """From ID, or from ID:NAME=VALUE,NAME=VALUE."""
+    """Parse a --status, which is ID or ID:NAME=VALUE,NAME=VALUE, into the id and its values."""
     if text in ids or "=" not in text:
         return text, {}
     name, _, stated = text.rpartition(":")
@@ -146,7 +149,7 @@ def _status(text: str, ids: Collection[str]) -> tuple[str, dict[str, Any]]:
 
 
 def _terms_beside(holdings: Path) -> dict[str, str]:
-    """What the names meant on the earlier ticket that `holdings` is, if it is one."""
+    """If `holdings` is an earlier ticket, the terms of each instrument on it, from the file beside it."""
     path = holdings.with_name(_COSTS)
     if holdings.name != "ticket.csv" or not path.is_file():
         return {}
@@ -156,21 +159,21 @@ def _terms_beside(holdings: Path) -> dict[str, str]:
     return dict(zip(table["instrument"], table["terms"], strict=True))
 
 
-def _print_ticket(found: "Ticket", kept: Mapping[str, Any]) -> None:
-    shocks = found.ladder[found.ladder["asset"] == "all"].drop(columns=["asset", "outside"])
-    vegas = (found.vegas.set_index("asset")[["book", "before", "after"]] / 100).round(6).reset_index()
+def _print_ticket(advice: "Ticket", kept: Mapping[str, Any]) -> None:
+    shocks = advice.ladder[advice.ladder["asset"] == "all"].drop(columns=["asset", "outside"])
+    vegas = (advice.vegas.set_index("asset")[["book", "before", "after"]] / 100).round(6).reset_index()
     settings = (
         f"{key}={f'({len(value)} listed)' if key == 'instruments' else value}" for key, value in kept.items()
     )
     print_parts(
-        titled("Warnings", found.warnings),
+        titled("Warnings", advice.warnings),
         f"From the model's run, hedge settings: {', '.join(settings)}" if kept else "",
-        f"At t={found.time:.4g} the book is worth {found.value:,.2f}\n{table_text(found.deltas)}",
-        f"Hedge by {found.strategy}; a positive trade buys\n{table_text(found.orders)}",
-        f"These trades cost {found.cost:,.2f}. The risk of the next {365 * found.period:.3g} days, "
-        f"before and after them\n{table_text(found.risk, 4)}",
+        f"At t={advice.time:.4g} the book is worth {advice.value:,.2f}\n{table_text(advice.deltas)}",
+        f"Hedge by {advice.strategy}; a positive trade buys\n{table_text(advice.orders)}",
+        f"These trades cost {advice.cost:,.2f}. The risk of the next {365 * advice.period:.3g} days, "
+        f"before and after them\n{table_text(advice.risk, 4)}",
         f"The gain on a rise of one point in vols, before and after them\n{table_text(vegas, 4)}",
-        f"Due now and next, at or above each level\n{table_text(found.due)}" if len(found.due) else "",
+        f"Due now and next, at or above each level\n{table_text(advice.due)}" if len(advice.due) else "",
         f"If all spots move together\n{table_text(shocks, 4)}",
-        titled("Notes", found.notes),
+        titled("Notes", advice.notes),
     )

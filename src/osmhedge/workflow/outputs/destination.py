@@ -35,7 +35,7 @@ class Destination:
     """The files that the command may write. They are checked before it starts its work."""
     inputs: Collection[Path] = ()
     force: bool | None = False
-    """None for a command that has no --force."""
+    """Whether files that osmhedge did not write may be replaced. It is None if there is no --force."""
     is_shared: bool = False
     """Whether the folder is one of the user's, in which the command only places a few files."""
 
@@ -137,7 +137,7 @@ def _digest(path: Path) -> str:
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
-    """The same for every path to one file, through links or in another letter case."""
+    """A file's device and inode, which are the same through any link and in any letter case."""
     with suppress(OSError):
         status = path.stat()
         return status.st_dev, status.st_ino

@@ -25,19 +25,19 @@ def _table(header: str) -> str:
 
 @dataclass(frozen=True)
 class Kind:
-    """One command's results. Both mappings give, for a glob, a pattern that the whole file matches."""
+    """One command's results. Both mappings go from a glob of names to a regex for the file's content."""
 
     name: str
     files: Mapping[str, str]
     witness: Mapping[str, str]
-    """Files that show that the command wrote into a folder."""
+    """The files whose presence shows that the command has written into a folder."""
 
     def unrecorded(self, folder: Path) -> list[str]:
         """The files in `folder` that this command evidently wrote, and that nobody has saved since."""
-        found = _matching(folder, self.files) if _matching(folder, self.witness) else []
-        times = [file.stat().st_mtime for file in found if file.suffix == ".csv"]
+        files = _matching(folder, self.files) if _matching(folder, self.witness) else []
+        times = [file.stat().st_mtime for file in files if file.suffix == ".csv"]
         latest = median_high(times or [float("inf")]) + _WRITING_SECONDS
-        return [file.relative_to(folder).as_posix() for file in found if file.stat().st_mtime <= latest]
+        return [file.relative_to(folder).as_posix() for file in files if file.stat().st_mtime <= latest]
 
 
 def _matching(folder: Path, patterns: Mapping[str, str]) -> list[Path]:
@@ -72,10 +72,9 @@ OPTIONAL_TABLES = {
     "note_calls.csv": "id,time,call",
     "smiles.csv": "asset,expiry,strike,vol,surface",
 }
-"""Their headers."""
-OF_NOTES = {name: _table(OPTIONAL_TABLES[name]) for name in ("notes.csv", "note_calls.csv")} | _figures(
-    "notes"
-)
+"""The header of each table that a run writes only for notes or for smiles."""
+OF_NOTES = {name: _table(OPTIONAL_TABLES[name]) for name in ("notes.csv", "note_calls.csv")}
+OF_NOTES |= _figures("notes")
 OF_SMILES = {"smiles.csv": _table(OPTIONAL_TABLES["smiles.csv"])}
 OF_HEDGES = {
     "risk.csv": _table("strategy,rebalances,mean,variance,[a-z0-9_,]*,semivariance_se"),
@@ -144,7 +143,7 @@ _MARKET = (
 
 
 def calibration(market: Path) -> Kind:
-    """The market file, and the files that are named after it."""
+    """The results of `calibrate`: the market file, and the files that are named after it."""
     stem, witness = escape(market.stem), {escape(market.name): _MARKET}
     files = {
         f"{stem}_vols.csv": _table("asset,expiry,strike,vol"),

@@ -14,7 +14,7 @@ from osmhedge.workflow.outputs.destination import Destination
 
 @dataclass(frozen=True)
 class MarketFiles:
-    """The names are those in the destination's folder. Only a calibration to quotes writes the last four."""
+    """The names of a calibration's files in its folder. Only one to quotes writes the last four."""
 
     destination: Destination
     market: str
@@ -25,7 +25,7 @@ class MarketFiles:
 
     @classmethod
     def of(cls, out: Path, has_quotes: bool, inputs: Collection[Path], force: bool) -> "MarketFiles":
-        """A table of vols that a copy of the market names stays as it is, and the new one gets a number."""
+        """Name the files. If a copy of the market uses its table of vols, the new table gets a number."""
         in_use = set(_tables_of_copies(out))
         tables = (f"{out.stem}_vols{f'_{n}' * (n > 1)}.csv" for n in count(1))
         beside = (

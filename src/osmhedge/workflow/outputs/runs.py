@@ -11,14 +11,14 @@ from osmhedge.workflow.plan import Plan
 def of_run(
     plan: Plan, out: Path, backtest: bool = True, force: bool = False, has_log: bool = False
 ) -> Destination:
-    """`has_log` makes the log one of the results, which a run that fails does not write."""
+    """Where a run writes. With `has_log` the log is one of the results, which a failed run leaves alone."""
     names = [*_evaluated(plan, backtest), *kinds.MODEL, *kinds.CONFIGS, *(kinds.BACKTEST if backtest else ())]
     names += [kinds.LOG] * has_log
     return Destination(out, kinds.RUN, names, plan.inputs, force)
 
 
 def of_stage(plan: Plan, results: Path) -> Destination:
-    """For the pipeline's last stage, which leaves the model and the backtest to the others."""
+    """Where the pipeline's last stage writes. The model and the backtest belong to the earlier stages."""
     return Destination(results, kinds.EVALUATION, kinds.EVALUATION.files, plan.inputs, None)
 
 

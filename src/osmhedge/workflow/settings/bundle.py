@@ -3,4 +3,4 @@
 from osmhedge.runtime.source import PACKAGE
 
 BUNDLE = PACKAGE / "bundle" if (PACKAGE / "bundle").is_dir() else PACKAGE.parents[1]
-"""Holds conf/, examples/, pipeline/ and dvc.yaml: a folder of the wheel, or else the checkout itself."""
+"""The folder with conf/, examples/, pipeline/ and dvc.yaml: a part of the wheel, or else the checkout."""

@@ -14,6 +14,7 @@ from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.object_type import ObjectType
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException
@@ -29,22 +30,29 @@ _ERRORS = (HydraException, OmegaConfBaseException, RecursionError, ValueError, y
 
 @dataclass(frozen=True)
 class Composition:
+    """One job's config, as Hydra composed it."""
+
     job: DictConfig
-    """As Hydra composed it, with its interpolations."""
+    """The job's settings, with their interpolations."""
     hydra: DictConfig
     """Hydra's own settings."""
     values: dict[str, Any]
-    """`job` as plain data, resolved."""
+    """The job's settings as plain data, with the interpolations resolved."""
 
-    def shown(self, part: str) -> str:
-        """What Hydra's `--cfg` prints for `job`, `hydra` or `all`."""
-        hydra_part = OmegaConf.to_yaml({"hydra": self.hydra}) * (part != "job")
-        return hydra_part + to_yaml(self.values) * (part != "hydra")
+    def shown(self, part: str, resolve: bool) -> str:
+        """What Hydra's `--cfg` prints for `job`, `hydra` or `all`, with or without its `--resolve`."""
+        hydra_part = to_yaml({"hydra": self.hydra}) * (part != "job")
+        if resolve and hydra_part:
+            # Outside a running job, Hydra's ${hydra:KEY} must be read as a plain ${hydra.KEY}.
+            whole = OmegaConf.create((hydra_part + to_yaml(self.job)).replace("${hydra:", "${hydra."))
+            OmegaConf.resolve(whole.hydra)
+            hydra_part = to_yaml({"hydra": whole.hydra})
+        return hydra_part + to_yaml(self.values if resolve else self.job) * (part != "hydra")
 
 
 @contextmanager
 def hydra_session(project: Project) -> Iterator[Any]:
-    """Hydra over the project's configs, whatever Hydra the caller has running."""
+    """Start Hydra on the project's configs. A Hydra that the caller has running is restored afterwards."""
     callers = GlobalHydra.instance().hydra, HydraConfig.instance().cfg
     GlobalHydra.instance().clear()
     try:
@@ -65,9 +73,9 @@ def compose(
     out: Path | None = None,
     params: Path | None = None,
 ) -> Composition:
-    """One job's config. `out` is its folder, if not that of `hydra.run.dir`.
+    """Compose one job's config. Its results go to the folder `out`, or else to `hydra.run.dir`.
 
-    `params` is a config that was composed before. It stands for conf/, unless an override names a group.
+    The file `params` holds a composed config. It is used in place of conf/, unless an override names a group.
     """
     parsed = parse(overrides)
     if sweeps := [override.input_line for override in parsed if override.is_sweep_override()]:
@@ -93,7 +101,7 @@ def compose(
 
 
 def parse(overrides: Sequence[str], session: Any = None) -> list[Override]:
-    """With a `hydra_session`, a glob can list its group."""
+    """Parse the overrides. A glob among them needs a `hydra_session`, to list the options of its group."""
     parser, parsed, faults = OverridesParser.create(session and session.config_loader), [], []
     for text in overrides:
         try:
@@ -108,8 +116,13 @@ def parse(overrides: Sequence[str], session: Any = None) -> list[Override]:
     return parsed
 
 
-def escaped(path: Path) -> str:
-    """Hydra expands ${...} in any text, unless a backslash stands before it."""
+def key_of(override: str) -> str:
+    """The key that an override sets, adds or deletes."""
+    return override.partition("=")[0].strip().lstrip("+~")
+
+
+def escaped(path: str | Path) -> str:
+    """The path with a backslash before each ${...}, which Hydra would otherwise expand."""
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", str(path))
 
 
@@ -123,7 +136,7 @@ def read_params(path: Path) -> dict[str, Any]:
 
 
 def _load(path: Path) -> DictConfig:
-    """OmegaConf reads 1e-3 as a number, which PyYAML does not."""
+    """Read a config with OmegaConf, which takes 1e-3 for a number. PyYAML takes it for text."""
     try:
         config = OmegaConf.load(path)
         if not isinstance(config, DictConfig):
@@ -133,14 +146,15 @@ def _load(path: Path) -> DictConfig:
         raise InputError(f"{path} cannot be read: {' '.join(str(error).split())}") from None
 
 
-def to_yaml(values: dict[str, Any]) -> str:
-    """As `dvc exp run` writes params.yaml."""
+def to_yaml(values: dict[str, Any] | DictConfig) -> str:
+    """The settings as text, in the form in which `dvc exp run` writes params.yaml."""
     return OmegaConf.to_yaml(values)
 
 
 def _groups(session: Any) -> dict[str, list[str]]:
-    names = (name for name in session.config_loader.list_groups("") if name != "hydra")
-    return {name: session.config_loader.get_group_options(name) for name in names}
+    """The options of each config group. The loader's own listing would copy all the configs for each."""
+    options = session.config_loader.repository.get_group_options
+    return {name: options(name) for name in options("", ObjectType.GROUP) if name != "hydra"}
 
 
 def _unknown_options(overrides: Sequence[Override], groups: dict[str, list[str]]) -> Iterator[str]:
@@ -167,7 +181,7 @@ def _unknown_keys(overrides: Sequence[Override], groups: dict[str, list[str]], n
 
 
 def _hint(key: str, keys: Sequence[str]) -> str:
-    """The keys of the section that was meant, and the nearest key of all."""
+    """Suggest the nearest known key. If none is near, list the keys of the same section."""
     misplaced = [known for known in keys if known.rpartition(".")[2] == key.rpartition(".")[2]]
     nearest = misplaced or get_close_matches(key[:100], keys, n=1)
     if nearest:
@@ -177,6 +191,7 @@ def _hint(key: str, keys: Sequence[str]) -> str:
 
 
 def reason(error: Exception) -> str:
+    """An error of Hydra or OmegaConf in one line."""
     lines = str(error).strip().splitlines() or [type(error).__name__]
     for plugin, extra in (("launcher/submitit", "slurm"), ("sweeper/optuna", "optuna")):
         if f"Could not find 'hydra/{plugin}" in str(error):

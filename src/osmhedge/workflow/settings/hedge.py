@@ -12,6 +12,7 @@ from osmhedge.files.markets.market import read_market
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs.errors import InputError, Notify, to_stderr
 from osmhedge.inputs.market import Market
+from osmhedge.workflow.settings.composition import key_of
 from osmhedge.workflow.settings.schema import section
 
 MARKET_SUFFIXES = (".yaml", ".yml", ".json")
@@ -27,11 +28,11 @@ _NOT_FOR_TICKETS = {
     "replay_every",
     "replay_start",
 }
-_MENU = {"instruments", "instrument_strike", "instrument_maturity"}
+_OPTION_KEYS = {"instruments", "instrument_strike", "instrument_maturity"}
 
 
 def read_settings(entries: Mapping[str, Any], market: Market, notify: Notify = to_stderr) -> HedgeSettings:
-    """From the section's entries, of which `instruments` and `world` may name files."""
+    """Check the entries of the `hedge` section, and read the files that `instruments` and `world` name."""
     entries = dict(entries)
     if isinstance(entries.get("instruments"), str):
         entries["instruments"] = read_instruments(entries["instruments"], market, notify=notify)
@@ -46,17 +47,17 @@ def remember(settings: HedgeSettings, model: Path) -> None:
 
 
 def remembered(model: Path) -> dict[str, Any]:
-    """The entries that the run which made `model` had changed from the defaults.
+    """The `hedge` settings that the run which made `model` had changed from the defaults.
 
-    A pipeline's model does not depend on them, so there they are those of the backtest beside it.
+    The model of a DVC pipeline must not depend on them, so they are read from the backtest beside it.
     """
-    own, beside = model / _FILE, model.resolve().parent / "backtest" / "backtest.json"
-    path = own if own.is_file() or model.resolve().name != "model" else beside
+    inside, beside = model / _FILE, model.resolve().parent / "backtest" / "backtest.json"
+    path = inside if inside.is_file() or model.resolve().name != "model" else beside
     if not path.is_file():
         return {}
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
-        settings = HedgeSettings(**(stored if path == own else stored["settings"]) | {"world": None})
+        settings = HedgeSettings(**(stored if path == inside else stored["settings"]) | {"world": None})
     except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
         raise InputError(
             f"{path} holds no usable hedge settings ({error}). Add hedge=default to do without them."
@@ -66,12 +67,12 @@ def remembered(model: Path) -> dict[str, Any]:
 
 def inherited(model: Path, overrides: Sequence[str]) -> dict[str, Any]:
     """Those of the `remembered` entries that the overrides leave standing."""
-    keys = {text.partition("=")[0].strip().lstrip("+~") for text in overrides}
+    keys = set(map(key_of, overrides))
     if keys & {"hedge", "experiment"}:
         return {}
     given = {key.split(".")[1] for key in keys if key.startswith("hedge.")}
-    # Options are either listed or described, so the one way replaces the other.
-    given |= _MENU if "instruments" in given else {"instruments"} if given & _MENU else set()
+    # Hedge options are either listed, or described by a strike and a maturity. One way replaces the other.
+    given |= _OPTION_KEYS if "instruments" in given else {"instruments"} if given & _OPTION_KEYS else set()
     return {key: value for key, value in remembered(model).items() if key not in given}
 
 
@@ -81,6 +82,6 @@ def _read_world(path: Path, market: Market, jumps: Any, notify: Notify) -> Any:
     reading = Reading(jumps=jumps, option="hedge.world_jumps=")
     with suppress(InputError):
         return read_history(path, market.names, reading, notify=notify)
-    # It need not have the assets that play no part. Whether it has the others is checked with the book.
+    # The history may lack assets that the book does not use. `HedgeSettings.check` asks for the others.
     closes = read_history(path, None, reading, notify=notify)
     return closes[[name for name in closes if name in market.names] or list(closes)]

@@ -11,7 +11,7 @@ from osmhedge.workflow.settings.bundle import BUNDLE
 @dataclass(frozen=True)
 class Project:
     root: Path = BUNDLE
-    """Holds conf/. The paths of the book and the market in there start at it."""
+    """The folder that holds conf/. The paths of the book and the market in conf/ are relative to it."""
     config_dir: Path | None = None
     """Hydra's --config-dir: a folder of configs that is searched first."""
     config_name: str = "config"
@@ -33,10 +33,11 @@ class Project:
 
     def locate(self, path: str) -> str:
         """A path of conf/, as seen from the working directory."""
-        return path if BUNDLE != self.root == Path.cwd() else str(self.root / path)
+        is_here = self.root == Path.cwd() and self.root != BUNDLE
+        return path if is_here else str(self.root / path)
 
 
 def _is_project(folder: Path) -> bool:
-    """Another tool's project may have the same layout, but its stages do not run osmhedge."""
+    """Whether the folder has conf/ and a stage that runs osmhedge. Other tools use the same layout."""
     scripts = folder.glob("pipeline/*.py") if (folder / "conf").is_dir() else ()
     return any(b"osmhedge.pipeline" in script.read_bytes() for script in scripts)

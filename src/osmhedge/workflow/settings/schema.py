@@ -79,7 +79,7 @@ class TrainerSettings(_Section):
 
     @property
     def device(self) -> str:
-        """The choice in the words of the setting `device`."""
+        """The value of the setting `device` that means the same as `accelerator` and `devices`."""
         is_numbered = isinstance(self.devices, tuple) and self.accelerator != "cpu"
         return f"cuda:{self.devices[0]}" if is_numbered else self.accelerator  # type: ignore[index]
 
@@ -115,7 +115,7 @@ _CHANGE_NO_RESULT = (
     "tracking",
     "trainer",
     "callbacks",
-    "own",
+    "user_keys",
 )
 
 
@@ -138,19 +138,19 @@ class Config:
     solver: dict[str, Any]
     hedge: dict[str, Any]
     callbacks: dict[str, Any]
-    own: dict[str, Any]
+    user_keys: dict[str, Any]
     """The user's own keys, which other settings may refer to."""
 
     @classmethod
     def of(cls, values: Mapping[str, Any]) -> "Config":
-        """From a composed config. InputError names every fault."""
+        """Check a composed config. An InputError names every fault."""
         known = [*_Scalars.model_fields, *_SECTIONS, *_GROUPS]
-        own = {key: value for key, value in values.items() if key not in known}
+        user_keys = {key: value for key, value in values.items() if key not in known}
         fields, faults = _Scalars.examine(
             {key: values[key] for key in _Scalars.model_fields if key in values}
         )
         faults += [
-            f"unknown setting {show(key)}; {choices(key, known)}" for key in own if _is_slip(key, known)
+            f"unknown setting {show(key)}; {choices(key, known)}" for key in user_keys if _is_slip(key, known)
         ]
         for name in (*_SECTIONS, *_GROUPS):
             try:
@@ -168,9 +168,8 @@ class Config:
                     f"device is {fields['device']} and trainer chooses {device}; set one of them"
                 )
             fields["device"] = device
-        return cls(
-            **{"optimized_metric": _Scalars.model_fields["optimized_metric"].default, **fields}, own=own
-        )
+        fields.setdefault("optimized_metric", _Scalars.model_fields["optimized_metric"].default)
+        return cls(**fields, user_keys=user_keys)
 
     def shareable(self) -> dict[str, Any]:
         """The settings that determine results. The others may hold a server's address and password."""
@@ -179,14 +178,14 @@ class Config:
 
 
 def _is_slip(key: object, known: Sequence[str]) -> bool:
-    """Whether the key is about one letter from a setting. Any other is the user's own."""
+    """Whether the key is about one letter from a setting, and so a typing error and not a user's key."""
     return bool(
         get_close_matches(str(key)[:100], [x for x in known if abs(len(x) - len(str(key))) < 2], 1, 0.75)
     )
 
 
 def section(kind: type[Record], name: str, entries: Mapping[str, Any]) -> Any:
-    """One section as a `kind`, with its faults worded as the overrides that set them."""
+    """Check the section `name` against the record `kind`. A fault names its key as an override would."""
     fields, faults = kind.examine(entries)
     if faults:
         raise InputError(*(f"{name}{'.' if f.split()[0] in kind.model_fields else ': '}{f}" for f in faults))

@@ -33,7 +33,7 @@ _NEEDS = (
 def log_model(
     client: mlflow.MlflowClient, run: Run, book: Book, market: Market, folder: Path, register_as: str | None
 ) -> None:
-    """MLflow's own `log_model` would read back every loss in the run, and log it again."""
+    """Log the pricer in `folder`. MLflow's `log_model` would read back and log again every loss so far."""
     run_id, description = run.info.run_id, _description(book, market)
     today = {time_column(market.factors): 0.0, **dict(zip(market.factors, market.levels, strict=True))}
     tags = {"mlflow.note.content": description}

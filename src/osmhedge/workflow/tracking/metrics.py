@@ -9,35 +9,31 @@ if TYPE_CHECKING:
     from osmhedge.workflow.evaluation import Evaluation
 
 _MOST_CURVES = 50
-"""Trades whose losses are logged by date. losses.csv has them all."""
+"""The most trades whose losses are logged by date. losses.csv has them all."""
 _BEST = ("variance", "var95", "es99")
 
 
 def figures(evaluation: "Evaluation") -> dict[str, float]:
-    """Each single figure of a run. A sweep's objective is one of these."""
+    """The run's results as single numbers, by their MLflow keys. A sweep's objective is one of them."""
     tables = evaluation.tables
-    found = {f"book/{name}": value for name, value in evaluation.book.items()}
-    found["book/warnings"] = len(evaluation.warnings)
+    metrics = {f"book/{name}": value for name, value in evaluation.book.items()}
+    metrics["book/warnings"] = len(evaluation.warnings)
     if "risk" in tables:
-        best = min(tables["risk"].to_dict("records"), key=lambda row: row["variance"])
-        found |= {f"best/{measure}": best[measure] for measure in _BEST}
+        metrics |= {f"best/{measure}": evaluation.best_hedge[measure] for measure in _BEST}
     for table in ("risk", "trading"):
         for row in tables[table].to_dict("records") if table in tables else ():
             account = f"{row.pop('strategy')}.N{row.pop('rebalances')}"
             for measure, value in row.items():
-                found[f"{'uncertainty' if str(measure).endswith('_se') else table}/{measure}/{account}"] = (
-                    value
-                )
+                group = "uncertainty" if str(measure).endswith("_se") else table
+                metrics[f"{group}/{measure}/{account}"] = value
     keys = metric_names(list(tables["prices"]["id"]))
     for name, row in tables["prices"].set_index("id").select_dtypes("number").to_dict("index").items():
-        found |= {
-            f"today/{column}/{keys[str(name)]}": value for column, value in row.items() if value == value
-        }
-    return found
+        metrics |= {f"today/{column}/{keys[str(name)]}": x for column, x in row.items() if not math.isnan(x)}
+    return metrics
 
 
 def curves(evaluation: "Evaluation") -> Iterator[tuple[str, float, int]]:
-    """Key, value and step. The step counts the dates from today, or is the number of rebalancings."""
+    """The key, value and step of each point of a curve. A step counts dates from today, or rebalancings."""
     tables = evaluation.tables
     keys = metric_names(list(tables["prices"]["id"]))
     for name, fits in list(tables["losses"].groupby("id", sort=False))[:_MOST_CURVES]:
@@ -49,16 +45,16 @@ def curves(evaluation: "Evaluation") -> Iterator[tuple[str, float, int]]:
 
 
 def _log10(loss: float) -> float:
-    """The UI rounds small ticks to 0, so its curves need logarithms."""
+    """Losses are logged as logarithms, because MLflow's UI rounds the ticks of small numbers to 0."""
     return math.log10(max(loss, 1e-30))
 
 
 def live_figures(logged: Mapping[str, float]) -> Iterator[tuple[str, float]]:
-    """What the fits logged as `LABEL/KEY`, with a group of charts for each key."""
+    """What the fits logged as `LABEL/KEY`, as `KEY/LABEL`, so that each key has its group of charts."""
     for path, value in logged.items():
         label, _, key = path.rpartition("/")
         label, key = (re.sub(r"[^A-Za-z0-9 _-]", "_", text)[:100] for text in (label, key))
-        if key == "loss" or key.startswith("loss_"):
+        if key in ("loss", "residual") or key.startswith("loss_"):
             yield f"log10 {key.removeprefix('loss_')}/{label}", _log10(value)
         else:
             yield f"{key}/{label}", value

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def time_column(factors: Sequence[str]) -> str:
-    """`t`, unless an asset has that name."""
+    """The heading of the time column: `t`, with underscores added if an asset has that name."""
     name = "t"
     while name in factors:
         name += "_"
@@ -57,7 +57,7 @@ def signature(book: Book, market: Market) -> ModelSignature:
 
 
 def _product(trade: Trade, market: Market) -> "Product":
-    """Plain options have no status, so a book of them is logged without importing torch."""
+    """The trade's product. This imports torch, which a book of plain options is logged without."""
     from osmhedge.contracts.catalogue import product_of
 
     return product_of(trade, market, 1)

@@ -40,7 +40,7 @@ _ENVIRONMENT = {
 
 
 class Scribe:
-    """Opens the run. Each message names one of the public methods."""
+    """Opens an MLflow run, and logs to it. Each message of the command names one of the public methods."""
 
     def __init__(self, opening: Opening, tags: Mapping[str, str]) -> None:
         import mlflow
@@ -167,6 +167,6 @@ if __name__ == "__main__":
     prepare_process()
     logging.disable(logging.WARNING)
     warnings.showwarning = lambda *_: None  # MLflow overrules any filter.
-    # MLflow prints links and progress, which are no replies.
-    own_output, sys.stdout = sys.stdout.buffer, Path(os.devnull).open("w")  # noqa: SIM115
-    serve(sys.stdin.buffer, own_output)
+    # MLflow prints links and progress, which the command must not take for replies.
+    replies, sys.stdout = sys.stdout.buffer, Path(os.devnull).open("w")  # noqa: SIM115
+    serve(sys.stdin.buffer, replies)

@@ -28,7 +28,7 @@ SQLITE = "sqlite:///"
 
 
 def tracking_uri(settings: TrackingSettings) -> str:
-    """A database's path is made absolute: MLflow keeps its stores by URI, whatever the working directory."""
+    """Where runs are logged. A database's path is made absolute, since MLflow caches its stores by URI."""
     uri = settings.uri or os.environ.get("MLFLOW_TRACKING_URI") or f"{SQLITE}mlflow.db"
     if uri.startswith(SQLITE) and ":memory:" not in uri:
         return f"{SQLITE}{Path(uri.removeprefix(SQLITE)).resolve()}"
@@ -51,14 +51,14 @@ class Opening:
     def of(cls, plan: Plan, parent: str | None = None, stage: tuple[str, str] | None = None) -> "Opening":
         config, sizes = plan.config, {"trades": len(plan.book.trades), "assets": len(plan.market.assets)}
         lightning = {"trainer": config.trainer.model_dump(), "callbacks": config.callbacks}
-        params = {**flattened(config.shareable() | lightning | config.own), **plan.choices}
+        params = {**flattened(config.shareable() | lightning | config.user_keys), **plan.choices}
         tags = {name: str(size) for name, size in sizes.items()} | {"model": plan.market.model}
         tags |= {"mlflow.parentRunId": parent} if parent else {}
         return cls(config.tracking, config.tracking.run_name or plan.name, params, tags, stage)
 
 
 class Tracker:
-    """It takes the losses as a Lightning logger does. Without a scribe, it ignores all that it is told."""
+    """Passes a run's results to the scribe, and is the logger of its fits. Without a scribe it is idle."""
 
     def __init__(self, scribe: "subprocess.Popen[bytes] | None" = None) -> None:
         self._scribe = scribe
@@ -68,10 +68,10 @@ class Tracker:
         return self._scribe is not None
 
     def run_id(self) -> str | None:
-        """Waits until the run is open. None if it could not be opened."""
-        return (
-            self._scribe and self._scribe.stdout and self._scribe.stdout.readline().decode().strip()
-        ) or None
+        """Wait until the run is open, and return its id, or None if it could not be opened."""
+        if self._scribe is None or self._scribe.stdout is None:
+            return None
+        return self._scribe.stdout.readline().decode().strip() or None
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
         self._losses.append((metrics, step or 0, time.time()))
@@ -81,13 +81,13 @@ class Tracker:
         self.send("log_losses", losses)
 
     def finalize(self, status: str) -> None:
-        """The run goes on after the training."""
+        """Do nothing when the training ends, since the run goes on to the backtest."""
 
     def log_seconds(self, stage: str, seconds: float) -> None:
         self.send("log_values", {f"seconds/{stage}": seconds})
 
     def log_results(self, plan: Plan, evaluation: "Evaluation", folder: Path) -> None:
-        """`folder` must stay as it is until the run has ended."""
+        """Log the figures, and the files and the model in `folder`, which must stay until the run ends."""
         self.send("log_results", plan.book, plan.market, evaluation, folder.resolve())
 
     def send(self, *message: Any) -> None:
@@ -131,5 +131,5 @@ def _commit() -> dict[str, str]:
     """The tag for the commit of the working directory's repository, if it is in one."""
     if shutil.which("git") is None:
         return {}
-    found = subprocess.run(["git", "rev-parse", "HEAD"], capture_output=True, text=True, check=False)
-    return {} if found.returncode else {"mlflow.source.git.commit": found.stdout.strip()}
+    git = subprocess.run(["git", "rev-parse", "HEAD"], capture_output=True, text=True, check=False)
+    return {} if git.returncode else {"mlflow.source.git.commit": git.stdout.strip()}
