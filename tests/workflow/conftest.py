@@ -12,6 +12,7 @@ import psutil
 import pytest
 
 from osmhedge.cli import main
+from osmhedge.workflow.parallel import can_fork
 
 BOOK = """id,payoff,type,underlyings,strike,maturity,exercise,quantity
 call,vanilla,call,AAA,105,0.5,european,-100
@@ -29,7 +30,8 @@ correlation: correlation.csv
 def quick():
     """Overrides that make a run take a second or two."""
     solver = ["solver.width=8", "solver.points=256", "solver.iterations=1", "solver.evaluations=4096"]
-    return [*solver, "grid.steps=4", "hedge.paths=256", "hedge.rebalances=[2,4]", "tracking.enabled=false"]
+    hedge = ["hedge.paths=256", "hedge.rebalances=[2,4]", "hedge.stress_paths=0"]
+    return [*solver, "grid.steps=4", *hedge, "tracking.enabled=false"]
 
 
 @pytest.fixture(scope="session")
@@ -54,7 +56,8 @@ def finished(write_inputs, quick, tmp_path_factory):
     """The results of one run on the small book, which is also logged to MLflow and registered."""
     home = tmp_path_factory.mktemp("finished")
     tracking = ["tracking.enabled=true", "tracking.experiment=finished", "tracking.register_as=small-book"]
-    assert main(["run", *write_inputs(home), "--out", str(home / "out"), *quick, *tracking]) == 0
+    settings = [*quick, "hedge.stress_paths=16", *tracking]
+    assert main(["run", *write_inputs(home), "--out", str(home / "out"), *settings]) == 0
     return home / "out"
 
 
@@ -102,6 +105,31 @@ def start(environment, tmp_path):
                 with suppress(psutil.NoSuchProcess):
                     member.kill()
         process.communicate()
+
+
+@pytest.fixture
+def start_forked(start):
+    """Start an osmhedge command in its own process group. A fork is spared the seconds of its imports."""
+    forks = []
+
+    def run(*arguments):
+        if not can_fork():
+            return start("osmhedge", *arguments)
+        if not (pid := os.fork()):
+            try:
+                os.setsid()
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+                main([str(argument) for argument in arguments])
+            finally:
+                os._exit(0)
+        forks.append(psutil.Process(pid))
+        return forks[-1]
+
+    yield run
+    for process in forks:
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+            process.wait()
 
 
 @pytest.fixture

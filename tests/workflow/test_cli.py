@@ -11,6 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
+import yaml
 
 import osmhedge
 from osmhedge.files.tables.output import read_output
@@ -82,7 +83,7 @@ sys.exit(min(statuses))
 )
 def test_bad_overrides_are_refused_before_training(overrides, message, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(stages.api, "train", lambda *_, **__: pytest.fail("it trained"))
-    done = cli("run", "--out", tmp_path / "out", *overrides.split())
+    done = cli("run", "--out", tmp_path / "out", "tracking.enabled=false", *overrides.split())
     assert done.status == 2
     assert message in done.err
     assert len(done.err.splitlines()) <= 2
@@ -92,7 +93,7 @@ def test_bad_overrides_are_refused_before_training(overrides, message, cli, tmp_
 def test_a_file_in_the_place_of_out_is_refused_before_training(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(stages.api, "train", lambda *_, **__: pytest.fail("it trained"))
     (tmp_path / "out").write_text("mine")
-    assert cli("run", "--out", tmp_path / "out").status == 2
+    assert cli("run", "--out", tmp_path / "out", "tracking.enabled=false").status == 2
     assert (tmp_path / "out").read_text() == "mine"
 
 
@@ -114,6 +115,8 @@ def test_a_run_writes_the_documented_results(finished):
         *("sensitivities.csv", ".osmhedge.json", ".hydra", "osmhedge.log"),
         *("report.html", "figures", "model", "backtest", "metrics.json", "settings.yaml"),
     }
+    config = yaml.safe_load((finished / ".hydra/config.yaml").read_text())
+    assert config["book"]["file"] == str(finished.parent / "book.csv")
     prices, risk = read_output(finished / "prices.csv"), read_output(finished / "risk.csv")
     assert list(prices["id"]) == ["call", "=1+1 <b>"]
     # Black and Scholes give 5.3155 for the call.
@@ -189,10 +192,12 @@ def test_the_cache_is_listed_and_cleared(files, quick, cli, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="signals a process group")
 @pytest.mark.usefixtures("no_report")
-def test_ctrl_c_and_a_kill_are_resumed_to_the_same_numbers(files, quick, start, wait_until, cli, tmp_path):
+def test_ctrl_c_and_a_kill_are_resumed_to_the_same_numbers(
+    files, quick, start, start_forked, wait_until, cli, tmp_path
+):
     with Path(files[1]).open("a") as book:  # The vanillas are one job.
         book.write("best,max,call,AAA|BBB,100,1,4,1\nworst,min,put,AAA|BBB,25,1,4,1\n")
-    cache, settings = Cache(tmp_path / "cache"), [*quick, "grid.steps=24", "parallel.workers=2"]
+    cache, settings = Cache(tmp_path / "cache"), [*quick, "grid.steps=16", "parallel.workers=2"]
     command = ["price", *files, "--out", tmp_path / "out", *settings, f"cache.dir={cache.folder}"]
 
     def saved():
@@ -212,7 +217,7 @@ def test_ctrl_c_and_a_kill_are_resumed_to_the_same_numbers(files, quick, start, 
     assert "Interrupted" in errors
     assert "Traceback" not in errors
 
-    before, process = saved(), start("osmhedge", *command)
+    before, process = saved(), start_forked(*command)
     wait_until(lambda: saved() >= before + 4)
     workers = process.children()
     process.kill()

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from osmhedge.cli import main
+from osmhedge import train
 from osmhedge.files.markets.market import read_market
 from osmhedge.files.tables.output import read_output
 from osmhedge.workflow.settings.bundle import BUNDLE
@@ -22,18 +22,10 @@ def model(tmp_path_factory):
     home = tmp_path_factory.mktemp("note")
     (home / "book.csv").write_text(BOOK)
     (home / "market.yaml").write_text(MARKET)
-    files = [
-        "--book",
-        str(home / "book.csv"),
-        "--market",
-        str(home / "market.yaml"),
-        "--out",
-        str(home / "out"),
-    ]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("osmhedge.report.run.write_run_report", lambda *_: [])
-        assert main(["price", *files, "grid.steps=12", "tracking.enabled=false", "bounds=false"]) == 0
-    return home / "out/model"
+    train(home / "book.csv", home / "market.yaml", steps=12, bounds=False, progress=False).save(
+        home / "model"
+    )
+    return home / "model"
 
 
 @pytest.fixture

@@ -24,11 +24,7 @@ def test_the_walk_through_runs_as_written(cli, quick, tmp_path, monkeypatch):
     commands = [shlex.split(block.replace("\\\n", " "))[1:] for block in blocks]
     opening, april = ["calibrate", "run", "ticket", "ticket"], ["calibrate", "price", "ticket"]
     assert [command[0] for command in commands] == [*opening, *april, "replay"]
-    small = [
-        *(text for text in quick if "rebalances" not in text),
-        "hedge.rebalances=[4]",
-        "hedge.stress_paths=16",
-    ]
+    small = [*quick, "hedge.rebalances=[4]", "hedge.stress_paths=16"]
     shown = []
     for command in commands:
         done = cli(*command, *(small if command[0] in ("run", "price") else ()))
@@ -101,9 +97,7 @@ def test_a_ticket_takes_the_settings_of_its_models_run(priced, cli, tmp_path):
 
     (spots := tmp_path / "spots.csv").write_text("asset,spot\nOAK,100\n")
     (listed := tmp_path / "listed.csv").write_text("name,type,asset,strike,maturity\nP90,put,OAK,90,18M\n")
-    model = priced(
-        OAK, f"hedge.instruments={listed}", "hedge.option_cost=0.002", "hedge.stress_paths=0", verb="run"
-    )
+    model = priced(OAK, f"hedge.instruments={listed}", "hedge.option_cost=0.002", verb="run")
     listed.unlink()
     moved = shutil.copytree(model, tmp_path / "moved")
     assert options(moved) == ("cost_aware", ["P90"])

@@ -1,10 +1,12 @@
 import json
+import os
 import shutil
 import subprocess
-import sys
+from contextlib import chdir
 from itertools import pairwise
 from pathlib import Path
 
+import dvc.cli
 import mlflow
 import pytest
 import yaml
@@ -12,6 +14,8 @@ import yaml
 from osmhedge.files.tables.output import read_output
 from osmhedge.hedging.result import BacktestResult
 from osmhedge.inputs.errors import InputError
+from osmhedge.kernels.__main__ import compile_all
+from osmhedge.workflow.dvc_checks import write_params
 from osmhedge.workflow.dvc_project import _require_watched, project_plan
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.settings.bundle import BUNDLE
@@ -33,14 +37,24 @@ def project(tmp_path):
 
 
 @pytest.fixture
-def run(project, environment, tmp_path):
-    identity = {f"GIT_{role}_{key}": "test" for role in ("AUTHOR", "COMMITTER") for key in ("NAME", "EMAIL")}
-    environment |= {**identity, "DVC_SITE_CACHE_DIR": str(tmp_path / "site")}
+def run(project, environment, tmp_path, monkeypatch, capfd):
+    """Run a command, which must succeed. DVC runs in this process, and each of its stages in another."""
+    for role in ("AUTHOR", "COMMITTER"):
+        monkeypatch.setenv(f"GIT_{role}_NAME", "test")
+        monkeypatch.setenv(f"GIT_{role}_EMAIL", "test")
+    monkeypatch.setenv("PATH", environment["PATH"])
+    monkeypatch.setenv("DVC_SITE_CACHE_DIR", str(tmp_path / "site"))
+    monkeypatch.setenv("DVC_TEST", "true")  # Or else DVC would put back the stdout that it was imported with.
 
     def run(*command, cwd=project):
-        done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True)
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
+        capfd.readouterr()
+        # Experiments change the environment of the process that runs them.
+        is_here = command[0] == "dvc" and command[1] != "exp"
+        with chdir(cwd):
+            status = dvc.cli.main(list(command[1:])) if is_here else subprocess.call(command)
+        out, err = capfd.readouterr()
+        assert status == 0, out + err
+        return out
 
     return run
 
@@ -60,7 +74,7 @@ def stale_after_editing(project, run):
 
 
 def test_a_new_project_runs_only_what_changed_and_shares_its_results(
-    finished, write_inputs, quick, cli, project, run, stale_after_editing, environment, tmp_path, execute
+    finished, write_inputs, quick, cli, project, run, stale_after_editing, monkeypatch, tmp_path, execute
 ):
     assert cli("init", project).status == 0
     assert "analytics = false" in (project / ".dvc/config").read_text()
@@ -69,13 +83,13 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
     run("git", "add", ".")
     run("git", "commit", "-m", "Set up")
     assert "Results are in results" in run("dvc", "repro")
-    client = mlflow.MlflowClient(environment["MLFLOW_TRACKING_URI"])
+    client = mlflow.MlflowClient(uri := os.environ["MLFLOW_TRACKING_URI"])
     (logged,) = client.search_runs([client.get_experiment_by_name("stages").experiment_id])
     assert {f"seconds/{stage}" for stage in STAGES} <= logged.data.metrics.keys()
     assert logged.data.tags["mlflow.source.git.commit"] == run("git", "rev-parse", "HEAD").strip()
     assert (logged.info.status, logged.data.params["hedge.paths"]) == ("FINISHED", "256")
     assert len(list((project / "results/states").iterdir())) == 2
-    assert run("dvc", "repro").count("Running stage") == 1
+    assert run("python", "-m", "dvc", "repro").count("Running stage") == 1
     for name in ("prices.csv", "gammas.csv", "risk.csv"):
         assert (project / "results" / name).read_bytes() == (finished / name).read_bytes()
 
@@ -108,7 +122,8 @@ def test_a_new_project_runs_only_what_changed_and_shares_its_results(
     assert (BacktestResult.load(project / "results/backtest").costs > 0).all()
 
     # A queued experiment, like one with --temp, runs in a copy of the project that is then deleted.
-    shutil.copyfile(environment.pop("MLFLOW_TRACKING_URI").removeprefix("sqlite:///"), project / "mlflow.db")
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
+    shutil.copyfile(uri.removeprefix("sqlite:///"), project / "mlflow.db")
     tracked = [*quick, "hedge.asset_cost=0.01", "tracking.enabled=true", "tracking.experiment=queue"]
     run("dvc", "exp", "run", "--queue", "--name", "queued", *(f"-S{text}" for text in tracked))
     run("dvc", "exp", "run", "--run-all")
@@ -147,11 +162,11 @@ def test_an_edit_of_conf_stops_dvc_repro_until_params_has_it(cli, project, run):
 
 
 def test_the_record_of_the_code_changes_with_an_upgrade_and_with_a_users_helper(
-    cli, project, run, environment, tmp_path
+    cli, project, run, monkeypatch, tmp_path
 ):
     cli("init", project)
     (project / "own.py").write_text("from helper import solver")
-    run("python", "pipeline/params.py", "solver._target_=own.solver")
+    write_params(Project(project), ["solver._target_=own.solver"])
     records = []
     for helper, is_upgraded in (
         ("solver = dict", False),
@@ -164,7 +179,7 @@ def test_the_record_of_the_code_changes_with_an_upgrade_and_with_a_users_helper(
                 BUNDLE / "src", tmp_path / "new/src", ignore=shutil.ignore_patterns("__pycache__")
             )
             (tmp_path / "new/src/osmhedge/new.py").write_text("")
-            environment["PYTHONPATH"] = str(tmp_path / "new/src")
+            monkeypatch.setenv("PYTHONPATH", str(tmp_path / "new/src"))
         run("dvc", "repro", "check")
         records.append(json.loads((project / "results/code.json").read_text()))
     assert [{key for key in a if a[key] != b[key]} for a, b in pairwise(records)] == [
@@ -184,12 +199,15 @@ def test_a_project_of_the_last_release_still_runs(finished, write_inputs, quick,
     assert (project / "results/risk.csv").read_bytes() == (finished / "risk.csv").read_bytes()
 
 
-def test_a_temporary_copy_of_the_source_compiles_no_kernel_again(cli, project, run, environment):
+def test_a_temporary_copy_of_the_source_compiles_no_kernel_again(cli, project, run, monkeypatch):
     cli("init", copy := project / ".dvc/tmp/exps/copy")
     (project / "src").symlink_to(BUNDLE / "src")
-    shutil.copytree(BUNDLE / "src", copy / "src", ignore=shutil.ignore_patterns("__pycache__"))
-    run(sys.executable, "-m", "osmhedge.kernels")
-    environment |= {"DVC_ROOT": str(project), "PYTHONPATH": "src", "NUMBA_DEBUG_CACHE": "1"}
+    # As in git's checkout, the files have new times.
+    without_caches = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(BUNDLE / "src", copy / "src", ignore=without_caches, copy_function=shutil.copy)
+    compile_all()
+    for name, value in {"DVC_ROOT": str(project), "PYTHONPATH": "src", "NUMBA_DEBUG_CACHE": "1"}.items():
+        monkeypatch.setenv(name, value)
     run("python", "-c", "from osmhedge.workflow.dvc_project import project_plan; project_plan()", cwd=copy)
     log = run("python", "-m", "osmhedge.kernels", cwd=copy)
     assert f"data loaded from '{copy}" in log and "data saved" not in log

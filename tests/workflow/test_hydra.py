@@ -36,7 +36,7 @@ def project(cli, write_inputs, tmp_path, monkeypatch):
 
 
 def shown(cli, *arguments):
-    done = cli("run", "--cfg", "job", *arguments)
+    done = cli("run", "--cfg", "job", "--resolve", *arguments)
     assert done.status == 0, done.err
     return yaml.safe_load(done.out)
 
@@ -65,6 +65,12 @@ def test_the_config_is_shown_with_own_keys_and_hydras_values_and_nothing_is_writ
     )
     assert (config["hedge"]["paths"], config["tracking"]["run_name"]) == (300, "accurate")
     assert (config["trainer"]["accelerator"], config["where"]) == ("cpu", str(project / "o"))
+    assert "paths: ${desk.paths}" in cli("run", "--cfg", "job", *own).out
+    log = "filename: ${hydra.runtime.output_dir}/${hydra.job.name}.log"
+    assert log in cli("run", "--cfg", "hydra").out
+    assert (
+        f"filename: {project}/o/osmhedge.log" in cli("run", "--cfg", "hydra", "--resolve", "--out", "o").out
+    )
     assert set(project.rglob("*")) == before
 
 

@@ -8,12 +8,15 @@ import venv
 from pathlib import Path
 
 from osmhedge.files.tables.output import read_output
+from osmhedge.runtime.source import PACKAGE
 from osmhedge.workflow.settings.bundle import BUNDLE
 
 SOURCES = ("src", "conf", "examples", "pipeline", "dvc.yaml", ".dvc/config", "pyproject.toml", "LICENSE")
 
 
-def test_a_wheel_built_from_a_git_url_runs_the_example_anywhere(quick, tmp_path):
+def test_a_wheel_built_from_a_git_url_runs_the_example_anywhere(quick, tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+
     def run(*command, cwd=tmp_path):
         done = subprocess.run(list(map(str, command)), cwd=cwd, capture_output=True, text=True)
         assert done.returncode == 0, done.stdout + done.stderr
@@ -36,6 +39,9 @@ def test_a_wheel_built_from_a_git_url_runs_the_example_anywhere(quick, tmp_path)
     packages = Path(run(python, "-c", "import sysconfig; print(sysconfig.get_path('purelib'))"))
     (packages / "lent.pth").write_text(sysconfig.get_path("purelib"))
     assert Path(run(python, "-c", "import osmhedge; print(osmhedge.__file__)")).is_relative_to(home)
+    # The compiled kernels are lent too.
+    for file in (PACKAGE / "kernels").glob("__pycache__/*.nb[ic]"):
+        shutil.copy(file, packages / "osmhedge/kernels/__pycache__")
 
     run(
         home / "bin/osmhedge",
@@ -45,6 +51,7 @@ def test_a_wheel_built_from_a_git_url_runs_the_example_anywhere(quick, tmp_path)
         *quick,
         "grid.steps=2",
         "bounds=false",
+        "hedge.stress_paths=16",
         "hedge.strategies=[delta]",
         "parallel.workers=1",
     )

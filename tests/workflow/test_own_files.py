@@ -57,16 +57,37 @@ def commands(finished, files, quick, tmp_path, no_report, monkeypatch):
     }
 
 
+@pytest.fixture(scope="module")
+def written():
+    return {}
+
+
+@pytest.fixture
+def results_of(commands, written, cli, tmp_path_factory):
+    """Put a command's results in a folder. It runs once, and its results are then copied."""
+
+    def results_of(name, out):
+        if name not in written:
+            folder = tmp_path_factory.mktemp(name)
+            assert cli(*commands[name](folder)).status == 0
+            written[name] = folder
+        return shutil.copytree(written[name], out, dirs_exist_ok=True)
+
+    return results_of
+
+
 @pytest.mark.parametrize("name", ["price", "run", "sweep", "ticket", "replay", "calibrate", "init"])
 @settings(
     derandomize=True, deadline=None, database=None, max_examples=6, suppress_health_check=list(HealthCheck)
 )
 @given(data=st.data())
-def test_whatever_stands_in_the_folder_no_file_of_the_users_changes(name, commands, cli, tmp_path, data):
+def test_whatever_stands_in_the_folder_no_file_of_the_users_changes(
+    name, commands, results_of, cli, tmp_path, data
+):
     """The user's files take names that commands write, or are earlier results with a line added."""
     out = Path(tempfile.mkdtemp(dir=tmp_path))
     if data.draw(st.booleans()):
-        assert cli(*commands[data.draw(st.sampled_from([name, "price", "ticket"]))](out)).status == 0
+        results_of(data.draw(st.sampled_from([name, "price", "ticket"])), out)
     there = [x for x in contents(out) if not x.startswith((".git", ".dvc"))]
     mine = data.draw(
         st.sets(st.sampled_from(NAMES) | st.sampled_from(there or NAMES), min_size=1, max_size=3)
@@ -86,9 +107,9 @@ def test_whatever_stands_in_the_folder_no_file_of_the_users_changes(name, comman
 
 
 @pytest.mark.parametrize("name", ["run", "sweep", "ticket", "replay", "calibrate", "init"])
-def test_a_rerun_just_works_and_force_replaces_an_edited_file(name, commands, cli, tmp_path):
-    command = commands[name](out := tmp_path / "out")
-    assert (cli(*command).status, cli(*command).status) == (0, 0)
+def test_a_rerun_just_works_and_force_replaces_an_edited_file(name, commands, results_of, cli, tmp_path):
+    command = commands[name](out := results_of(name, tmp_path / "out"))
+    assert cli(*command).status == 0
     edited = min(x for x in out.rglob("[a-z]*.*") if x.suffix in (".csv", ".yaml"))
     edited.write_text("mine")
     assert str(edited) in cli(*command).err
@@ -119,9 +140,8 @@ def test_files_that_a_run_would_not_write_stay_beside_its_results(commands, cli,
     assert contents(out.parent).items() >= mine.items()
 
 
-def test_a_price_after_a_run_leaves_none_of_the_runs_results(commands, cli, tmp_path):
-    for name in ("run", "price"):
-        assert cli(*commands[name](tmp_path / "out")).status == 0
+def test_a_price_after_a_run_leaves_none_of_the_runs_results(commands, results_of, cli, tmp_path):
+    assert cli(*commands["price"](results_of("run", tmp_path / "out"))).status == 0
     assert not {"risk.csv", "backtest"} & {path.name for path in (tmp_path / "out").iterdir()}
 
 
@@ -150,6 +170,7 @@ def test_a_folder_of_an_earlier_release_is_written_again_unless_it_was_edited(
     assert table in cli(*commands[name](edited)).err
 
 
+@pytest.mark.usefixtures("no_report")
 def test_init_keeps_dates_as_dates(cli, quick, tmp_path):
     (tmp_path / "book.csv").write_text("id,type,underlyings,strike,maturity\nc,call,AAA,100,2027-06-18\n")
     (tmp_path / "vols.csv").write_text("expiry,vol\n2027-04-16,25%\n2028-01-21,25%\n")

@@ -29,7 +29,7 @@ def children():
 
 
 def results(overrides, files):
-    plan = prepare([*overrides, "hedge.paths=8300"], files[1], files[3])
+    plan = prepare([*overrides, "hedge.paths=8300", "hedge.stress_paths=16"], files[1], files[3])
     pricer = stages.train(plan, progress=False)
     return pricer.greeks(0.3, [[104, 23]]).gamma, stages.hedge(plan, pricer, stages.simulate(plan), False).pnl
 
@@ -87,7 +87,9 @@ def test_a_scheduler_that_is_not_there_is_refused(cli, tmp_path, monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
-        done = cli("price", "--out", tmp_path / "out", f"parallel.scheduler={address}")
+        done = cli(
+            "price", "--out", tmp_path / "out", f"parallel.scheduler={address}", "tracking.enabled=false"
+        )
     assert done.status == 2
     assert address in done.err
 

@@ -60,7 +60,7 @@ def test_an_experiment_builds_what_files_do(name, tmp_path):
     "overrides",
     [
         ["experiment=call"],
-        ["experiment=heston"],
+        ["experiment=heston", "hedge.stress_paths=16"],
         ["experiment=geometric", "market.assets=3", "book.exercise=2"],
         ["experiment=max_call", "market.assets=2", "book.exercise=2"],
         [
@@ -74,7 +74,7 @@ def test_an_experiment_builds_what_files_do(name, tmp_path):
     ids=lambda overrides: overrides[0],
 )
 def test_an_experiment_trains_and_hedges(overrides, quick):
-    plan = prepare([*overrides, *quick, "parallel.workers=1", "bounds=false"])
+    plan = prepare([*quick, *overrides, "parallel.workers=1", "bounds=false"])
     result = stages.hedge(plan, stages.train(plan, False), stages.simulate(plan), False)
     assert result.pnl.shape == (len(plan.hedge.strategy_names(plan.market)), 2, 256)
     assert 0 < result.relative_pnl[0, 1].std() < 2

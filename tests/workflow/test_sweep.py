@@ -33,27 +33,53 @@ def test_one_bad_job_stops_the_sweep_before_it_starts(override, message, cli, tm
 
 
 @pytest.mark.usefixtures("no_report")
-@pytest.mark.parametrize("error", [TrainingFailed, ZeroDivisionError])
-def test_a_failed_job_spares_the_others(error, finished, files, quick, cli, tmp_path, monkeypatch):
+def test_a_failed_job_spares_the_others(finished, files, quick, cli, tmp_path, monkeypatch):
+    errors = {1: TrainingFailed("The loss is not finite"), 2: ZeroDivisionError("A fault in the code")}
+
     def train(plan, *rest, train=stages.train):
-        if plan.config.seed == 1:
-            raise error("The loss is not finite")
+        if plan.config.seed in errors:
+            raise errors[plan.config.seed]
         return train(plan, *rest)
 
     monkeypatch.setattr(stages, "train", train)
     out = tmp_path / "it's a sweep, here"
-    done = cli("sweep", *files, "--out", out, *quick, "seed=1,0")
+    done = cli("sweep", *files, "--out", out, *quick, "seed=1,2,0")
     assert done.status == 1
-    assert "The loss is not finite" in done.err
-    assert "1 of 2 jobs failed: 0" in done.err
-    assert "The loss is not finite" in (out / "0/osmhedge.log").read_text()
+    assert "2 of 3 jobs failed: 0, 1" in done.err
+    for job, error in enumerate(errors.values()):
+        assert str(error) in done.err
+        assert str(error) in (out / f"{job}/osmhedge.log").read_text()
     summary, alone = read_output(out / "summary.csv"), read_output(finished / "risk.csv")
-    assert summary[["job", "seed"]].drop_duplicates().to_numpy().tolist() == [[1, 0]]
+    assert summary[["job", "seed"]].drop_duplicates().to_numpy().tolist() == [[2, 0]]
     assert summary[alone.columns].equals(alone)
 
 
+MORTAL = """
+import os, signal
+from osmhedge.training.fast import FastSolver
+
+def solver(**settings):
+    if os.getpid() != {parent}:
+        if settings["width"] == 9:
+            os.kill(os.getpid(), signal.SIGKILL)
+        import osmhedge.report.run
+        osmhedge.report.run.write_run_report = lambda *_: []
+    return FastSolver(**settings)
+"""
+
+
+@pytest.fixture
+def mortal(tmp_path, monkeypatch, environment):
+    """Overrides a sweep's solver, so that its jobs write no report, and are killed at a width of 9."""
+    (tmp_path / "mortal.py").write_text(MORTAL.format(parent=os.getpid()))
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    environment["PYTHONPATH"] = os.environ["PYTHONPATH"]
+    return "solver._target_=mortal.solver"
+
+
 def test_joblib_jobs_share_a_new_database_and_have_workers_of_their_own(
-    finished, files, quick, start, tmp_path
+    finished, files, quick, mortal, start, tmp_path
 ):
     uri = f"sqlite:///{tmp_path / 'new.db'}"
     overrides = [
@@ -62,6 +88,8 @@ def test_joblib_jobs_share_a_new_database_and_have_workers_of_their_own(
         f"tracking.uri={uri}",
         "cache.enabled=false",
         "parallel.workers=2",
+        "hedge.stress_paths=16",
+        mortal,
     ]
     launcher = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
     process = start(
@@ -95,24 +123,10 @@ def test_joblib_jobs_share_a_new_database_and_have_workers_of_their_own(
     assert "log10 gamma/call and 1 more" in jobs[0].data.metrics
 
 
-MORTAL = """
-import os, signal
-from osmhedge.training.fast import FastSolver
-
-def solver(**settings):
-    if settings["width"] == 9 and os.getpid() != {parent}:
-        os.kill(os.getpid(), signal.SIGKILL)
-    return FastSolver(**settings)
-"""
-
-
-def test_a_killed_submitit_job_spares_the_others(finished, files, quick, cli, tmp_path, monkeypatch):
-    (tmp_path / "mortal.py").write_text(MORTAL.format(parent=os.getpid()))
-    monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+def test_a_killed_submitit_job_spares_the_others(finished, files, quick, mortal, cli, tmp_path, monkeypatch):
     # How long submitit waits for a dead job's result. The other job must outlast it.
     monkeypatch.setattr(Job, "_results_timeout_s", property(lambda job: 0, lambda *_: None), raising=False)
-    out, jobs = tmp_path / "out", ["solver._target_=mortal.solver", "solver.width=9,8"]
+    out, jobs = tmp_path / "out", [mortal, "solver.width=9,8"]
     others = [text for text in quick if not text.startswith("solver.width")]
     done = cli("sweep", *files, "--out", out, "hydra/launcher=submitit_local", *others, *jobs)
     assert done.status == 1

@@ -127,6 +127,17 @@ def test_a_large_book_is_logged_with_its_errors_and_warnings(finished):
     assert text.splitlines() == ["t0: gamma is off", "t2: so is this one"]
 
 
+def test_a_residual_is_logged_at_a_step_that_has_its_losses_already(finished, capfd):
+    inputs = finished.parent / "book.csv", finished.parent / "market.yaml"
+    with tracking(Opening.of(prepare(["tracking.experiment=residual"], *inputs))) as tracker:
+        for logged in ({"call/loss": 0.1}, {"call/residual": 0.01}):
+            tracker.log_metrics(logged | {"call/date": 0.5}, 3)
+        tracker.save()
+    _, (run,) = runs_of("residual")
+    assert run.data.metrics == {"log10 loss/call": -1, "log10 residual/call": -2, "date/call": 0.5}
+    assert (run.info.status, capfd.readouterr().err) == ("FINISHED", "")
+
+
 def test_a_model_that_is_refused_costs_the_run_nothing_else(finished, capfd, tmp_path):
     shutil.copytree(finished, tmp_path / "out", ignore=shutil.ignore_patterns("model"))
     track_again(
@@ -151,11 +162,13 @@ def test_any_ids_give_distinct_valid_keys(ids):
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "SIGKILL"])
 def test_a_run_shows_its_losses_while_it_trains_and_ends_as_killed(
-    sent, finished, files, start, wait_until, tmp_path
+    sent, finished, files, start_forked, wait_until, tmp_path
 ):
     name, client = f"killed by {sent.name}", mlflow.MlflowClient(os.environ["MLFLOW_TRACKING_URI"])
     endless = ["solver=paper", "solver.batch=16", "grid.steps=4", "trainer.log_every_n_steps=20"]
-    process = start("osmhedge", "price", *files, "--out", "out", *endless, f"tracking.experiment={name}")
+    process = start_forked(
+        "price", *files, "--out", tmp_path / "out", *endless, f"tracking.experiment={name}"
+    )
 
     def run():
         time.sleep(0.3)

@@ -20,6 +20,8 @@ from osmhedge.files.markets.market import read_market
 from osmhedge.files.quotes.sessions import read_stamp
 from osmhedge.inputs.curves import Curve
 from osmhedge.markets.catalogue import model_of
+from osmhedge.workflow import stages
+from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.settings.bundle import BUNDLE
 
 CHAINS = Path(__file__).parent / "chains"
@@ -83,6 +85,13 @@ def test_an_indexs_ordinary_skew():
     assert evidence.network_price == pytest.approx(price, rel=3e-4)
 
 
+def test_a_hedge_is_stressed_under_a_smile(quick):
+    small = [*quick, "bounds=false", "hedge.stress_paths=16", "hedge.rebalances=[2]", "parallel.workers=1"]
+    plan = prepare(small, CHAINS / "index_skew.csv", CHAINS / "index_skew.yaml")
+    result = stages.hedge(plan, stages.train(plan, False), stages.simulate(plan), False)
+    assert {x.strategy for x in result.stresses if x.stress == "vols" and x.es95 < 0} == {*result.strategies}
+
+
 @pytest.mark.parametrize("chain", ["late_spot_silent.csv", "late_spot_refused.csv"])
 def test_a_spot_of_another_moment_is_reconciled_and_gives_no_yield(chain, calibrate):
     found = calibrate(chain)
@@ -91,15 +100,15 @@ def test_a_spot_of_another_moment_is_reconciled_and_gives_no_yield(chain, calibr
     assert re.search(r"forward +rate % +yield %", found.out)
 
 
-def test_a_trade_beyond_the_quotes_is_told_what_was_assumed(calibrate, cli, quick, tmp_path):
+def test_a_trade_beyond_the_quotes_is_told_what_was_assumed(calibrate, capfd, tmp_path):
     found = calibrate("late_spot_silent.csv")
     assert by_the_grid("late_spot_book.csv", found.market) == pytest.approx([22.08], rel=0.015)
     book = (
         CHAINS / "late_spot_book.csv"
     ).read_text() + "far,put,QUIL,70,11D,european,1\nin,put,QUIL,118,18D,european,1\n"
     (tmp_path / "b.csv").write_text(book)
-    files = ["--book", tmp_path / "b.csv", "--market", tmp_path / "m.yaml", "--out", tmp_path / "out"]
-    err = cli("price", *files, *quick).err
+    prepare([], tmp_path / "b.csv", tmp_path / "m.yaml")
+    err = capfd.readouterr().err
     assert re.search(r"end in 18 days, on 2027-03-19, before the maturity of 'c1y'\..*widens.*0.00%", err)
     assert "of 'far' lies beyond its quoted strikes" in err and "'in'" not in err
 
