@@ -23,6 +23,8 @@ from osmhedge.workflow.settings.composition import compose, to_yaml
 from osmhedge.workflow.settings.project import Project
 from osmhedge.workflow.settings.schema import Config
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:dvc.*")
+
 STAGES = yaml.safe_load((BUNDLE / "dvc.yaml").read_text())["stages"]
 CHECK = STAGES.pop("check")
 

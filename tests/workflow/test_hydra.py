@@ -74,6 +74,16 @@ def test_the_config_is_shown_with_own_keys_and_hydras_values_and_nothing_is_writ
     assert set(project.rglob("*")) == before
 
 
+@pytest.mark.parametrize(("command", "key", "job"), [("price", "run", ""), ("sweep", "sweep", "0")])
+def test_a_job_runs_with_hydras_values_in_its_overrides(command, key, job, project, cli, quick):
+    named = "tracking.run_name=${hydra:runtime.choices.solver}"
+    done = cli(command, *quick, named, f"hydra.{key}.dir=${{hydra:runtime.choices.solver}}")
+    assert done.status == 0, done.err
+    config = yaml.safe_load(Path("fast", job, ".hydra/config.yaml").read_text())
+    assert f"tracking.run_name={config['tracking']['run_name']}" == named
+    assert "runtime.choices.solver" in Path("fast", job, "osmhedge.log").read_text()
+
+
 def test_a_config_dir_adds_options_and_comes_first(project, cli, tmp_path):
     (tmp_path / "more/solver").mkdir(parents=True)
     (tmp_path / "more/solver/wide.yaml").write_text("defaults: [accurate]\nwidth: 48")

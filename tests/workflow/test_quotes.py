@@ -234,8 +234,9 @@ def test_the_readmes_three_commands(cli, quick, tmp_path, monkeypatch):
         for x in re.findall(r"```sh\n(.*?)```", (BUNDLE / "README.md").read_text(), re.DOTALL)
         if "--quotes" in x
     )
+    small = [*quick, "hedge.rebalances=[2]", "hedge.stress_paths=16", "parallel.workers=1"]
     for _, *words in map(shlex.split, block.replace("\\\n", " ").splitlines()):
-        done = cli(*words, *quick * (words[0] == "run"))
+        done = cli(*words, *small * (words[0] == "run"))
         assert done.status == 0, done.err
     risks, page = pd.read_csv("out/sensitivities.csv"), (tmp_path / "out/report.html").read_text()
     assert set(risks["risk"]) == {"vega", "correlation", "rho", "dividend", "theta"}

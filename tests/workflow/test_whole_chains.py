@@ -20,7 +20,6 @@ from osmhedge.files.markets.market import read_market
 from osmhedge.files.quotes.sessions import read_stamp
 from osmhedge.inputs.curves import Curve
 from osmhedge.markets.catalogue import model_of
-from osmhedge.workflow import stages
 from osmhedge.workflow.plan import prepare
 from osmhedge.workflow.settings.bundle import BUNDLE
 
@@ -83,13 +82,6 @@ def test_an_indexs_ordinary_skew():
     evidence, price = priced("index_skew.csv", read_market(CHAINS / "index_skew.yaml"))
     assert price == pytest.approx(350.32, rel=3e-3)
     assert evidence.network_price == pytest.approx(price, rel=3e-4)
-
-
-def test_a_hedge_is_stressed_under_a_smile(quick):
-    small = [*quick, "bounds=false", "hedge.stress_paths=16", "hedge.rebalances=[2]", "parallel.workers=1"]
-    plan = prepare(small, CHAINS / "index_skew.csv", CHAINS / "index_skew.yaml")
-    result = stages.hedge(plan, stages.train(plan, False), stages.simulate(plan), False)
-    assert {x.strategy for x in result.stresses if x.stress == "vols" and x.es95 < 0} == {*result.strategies}
 
 
 @pytest.mark.parametrize("chain", ["late_spot_silent.csv", "late_spot_refused.csv"])

@@ -37,14 +37,14 @@ def logging_restored() -> Iterator[None]:
 
 
 @contextmanager
-def job_log(hydra: DictConfig, folder: Path) -> Iterator[None]:
+def job_log(job: Composition, folder: Path) -> Iterator[None]:
     """Log the job to its file in `folder` during the block, with the error if it fails."""
-    with logging_restored():
+    with logging_restored(), job.as_current():
         # Hydra's launchers have configured logging for a sweep's job, unless its process was spawned since.
         if not any(Path(handler.baseFilename).parent == folder for handler in _file_handlers()):
-            _configure_logging(hydra, folder)
+            _configure_logging(job.hydra, folder)
         LOG.handlers[1:] = _file_handlers()
-        LOG.info(without_password(f"Overrides: {' '.join(hydra.overrides.task)}"))
+        LOG.info(without_password(f"Overrides: {' '.join(job.overrides)}"))
         try:
             yield
         except BaseException:
@@ -72,6 +72,6 @@ def write_configs(composition: Composition, folder: Path) -> None:
     """Write .hydra/ with the results. Hydra would write it first, over that of results that may stay."""
     hydra = composition.hydra
     (home := folder / ".hydra").mkdir()
-    files = {"config": composition.job, "hydra": {"hydra": hydra}, "overrides": hydra.overrides.task}
+    files = {"config": composition.job, "hydra": {"hydra": hydra}, "overrides": composition.overrides}
     for name, content in files.items():
         (home / f"{name}.yaml").write_text(without_password(OmegaConf.to_yaml(content)), encoding="utf-8")

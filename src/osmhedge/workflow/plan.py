@@ -133,7 +133,7 @@ def plan_of(composition: Composition, named: Sequence[str], notify: Notify = to_
 def choose_files(composition: Composition, project: Project, book: File, market: File) -> None:
     """Set `book.file` and `market.file` to the given files, or else to where the project's files are."""
     require_both(book, market)
-    keys = set(map(key_of, composition.hydra.overrides.task))
+    keys = set(map(key_of, composition.overrides))
     for name, file in (("book", book), ("market", market)):
         entries = composition.values.get(name)
         if not isinstance(entries, dict):

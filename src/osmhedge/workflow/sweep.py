@@ -11,6 +11,7 @@ from itertools import islice, product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.errors import HydraException
@@ -214,7 +215,9 @@ def _choices(override: Override) -> list[str]:
 def _hydra_settings(hydra: Any, project: Project, overrides: Sequence[str]) -> Any:
     given = _job_overrides(hydra, overrides)
     try:
-        return hydra.compose_config(project.config_name, list(overrides), RunMode.MULTIRUN).hydra
+        whole = hydra.compose_config(project.config_name, list(overrides), RunMode.MULTIRUN)
+        HydraConfig.instance().cfg = whole  # For any ${hydra:...} in the name of the sweep's folder.
+        return whole.hydra
     except (HydraException, OmegaConfBaseException) as error:
         # If the first job has the fault too, composing that job alone words it better.
         compose([_choices(x)[0] for x in given if not x.is_interval_sweep()], project)

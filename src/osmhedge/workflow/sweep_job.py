@@ -134,10 +134,10 @@ class Task:
         metrics, key = figures(evaluation), plan.config.optimized_metric
         if key not in metrics and self.backtest:
             raise InputError(f"optimized_metric is {show(key)}; {choices(key, metrics)}")
-        overrides, objective = tuple(job.hydra.overrides.task), metrics.get(key, math.nan)
+        overrides, objective = tuple(job.overrides), metrics.get(key, math.nan)
         finished = Outcome(folder, overrides, tables, len(evaluation.warnings), objective)
         with atomic_file(outcome) as draft:
             draft.write_bytes(pickle.dumps(finished))
 
     def _swept_overrides(self, job: Composition) -> list[str]:
-        return [text for text in job.hydra.overrides.task if text.partition("=")[0] in self.swept]
+        return [text for text in job.overrides if text.partition("=")[0] in self.swept]

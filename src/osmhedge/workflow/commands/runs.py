@@ -51,7 +51,7 @@ def run(
         scenarios = stages.simulate(plan) if backtest else None
         with (
             out.draft() as draft,
-            job_log(composition.hydra, draft if kinds.LOG in out.names else out.folder),
+            job_log(composition, draft if kinds.LOG in out.names else out.folder),
         ):
             LOG.info("\n".join([book_summary(plan.book, plan.market), *plan.notes]))
             write_configs(composition, draft)

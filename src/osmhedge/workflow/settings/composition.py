@@ -39,14 +39,28 @@ class Composition:
     values: dict[str, Any]
     """The job's settings as plain data, with the interpolations resolved."""
 
+    @property
+    def overrides(self) -> list[str]:
+        """The job's overrides as they were typed. Reading them from Hydra's list would resolve any ${...}."""
+        return cast(list[str], OmegaConf.to_container(self.hydra.overrides.task))
+
+    @contextmanager
+    def as_current(self) -> Iterator[DictConfig]:
+        """Make this the job that `HydraConfig.get()` and ${hydra:...} refer to. Yields all its config."""
+        whole: Any = OmegaConf.merge({"hydra": OmegaConf.to_container(self.hydra)}, self.job)
+        holder = HydraConfig.instance()
+        callers, holder.cfg = holder.cfg, whole
+        try:
+            yield whole
+        finally:
+            holder.cfg = callers
+
     def shown(self, part: str, resolve: bool) -> str:
         """What Hydra's `--cfg` prints for `job`, `hydra` or `all`, with or without its `--resolve`."""
-        hydra_part = to_yaml({"hydra": self.hydra}) * (part != "job")
-        if resolve and hydra_part:
-            # Outside a running job, Hydra's ${hydra:KEY} must be read as a plain ${hydra.KEY}.
-            whole = OmegaConf.create((hydra_part + to_yaml(self.job)).replace("${hydra:", "${hydra."))
-            OmegaConf.resolve(whole.hydra)
-            hydra_part = to_yaml({"hydra": whole.hydra})
+        with self.as_current() as whole:
+            if resolve and part != "job":
+                OmegaConf.resolve(whole.hydra)
+        hydra_part = to_yaml({"hydra": whole.hydra}) * (part != "job")
         return hydra_part + to_yaml(self.values if resolve else self.job) * (part != "hydra")
 
 
@@ -86,11 +100,11 @@ def compose(
         if params is not None and not any(override.key_or_group in groups for override in parsed):
             ConfigStore.instance().store(name := "osmhedge_params", _load(params))
         try:
-            whole = hydra.compose(name, list(overrides), return_hydra_config=True)
+            whole: Any = hydra.compose(name, list(overrides), return_hydra_config=True)
+            HydraConfig.instance().cfg = whole
             if whole.hydra.job.chdir:
                 raise InputError("hydra.job.chdir is true; expected false, as paths start where you are")
             whole.hydra.runtime.output_dir = escaped(Path(out or whole.hydra.run.dir).absolute())
-            HydraConfig.instance().set_config(whole)
             job = OmegaConf.masked_copy(whole, [str(key) for key in whole if key != "hydra"])
             return Composition(job, whole.hydra, resolved(job))
         except InputError:
