@@ -22,7 +22,7 @@ import psutil
 
 from osmhedge import Asset, Book, Market, Trade
 from osmhedge.files.books.book_writer import write_book
-from osmhedge.files.markets.market import write_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.files.tables.output import read_output
 from osmhedge.training.cache import Cache
 from osmhedge.workflow import stages

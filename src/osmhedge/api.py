@@ -10,6 +10,7 @@ from osmhedge.calibration.smiles.reach import beyond_the_quotes
 from osmhedge.contracts.payoffs import PayoffFunction
 from osmhedge.files.books.book import book_table, read_book
 from osmhedge.files.markets.market import read_market
+from osmhedge.files.tables.table import Table
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book
 from osmhedge.inputs.errors import InputError, choices, show, to_stderr
@@ -77,11 +78,13 @@ def train(
         states: the folder in which the pipeline's `simulate` stage left the training states.
     """
     names = tuple(payoffs or ())
-    if isinstance(book, str | Path):
-        book_table(book)
+    given = book_table(book) if isinstance(book, str | Path) else book
     market = market if isinstance(market, Market) else read_market(market)
-    if isinstance(book, str | Path):
-        book = read_book(book, market, custom_payoffs=names, ignore_columns=ignore_columns)
+    book = (
+        read_book(given, market, custom_payoffs=names, ignore_columns=ignore_columns)
+        if isinstance(given, Table)
+        else given
+    )
     book = book if isinstance(book, Book) else Book(trades=list(book))
     book = check_book(book, market, names)
     if type(steps) is not int or not 1 <= steps <= MAX_DATES:

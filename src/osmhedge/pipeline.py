@@ -65,8 +65,8 @@ def _step(step: str, options: Namespace) -> None:
 
 # Each stage imports torch only once its input is accepted.
 def _simulate(plan: Plan, tracker: Tracker) -> None:
+    from osmhedge.runtime.devices import one_thread
     from osmhedge.workflow import stages
-    from osmhedge.workflow.parallel import one_thread
 
     def earlier_states(draft: Path) -> list[str]:
         return [file.name for file in STATES.glob("[0-9a-f]" * 32 + ".safetensors")]

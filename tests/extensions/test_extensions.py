@@ -17,7 +17,8 @@ from osmhedge import InputError, Market, Outcome, Product, Trade
 from osmhedge.contracts.terms import terms_of
 from osmhedge.files.books.book import read_book
 from osmhedge.files.books.book_writer import write_book
-from osmhedge.files.markets.market import read_market, write_market
+from osmhedge.files.markets.market import read_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.hedging.backtest import backtest
 from osmhedge.hedging.replay import replay
 from osmhedge.hedging.scenarios import Scenarios

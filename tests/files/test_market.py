@@ -3,7 +3,8 @@ from datetime import date
 import numpy as np
 import pytest
 
-from osmhedge.files.markets.market import market_dependencies, read_market, write_market
+from osmhedge.files.markets.market import market_dependencies, read_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.inputs.assets import Asset, HestonAsset
 from osmhedge.inputs.market import Market
 

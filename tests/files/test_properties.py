@@ -13,7 +13,8 @@ from osmhedge.files.books.holdings import read_holdings
 from osmhedge.files.books.instruments import read_instruments
 from osmhedge.files.histories.history import read_history
 from osmhedge.files.histories.spots import read_spots
-from osmhedge.files.markets.market import read_market, write_market
+from osmhedge.files.markets.market import read_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.inputs.assets import Asset
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.checks import check_book

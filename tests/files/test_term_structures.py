@@ -1,7 +1,8 @@
 import pytest
 
 from osmhedge import Dividend
-from osmhedge.files.markets.market import market_dependencies, read_market, write_market
+from osmhedge.files.markets.market import market_dependencies, read_market
+from osmhedge.files.markets.market_writer import write_market
 
 MARKET = """\
 valuation_date: 2027-01-04

@@ -5,7 +5,8 @@ import pytest
 from osmhedge.calibration.chains.smile import calibrated
 from osmhedge.calibration.history import calibrate
 from osmhedge.files.histories.history import read_history
-from osmhedge.files.markets.market import read_market, write_market
+from osmhedge.files.markets.market import read_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.inputs.assets import Dividend
 from osmhedge.inputs.chains import Chain
 from osmhedge.inputs.errors import InputError

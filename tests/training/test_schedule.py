@@ -27,7 +27,7 @@ def test_each_date_is_fitted_after_its_source_and_every_kink_has_a_network_near_
     problem, fitted = regridded(given), {maturity}
     for stop in schedule(problem):
         assert stop.time < stop.source <= stop.kink
-        assert {stop.source, stop.parent or maturity, stop.twin or maturity} <= fitted
+        assert {stop.source, stop.parent or maturity, stop.analogue or maturity} <= fitted
         fitted.add(stop.time)
     times = sorted(fitted)
     assert all(later - time > dates.TOLERANCE for time, later in pairwise(times))

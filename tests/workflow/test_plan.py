@@ -3,7 +3,7 @@ import math
 import pytest
 
 from osmhedge.files.books.book_writer import write_book
-from osmhedge.files.markets.market import write_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.hedging.settings import HedgeSettings
 from osmhedge.inputs import limits
 from osmhedge.inputs.errors import InputError

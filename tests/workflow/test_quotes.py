@@ -11,7 +11,8 @@ import pytest
 import QuantLib as ql
 from support.smile_markets import ssvi_vol
 
-from osmhedge.files.markets.market import market_dependencies, read_market, write_market
+from osmhedge.files.markets.market import market_dependencies, read_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.inputs.curves import Curve
 from osmhedge.workflow.settings.bundle import BUNDLE
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from osmhedge import __version__
+from osmhedge.hedging.strategies import STRATEGIES
 from osmhedge.inputs.atomic import atomic_file
 from osmhedge.inputs.wording import terms
 from osmhedge.report import market, words
@@ -19,7 +20,7 @@ _TEMPLATES = Environment(
 _TEMPLATES.filters.update(number=words.number, exact=words.exact, percent=words.percent, count=words.count)
 _TEMPLATES.globals.update(
     version=__version__,
-    holds=words.STRATEGIES,
+    holds={name: strategy.holds for name, strategy in STRATEGIES.items()},
     sources=words.SOURCES,
     stresses=words.STRESSES,
     terms=terms,

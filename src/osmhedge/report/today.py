@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from osmhedge.contracts.terms import factors_of
 from osmhedge.hedging.result import Array
 from osmhedge.inputs.book import Trade
 from osmhedge.inputs.errors import InputError
@@ -108,4 +109,4 @@ def _dependencies(trade: Trade, market: Market) -> list[int]:
     assets = trade.assets(market)
     if trade.payoff in OPTION_PAYOFFS and trade.weights is not None:
         assets = tuple(asset for asset, weight in zip(assets, trade.weights, strict=True) if weight)
-    return [*sorted(assets), *range(len(market.assets), len(market.factors))]
+    return sorted(factors_of(market, assets))

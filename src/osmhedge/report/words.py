@@ -2,22 +2,6 @@
 
 import math
 
-STRATEGIES = {
-    "delta": "shares only",
-    "delta_gamma_diagonal": "shares, and options against each asset's own gamma",
-    "delta_gamma": "shares, and options against all gammas and cross-gammas",
-    "delta_gamma_vega": "shares, and options against all gammas and each asset's vega",
-    "delta_gamma_sparse": "shares, and the few options that remove the most risk",
-    "delta_vega": "shares, and an option against vega",
-    "delta_vega_gamma": "shares, and options against vega and gamma",
-    "delta_vega_gamma_vomma": "shares, and options against vega, gamma and vomma",
-    "delta_vega_gamma_vomma_vanna": "shares, and options against vega, gamma, vomma and vanna",
-    "custom": "shares, and options against the Greeks in hedge.conditions",
-    "cost_aware": "shares and options, traded only where the risk removed is worth the cost",
-    "whalley_wilmott": "shares only, traded at the edges of Whalley and Wilmott's band",
-}
-"""What each strategy holds."""
-
 SOURCES = {
     "gamma": "Gamma against theta",
     "cross_gamma": "Cross-gamma against theta",

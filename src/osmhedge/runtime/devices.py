@@ -1,6 +1,10 @@
-"""Choosing where tensors live."""
+"""Choosing where tensors live, and on how many threads they are computed."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from osmhedge.inputs.errors import InputError, to_stderr
 
@@ -34,3 +38,15 @@ def resolve_device(name: str) -> torch.device:
             "Use device=cpu or device=auto."
         )
     return device
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Compute on one thread within the block, since the rounding of a sum depends on how many share it."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        torch.set_num_threads(threads)

@@ -8,13 +8,12 @@ from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
-import torch
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from osmhedge.expectation.problem import Problem
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.trade import is_stock
+from osmhedge.runtime.devices import one_thread
 from osmhedge.runtime.jobs import Mapper, repeatedly
 from osmhedge.training.cache import Cache, key_of
 from osmhedge.training.divergence import require_convergence
@@ -109,7 +108,7 @@ def run(job: Job) -> tuple[list[bytes], list[Entry]]:
     recipe, trades = job.recipe, job.trades
     journal = None if job.journals is None else Journal(job.journals / job.key)
     job.cache.describe(job.key, _described(trades))
-    with _one_thread():
+    with one_thread():
         problems = [problem for group in job.groups.values() for problem in recipe.problems(group)]
         scheme, done = recipe.solver.scheme(problems, recipe.device), job.cache.dates(job.key)
         names = [trade.id for trade in trades]
@@ -136,18 +135,6 @@ def _described(trades: Sequence[Trade]) -> str:
     first, more = trades[0], len(trades) - 1
     text = f"{first.id}: {first.payoff} {first.type or ''}".strip() + f", {first.maturity:g} years"
     return text + (f", and {more} more" if more else "")
-
-
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """Sums are rounded differently on several threads, and these matrices are too small to gain from them."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 @contextmanager

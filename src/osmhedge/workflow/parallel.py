@@ -18,13 +18,12 @@ from typing import Any
 
 import pebble
 import torch
-from threadpoolctl import threadpool_limits
 
 from osmhedge import __version__
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.limits import machine_memory
 from osmhedge.runtime import source
-from osmhedge.runtime.devices import resolve_device
+from osmhedge.runtime.devices import one_thread, resolve_device
 from osmhedge.runtime.jobs import Job, Mapper, Result, serial
 from osmhedge.workflow.errors import RunFailed
 from osmhedge.workflow.settings.schema import ParallelSettings
@@ -57,18 +56,6 @@ def open_mapper(settings: ParallelSettings, device: str | torch.device) -> Itera
             yield LocalProcesses(workers, 2 if can_fork() else _FEWEST_JOBS_TO_SPAWN)
         else:
             yield serial
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """Compute on one thread within the block, since the rounding of a sum depends on how many share it."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with threadpool_limits(1):
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def can_fork() -> bool:

@@ -74,13 +74,16 @@ class Plan:
             notify(text)
 
         config = Config.of(values)
-        if "_target_" not in config.book:
-            # An oversized book is refused before the market is read, since its smiles take time to fit.
-            book_table(section(BookFile, "book", config.book).file)
+        # An oversized book is refused before the market is read, since its smiles take time to fit.
+        file = None if "_target_" in config.book else section(BookFile, "book", config.book)
+        table = None if file is None else book_table(file.file, note)
         market = _market(config.market, note)
         faults: list[str] = []
         try:
-            book = _book(config.book, market, note)
+            if file is None or table is None:
+                book = check_book(build("book", config.book, market), market)
+            else:
+                book = read_book(table, market, ignore_columns=file.ignore_columns)
         except InputError as error:
             faults += error.faults
         try:
@@ -191,13 +194,6 @@ def _market(entries: Mapping[str, Any], notify: Notify) -> Market:
         return build("market", entries)
     source = section(MarketFile, "market", entries)
     return read_market(source.file, repair_correlation=source.repair_correlation, notify=notify)
-
-
-def _book(entries: Mapping[str, Any], market: Market, notify: Notify) -> Book:
-    if "_target_" not in entries:
-        source = section(BookFile, "book", entries)
-        return read_book(source.file, market, ignore_columns=source.ignore_columns, notify=notify)
-    return check_book(build("book", entries, market), market)
 
 
 def _for_the_solver(book: Book, config: Config, notify: Notify) -> Book:

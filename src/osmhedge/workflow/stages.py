@@ -23,14 +23,14 @@ from osmhedge.inputs.market import Market
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.storage import TrainedPricer
 from osmhedge.risks.table import sensitivities
-from osmhedge.runtime.devices import resolve_device
+from osmhedge.runtime.devices import one_thread, resolve_device
 from osmhedge.runtime.jobs import Job, Mapper, Result
 from osmhedge.training.cache import Cache
 from osmhedge.training.placement import training_device
 from osmhedge.training.recipe import Recipe, simulate_book
 from osmhedge.training.solver import Solver
 from osmhedge.workflow.evaluation import Evaluation
-from osmhedge.workflow.parallel import DaskCluster, LocalProcesses, can_fork, one_thread, open_mapper
+from osmhedge.workflow.parallel import DaskCluster, LocalProcesses, can_fork, open_mapper
 from osmhedge.workflow.plan import Plan, build, instantiated
 from osmhedge.workflow.settings.composition import to_yaml
 from osmhedge.workflow.settings.schema import Config

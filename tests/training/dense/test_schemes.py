@@ -56,7 +56,7 @@ def errors(pricer, index, times, market=None, steps=STEPS):
 
 @pytest.fixture(scope="module", params=SCHEMES)
 def trained(request):
-    return request.param, train(request.param, BOOK, MARKET, first=200 if request.param == "paper" else 160)
+    return request.param, train(request.param, BOOK, MARKET, first=280 if request.param == "paper" else 160)
 
 
 def test_a_european_basket_has_its_closed_form(trained):
@@ -168,7 +168,7 @@ def test_singular_correlation_gives_the_hedge_and_a_warning():
     market = Market(rate=0.05, assets=twins, correlation=1)
     call = Trade(id="call", payoff="geometric", type="call", strike=100, maturity=0.2)
     book = Book([call, Trade(id="digital", payoff="corridor", lower=100, maturity=0.2)])
-    pricer = train("paper", book, market, first=60, steps=1)
+    pricer = train("paper", book, market, first=240, steps=1)
     alone = Book([call, DIGITAL.model_copy(update={"maturity": 0.2})])
     found, exact = (each.greeks(0, [[100, 100]]) for each in (pricer, exact_pricer(alone, market)))
     np.testing.assert_allclose(found.delta.sum(2), exact.delta.sum(2), rtol=0.08)

@@ -46,20 +46,20 @@ _REMEDY = "To price the book without it, set book.ignore_columns=[{}]"
 
 
 def read_book(
-    path: str | Path,
+    path: str | Path | Table,
     market: Market,
     *,
     custom_payoffs: Collection[str] = (),
     ignore_columns: Collection[str] = (),
     notify: Notify = to_stderr,
 ) -> Book:
-    """Read a book and check it against the market. InputError names every fault.
+    """Read a book, or its `book_table`, and check it against the market. InputError names every fault.
 
     A column that could change the risk and is not understood is refused, unless it is in `ignore_columns`.
     """
     if faults := list(custom_payoff_faults(custom_payoffs)):
         raise InputError(*faults)
-    table, columns = book_table(path, notify), _columns()
+    table, columns = path if isinstance(path, Table) else book_table(path, notify), _columns()
     columns.join_numbered(table, ("underlyings", "weights", "initial"))
     ignored = [ignore_columns] if isinstance(ignore_columns, str) else ignore_columns
     positions = PositionTable(table, columns, Tickers(market.names), ignored, _REMEDY)
@@ -72,7 +72,7 @@ def read_book(
     return Book(trades)
 
 
-def book_table(path: str | Path, notify: Notify = lambda notice: None) -> Table:
+def book_table(path: str | Path, notify: Notify = to_stderr) -> Table:
     """The book's rows, checked against their limit without the market, whose smiles take time to fit."""
     table = read_table(path, _columns().find_header, f"the columns {listing(_EXPECTED)}", notify, MAX_TRADES)
     if not table.rows:

@@ -8,7 +8,7 @@ from typing import Any
 
 from osmhedge.calibration.smiles.forwards import Forwards
 from osmhedge.files.markets.correlation import read_correlation
-from osmhedge.files.markets.market_writer import UNKNOWN, write_market
+from osmhedge.files.markets.market_writer import UNKNOWN
 from osmhedge.files.markets.term_structures import TermReader, table_named
 from osmhedge.files.notation.rates import LARGEST_BARE, LARGEST_BARE_VOL, LARGEST_BARE_YIELD
 from osmhedge.files.notation.times import Dates, is_dated
@@ -28,8 +28,6 @@ from osmhedge.inputs.errors import InputError, Notify, choices, show, to_stderr
 from osmhedge.inputs.limits import MAX_ASSETS
 from osmhedge.inputs.market import Market, correlation_faults, name_faults
 from osmhedge.inputs.record import plain
-
-__all__ = ["market_dependencies", "read_market", "write_market"]
 
 _KEYS = (*Market.model_fields, "repair_correlation")
 _WORDS = ("qe", "reflected_euler", "constant", "widening")

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from osmhedge.files.histories.history import Reading
-from osmhedge.files.markets.market import write_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.files.notation.times import parse_date
 from osmhedge.files.tables.values import parse_rate
 from osmhedge.inputs.chains import Style

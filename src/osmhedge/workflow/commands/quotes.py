@@ -10,7 +10,7 @@ import pandas as pd
 
 from osmhedge.calibration.chains.market import QuotedMarket, quoted_market
 from osmhedge.calibration.smiles.review import Review
-from osmhedge.files.markets.market import write_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.files.notation.times import DateOrder
 from osmhedge.files.quotes.chain_rows import read_chain_rows
 from osmhedge.files.quotes.chains import chains_of, quote_date

@@ -40,7 +40,7 @@ def replay(
         )
     from osmhedge.hedging.replay import replay as along
     from osmhedge.report.replay import write_replay_report
-    from osmhedge.workflow.parallel import one_thread
+    from osmhedge.runtime.devices import one_thread
 
     with destination.draft() as draft, one_thread():
         replayed = along(pricer, settings.with_cost_aware(market), closes, train=train)

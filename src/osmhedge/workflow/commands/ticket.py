@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from osmhedge.files.books.holdings import read_holdings
-from osmhedge.files.books.own_terms import read_flag
 from osmhedge.files.histories.history import Reading, Settlements, read_settlements
 from osmhedge.files.histories.spots import is_history, read_spots
 from osmhedge.files.notation.times import parse_time
 from osmhedge.files.tables.output import read_output, write_table
-from osmhedge.files.tables.values import Numbers, Unreadable, is_number
+from osmhedge.files.tables.values import Numbers, Unreadable, is_number, read_flag
 from osmhedge.inputs.errors import InputError, show, to_stderr
 from osmhedge.inputs.limits import MAX_MATURITY
 from osmhedge.inputs.market import Market
@@ -64,7 +63,7 @@ def ticket(
     ]
     from osmhedge.hedging.ticket import ticket as hedge_now
     from osmhedge.hedging.tickets.splits import check_units, in_todays_shares
-    from osmhedge.workflow.parallel import one_thread
+    from osmhedge.runtime.devices import one_thread
 
     check_units(shares, settings, [terms.get(name, name) for name, units in held.items() if units])
     with destination.draft() as draft, one_thread():

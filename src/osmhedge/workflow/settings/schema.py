@@ -20,15 +20,7 @@ Switch = Annotated[bool, Field(description="true or false")]
 Text = Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
 
 
-class _Section(Record):
-    @classmethod
-    def _convert(cls, name: str, value: Any, earlier: Mapping[str, Any]) -> Any:
-        if isinstance(value, bool) and cls.model_fields[name].annotation is bool:
-            return value
-        return super()._convert(name, value, earlier)
-
-
-class _Scalars(_Section):
+class _Scalars(Record):
     inputs: Text = Field(description="a folder's path")
     seed: int = Field(ge=0, lt=2**63, description="a whole number, 0 or more")
     bounds: Switch
@@ -36,11 +28,11 @@ class _Scalars(_Section):
     optimized_metric: Text = Field(default="best/variance", description="a metric's key")
 
 
-class Grid(_Section):
+class Grid(Record):
     steps: int = Field(ge=1, le=MAX_DATES, description=f"a whole number, 1 to {MAX_DATES:,}")
 
 
-class CacheSettings(_Section):
+class CacheSettings(Record):
     enabled: Switch = True
     dir: Text | None = Field(default=None, description="a folder's path")
 
@@ -50,14 +42,14 @@ class CacheSettings(_Section):
         return Path(chosen).expanduser().resolve()
 
 
-class ParallelSettings(_Section):
+class ParallelSettings(Record):
     workers: Literal["auto"] | Annotated[int, Field(ge=1, le=MAX_WORKERS)] = Field(
         default="auto", description=f"auto, or a whole number from 1 to {MAX_WORKERS}"
     )
     scheduler: Text | None = Field(default=None, description="an address, such as tcp://127.0.0.1:8786")
 
 
-class TrackingSettings(_Section):
+class TrackingSettings(Record):
     enabled: Switch = True
     uri: Text | None = Field(default=None, description="an MLflow tracking URI")
     experiment: Name = Field(default="osmhedge", description="a name")
@@ -65,7 +57,7 @@ class TrackingSettings(_Section):
     register_as: Name | None = Field(default=None, description="a name")
 
 
-class TrainerSettings(_Section):
+class TrainerSettings(Record):
     """Those arguments of Lightning's Trainer that the solver leaves open."""
 
     accelerator: Literal["auto", "cpu", "gpu", "cuda"] = Field(default="auto", description="auto, cpu or gpu")
@@ -84,7 +76,7 @@ class TrainerSettings(_Section):
         return f"cuda:{self.devices[0]}" if is_numbered else self.accelerator  # type: ignore[index]
 
 
-class _File(_Section):
+class _File(Record):
     file: Text = Field(description="a file's path")
 
 

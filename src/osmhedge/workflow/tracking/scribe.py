@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 from filelock import FileLock
 
 from osmhedge.files.books.book_writer import write_book
-from osmhedge.files.markets.market import write_market
+from osmhedge.files.markets.market_writer import write_market
 from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import to_stderr
 from osmhedge.inputs.market import Market
