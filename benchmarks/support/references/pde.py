@@ -60,11 +60,15 @@ class TwoAssetValuation(Valuation):
         return PathGreeks.of(*(at(0, 0), first / states, gamma)[: order + 1])
 
     def outside(self, t: float, states: Tensor) -> Tensor:
-        """Where paths may still reach the grid's edge, or a coming kink is sharper than the grid."""
+        """Where paths or drops may still reach the grid's edge, or a coming kink is sharper than the grid."""
         if dates.within(self.terms.kinks, t, t + (self._axis[1] - self._axis[0]) ** 2):
             return torch.ones_like(states[:, 0], dtype=torch.bool)
         room = self._axis[-1] - 3.5 * math.sqrt(max(self.terms.maturity - t, 0))
-        return (self._coordinates(t, states).abs() > room).any(1)
+        is_beyond = (self._coordinates(t, states).abs() > room).any(1)
+        for ex_date in dates.within(self.terms.ex_dates, t, self.terms.maturity):
+            states = self._model.carry.dropped(ex_date, states)
+            is_beyond |= (self._coordinates(t, states).abs() > room).any(1)
+        return is_beyond
 
     def _trend(self, t: float) -> Tensor:
         return (self._model.carry.growth(0.0, t) - self._model.variances.mean(0.0, t) / 2) * t

@@ -27,7 +27,7 @@ _MOST_DROPS = 24
 
 @dataclass(frozen=True)
 class Barrier:
-    """It is touched where the index of `option` is at or beyond `level`, at a time when it is watched."""
+    """A barrier is touched where the index of `option` is at or beyond `level`, while it is watched."""
 
     option: Option
     level: float

@@ -17,7 +17,7 @@ from osmhedge.numerics.greeks import PathGreeks
 
 
 class Exercisable(Product):
-    """It pays its payoff at maturity, or on an earlier date that its holder chooses."""
+    """An option that pays its payoff at maturity, or on an earlier date that its holder chooses."""
 
     terms: ClassVar[type[Trade]] = Trade
     is_option = True

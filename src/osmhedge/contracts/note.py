@@ -24,7 +24,7 @@ _SPARE = 12
 
 
 class WorstOfNote(Product):
-    """Its index is the worst performance, from 100. A late payment counts at its value on the observation."""
+    """The note's index is the worst performance, from 100. A late payment is discounted to its event."""
 
     terms = Note
 

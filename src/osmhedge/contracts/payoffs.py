@@ -116,7 +116,7 @@ class Option(Payoff):
 
 
 class Arithmetic(Option):
-    """On Σ w S. A vanilla is the case of one asset."""
+    """An option on Σ w S. A vanilla is the case of one asset."""
 
     def index(self, spots: Spots, weights: Tensor) -> Tensor:
         return spots @ weights
@@ -128,7 +128,7 @@ class Arithmetic(Option):
 
 @dataclass(frozen=True)
 class Geometric(Option):
-    """On `scale` · Π S^w."""
+    """An option on `scale` · Π S^w."""
 
     scale: float = 1.0
 

@@ -23,7 +23,7 @@ class Survey:
     """What trying a payoff on many spots shows."""
 
     baskets: Float[Tensor, "basket asset"]
-    """Its mean gradient, and the main directions of its gradients."""
+    """The payoff's mean gradient, and the main directions of its gradients."""
     units: Float[Tensor, " asset"]
     """The size of each asset's gradient where it has one."""
     groups: Bool[Tensor, "group asset"]
@@ -68,7 +68,7 @@ def directions_of(payoff: Callable[[Tensor], Tensor], spots: Tensor) -> Tensor |
 
 
 def _breaks(spots: Tensor, signal: Tensor) -> Breaks:
-    """By binary segmentation of each column of `signal`, in the order of that asset's spot."""
+    """The breaks, by binary segmentation of each column of `signal`, in the order of that asset's spot."""
     spots, order = spots.sort(0)
     count = len(spots)
     sums = torch.nn.functional.pad(signal.gather(0, order).cumsum(0), (0, 0, 1, 0))

@@ -30,13 +30,13 @@ _BEFORE_A_DATE, _BEFORE_MATURITY = 0.004, 0.012
 """The shares of the maturity before a kink at which its errors are measured."""
 
 Stress = Callable[[Tensor, Tensor], Tensor]
-"""It moves each point by a log-return."""
+"""A function that moves each point by a log-return."""
 
 
 @dataclass(frozen=True)
 class ErrorBars:
     solution: Solution
-    """It has no correction yet."""
+    """The solution to check, which has no correction yet."""
     problem: Problem
     evaluations: int
     like: Tensor

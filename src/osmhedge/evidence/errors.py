@@ -14,7 +14,7 @@ NAMES = ("price", "delta", "gamma")
 TOLERANCES = (0.008, 0.04, 0.2)
 """The relative errors that are accepted under stress, or just before a date."""
 ORDINARY_TOLERANCES = (0.005, 0.025, 0.125)
-"""Those on ordinary paths. On a handful of paths, the error is up to twice its mean over all."""
+"""The errors accepted on ordinary paths. On a handful of paths, the error is up to twice its mean."""
 REACHES = (STRESS, 0.7, 0.35)
 """The log-returns up to which each kind of stress is tried."""
 LEAST_REACH = 0.1

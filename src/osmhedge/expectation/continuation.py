@@ -72,7 +72,7 @@ class Continuation:
 
 
 Continuations = Callable[[float], Continuation | None]
-"""It gives the continuation at each date of the grid, and None at maturity."""
+"""A function that gives the continuation at each date of the grid, and None at maturity."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from osmhedge.numerics.greeks import PathGreeks, gradient
 
 ValueFunction = Callable[[Tensor], Tensor]
 Landing = Callable[[Tensor, Tensor], Tensor]
-"""It gives the ends of a step from its starts and its shocks."""
+"""A function that gives the ends of a step from its starts and its shocks."""
 Spreads = Float[Tensor, "path draw coordinate"]
 """The ends of the draws, less their mean."""
 

@@ -51,7 +51,7 @@ def _is_too_long(problem: Problem, start: float, end: float) -> bool:
 
 @dataclass(frozen=True)
 class InnerSimulation:
-    """It starts at `time` in `status`, and passes a few dates: one step would only echo the next network."""
+    """A simulation from `time` through a few dates. One short step would only echo the next network."""
 
     problem: Problem
     continuation: Continuations

@@ -13,7 +13,7 @@ from osmhedge.contracts.events import Flags, Settlement, Statuses
 from osmhedge.expectation.watch import Watch
 
 Policy = Callable[[float, Tensor, Statuses, Flags | None], Settlement]
-"""It settles the event at a time, given the states, their statuses, and any touches on the way there."""
+"""A function that settles the event at a time, given the states, their statuses, and any touches."""
 
 
 class Lifecycle:

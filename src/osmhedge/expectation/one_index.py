@@ -36,7 +36,7 @@ class Arrival:
 
     @cached_property
     def settlement(self) -> Settlement:
-        """Its tensors are flat."""
+        """The holder's decisions, with rows and points flattened into one axis."""
         amount = self.amount.flatten()
         return settle(Outcome(choice=Choice(Party.HOLDER, amount, amount > 0)), self.held.flatten())
 

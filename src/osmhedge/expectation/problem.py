@@ -35,7 +35,7 @@ class Problem:
     grid: tuple[float, ...]
     """The dates of the scheme, from 0 to the maturity. They include every event."""
     seed: int
-    """It is derived from the run's seed and the trade's terms."""
+    """The trade's own seed, which is derived from the run's seed and the trade's terms."""
     whole_market: bool = False
     """Whether the networks read all the market's factors."""
     given_space: StateSpace | None = None

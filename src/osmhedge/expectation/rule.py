@@ -25,7 +25,7 @@ class Labels:
     price: Float[Tensor, "*status path"]
     slope: Float[Tensor, "*status path"]
     curvature: Float[Tensor, "*status _path"]
-    """It covers the first points only, or none where a jump would make it too noisy."""
+    """The curvature covers the first points only, or none where a jump would make it too noisy."""
     move: Float[Tensor, "path coordinate"]
 
 

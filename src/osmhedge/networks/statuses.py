@@ -54,7 +54,7 @@ class SharedNetwork:
 
 
 class DateNetworks:
-    """It reads a date's tensors. Those of each group of statuses are named after its first, its leader."""
+    """A date's networks. The tensors of each group of statuses are named after its first, its leader."""
 
     def __init__(self, tensors: Mapping[str, Tensor], statuses: int) -> None:
         self.tensors = tensors

@@ -75,7 +75,7 @@ class BlindSpots:
         return (vols < _QUIET * usual).any(1)
 
     def _is_beside_a_level(self, states: Tensor) -> Tensor | bool:
-        """On several assets: within three deviations of a level, and nearer to its date than was measured."""
+        """Where several assets lie within three deviations of a level, nearer its date than was measured."""
         product, t = self.networks.terms.product, self.time
         if product.index is None or product.size == 1 or not self._is_within(BEFORE_A_LEVEL, 1 / 4):
             return False

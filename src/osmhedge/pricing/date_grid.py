@@ -12,11 +12,11 @@ from osmhedge.inputs.curves import Curve
 @dataclass(frozen=True)
 class DateGrid:
     times: Sequence[float]
-    """They start at 0, include every event, and stop short of maturity."""
+    """The dates start at 0, include every event, and stop short of maturity."""
     kinks: Sequence[float]
     """The dates on which the value may have a kink or a jump."""
     clock: Curve
-    """Its integral is the time in which variance accrues evenly."""
+    """The clock's integral is the time in which variance accrues evenly."""
 
     def index(self, t: float) -> int:
         """The position of the last date at or before `t`."""

@@ -45,7 +45,7 @@ class Evidence:
     network_price: float
     """Today's price as the network gave it, before simulation corrected it."""
     bounds: Bounds | None
-    """They are None under a non-linear driver, or when the bounds were switched off."""
+    """The bounds are None under a non-linear driver, or when they were switched off."""
     warnings: tuple[str, ...]
     """Plain sentences on why to distrust this trade's numbers, each with the setting to raise."""
     price_error: float | None = None

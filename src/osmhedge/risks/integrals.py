@@ -50,7 +50,7 @@ class Risks:
 
 
 class Integrals:
-    """It integrates the sensitivities of one pricer's trades, which share their shifted markets."""
+    """The sensitivities of one pricer's trades, which share their shifted markets."""
 
     def __init__(self, pricer: Pricer, by_tenor: bool = True, share: float = 1.0) -> None:
         """`share` scales the number of paths."""

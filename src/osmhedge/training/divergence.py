@@ -43,5 +43,5 @@ def _at_the_money(problem: Problem) -> float:
 
 
 def _most_paid(problem: Problem) -> float:
-    """Over the trained region. A trade that pays nothing there is measured by its spots."""
+    """The largest payoff in the trained region. A trade that pays nothing there is measured by its spots."""
     return float(problem.terms.payoff(problem.probe).abs().max()) or float(problem.probe.median())

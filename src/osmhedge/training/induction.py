@@ -29,7 +29,7 @@ from osmhedge.training.solver import Scheme
 
 
 class Induction(lightning.LightningModule):
-    """It fits the dates of `scheme` that are not yet in `done`. `networks` are those of the current date.
+    """The module fits the dates of `scheme` that are not in `done`. `networks` are the current date's.
 
     It logs `loss` with its three terms, the out-of-sample `residual`, and `date`, in years.
     """

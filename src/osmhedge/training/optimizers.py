@@ -13,7 +13,7 @@ _TRIALS = 6
 
 
 class GaussNewton(Optimizer):
-    """It solves a batch of linear least-squares problems. Its one parameter is (problem, weight)."""
+    """The exact step for a batch of linear least-squares problems, whose weights are (problem, weight)."""
 
     def __init__(self, weights: Tensor, ridge: float) -> None:
         """`ridge` is relative to the diagonal of JᵀJ."""

@@ -22,7 +22,7 @@ class Sizes:
     width: int = 24
     """The number of hidden units."""
     features: int = 5
-    """It scales the number of features, designed or chosen."""
+    """A scale for the number of features, designed or chosen."""
     points: int = 2048
     """The number of training states at each date."""
     pairs: int = 8

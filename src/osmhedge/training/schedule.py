@@ -23,7 +23,7 @@ _BEFORE_THE_LAST_JUMP = 0.9
 _LAST = 1 / 400
 """The share of the maturity before a kink that has no network of its own."""
 _LAST_ON_SEVERAL = 1 / 100
-"""That share before maturity on several assets, where a step from the payoff is cheap and more accurate."""
+"""The share without a network before maturity on several assets, where a step from the payoff is better."""
 _MOST_VARIANCE = 0.25
 """The most variance of a log-return between two networks."""
 _AMERICAN_VARIANCE, _AMERICAN_INTEREST, _AMERICAN_DRIFT = 0.04, 0.01, 0.25

@@ -14,7 +14,7 @@ from osmhedge.pricing.record import Tensors, TradeRecord
 
 
 class Fitter(ABC):
-    """It fits one date's networks to the value at a later date."""
+    """The fit of one date's networks to the value at a later date."""
 
     networks: nn.Module
     optimizer: Optimizer

@@ -132,6 +132,6 @@ def _quiet_lightning(is_profiled: bool) -> Iterator[None]:
 
 
 def _handlers() -> dict[signal.Signals, Any]:
-    """Those that Lightning replaces, which only the main thread can."""
+    """The signal handlers that Lightning replaces, which it can only on the main thread."""
     is_main = threading.current_thread() is threading.main_thread()
     return {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM) if is_main}

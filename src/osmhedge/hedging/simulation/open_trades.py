@@ -27,7 +27,7 @@ _PIECE_NUMBERS = 2**21
 
 States = Float[Tensor, "path factor"]
 Chances = Callable[[], Float[Tensor, " path"]]
-"""It gives each path a uniform draw."""
+"""A function that gives each path a uniform draw."""
 View = tuple[int, tuple[float, ...]]
 """A policy, and a fraction of each trade."""
 

@@ -28,7 +28,7 @@ class Stage:
 
 
 class Descent(Fitter):
-    """It starts from the next date's networks, `parent`, or from random ones where there is no such date."""
+    """The descent starts from the next date's networks, `parent`, or from random ones if there are none."""
 
     networks: nn.ModuleDict
 

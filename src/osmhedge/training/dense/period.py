@@ -26,7 +26,7 @@ class Minibatch:
 
 
 class Period:
-    """From the grid's date `index` to the next, where the networks `later` hold the continuation values."""
+    """The step from the grid's date `index` to the next, whose networks are `later`."""
 
     def __init__(self, system: System, index: int, later: Perceptrons | None, theta: float) -> None:
         self.system, self.theta, self._later = system, theta, later

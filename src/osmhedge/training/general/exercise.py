@@ -14,7 +14,7 @@ from osmhedge.numerics.greeks import PathGreeks
 
 
 def premium_of(rule: Rule, waiting: ValueFunction, points: Tensor) -> ExercisePremium | None:
-    """It is None where the cost of holding the payoff is not known. Its drift is measured at `points`."""
+    """The premium, or None where the cost of holding the payoff is not known. `points` measure its drift."""
     problem, step, later = rule.problem, rule.step, rule.later
     option, forward, moves = problem.terms.payoff.forward(), problem.product.forward, step.moves
     if not problem.terms.american or option is None or forward is None:

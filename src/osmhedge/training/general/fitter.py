@@ -39,7 +39,7 @@ _NUDGE = 1e-4
 
 
 class GeneralFitter(Fitter):
-    """It draws a date's points and labels once. Each step then improves the networks on them."""
+    """The fitter draws a date's points and labels once. Each step then improves the networks on them."""
 
     networks: Networks
     optimizer: DampedGaussNewton

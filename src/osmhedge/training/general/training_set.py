@@ -50,7 +50,7 @@ class Whitening:
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """Its tensors are in float64. Each row's weight is part of its label, and of `directions`."""
+    """Points and labels, in float64. Each row's weight is part of its label, and of `directions`."""
 
     points: Float[Tensor, "path coordinate"]
     weight: Float[Tensor, " path"]

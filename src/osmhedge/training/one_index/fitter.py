@@ -98,7 +98,7 @@ class IndexFitter(Fitter):
         return False
 
     def losses(self) -> dict[str, float]:
-        """They are means over the batch."""
+        """The losses are means over the batch."""
         terms = self._errors.square().unflatten(2, (len(NAMES), -1)).mean((0, 1, 3)) / len(NAMES)
         return dict(zip(NAMES, terms.tolist(), strict=True))
 
