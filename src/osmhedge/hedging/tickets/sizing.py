@@ -67,9 +67,9 @@ class Sizing:
         options, open_delta = ideal.options, self._open_delta(ideal)
         hedged_options = self.ladder.options - self.ladder.shares @ self.deltas.T
         parts = torch.cat([hedged_options * options, self.ladder.shares * open_delta], 1).cpu().numpy()
-        # It aims just inside the floor, or rounding would decide whether the result is safe.
-        floor = (1 - 1e-6) * self._floor(_AIMED if self.settings.has_costs else 1.0)
-        room = (self.ladder.change(self.shares_only) - floor).cpu().numpy()
+        floor = self._floor(_AIMED if self.settings.has_costs else 1.0)
+        # A millionth of the room stays unused, or rounding would decide whether the result is safe.
+        room = (1 - 1e-6) * (self.ladder.change(self.shares_only) - floor).cpu().numpy()
         parts, room = parts[np.isfinite(room)], room[np.isfinite(room)]
         scale = np.abs(parts).max() or 1.0
         from scipy.optimize import linprog  # It takes longer to import than most tickets take to make.
