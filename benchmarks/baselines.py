@@ -12,7 +12,7 @@ from osmhedge import Book, FastSolver, Market, Pricer
 from osmhedge.hedging.risk import risk_table
 from osmhedge.reference.exact import exact_pricer
 from osmhedge.training.dense.chen_wan import ChenWanSolver
-from osmhedge.training.dense.duration import Pace
+from osmhedge.training.dense.duration import Duration
 from osmhedge.training.dense.paper import PaperSolver
 from osmhedge.training.dense.rdbdp import RdbdpSolver
 from osmhedge.training.recipe import Recipe
@@ -20,7 +20,7 @@ from osmhedge.training.recipe import Recipe
 SCHEMES = {"paper": PaperSolver, "rdbdp": RdbdpSolver, "chen_wan": ChenWanSolver}
 
 
-def paper_pace(book: Book, market: Market, steps: int = 100) -> Pace:
+def paper_duration(book: Book, market: Market, steps: int = 100) -> Duration:
     """`solver=paper` at the paper's budget, extrapolated from a few seconds of its steps."""
     solver, cpu = PaperSolver(), torch.device("cpu")
     problems = Recipe(market, solver, steps, 0, cpu, False, None, None).problems(book.trades)

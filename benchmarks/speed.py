@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 
 import hedging_backtest
 import hedging_weights
-from baselines import paper_pace
+from baselines import paper_duration
 from harness import all_cores, experiment, main, row, timed_backtest, timed_training, today
 from scaling import mixed_book
 from support.operations import counted
@@ -40,9 +40,9 @@ def median_seconds(work, repeats):
 
 def against_the_paper():
     book, market = experiment("experiment=geometric", "market.assets=100")
-    ours, pace = timed_training(book, market)[1], paper_pace(book, market)
-    theirs = f"{pace.seconds / 3600:.0f} h, extrapolated from {pace.seconds_per_iteration:.2f} s a step"
-    row("Example 2, d=100, R=100", f"{ours:.1f} s", theirs, f"{pace.seconds / ours:,.0f} times")
+    ours, paper = timed_training(book, market)[1], paper_duration(book, market)
+    theirs = f"{paper.seconds / 3600:.0f} h, extrapolated from {paper.seconds_per_iteration:.2f} s a step"
+    row("Example 2, d=100, R=100", f"{ours:.1f} s", theirs, f"{paper.seconds / ours:,.0f} times")
 
 
 def american_vanillas(count=100):
