@@ -85,21 +85,35 @@ def test_a_callback_sees_the_optimizer_move_the_parameters(trade, solver, kind):
 
 
 @pytest.mark.parametrize("trade", [PUT, BEST], ids=["one index", "general"])
-def test_the_model_keeps_the_modules_parameters_and_the_validation_steps_residual(trade):
-    residuals = {}
-
+def test_the_model_keeps_the_modules_parameters(trade):
     class Doubler(lightning.Callback):
-        def on_validation_end(self, trainer, module):
-            date, residual = (float(trainer.callback_metrics[key]) for key in ("date", "residual"))
-            residuals[round(date, 5)] = residual
-            if date == 0:
+        def on_train_epoch_end(self, trainer, module):
+            if trainer.callback_metrics["date"] == 0:
                 module.networks.output.data *= 2
 
     plain, doubled = (quick([trade], bounds=False, callbacks=x).evidence[0] for x in ([], [Doubler()]))
     assert doubled.network_price == pytest.approx(2 * plain.network_price)
-    assert [residuals[round(x.time, 5)] for x in plain.fits] == pytest.approx(
-        [x.residual for x in plain.fits]
-    )
+
+
+@pytest.mark.parametrize(
+    ("trade", "steps", "validates_all"),
+    [(PUT.model_copy(update={"exercise": "american"}), 100, False), (BEST, 4, True)],
+    ids=["one index", "general"],
+)
+def test_the_model_keeps_the_validation_steps_residuals(trade, steps, validates_all):
+    validated = {}
+
+    class Reader(lightning.Callback):
+        def on_validation_end(self, trainer, module):
+            date, residual = (float(trainer.callback_metrics[key]) for key in ("date", "residual"))
+            validated[round(date, 5)] = residual
+
+    fits = quick([trade], steps=steps, bounds=False, callbacks=[Reader()]).evidence[0].fits
+    kept = {round(fit.time, 5): fit.residual for fit in fits}
+    shared = sorted(validated.keys() & kept.keys())
+    assert len(shared) >= 4 and (len(shared) == len(kept)) == validates_all
+    assert all(residual > 0 for residual in kept.values())
+    assert [validated[date] for date in shared] == pytest.approx([kept[date] for date in shared], rel=1e-4)
 
 
 def test_a_model_checkpoint_holds_a_dates_parameters(tmp_path):

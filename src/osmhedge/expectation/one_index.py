@@ -73,7 +73,7 @@ class IndexSteps:
         return (left - self.cash).maximum(left.clamp(max=LEAST_SPOT))
 
     def undropped(self, levels: Tensor) -> Tensor:
-        return (levels + self.cash) / self.kept
+        return (levels + self.cash) / self.kept if self.has_drops else levels
 
     def value(self, premiums: Premiums, waiting: ByPoint, levels: ByPoint) -> ByPoint:
         """The value at the steps' start, given that of waiting. An American has a premium, or its payoff."""
@@ -182,7 +182,13 @@ class Panels:
 
 
 def ramp(count: int, like: Tensor) -> Tensor:
-    return torch.linspace(0, 1, count, dtype=like.dtype, device=like.device)
+    """Even steps from 0 to 1. The result is shared, so it must not be changed in place."""
+    return _ramp(count, like.dtype, like.device)
+
+
+@lru_cache(maxsize=64)
+def _ramp(count: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.linspace(0, 1, count, dtype=dtype, device=device)
 
 
 @lru_cache(maxsize=16)

@@ -7,6 +7,7 @@ log-return u, and its level is exp(u).
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -88,8 +89,7 @@ class IndexNetworks:
             return prices + (self.heights[:, None] @ self._activations(levels)[0])[:, 0]
         from osmhedge.kernels.units import line_prices
 
-        arrays = (x.contiguous().numpy() for x in (levels, self.weights, self.offsets, self.heights))
-        line_prices(*arrays, prices.numpy())
+        line_prices(levels.contiguous().numpy(), *self._arrays, prices.numpy())
         return prices
 
     def jets(self, levels: ByPoint) -> Float[Tensor, "3 row point"]:
@@ -99,6 +99,10 @@ class IndexNetworks:
         price = (heights @ units)[:, 0] + torch.addcmul(self.constant, self.slope, levels)
         delta = (heights * weights @ slopes)[:, 0] + self.slope
         return torch.stack([price, delta, (heights * weights**2 @ densities)[:, 0]])
+
+    @cached_property
+    def _arrays(self) -> list[np.ndarray]:
+        return [x.contiguous().numpy() for x in (self.weights, self.offsets, self.heights)]
 
     def _activations(self, levels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         return activations(torch.addcmul(self.offsets[:, :, None], self.weights[:, :, None], levels[:, None]))

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
+import safetensors.numpy
 import safetensors.torch
 import torch
 
@@ -107,7 +108,8 @@ class Cache:
         return done
 
     def keep_date(self, key: str, index: int, result: Tensors) -> None:
-        self._write(self._home(key) / f"date-{index}", safetensors.torch.save(result))
+        arrays = {name: tensor.numpy() for name, tensor in result.items()}  # These save faster than tensors.
+        self._write(self._home(key) / f"date-{index}", safetensors.numpy.save(arrays))
 
     def dates_done(self, key: str) -> int:
         try:

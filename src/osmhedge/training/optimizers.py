@@ -21,7 +21,7 @@ class GaussNewton(Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
-        """`closure` gives Jᵀ and r at the current weights: (problem, weight, row) and (problem, 1, row)."""
+        """`closure` gives Jᵀ and r, as (problem, weight, row) and (problem, 1, row). Returns the new r."""
         (group,) = self.param_groups
         (weights,), (jacobian, errors) = group["params"], closure()
         gram = jacobian @ jacobian.mT
@@ -29,10 +29,12 @@ class GaussNewton(Optimizer):
         gram = gram * norms * norms.mT
         gram.diagonal(dim1=1, dim2=2).add_(group["ridge"])
         factor = torch.linalg.cholesky_ex(gram).L
+        change, left = torch.zeros_like(norms), errors
         for _ in range(2):  # The second round wins back the digits that the normal equations lose.
-            weights -= (norms * torch.cholesky_solve(norms * (errors @ jacobian.mT).mT, factor))[:, :, 0]
-            errors = closure()[1]
-        return errors
+            change -= norms * torch.cholesky_solve(norms * (left @ jacobian.mT).mT, factor)
+            left = change.mT @ jacobian + errors
+        weights += change[:, :, 0]
+        return left
 
 
 @dataclass(frozen=True)

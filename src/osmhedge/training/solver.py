@@ -54,6 +54,8 @@ class Scheme(ABC):
     """The dates, in the order in which they are fitted."""
     most_steps: int
     """The most optimiser steps at any date."""
+    dates_a_validation = 1
+    """The Trainer validates one date in so many."""
 
     def trades_at(self, turn: int) -> Sequence[int] | None:
         """The positions of the trades that have a loss in this turn, if not all have."""

@@ -88,6 +88,7 @@ def induce(
             enable_checkpointing=has(Checkpoint),
             enable_progress_bar=has(ProgressBar),
             enable_model_summary=False,
+            check_val_every_n_epoch=scheme.dates_a_validation,
             num_sanity_val_steps=0,
             inference_mode=False,
             **options,

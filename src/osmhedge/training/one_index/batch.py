@@ -19,6 +19,7 @@ CHUNK_POINTS = (2**15, 2**12)
 """The points that are checked at once: on a GPU, and on the CPU."""
 _CHECKING_NODES = 7
 """A check's quadrature has this many nodes in a panel, which is more than the labels' has."""
+_FRESH_POINTS = 8
 
 
 class IndexBatch:
@@ -56,6 +57,19 @@ class IndexBatch:
         halves = np.array([NormalDist().inv_cdf((n + 0.5) / count) for n in range(count)]) / 2
         return self.tensor(middle + halves * np.where(halves > 0, high - middle, middle - low))
 
+    def fresh_points(self, rows: Sequence[Row]) -> Tensor:
+        """Real-world states that training has not seen."""
+        return self.ordinary(rows, _FRESH_POINTS)[:, 1::2]
+
+    def residuals(self, rows: Sequence[Row]) -> list[float]:
+        """The `residual` of the fitted networks at the start of each step."""
+        parts = (rows[chunk] for chunk in self.chunks(len(rows), _FRESH_POINTS))
+        gaps = [
+            residual(self.steps(part), self.networks([row[:2] for row in part]), self.fresh_points(part))
+            for part in parts
+        ]
+        return torch.cat(gaps).tolist()
+
     def chunks(self, rows: int, points: int) -> Iterator[slice]:
         """As many rows at once as keep a processor's cache, or a GPU, well used."""
         size = CHUNK_POINTS[self.device.type == "cpu"] // points
@@ -64,3 +78,9 @@ class IndexBatch:
 
 def checking_panels(steps: IndexSteps, points: Tensor) -> Panels:
     return steps.panels(points, steps.kinks(*points.aminmax(dim=1, keepdim=True)), _CHECKING_NODES)
+
+
+def residual(steps: IndexSteps, networks: IndexNetworks, points: Tensor) -> Tensor:
+    """Each row's root-mean-square gap between its network's price and the quadrature of its step."""
+    panels = checking_panels(steps, points)
+    return (panels.mean(panels.arrival.value) - networks.price(panels.levels)).square().mean(1).sqrt()

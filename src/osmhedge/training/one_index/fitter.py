@@ -14,7 +14,7 @@ from osmhedge.networks.exercise_premium import STEEPNESS, boundary_drift
 from osmhedge.networks.features.soft import activations
 from osmhedge.networks.one_index import ByPoint, Column, IndexNetworks, Premiums, Units
 from osmhedge.pricing.record import Tensors
-from osmhedge.training.one_index.batch import IndexBatch, Row, checking_panels
+from osmhedge.training.one_index.batch import IndexBatch, Row, residual
 from osmhedge.training.one_index.mesh import hidden_units, training_points
 from osmhedge.training.one_index.trade import IndexTrade
 from osmhedge.training.optimizers import GaussNewton
@@ -23,7 +23,6 @@ from osmhedge.training.solver import Fitter
 _NODES = 6
 """The labels' quadrature has this many nodes in a panel."""
 _POINTS_A_UNIT = 3
-_FRESH_POINTS = 8
 _COLLAPSED = 0.003
 """Greeks divide by the level. Below this level they count no more than there."""
 _RIDGE = 1e-13
@@ -103,12 +102,10 @@ class IndexFitter(Fitter):
         return dict(zip(NAMES, terms.tolist(), strict=True))
 
     def fresh_points(self) -> Tensor:
-        return self._batch.ordinary(self._rows, _FRESH_POINTS)[:, 1::2]
+        return self._batch.fresh_points(self._rows)
 
     def residual(self, points: Tensor) -> Tensor:
-        panels = checking_panels(self._steps, points)
-        prices = self.networks.frozen(self._steps.later.premiums).price(panels.levels)
-        return (panels.mean(panels.arrival.value) - prices).square().mean(1).sqrt()
+        return residual(self._steps, self.networks.frozen(self._steps.later.premiums), points)
 
     def result(self) -> Tensors:
         terms = [_premium_terms(self._batch.trades[j], start, end) for j, start, end in self._rows]

@@ -17,6 +17,11 @@ from osmhedge.training.plan import Plan
 from osmhedge.training.solver import Scheme
 
 _REMEDY = "Use solver=accurate, or raise solver.width."
+_VALIDATIONS = 8
+"""The Trainer validates about so many of a batch's dates, as its loop costs half as much as a date's fit.
+
+`finish` measures the residuals of all dates at once.
+"""
 
 
 class IndexScheme(Scheme):
@@ -26,6 +31,7 @@ class IndexScheme(Scheme):
         self.batch, self._taken = IndexBatch(list(map(IndexTrade, plans)), width, device), 0
         self._steps = [list(trade.sources.items()) for trade in self.batch.trades]
         self.times = [time for time, _ in max(self._steps, key=len)]
+        self.dates_a_validation = max(1, len(self.times) // _VALIDATIONS)
 
     def trades_at(self, turn: int) -> list[int]:
         return [j for j, steps in enumerate(self._steps) if turn < len(steps)]
@@ -38,12 +44,10 @@ class IndexScheme(Scheme):
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
         self._take(done)
         batch, checks, fits = self.batch, Checks(self.batch), [dict[float, DateFit]() for _ in self._steps]
-        for turn, result in enumerate(done):
-            for j, *numbers in zip(
-                self.trades_at(turn), result["loss"].tolist(), result["residual"].tolist(), strict=True
-            ):
-                time = self._steps[j][turn][0]
-                fits[j][time] = DateFit(time, *numbers)
+        rows = [(j, *self._steps[j][turn]) for turn in range(len(done)) for j in self.trades_at(turn)]
+        losses = torch.cat([result["loss"] for result in done]).tolist()
+        for (j, time, _), loss, residual in zip(rows, losses, batch.residuals(rows), strict=True):
+            fits[j][time] = DateFit(time, loss, residual)
         intervals = price_bounds(batch) if bounds else [None] * len(batch.trades)
         fitted, records = batch.fitted.cpu().numpy(), []
         for j, (trade, today, interval) in enumerate(zip(batch.trades, checks.today, intervals, strict=True)):
