@@ -32,6 +32,8 @@ solver:
   iterations: 3
   evaluations: 4194304
   theta: 0.5
+  tolerance: 1.0
+  trainings: 3
 hedge:
   paths: 8192
   rebalances:

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 from harness import experiment, main, peak_gigabytes, percent, row, timed_training, today
+from support.errors import errors_along_paths
 from support.funding_bounds import funding_bounds, funding_case
 from support.one_factor import CorridorValuation
 from support.payoffs import OWN_PAYOFFS, on_performances
@@ -103,7 +104,19 @@ def hundred():
     """A basket that does not reduce."""
     trade = Trade(id="a", payoff="arithmetic", type="put", strike=100, maturity=1)
     market = unequal_market(100)
-    measure("arithmetic put, 100 unequal assets", trade, market, SobolValuation(trade, market, 2**18), 5, 10)
+    pricer, seconds = timed_training([trade], market)
+    # One reference's gamma has 5% of noise, which cancels in the product of the errors against two.
+    truths = [SobolValuation(trade, market, 2**18, seed=seed) for seed in (1, 2)]
+    exact = np.mean([float(x.continuation(0.0, model_of(market).start[None], 0).price) for x in truths])
+    found = map(percent, errors_along_paths(pricer.valuations[0], truths, market, 5, 10))
+    prices = f"{today(pricer).price[0, 0]:.5f}", f"{exact:.5f}"
+    row(
+        "arithmetic put, 100 unequal assets",
+        *prices,
+        *found,
+        f"{seconds:.0f} s",
+        *pricer.evidence[0].warnings,
+    )
 
 
 def own_payoffs(sizes):

@@ -10,11 +10,13 @@ from hypothesis import strategies as st
 from support.smile_markets import shifted_market
 
 from osmhedge import kernels
+from osmhedge.expectation.bridges import Bridges
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.local_vol.splines import Splines
 from osmhedge.networks import exercise_premium as premium
 from osmhedge.networks.features.blocks import GeometricMean, Linear, Norm, Sum
 from osmhedge.networks.features.fused import directional
+from osmhedge.networks.features.gates import Beyond, Untouched
 from osmhedge.networks.features.soft import Orthant, SoftExtreme, normal
 from osmhedge.networks.network import Network
 from osmhedge.networks.one_index import IndexNetworks
@@ -51,9 +53,16 @@ def random_network(seed, size):
         *sums,
         Linear(uniform(1, size)),
         Orthant(6 * uniform(2, read) - 3, uniform(2, read) - 0.5),
+        Beyond(1 + 3 * uniform(1, read), uniform(1, read) - 1, (0.2 + uniform(1, 1)).expand(1, read)),
+        Untouched(
+            -1 - uniform(1, read),
+            uniform(1, read),
+            (0.2 + uniform(1, 1)).expand(1, read),
+            0.2 + uniform(1, read),
+        ),
     )
     points = 2 * uniform(300 + seed % 200, size) - 1
-    return Network(blocks, uniform(11), 4 * uniform(7, 12) - 2, uniform(19) - 0.5), points
+    return Network(blocks, uniform(13), 4 * uniform(7, 14) - 2, uniform(46) - 0.5), points
 
 
 @pytest.mark.parametrize("dtype", CLOSE)
@@ -93,6 +102,13 @@ def test_the_normal_distribution_has_exact_tails_and_keeps_what_is_not_a_number(
     bell = [math.exp(-x * x / 2) / math.sqrt(2 * math.pi) for x in z[1:].tolist()]
     assert density[1:] == pytest.approx(bell, abs=error)
     assert (below[1], below[-1], density[1], density[-1]) == (0, 1, 0, 0)
+
+
+@pytest.mark.parametrize("shares", [None, (0.2, 0.4, 0.9)])
+def test_the_survival_of_bridges(shares):
+    bridges = Bridges.of(shares, torch.tensor([[1, 0.7, 0], [0.7, 1, 0.2], [0, 0.2, 1]]).double(), stream(1))
+    start, end = 4 * torch.rand(2, 600, 3, generator=stream(2), dtype=torch.float64) ** 2 - 0.1
+    assert_twins(lambda: [bridges.survival(start, end, torch.arange(600))], torch.float32)
 
 
 def test_rows_of_networks_and_of_premiums():

@@ -1,6 +1,7 @@
 """A valuation's errors against a reference, along paths."""
 
 import numpy as np
+import torch
 
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
@@ -45,3 +46,21 @@ def errors_along_paths(valuation, truths, market, count=10, paths=32):
             x, a, b = (getattr(greeks, name) for greeks in quotes)
             sums[:, n] += [float(((x - a) * (x - b)).sum()), float((a * b).sum())]
     return np.sqrt(sums[0].clip(min=0) / sums[1])
+
+
+def states_beside_the_barrier(valuation, states, generator):
+    """The states, with all spots moved together until the index is within 5% above a barrier."""
+    barrier, lots = valuation.terms.product.barrier, torch.rand(len(states), generator=generator)
+    return states * (barrier.level / barrier.option.of(states) * (1 + 0.05 * lots))[:, None]
+
+
+def errors_at(valuation, truth, times, states):
+    """The relative L2 errors at each time's states, leaving out those that have touched a barrier."""
+    sums = np.zeros((2, 3))
+    for t, own in zip(times, states, strict=True):
+        own = own[~valuation.terms.product.barrier.is_reached(own) & ~truth.outside(t, own)]
+        ours, exact = (x.continuation(t, own) for x in (valuation, truth))
+        for n, name in enumerate(("price", "delta", "gamma")):
+            x, a = getattr(ours, name), getattr(exact, name)
+            sums[:, n] += [float((x - a).square().sum()), float(a.square().sum())]
+    return np.sqrt(sums[0] / sums[1])

@@ -1,9 +1,12 @@
 """Invented smiles. Where each spot plus a constant is log-normal, values are known exactly."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
+from scipy.linalg import solve_banded
 from scipy.optimize import brentq
 from scipy.special import ndtr
 from scipy.stats import poisson, qmc
@@ -14,6 +17,7 @@ from osmhedge.calibration.smiles.forwards import Forwards
 from osmhedge.contracts.terms import terms_of
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.valuation import Valuation
+from support.references.differences import generator_bands
 
 
 def black_call(forward, strike, deviation):
@@ -88,6 +92,28 @@ def jump_table(market, expiries, vol, *jumps):
         vols = black.implied_vols(1.0, levels, values, years)
         rows += zip([years] * len(levels), forwards.at(years) * levels, vols, strict=True)
     return rows
+
+
+def skewed_market(size, **terms):
+    """Up to three assets, whose local vols fall from b to a as the spot rises, and are c at the forward."""
+    shapes = ((0.12, 0.6, 0.2, 0.12, 0.02), (0.17, 0.65, 0.26, 0.15, 0.01), (0.23, 0.75, 0.32, 0.17, 0.03))
+    y, assets, expiries = np.linspace(-4, 3, 2801), [], (1 / 12, 0.25, 0.5, 1, 1.5, 2.01)
+    for name, (a, b, c, width, dividend) in zip("ABC", shapes[:size], strict=False):
+        vols = a + (b - a) / (1 + (b - c) / (c - a) * np.exp(y / width))
+        bands, paid, rows = generator_bands(y, vols**2, 0.0, 0.0), (1 - np.exp(y)).clip(min=0), []
+        calls, identity = paid, np.array([[0.0], [1.0], [0.0]])
+        for start, years in pairwise((0.0, *expiries)):  # Dupire's equation, by implicit steps.
+            for step in np.diff(np.linspace(start**0.5, years**0.5, 400) ** 2):
+                calls = solve_banded((1, 1), identity - step * bands, calls)
+            strikes = np.exp(c * math.sqrt(years) * np.linspace(-5, 2.2, 19))
+            values = CubicSpline(y, calls)(np.log(strikes)) - (1 - strikes).clip(min=0)
+            forward = 100 * math.exp((0.03 - dividend) * years)
+            rows += zip(
+                [years] * 19, forward * strikes, black.implied_vols(1.0, strikes, values, years), strict=True
+            )
+        assets.append(Asset(name=name, spot=100, vol=rows, dividend=dividend))
+    correlation = np.array([[1, 0.6, 0.5], [0.6, 1, 0.4], [0.5, 0.4, 1]])[:size, :size]
+    return Market(rate=0.03, assets=assets, correlation=correlation, **terms)
 
 
 class ShiftedValuation(Valuation):

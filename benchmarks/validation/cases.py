@@ -18,7 +18,7 @@ from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.valuation import Valuation
 from osmhedge.reference.exact import exact_valuation
-from validation import smiles, structures
+from validation import pairs, smiles, structures
 from validation.case import Case
 from validation.draws import (
     any_exercise,
@@ -242,13 +242,13 @@ FAMILIES = {
 """How many of 200 trades each has. Those that are `changing` have curves or discrete dividends."""
 _GROUPS = [
     [family for family, count in own.items() for _ in range(count)]
-    for own in (FAMILIES, structures.FAMILIES, smiles.FAMILIES, smiles.STEEP_FAMILIES)
+    for own in (FAMILIES, structures.FAMILIES, smiles.FAMILIES, smiles.STEEP_FAMILIES, pairs.FAMILIES)
 ]
 TRADES = sum(map(len, _GROUPS))
 
 
 def family_of(number):
-    """Any run of consecutive numbers mixes the families. Options come first, then notes, then smiles."""
+    """Any run of consecutive numbers mixes the families. Options come first, then notes, smiles and pairs."""
     families = [own for own in _GROUPS for _ in own][number % TRADES]
     return families[number * 77 % len(families)]
 

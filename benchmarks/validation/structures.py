@@ -14,12 +14,12 @@ from validation.case import Case
 from validation.draws import any_exercise, any_market, changing, log_uniform, option_on_several, struck_option
 
 
-def _market(draw, size, maturity, cash=True):
+def market_for_a_grid(draw, size, maturity, cash=True, changes=0.3):
     """A grid needs vol · √maturity below 1, and assets that do not move as one."""
     while True:
         market = any_market(draw, size, maturity, float(draw.uniform(-0.3, 0.85)) if size == 2 else None)
         if max(asset.vol for asset in market.assets) * math.sqrt(maturity) <= 0.9:
-            return changing(draw, market, maturity, cash, most=4) if draw.random() < 0.3 else market
+            return changing(draw, market, maturity, cash, most=4) if draw.random() < changes else market
 
 
 def _monitoring(draw, size, maturity):
@@ -28,16 +28,16 @@ def _monitoring(draw, size, maturity):
     return [*close, "maturity", int(draw.choice([4, 12]))][draw.integers(len(close) + 2)]
 
 
-def on_a_grid(trade, market):
+def on_a_grid(trade, market, grid=LevelsGrid):
     reach = min(math.log(3), 2 * float(model_of(market).space().reach(0, trade.maturity).min()))
     precision = 1e-3 if trade.exercise == "american" or len(market.assets) > 1 else 1e-4
     nearest = max(1 / 365, trade.maturity / 150)
-    return Case(trade, market, lambda: [LevelsGrid(trade, market)], None, reach, precision, nearest=nearest)
+    return Case(trade, market, lambda: [grid(trade, market)], None, reach, precision, nearest=nearest)
 
 
 def barrier(draw, size=1):
     maturity = log_uniform(draw, 1 / 12, 5)
-    return barrier_on(draw, _market(draw, size, maturity), maturity)
+    return barrier_on(draw, market_for_a_grid(draw, size, maturity), maturity)
 
 
 def barrier_on(draw, market, maturity, is_smile=False):
@@ -100,7 +100,7 @@ def note_on(draw, market, maturity, monitoring, may_call=True):
 
 def note(draw, size=1):
     maturity = log_uniform(draw, 0.5, 5)
-    market = _market(draw, size, maturity)
+    market = market_for_a_grid(draw, size, maturity)
     return on_a_grid(note_on(draw, market, maturity, _monitoring(draw, size, maturity)), market)
 
 
@@ -110,7 +110,7 @@ def note_pair(draw):
 
 def note_several(draw):
     maturity = log_uniform(draw, 0.5, 4)
-    market = _market(draw, int(draw.integers(3, 7)), maturity, cash=False)
+    market = market_for_a_grid(draw, int(draw.integers(3, 7)), maturity, cash=False)
     trade = note_on(draw, market, maturity, "maturity", may_call=False)
 
     def references(draws):

@@ -7,3 +7,5 @@ pairs: 8              # the fewest antithetic pairs of steps out of each state
 iterations: 3         # the most Gauss-Newton steps at an ordinary date
 evaluations: 4194304  # network evaluations for the bounds; error bars take about as many
 theta: 0.5            # weight of the earlier date's driver in each step
+tolerance: 1.0        # scales the errors that the solver works to, and warns above
+trainings: 3          # the most times that a trade is trained to meet the tolerance

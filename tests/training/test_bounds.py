@@ -7,7 +7,7 @@ from samples import MARKET, SMALL, TINY, option, start, today, train
 from osmhedge import Asset, FastSolver, Market
 from osmhedge.evidence.bounds import price_bounds
 from osmhedge.evidence.residual import fresh_points, residual
-from osmhedge.evidence.verdict import verdict
+from osmhedge.evidence.verdict import Findings, verdict
 from osmhedge.expectation.continuation import Continuation
 from osmhedge.expectation.rules import rule_for
 from osmhedge.reference.exact import exact_valuation
@@ -47,7 +47,7 @@ def test_the_bounds_hold_for_bad_networks_and_the_user_is_warned():
 
     bounds = price_bounds(problem, continuation, 2**18, torch.empty(0))
     assert bounds.lower + 3 * bounds.lower_se < EXACT < bounds.upper - 3 * bounds.upper_se
-    evidence = verdict(problem, [], 3.0, float(problem.floors[0]), bounds, "Raise this.")
+    evidence = verdict(problem, [], Findings(3.0, float(problem.floors[0]), bounds), "Raise this.")
     wide, disagrees = evidence.warnings
     assert "is wide" in wide
     assert wide.endswith("Raise this.")

@@ -99,7 +99,7 @@ def test_an_american_put_while_it_waits_for_a_dividend(maturity, period, dividen
 def test_a_put_holds_down_to_where_dividends_take_the_whole_spot():
     trade = option(maturity=4, exercise=8)
     pricer, spots = train(trade, SEVEN, steps=40), torch.tensor([[2.0, 6, 8, 12, 20, 30, 60]]).double().T
-    with pytest.warns(OutsideTrainedRegion, match=r"option \(5\)"):
+    with pytest.warns(OutsideTrainedRegion, match=r"option \(4\)"):
         found = pricer.greeks(2.2, spots).price[:, 0]
     assert found == pytest.approx(IndexPde(trade, SEVEN).value(2.2, spots)[0].price, abs=0.03)
 

@@ -14,7 +14,7 @@ from osmhedge import Asset, FastSolver, HestonAsset, Market
 from osmhedge.evidence.refinement import refined
 from osmhedge.reference.exact import exact_valuation
 
-POOR = FastSolver(width=4, features=3, points=256, pairs=1, iterations=1)
+POOR = FastSolver(width=4, features=3, points=256, pairs=1, iterations=1, trainings=1)
 WORST = option("min", "call", "A|B|C", 105)
 
 
@@ -103,7 +103,9 @@ def test_heston_without_vol_of_variance_is_black_scholes(eta):
 def test_the_interval_allows_for_the_bias_of_hestons_steps():
     asset = HestonAsset(name="A", spot=100, v0=0.02, theta=0.04, kappa=2.0, rho=-0.7, eta=0.55)
     trade, market = option(type="call", maturity=0.25), heston(asset, scheme="reflected_euler")
-    (evidence,) = train(trade, market, steps=6, solver=FastSolver(points=512, evaluations=2**18)).evidence
+    (evidence,) = train(
+        trade, market, steps=6, solver=FastSolver(points=512, evaluations=2**18, trainings=1)
+    ).evidence
     bounds, exact = (
         evidence.bounds,
         exact_valuation(trade, market).continuation(0, start(market)).price.item(),

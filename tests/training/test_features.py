@@ -10,13 +10,13 @@ from support.references.sobol import SobolValuation
 from support.unequal import unequal_market
 
 from osmhedge import Trade
-from osmhedge.contracts.payoffs import Custom, Minimum
+from osmhedge.contracts.payoffs import Custom
 from osmhedge.markets.catalogue import model_of
 from osmhedge.networks.features.blocks import feature_derivatives, feature_values
 from osmhedge.networks.features.candidates import extreme_of
 from osmhedge.networks.features.designed import Diffusion
-from osmhedge.networks.features.of_payoffs import jump_features, payoff_features
-from osmhedge.networks.features.soft import BLOCKS
+from osmhedge.networks.features.of_payoffs import payoff_features
+from osmhedge.networks.network import BLOCKS
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.numerics.seeds import stream
 from osmhedge.reference.exact import exact_valuation
@@ -38,7 +38,10 @@ def blocks():
         *payoff_features(payoff, diffusion)[1],
         BLOCKS["Product"](torch.tensor([[0.5, -1, 0, 2]]).double()),
     ]
-    found += jump_features(Minimum(1.0, 100, (1.0, 1.1, 0.9, 1.0)), [85, 100], diffusion)
+    powers, edges = torch.tensor([[[4, 6, 5, 9]], [[-0.2, -0.3, -0.1, -0.25]]]).double()
+    bonds, waits = torch.full_like(edges, 0.8), powers / 20
+    found += [BLOCKS["Orthant"](powers, edges), BLOCKS["Beyond"](-powers, -edges, bonds)]
+    found += [BLOCKS["Untouched"](powers, edges, bonds, waits)]
     assert {type(block) for block in found} == set(BLOCKS.values())
     return found
 

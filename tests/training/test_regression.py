@@ -13,7 +13,7 @@ def random_regression(paths=300, outputs=2):
     jets[0, -1], jets[1:, -1] = 1, 0
     jets[2] *= 0.3
     weight = torch.rand(paths, generator=generator, dtype=torch.float64)
-    rows = regression.Rows(jets, weight, 1 + weight[:100], 1.0, 1.0, 1e-14)
+    rows = regression.Rows(jets, weight, 1 + weight[:100], 1.0, 1.0, 1e-14, jets[:, :0])
     hidden = torch.randn(3, 3, generator=generator, dtype=torch.float64)
     design = regression.solve_output(
         rows, hidden, torch.zeros(1, 2 * paths + 100, dtype=torch.float64)

@@ -90,7 +90,7 @@ def test_a_better_fit_is_trusted_further():
     states = start(MARKET) * 3 ** (2 * torch.rand(500, 4, generator=stream(4), dtype=torch.float64) - 1)
     poor, good = (
         train(option("min", "call", "all", 80), steps=4, solver=solver).valuations[0].outside(0, states).sum()
-        for solver in (FastSolver(4, 3, 256, 1, 1, 2**16), SMALL)
+        for solver in (FastSolver(4, 3, 256, 1, 1, 2**16, trainings=1), SMALL)
     )
     assert poor > good
 

@@ -106,7 +106,9 @@ def test_heston_without_vol_of_variance_gives_black_scholes_barrier():
     market = heston(HestonAsset(name="A", spot=100, v0=0.04, theta=0.04, kappa=1, rho=-0.5, eta=0), 0.05)
     trade = barrier_option("call", 100, 0.25, 92, "down-out", "continuous")
     exact = barrier_price(trade, one_asset(vol=0.2, rate=0.05, dividend=0))
-    pricer = train(trade, market, 4, osmhedge.FastSolver(points=512, width=12, evaluations=2**16))
+    pricer = train(
+        trade, market, 4, osmhedge.FastSolver(points=512, width=12, evaluations=2**16, trainings=1)
+    )
     assert covers(pricer, exact, 1e-3 * exact)
     assert today(pricer).price[0, 0] == pytest.approx(exact, rel=0.01)
 

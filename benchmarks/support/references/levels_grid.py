@@ -60,21 +60,11 @@ class LevelsGrid(Valuation):
         self._knocks_out = isinstance(trade, BarrierOption) and trade.barrier_type.endswith("out")
         self._watched = monitoring_times(trade.monitoring, maturity, market.valuation_date)
         self._is_continuous = trade.monitoring == "continuous"
-        assert size == 1 or (size == 2 and not self._is_continuous)
-        assert self._local is None or (size == 1 and not self._is_continuous)
-
         reach = (
             5.5 * math.sqrt(float(self._model.covariance(0.0, maturity).max()) * maturity) + 0.1 * maturity
         )
-        reach *= 2 if self._local else 1
-        self._axis = np.linspace(-1, 1, nodes or (8001 if size == 1 else 701)) * (
-            reach + (1.2 if size == 1 else 0.1)
-        )
-        self._spacing = float(self._axis[1] - self._axis[0])
-        if self._is_continuous:  # A node lies on the barrier.
-            self._edge = math.log(self._level / self._index(self._model.start[None]).item())  # type: ignore[operator]
-            self._axis += self._edge - self._spacing * round(self._edge / self._spacing)
-        mesh = np.stack(np.meshgrid(*[self._axis] * size, indexing="ij"), -1)
+        self._axes = self._laid_out(reach * (2 if self._local else 1), nodes)
+        mesh = np.stack(np.meshgrid(*self._axes, indexing="ij"), -1)
         self._shape, self._spots = (
             mesh.shape[:-1],
             self._model.start * torch.from_numpy(mesh.reshape(-1, size)).exp(),
@@ -95,6 +85,20 @@ class LevelsGrid(Valuation):
             values = self._eve(time, self._held(time, later, values))
             self._eves |= {time: values} if time in wanted else {}
 
+    def _laid_out(self, reach: float, nodes: int) -> list[NDArray[np.float64]]:
+        """Each asset's log-returns at the nodes."""
+        size = len(self.terms.factors)
+        assert size == 1 or (size == 2 and not self._is_continuous)
+        assert self._local is None or (size == 1 and not self._is_continuous)
+        self._axis = np.linspace(-1, 1, nodes or (8001 if size == 1 else 701)) * (
+            reach + (1.2 if size == 1 else 0.1)
+        )
+        self._spacing = float(self._axis[1] - self._axis[0])
+        if self._is_continuous:  # A node lies on the barrier.
+            self._edge = math.log(self._level / self._index(self._model.start[None]).item())  # type: ignore[operator]
+            self._axis += self._edge - self._spacing * round(self._edge / self._spacing)
+        return [self._axis] * size
+
     def in_status(self, status: int) -> Self:
         other = copy(self)
         other.terms = replace(self.terms, status=status)
@@ -106,10 +110,10 @@ class LevelsGrid(Valuation):
         held = self._held(t, later, self._eves[later][:, missed : missed + 1], is_extended=True)
         values, x = held[int(status["knocked_in"]), 0], (states / self._model.start).log().numpy().T
         if len(x) == 1:
-            spline = CubicSpline(self._axis, values)
+            spline = CubicSpline(*self._axes, values)
             price, delta, gamma = spline(x[0]), spline(x[0], 1)[:, None], spline(x[0], 2)[:, None, None]
         else:
-            at = RectBivariateSpline(self._axis, self._axis, values).ev
+            at = RectBivariateSpline(*self._axes, values).ev
             price, delta = at(*x), np.stack([at(*x, dx=1), at(*x, dy=1)], 1)
             gamma = np.stack([at(*x, dx=2 - n, dy=n) for n in (0, 1, 1, 2)], 1).reshape(-1, 2, 2)
         greeks = PathGreeks(*map(torch.from_numpy, (price, delta, gamma)))
@@ -161,7 +165,9 @@ class LevelsGrid(Valuation):
             values = values + (high - low) * piece
         if dates.contains(self.terms.ex_dates, t):
             after = (self._model.carry.dropped(t, self._spots) / self._model.start).log().numpy()
-            places = (after.T - self._axis[0]) / self._spacing
+            places = [
+                np.interp(x, axis, range(len(axis))) for x, axis in zip(after.T, self._axes, strict=True)
+            ]
             moved = [
                 map_coordinates(x, places, order=1, mode="nearest") for x in values.reshape(-1, *self._shape)
             ]

@@ -51,15 +51,16 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
         ahead, has_ended = continuation(later), has_ended | ends
         if terms.american and n % 2 == 0:
             lost = _without_one_date(problem, times[n : n + 3], held, ahead, points, generator)
-            exercise_gap += (was_open & (life.status == held.holder_status)) * discount * lost
+            may_choose = was_open & ~ends & (life.status == held.holder_status)
+            exercise_gap += discount * lost.where(may_choose, 0.0)
         if settlement.premium is not None:
             gains += discount * settlement.premium
         if len(rows := (~has_ended).nonzero()[:, 0]):
-            rule = rule_for(problem, (time, later), ahead, range(len(terms.product.statuses())))
+            rule = rule_for(problem, (time, later), ahead, range(len(terms.product.statuses())), exactly=True)
             gains[rows] += discount * rule.mean(points[rows], life.status[rows], pairs, generator).double()
         if not space.is_exact:
             step_gap += discount * _with_half_steps(problem, life, points, later, ahead, pairs, generator)
-        points, touched = MonitoredStep.of(problem, (time, later)).taken(points, generator)
+        points, touched = MonitoredStep.of(problem, (time, later), exactly=True).taken(points, generator)
     gains, amounts, ends, allowed, chosen = (
         torch.stack(column)[None] for column in zip(*entries, strict=True)
     )
@@ -71,7 +72,9 @@ def _sizes(problem: Problem, times: Sequence[float], evaluations: int) -> tuple[
     """The number of paths, and of the pairs of draws for each inner expectation."""
     space, tuning = problem.space, problem.tuning
     paths = 64 if len(times) == 2 else 1024 if len(times) <= 40 else tuning.bound_paths
-    moves = sum(MonitoredStep.of(problem, (0.0, times[-1])).sizes) / space.size * space.steps_far
+    moves = (
+        sum(MonitoredStep.of(problem, (0.0, times[-1]), exactly=True).sizes) / space.size * space.steps_far
+    )
     # In one coordinate the networks are so close that the bounds need nearly all their draws.
     cost = max(len(times) - 1, moves / _MOVES_A_NETWORK[space.is_exact] / (16 if tuning.is_1d else 1))
     return paths, draws.power_of_two(evaluations / (2 * paths * cost), 16, 2**15)
@@ -101,7 +104,15 @@ def _without_one_date(
     (time, later, last), status = times, ahead.holder_status
     value, step = problem.product.value(later, ahead, status), Step(problem.space, time, later)
     waiting, paid = held.waiting(points, status), problem.product.payoff(points)
-    without = waiting - step.sampled(lambda x: value(x) - ahead.waiting(x, status), points, 16, generator)
+
+    def gain(points: Tensor) -> Tensor:
+        """What the choice on that date adds. No network holds beyond a barrier that ends the trade."""
+        gains = value(points) - ahead.waiting(points, status)
+        if (barrier := problem.terms.product.barrier) is None or barrier.after is not None:
+            return gains
+        return gains.masked_fill(barrier.is_reached(problem.space.states(points)), 0.0)
+
+    without = waiting - step.sampled(gain, points, 16, generator)
     coarse = replace(held, premium=held.premium and held.premium.stretched((last - time) / (later - time)))
     fine_value = waiting + held.added(points, waiting, status)
     return paid.maximum(fine_value) - paid.maximum(without + coarse.added(points, without, status))

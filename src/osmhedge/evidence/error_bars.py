@@ -1,7 +1,7 @@
 """The networks' errors against simulation on fresh states, and the region in which they are tolerable."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -40,6 +40,14 @@ class ErrorBars:
     problem: Problem
     evaluations: int
     like: Tensor
+    tolerance: float = 1.0
+    """The factor on the tolerances on ordinary paths."""
+    checks: float = 1.0
+    """The controller's factor, which `evaluations` includes. Its root is that on the states."""
+
+    @property
+    def tolerances(self) -> tuple[float, ...]:
+        return tuple(self.tolerance * x for x in ORDINARY_TOLERANCES)
 
     @cached_property
     def ordinary(self) -> Errors:
@@ -49,38 +57,52 @@ class ErrorBars:
         """
         # An evaluation costs in proportion to the assets, and more under a driver, which needs its gradient.
         most = min(4, 80 / (self.problem.space.size * (1 if self.problem.driver.linear else 3)))
-        count, rounds = 12, 1 if self._has_tiny_budget else 2 if most < 1 else 3
+        count, rounds = self._count, 1 if self.has_tiny_budget else 2 if most < 1 else 3
         for share, enough in ((1 / 8, 0.4), (1 / 2, 0.8), (most, 0.0))[:rounds]:
             errors = self._at_times(_ORDINARY_TIMES, count, share, lambda points: points)
-            is_clearly_good = (errors.bars < enough * errors.squares.new_tensor(ORDINARY_TOLERANCES)).all()
-            if is_clearly_good or errors.surely_exceed(ORDINARY_TOLERANCES):
+            is_clearly_good = (errors.bars < enough * errors.squares.new_tensor(self.tolerances)).all()
+            if is_clearly_good or errors.surely_exceed(self.tolerances):
                 break
             prices = errors.sizes[:, 0]
-            count = 64 if prices.sum() ** 2 < _FEW * prices.square().sum() else count
+            count = 16 * self._count // 3 if prices.sum() ** 2 < _FEW * prices.square().sum() else count
         return errors
 
+    def on_the_dates(self) -> Errors:
+        """The errors on ordinary paths at the networks' own dates, where nothing is interpolated."""
+        times, maturity = self.solution.times, self.problem.terms.maturity
+        shares = [min(times, key=lambda t: abs(t - x * maturity)) / maturity for x in _ORDINARY_TIMES]
+        return self._at_times(shares, 2 * self._count, 1, lambda points: points)
+
+    @property
+    def _count(self) -> int:
+        return round(12 * math.sqrt(max(self.checks, 1)))
+
     def near_dates(self) -> list[float]:
-        """The relative errors shortly before the last two kinks, where networks are at their sharpest."""
-        problem, kinks, has_levels = (
-            self.problem,
-            self.problem.terms.kinks,
-            self.problem.terms.product.has_levels,
-        )
-        if self._has_tiny_budget or problem.terms.american or (problem.jumps and not has_levels):
+        """The relative errors shortly before the last two kinks, where networks are at their sharpest.
+
+        One state can make most of such an error, so a large one is measured again on many more.
+        """
+        problem, has_levels = self.problem, self.problem.terms.product.has_levels
+        if self.has_tiny_budget or problem.terms.american or (problem.jumps and not has_levels):
             return []
-        parts = []
+        parts = list[Errors]()
+        for repeats in (1, 7):
+            parts += [x for _ in range(repeats) for x in self._before_the_last_kinks(96 * (1 + has_levels))]
+            errors = Errors.joined(parts).against(self.ordinary).relative(-0.5)
+            if (errors <= self.tolerance * errors.new_tensor(TOLERANCES)).all():
+                break
+        return errors.tolist()
+
+    def _before_the_last_kinks(self, count: int) -> Iterator[Errors]:
+        problem, kinks = self.problem, self.problem.terms.kinks
         for start, kink in list(pairwise([0.0, *kinks]))[-2:]:
-            share = (
-                BEFORE_A_LEVEL if has_levels else _BEFORE_MATURITY if kink == kinks[-1] else _BEFORE_A_DATE
-            )
+            share = _BEFORE_MATURITY if kink == kinks[-1] else _BEFORE_A_DATE
+            share = BEFORE_A_LEVEL if problem.terms.product.has_levels else share
             t = kink - min(share * kinks[-1], (kink - start) / 4)
             last = dates.within(self.solution.times, -1.0, kink - 2 * dates.TOLERANCE)[-1]
             t = last if dates.contains(problem.breaks, last) else min(t, last)
-            points = states.ordinary(
-                problem.space, t, 96 * (1 + has_levels), self._generator, self.like.double()
-            )
-            parts.append(self._compare(t, points, problem.terms.status, self.evaluations / 24))
-        return Errors.joined(parts).against(self.ordinary).relative(-0.5).tolist()
+            points = states.ordinary(problem.space, t, count, self._generator, self.like.double())
+            yield self._compare(t, points, problem.terms.status, self.evaluations / 24)
 
     def region(self) -> Region:
         """The range of ordinary paths, and each kind of stress as far as its errors are tolerable."""
@@ -116,7 +138,7 @@ class ErrorBars:
         return Region(torch.stack(limits), maturity)
 
     @property
-    def _has_tiny_budget(self) -> bool:
+    def has_tiny_budget(self) -> bool:
         """Whether the budget is too small for even the fewest draws on every date."""
         return self.evaluations < 2**15
 
@@ -137,10 +159,8 @@ class ErrorBars:
             return stress(points, reach * (0.5 + 0.5 * self._shares(points)))
 
         parts = []
-        for count, share, enough in ((8, 1 / 48, 0.6), (24, 1 / 12, 1.0))[
-            : 1 if self._has_tiny_budget else 2
-        ]:
-            parts.append(self._at_times(_STRESSED_TIMES, count, share, stressed))
+        for count, share, enough in ((8, 1 / 48, 0.6), (24, 1 / 12, 1.0))[: 1 if self.has_tiny_budget else 2]:
+            parts.append(self._at_times(_STRESSED_TIMES, count, share / max(self.checks, 1) ** 0.5, stressed))
             errors = Errors.joined(parts).against(self.ordinary)
             if errors.are_tolerable(enough):
                 return True
@@ -153,7 +173,7 @@ class ErrorBars:
     ) -> Errors:
         """The errors at `count` states at these shares of the maturity. `effort` scales the evaluations."""
         problem, terms, parts = self.problem, self.problem.terms, []
-        shares = shares[2::4] if self._has_tiny_budget else shares
+        shares = shares[2::4] if self.has_tiny_budget else shares
         count *= problem.tuning.checked_states if len(terms.events) <= 16 else 1
         for k, time in enumerate(terms.maturity * x for x in shares):
             # Between an American's dates, the step that it waits for is undefined.

@@ -1,5 +1,6 @@
 """A pricer whose values at one time and state are corrected by simulation."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.evidence.correction import correction_at
+from osmhedge.expectation.inner_simulation import InnerSimulation
 from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Discounting
@@ -56,14 +58,24 @@ def _refined(solution: Solution, evidence: Evidence, t: float, state: Tensor) ->
     if t > dates.TOLERANCE or not torch.allclose(state.cpu(), solution.model.start[None], rtol=1e-9):
         solution = replace(solution, correction=correction)
 
-    greeks, (_, least_delta, least_gamma) = solution.continuation(t, state), problem.floors.tolist()
-    assets = len(solution.model.market.assets)
-    delta = space.lift(doubt.up_to(1), state).delta[0, :assets].norm()
+    greeks, assets = solution.continuation(t, state), len(solution.model.market.assets)
+    parts = (greeks.price, greeks.delta[0, :assets], greeks.gamma[0, :assets, :assets])
+    price, delta, gamma = (
+        max(float(x.norm()), least) for x, least in zip(parts, problem.floors.tolist(), strict=True)
+    )
     bend = PathGreeks(doubt.price, 0 * doubt.delta, doubt.gamma)
-    gamma = space.lift(bend, state).gamma[0, :assets, :assets].norm()
+    delta_noise = 2 * float(space.lift(doubt.up_to(1), state).delta[0, :assets].norm()) / delta
+    gamma_noise = 2 * float(space.lift(bend, state).gamma[0, :assets, :assets].norm()) / gamma
+
+    # The simulation takes on the errors of the networks at its end, which its own moves blur. Over a move m,
+    # an error e in the price changes delta by at most e / m, and gamma by √2 e / m².
+    simulation = InnerSimulation.of(problem, solution.networks.at, time, terms.status)
+    error = (evidence.price_error or 0.0) * price * (simulation.times[-1] < terms.maturity)
+    move = float(simulation.reach[: len(space.leverage)].min()) * float(state[0, :assets].min())
     return solution, replace(
         evidence,
-        delta_error=2 * float(delta / greeks.delta[0, :assets].norm().clamp(min=least_delta)),
-        gamma_error=2 * float(gamma / greeks.gamma[0, :assets, :assets].norm().clamp(min=least_gamma))
-        or evidence.gamma_error,
+        delta_error=math.hypot(delta_noise, min(error / move / delta, evidence.delta_error or 0.0)),
+        gamma_error=math.hypot(
+            gamma_noise, min(math.sqrt(2) * error / move**2 / gamma, evidence.gamma_error or 0.0)
+        ),
     )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from osmhedge.evidence.errors import NAMES, ORDINARY_TOLERANCES, TOLERANCES
 from osmhedge.expectation.problem import Problem
@@ -16,52 +17,87 @@ _STILL, _OFTEN = 0.1, 0.3
 _FINER_GRID = "Its time steps hide that much: raise grid.steps."
 
 
-def verdict(
-    problem: Problem,
-    fits: Sequence[DateFit],
-    price: float,
-    floor: float,
-    bounds: Bounds | None,
-    remedy: str,
-    errors: Sequence[float] = (),
-    near_dates: Sequence[float] = (),
-) -> Evidence:
-    """`price` is the networks' today, and one below `floor` is judged against that.
+@dataclass(frozen=True)
+class Findings:
+    """What was measured about a trade, and which of it is beyond the tolerance."""
 
-    `errors` are those of price, delta and gamma along paths, and `near_dates` those just before the last
-    kinks. `remedy` is a sentence on which setting to raise.
-    """
-    scale, warnings = max(abs(price), floor), []
-    if bounds is not None:
-        low, high = bounds.interval
-        if high - low > _WIDEST * scale:
-            # Moves under a local vol take their length from the surface, and not from the grid.
-            is_on_grid = problem.terms.american or not problem.space.steps_far
-            is_coarse = is_on_grid and 4 * bounds.discretisation >= high - low
-            warnings.append(
-                f"The price is uncertain: its 95% interval, {low:.5g} to {high:.5g}, is wide. Its delta and "
-                f"gamma may be off too. {_FINER_GRID if is_coarse else remedy}"
-            )
-        # One date's errors are measured against the later networks. The interval shows how they add up.
-        miss = max(low - price, price - high) / scale
-        errors = errors and (math.hypot(errors[0], max(miss, 0.0)), *errors[1:])
-        if miss > TOLERANCES[0]:
-            warnings.append(
-                f"The network's price, {price:.5g}, disagrees with the interval, {low:.5g} to {high:.5g}, "
-                f"so values and Greeks at other times and states may be as far off. {remedy}"
-            )
-    if large := _too_large(errors, ORDINARY_TOLERANCES):
+    price: float
+    """The networks' price today."""
+    floor: float
+    """A price below this is judged against it."""
+    bounds: Bounds | None
+    on_paths: Sequence[float] = ()
+    near_dates: Sequence[float] = ()
+    """The errors of price, delta and gamma along paths, and just before the last kinks."""
+    tolerance: float = 1.0
+    """The factor on all the tolerances."""
+
+    @property
+    def errors(self) -> Sequence[float]:
+        """One date's errors are measured against the later networks. The interval shows how they add up."""
+        return self.on_paths and (math.hypot(self.on_paths[0], self._miss), *self.on_paths[1:])
+
+    @property
+    def parts_of_a_wide_interval(self) -> tuple[float, float, float]:
+        """What noise, the time steps and the gap between the bounds add. All are 0 if it is narrow enough."""
+        if self.bounds is None:
+            return 0.0, 0.0, 0.0
+        low, high = self.bounds.interval
+        if not high - low > self.tolerance * _WIDEST * self._scale:
+            return 0.0, 0.0, 0.0
+        gap, steps = self.bounds.upper - self.bounds.lower, 2 * self.bounds.discretisation
+        return high - low - gap, steps, gap - steps
+
+    @property
+    def disagrees(self) -> bool:
+        """Whether the networks' price lies too far from the interval."""
+        return self._miss > self.tolerance * TOLERANCES[0]
+
+    @property
+    def too_large_on_paths(self) -> str:
+        return self._too_large(self.errors, ORDINARY_TOLERANCES)
+
+    @property
+    def too_large_near_dates(self) -> str:
+        return self._too_large(self.near_dates, TOLERANCES)
+
+    @property
+    def _scale(self) -> float:
+        return max(abs(self.price), self.floor)
+
+    @property
+    def _miss(self) -> float:
+        low, high = self.bounds.interval if self.bounds else (self.price, self.price)
+        return max(low - self.price, self.price - high, 0.0) / self._scale
+
+    def _too_large(self, errors: Sequence[float], tolerances: Sequence[float]) -> str:
+        """Those of the errors in price, delta and gamma that call for a warning, in words."""
+        named = zip(NAMES, errors, tolerances, strict=False)
+        return " and ".join(f"{x:.1%} in {name}" for name, x, most in named if not x <= self.tolerance * most)
+
+
+def verdict(problem: Problem, fits: Sequence[DateFit], findings: Findings, remedy: str) -> Evidence:
+    """`remedy` is a sentence on which setting to raise."""
+    price, bounds, warnings = findings.price, findings.bounds, []
+    low, high = bounds.interval if bounds else (price, price)
+    if any(parts := findings.parts_of_a_wide_interval):
+        # Moves under a local vol take their length from the surface, and not from the grid.
+        is_coarse = (problem.terms.american or not problem.space.steps_far) and 2 * parts[1] >= high - low
+        warnings.append(
+            f"The price is uncertain: its 95% interval, {low:.5g} to {high:.5g}, is wide. Its delta and "
+            f"gamma may be off too. {_FINER_GRID if is_coarse else remedy}"
+        )
+    if findings.disagrees:
+        warnings.append(
+            f"The network's price, {price:.5g}, disagrees with the interval, {low:.5g} to {high:.5g}, "
+            f"so values and Greeks at other times and states may be as far off. {remedy}"
+        )
+    if large := findings.too_large_on_paths:
         warnings.append(f"Its errors against simulation are up to {large}. {remedy}")
-    warnings += [*_ruin_warning(problem, floor), *_stillness_warning(problem)]
-    if large := _too_large(near_dates, TOLERANCES):
+    warnings += [*_ruin_warning(problem, findings.floor), *_stillness_warning(problem)]
+    if large := findings.too_large_near_dates:
         warnings.append(f"Just before its dates, its errors are up to {large}. {remedy}")
-    return Evidence(tuple(fits), price, bounds, tuple(warnings), *errors)
-
-
-def _too_large(errors: Sequence[float], tolerances: Sequence[float]) -> str:
-    """Those of the errors in price, delta and gamma that call for a warning, in words."""
-    named = zip(NAMES, errors, tolerances, strict=False)
-    return " and ".join(f"{error:.1%} in {name}" for name, error, most in named if not error <= most)
+    return Evidence(tuple(fits), price, bounds, tuple(warnings), *findings.errors)
 
 
 def _ruin_warning(problem: Problem, floor: float) -> Iterator[str]:

@@ -34,6 +34,8 @@ _SIDE = 2e-3
 """A jump is measured this far to each side of its level, in ξ."""
 _OUT_OF_REACH = 5.5
 """A barrier that is this many deviations of the whole step away is not watched."""
+_CLEAR = 3.0
+"""A barrier that is this many deviations of the step away adds little noise."""
 _NUMBERS = 2**18
 """The paths that are worked on at once hold about this many numbers."""
 _BUMP = {torch.float32: 0.03, torch.float64: 0.01}
@@ -48,10 +50,18 @@ class AcrossLevels(Rule):
 
     @classmethod
     def of(
-        cls, problem: Problem, period: Period, later: Continuation | None, statuses: Sequence[int]
+        cls,
+        problem: Problem,
+        period: Period,
+        later: Continuation | None,
+        statuses: Sequence[int],
+        exactly: bool = False,
     ) -> "AcrossLevels":
         """The rule leaves out a barrier that threatens none of `statuses`."""
-        rule, barrier = cls(problem, MonitoredStep.of(problem, period), later), problem.terms.product.barrier
+        rule, barrier = (
+            cls(problem, MonitoredStep.of(problem, period, exactly), later),
+            problem.terms.product.barrier,
+        )
         return rule if barrier is not None and any(map(barrier.threatens, statuses)) else rule._unwatched
 
     @property
@@ -101,28 +111,46 @@ class AcrossLevels(Rule):
         *middle, up, down = self.means(copies[None], status, pairs, generator)[0].mT
         signs = torch.randn(points.shape, generator=generator).sign().double()
         move = deviations * (signs @ step.moves.correlation_root.T).to(points)
-        curvature = up[:, :0]
-        if watch is None or watch.barrier.wait(step.start) is None:
-            count = len(points) // self.problem.tuning.curved_one_in
-            apart = torch.stack([around[:, :count] + side * APART * move[:count] for side in (1, -1)])
-            ahead, behind = self.means(apart, status[:count], pairs, generator)
-            curvature = (ahead[0] - ahead[1] - behind[0] + behind[1]).T / (4 * APART * bump[:count].T)
-        return Labels(middle[0] if middle else (up + down) / 2, (up - down) / (2 * bump.T), curvature, move)
+        price = middle[0] if middle else (up + down) / 2
+
+        count = len(points) // max(self.problem.tuning.curved_one_in, 1 + (watch is not None))
+        widths, trust = torch.full_like(bump[:count], APART), None
+        if watch is not None and (wait := watch.barrier.wait(step.start)) is not None:
+            if not step.space.steps_far:  # Gamma's labels would be all noise, at the cost of many moves.
+                return Labels(price, (up - down) / (2 * bump.T), up[:, :0], move)
+            # Unless they are nearly a quadrature, gamma's labels only count clear of a close barrier.
+            is_quiet = self.problem.tuning.is_1d and not step.visits_dates
+            room = watch.distance(step.start, step.years, step.space.states(points[:count])).abs()
+            layer = (room + math.sqrt(wait / step.years)).clamp(1e-3, 1)
+            widths, trust = (
+                widths * layer[:, None],
+                layer if is_quiet else (room / _CLEAR).clamp(max=1).square(),
+            )
+        apart = torch.stack([around[:, :count] + side * widths * move[:count] for side in (1, -1)])
+        ahead, behind = self.means(apart, status[:count], pairs, generator)
+        curvature = (ahead[0] - ahead[1] - behind[0] + behind[1]).T / (4 * widths * bump[:count]).T
+        return Labels(price, (up - down) / (2 * bump.T), curvature, move, trust)
 
     def sums(self, around: Tensor, status: StatusTable, shocks: Shocks) -> Float[Tensor, "copy path status"]:
         """The weighted sums over the draws of the discounted later values."""
-        (copies, count, _), draws = around.shape, shocks.weights.shape[1]
+        count, draws = around.shape[1], shocks.weights.shape[1]
         normals, status = shocks.values.expand(count, -1, -1), status.repeat_interleave(draws, 0)
         if self._common.levels or self.step.checked:
             values = self._smoothed(around, normals, status)
         else:
-            values = self._values(self._paths(around, normals), status.repeat(copies, 1)).unflatten(
-                0, (copies, -1)
-            )
+            values = self._drawn(around, normals, status)
         return (values.unflatten(1, (count, draws)) * shocks.weights[:, :, None]).sum(2)
 
     def _paths(self, around: Tensor, shocks: Tensor) -> Paths:
         return self.step.paths(around[:, :, None], shocks.expand(len(around), -1, -1, -1))
+
+    def _drawn(
+        self, around: Tensor, shocks: Tensor, status: StatusTable
+    ) -> Float[Tensor, "copy path status"]:
+        """Each draw's value, with its jumps."""
+        lots, copies = torch.arange(len(status), device=status.device), len(around)
+        values = self._values(self._paths(around, shocks), status.repeat(copies, 1), lots.repeat(copies))
+        return values.unflatten(0, (copies, -1))
 
     def _smoothed(
         self, around: Tensor, shocks: Tensor, status: StatusTable
@@ -139,22 +167,29 @@ class AcrossLevels(Rule):
         else:
             centre = self._paths(around, rest)
             slopes = self._paths(around, rest + unit) - centre
-        crossings = common.crossings(centre, slopes)
+        crossings, lots = (
+            common.crossings(centre, slopes),
+            torch.arange(len(xi), device=xi.device).repeat(copies),
+        )
 
         def values_at(rows: Tensor | slice, xi: Tensor, status: StatusTable) -> Values:
             """The values of the straight paths `centre` + ξ · `slopes`."""
             if not common.decides_the_touch:
-                return self._values(torch.addcmul(centre[:, rows], slopes[:, rows], xi[:, None]), status)
+                return self._values(
+                    torch.addcmul(centre[:, rows], slopes[:, rows], xi[:, None]), status, lots[rows]
+                )
             ends = torch.addcmul(step.eve(centre)[rows], step.eve(slopes)[rows], xi[:, None])
             alive = (xi > crossings[-1, rows]) == common.touches_below if step.checked else None
             return self._with_survival(ends, status, alive)
 
         if common.is_affine:
-            values = values_at(slice(None), xi.repeat(copies), status.repeat(copies, 1))
+            values = values_at(slice(None), xi.repeat(copies), status.repeat(copies, 1)).unflatten(
+                0, (copies, -1)
+            )
         else:
-            values = self._values(self._paths(around, shocks), status.repeat(copies, 1))
+            values = self._drawn(around, shocks, status)
         # The first copy's jumps serve all. Two levels at one place make one jump.
-        values, first = values.unflatten(0, (copies, -1)), crossings[:, : len(xi)]
+        first = crossings[:, : len(xi)]
         counts = first.abs() < FARTHEST
         for n in range(1, len(first)):
             counts[n] &= ~((first[:n] - first[n]).abs() <= 2 * _SIDE).any(0)
@@ -174,12 +209,12 @@ class AcrossLevels(Rule):
             add_at(values, 1, rows, (above - below) * surprise[:, :, None])
         return values
 
-    def _values(self, paths: Paths, status: StatusTable) -> Values:
+    def _values(self, paths: Paths, status: StatusTable, lots: Tensor) -> Values:
         """The discounted value of each whole path."""
         if self.step.watch is None:
             return self._with_survival(self.step.eve(paths), status, None)
-        alive, paid = self.step.survival(paths)
-        alive = alive if self.step.watch.barrier.times is None else alive > 0
+        alive, paid = self.step.survival(paths, lots)
+        alive = alive > 0 if self.step.visits_dates else alive
         return self._with_survival(self.step.eve(paths), status, alive) + paid[:, None]
 
     def _with_survival(self, ends: Tensor, status: StatusTable, alive: Tensor | None) -> Values:

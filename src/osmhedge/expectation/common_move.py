@@ -58,7 +58,11 @@ class CommonMove:
         if self.step.watch is None:
             return True
         barrier = self.step.watch.barrier
-        is_plain = barrier.times is not None and barrier.watches(self.step.end) and not barrier.pays
+        is_plain = (
+            barrier.times is not None
+            and barrier.watches(self.step.end)
+            and not (barrier.pays or self.step.bridges)
+        )
         return is_plain and self._is_straight and not self.index.is_spread
 
     @cached_property

@@ -57,6 +57,8 @@ class InnerSimulation:
     continuation: Continuations
     time: float
     status: int
+    to_maturity: bool = False
+    """Whether it passes every date, so that it takes on no network's error."""
 
     @staticmethod
     def of(problem: Problem, continuation: Continuations, time: float, status: int) -> "InnerSimulation":
@@ -66,6 +68,8 @@ class InnerSimulation:
     @cached_property
     def times(self) -> tuple[float, ...]:
         problem, maturity = self.problem, self.problem.terms.maturity
+        if self.to_maturity:
+            return dates.merge([self.time], dates.within(problem.breaks, self.time, maturity), [maturity])
         start, (first, *later) = self.time, islice(observation_dates(problem, self.time), _MOST_DATES)
         # Beyond a marked kink the networks are smooth, and their errors are measured on their own dates.
         events = pairwise([*dates.within(problem.terms.events, start, math.inf), math.inf])

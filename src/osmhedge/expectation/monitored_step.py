@@ -10,20 +10,22 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.contracts.events import Flags
+from osmhedge.expectation.bridges import Bridges
 from osmhedge.expectation.problem import Problem
 from osmhedge.expectation.step import Step
 from osmhedge.expectation.watch import Watch
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Period
 from osmhedge.numerics.draws import Shocks, spread_over_legs
+from osmhedge.numerics.seeds import stream
 
 Paths = Float[Tensor, "stop path coordinate"]
 """The points at the step's start and at each leg's end. An ex-date has one stop on each side of its drop."""
 
 _BRIDGES = 250
-"""The Brownian bridges in the life of a continuous barrier whose index is not log-normal."""
-_BRIDGES_UNDER_A_SMILE = 25
-"""The same for one spot under a smile, whose bridge is nearly exact."""
+"""The Brownian bridges in the life of a continuous barrier on a basket, or under Heston."""
+_BROWNIAN_BRIDGES = 16
+"""The same for spots that touch it alone, under flat vols or smiles, whose bridges are nearly exact."""
 _LONGEST_BRIDGE = 0.5
 """The most years in a bridge if a touch pays, as the payment is discounted from its mean time there."""
 
@@ -32,33 +34,38 @@ _LONGEST_BRIDGE = 0.5
 class MonitoredStep(Step):
     watch: Watch | None = None
     """The barrier, if it is watched on the way or at the end."""
+    visits_dates: bool = True
+    """Whether a path stops on each of the barrier's dates. Else bridges give the chance of a touch."""
 
     @classmethod
-    def of(cls, problem: Problem, period: Period) -> "MonitoredStep":
+    def of(cls, problem: Problem, period: Period, exactly: bool = False) -> "MonitoredStep":
+        """Bridges are far less noisy than paths, but `exactly` rules out their small bias on dates."""
         barrier = problem.terms.product.barrier
         is_seen = barrier is not None and (
             barrier.times is None
             or dates.within(barrier.times, *period)
             or barrier.wait(period[1]) is not None
         )
-        return cls(problem.space, *period, problem.watch if is_seen else None)
+        if not is_seen or (watch := problem.watch) is None:
+            return cls(problem.space, *period)
+        is_bridged = watch.correlation is not None and not (exactly or watch.barrier.pays)
+        return cls(problem.space, *period, watch, watch.barrier.times is not None and not is_bridged)
 
     @cached_property
     def legs(self) -> list[Period]:
         if self.watch is None:
             return [self.period]
         barrier, space = self.watch.barrier, self.space
-        inner = dates.merge(space.carry.ex_dates, barrier.times or (space.knots or ()))
+        inner = dates.merge(space.carry.ex_dates, (barrier.times if self.visits_dates else space.knots) or ())
         legs = list(
             pairwise([self.start, *dates.within(inner, self.start, self.end - 2 * dates.TOLERANCE), self.end])
         )
-        if barrier.times is not None:
+        if self.visits_dates:
             return legs
         if self.watch.is_bridged_exactly:
             longest = _LONGEST_BRIDGE if barrier.pays else math.inf
         else:
-            is_one_smile = space.steps_far and barrier.option.size == 1
-            longest = barrier.maturity / (_BRIDGES_UNDER_A_SMILE if is_one_smile else _BRIDGES)
+            longest = barrier.maturity / (_BRIDGES if self.watch.correlation is None else _BROWNIAN_BRIDGES)
         cuts = (
             [a + x for x in dates.evenly(b - a, max(1, math.ceil((b - a) / longest)))[:-1]] for a, b in legs
         )
@@ -102,8 +109,24 @@ class MonitoredStep(Step):
         """The points at the step's end, before any drop."""
         return paths[-2 if dates.contains(self.space.carry.ex_dates, self.end) else -1]
 
-    def survival(self, paths: Paths) -> tuple[Float[Tensor, " path"], Float[Tensor, " path"]]:
-        """The chance that each path has no touch, and the mean that a touch pays, discounted to `start`."""
+    @cached_property
+    def bridges(self) -> dict[int, Bridges]:
+        """The bridges that need samples, by the stop at which each starts."""
+        if self.watch is None or self.visits_dates or (correlation := self.watch.correlation) is None:
+            return {}
+        watched, bridges = self.watch.barrier.times, {}
+        for n, (start, end) in enumerate(pairwise(self.stops)):
+            within = dates.within(watched or (), start, end - 2 * dates.TOLERANCE)
+            if within or (watched is None and len(correlation) > 1 and end - start > 2 * dates.EVE):
+                shares = [(t - start) / (end - start) for t in within]
+                bridges[n] = Bridges.of(shares, correlation, stream("bridges", start, end))
+        return bridges
+
+    def survival(self, paths: Paths, lots: Tensor) -> tuple[Float[Tensor, " path"], Float[Tensor, " path"]]:
+        """The chance that each path has no touch, and the mean that a touch pays, discounted to `start`.
+
+        `lots` number the paths, for `Bridges.survival`.
+        """
         assert self.watch is not None
         barrier, states = self.watch.barrier, self.space.states(paths)
         if barrier.times is None:
@@ -111,7 +134,14 @@ class MonitoredStep(Step):
         else:
             later = states[self.checked]
             chances = (~barrier.is_reached(later.flatten(0, 1))).view(later.shape[:2]).to(states)
-        alive, paid = chances.prod(0), torch.zeros_like(states[0, :, 0])
+        alive, paid = torch.ones_like(states[0, :, 0]), torch.zeros_like(states[0, :, 0])
+        for n, bridges in self.bridges.items():
+            (start,), (end,) = self.watch.bridged([(self.stops[n], self.stops[n + 1])], states[n : n + 2])
+            if barrier.times is None:
+                chances[n] = bridges.survival(start, end, lots)
+            else:
+                alive *= bridges.survival(start, end, lots)
+        alive *= chances.prod(0)
         if barrier.pays:
             falls = -torch.nn.functional.pad(chances.cumprod(0), (0, 0, 1, 0), value=1.0).diff(dim=0)
             amounts = barrier.paid(later.flatten(0, 1)).view_as(falls)
@@ -128,7 +158,7 @@ class MonitoredStep(Step):
         if self.watch is None:
             return self.eve(paths), None
         lots = torch.rand(len(points), generator=generator).to(points)
-        return self.eve(paths), self.survival(paths)[0] <= lots
+        return self.eve(paths), self.survival(paths, torch.arange(len(lots), device=lots.device))[0] <= lots
 
     def _discounts(self, watch: Watch, states: Tensor) -> Tensor:
         """The discount factors from a touch on each checked stop, or from one within each bridge."""

@@ -52,7 +52,7 @@ class Pathwise(Rule):
         shocks = partial(self.step.shocks, pairs=pairs, generator=generator, like=points)
         chunks = zip(points.split(size), directions.split(size), strict=True)
         parts = [self._on_shocks(value, x, d, shocks(len(x))) for x, d in chunks]
-        labels = Labels(*(torch.cat([getattr(x, field.name) for x in parts]) for field in fields(Labels)))
+        labels = Labels(*(torch.cat([getattr(x, field.name) for x in parts]) for field in fields(Labels)[:4]))
         if space.is_exact or not space.steps_far or self.jumps:
             return labels
         # Where the vol varies with the spots, the later gamma's mean is not today's.

@@ -1,8 +1,10 @@
 """One trade's BSDE, in the coordinates in which it is learned."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 
 import torch
 from jaxtyping import Float
@@ -23,6 +25,8 @@ from osmhedge.numerics.seeds import stream
 
 NEGLIGIBLE = 0.02
 """A value or a Greek is judged against at least this share of an at-the-money option's."""
+_SHARP_CHANGE, _MOST_CHANGES = math.log(2), 24
+"""A change of the variance is sharp if it doubles or halves it, and so many of those count at most."""
 
 
 @dataclass(frozen=True)
@@ -136,7 +140,17 @@ class Problem:
 
     @cached_property
     def breaks(self) -> Sequence[float]:
-        return self.space.breaks(self.terms.maturity)
+        """The market's breaks. A close barrier adds sharp changes of vol, such as a day of earnings."""
+        barrier, clock, maturity = self.terms.product.barrier, self.space.clock, self.terms.maturity
+        if barrier is None or not barrier.is_close:
+            return self.space.breaks(maturity)
+        changes = (abs(math.log(b / a)) for a, b in pairwise(clock.forwards))
+        sharp = sorted(
+            (size, knot)
+            for size, knot in zip(changes, clock.knots[1:], strict=True)
+            if size > _SHARP_CHANGE and knot < 0.99 * maturity
+        )
+        return dates.merge(self.space.breaks(maturity), (knot for _, knot in sharp[-_MOST_CHANGES:]))
 
     def gains_before(self, ex_date: float) -> bool:
         """Whether exercising just before a drop can pay more than just after it."""
@@ -162,6 +176,16 @@ class Problem:
             delta = price / (move * spots.mean())
         at_the_money = 0.4 * torch.stack([price, delta, delta / (move * spots.mean())])
         return NEGLIGIBLE * at_the_money.clamp(min=1e-30)
+
+    @cached_property
+    def diversification(self) -> float:
+        """How many times more the payoff changes if its assets move with the market than each on its own."""
+        size = self.terms.payoff.size
+        if self.directions is not None or size < 3:
+            return 1.0
+        slopes = torch.nn.functional.normalize(self.terms.payoff.greeks(self.probe, 1).delta * self.probe)
+        together = (slopes @ self.model.correlation[:size, :size] * slopes).sum() / slopes.square().sum()
+        return math.sqrt(float(together.nan_to_num(1.0).clamp(min=1)))
 
     def excess(self, t: float, period: Period, points: Tensor, greeks: PathGreeks) -> Tensor:
         """The driver's part beyond discounting, given the Greeks in the coordinates."""

@@ -27,6 +27,8 @@ class Labels:
     curvature: Float[Tensor, "*status _path"]
     """The curvature covers the first points only, or none where a jump would make it too noisy."""
     move: Float[Tensor, "path coordinate"]
+    trust: Float[Tensor, " _path"] | None = None
+    """A weight for each curvature, where some are noisier than others."""
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,16 @@ from osmhedge.markets.drivers import Period
 
 
 def rule_for(
-    problem: Problem, period: Period, later: Continuation | None, statuses: Sequence[int], theta: float = 1.0
+    problem: Problem,
+    period: Period,
+    later: Continuation | None,
+    statuses: Sequence[int],
+    theta: float = 1.0,
+    exactly: bool = False,
 ) -> Rule:
     """The rule for a trade in one of `statuses`. `theta` is ϑ_y, the earlier date's share of a driver."""
     has_levels = problem.terms.product.has_levels
-    if has_levels and (across := AcrossLevels.of(problem, period, later, statuses)).has_jumps:
+    if has_levels and (across := AcrossLevels.of(problem, period, later, statuses, exactly)).has_jumps:
         return across
     step, explicit = Step(problem.space, *period), 0.0 if problem.driver.linear else 1 - theta
     if step.takes_quadrature and not explicit:

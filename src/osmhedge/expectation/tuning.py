@@ -20,6 +20,17 @@ class Tuning:
     precision: torch.dtype = torch.float32
     """The precision of paths and labels."""
 
+    width_share: float = 1.0
+    points_share: float = 1.0
+    """The shares of `solver.width` and of `solver.points` that a date takes."""
+    easy_share: float = 1.0
+    """The share of those points that a date takes if the trade is easy to fit."""
+    fewest_pairs: int = 1
+    fewest_iterations: int = 1
+    """The least factor on `solver.iterations`."""
+    good_enough: float = 2e-6
+    """The loss at which a fit stops. Delta is off by about its root."""
+
     stressed_share: float = 0.15
     """The share of the training states that are stressed."""
     onward_width: float = 1.0
@@ -62,6 +73,9 @@ class Tuning:
 _MANY = Tuning()
 _TWO = replace(
     _MANY,
+    width_share=5 / 3,
+    fewest_pairs=16,
+    easy_share=0.5,
     gamma_weight=1.2,
     jump_bump=0.1,
     date_spacing=0.045,
@@ -72,6 +86,11 @@ _TWO = replace(
 _ONE = Tuning(
     is_1d=True,
     precision=torch.float64,
+    width_share=2 / 3,
+    points_share=1 / 4,
+    fewest_pairs=8,
+    fewest_iterations=12,
+    good_enough=3e-8,
     stressed_share=0.35,
     onward_width=2.0,
     ruined_one_in=10,

@@ -13,6 +13,7 @@ from osmhedge.contracts.barrier import Barrier
 from osmhedge.contracts.events import Flags
 from osmhedge.contracts.payoffs import Arithmetic, Geometric, Maximum, Minimum
 from osmhedge.contracts.terms import Terms
+from osmhedge.expectation.bridges import alone
 from osmhedge.inputs import dates
 from osmhedge.inputs.market import Market
 from osmhedge.markets.catalogue import model_of, own_market
@@ -54,6 +55,21 @@ class Watch:
         is_plain = self.barrier.option.size == 1 or isinstance(self.barrier.option, Geometric)
         return self.barrier.times is None and is_plain and self.model.space().is_exact
 
+    @cached_property
+    def correlation(self) -> Float[Tensor, "face face"] | None:
+        """The faces' correlation, if `Bridges` can stand in for their paths between the ends of a move.
+
+        Each must be a Brownian motion once it is measured in its local vol, and one shock must lift all.
+        """
+        model, option = self.model, self.barrier.option
+        if not self._is_by_asset:
+            is_plain = isinstance(option, Geometric) and model.space().is_exact
+            return model.correlation.new_ones(1, 1) if is_plain else None
+        correlation = model.correlation[: option.size, : option.size]
+        lifts = correlation @ torch.linalg.pinv(correlation, 1e-9).sum(1)
+        is_brownian = model.vols_follow_spots or model.space().is_exact
+        return correlation if is_brownian and (lifts > 0.999).all() else None
+
     def gaps(self, states: Tensor) -> Faces:
         """How far each face is from being touched: in logarithms, or for a spread in money."""
         barrier, option = self.barrier, self.barrier.option
@@ -94,16 +110,15 @@ class Watch:
         a and b are the gaps at the period's ends, in its deviations. This Brownian bridge is exact for a
         log-normal index. Other indices need short periods.
         """
-        start, end = self._bridged(periods, states)
-        return (-2 * start.relu() * end.relu()).clamp(min=-30).expm1().neg().prod(2)
+        return alone(*self.bridged(periods, states)).prod(2)
 
     def timing(self, periods: Sequence[Period], states: Stops) -> Float[Tensor, "period path"]:
         """The mean share of each period that passes before a touch in it, for the nearest face."""
-        start, end = (gaps.amin(2) for gaps in self._bridged(periods, states))
+        start, end = (gaps.amin(2) for gaps in self.bridged(periods, states))
         start = start.clamp(0, 1e6)
         return start * math.sqrt(math.pi / 2) * torch.special.erfcx((start + end.abs()) / math.sqrt(2))
 
-    def _bridged(self, periods: Sequence[Period], states: Tensor) -> tuple[Tensor, Tensor]:
+    def bridged(self, periods: Sequence[Period], states: Tensor) -> tuple[Tensor, Tensor]:
         """The gaps at the start and at the end of each period, in its deviations."""
         gaps = self.gaps(states.flatten(0, 1)).unflatten(0, states.shape[:2])
 

@@ -1,6 +1,6 @@
 """A network's features and value with their derivatives, a tile of paths at a time.
 
-A feature is a kind, and three rows of numbers by coordinate. `features/` defines what each kind means.
+A feature is a kind, and four rows of numbers by coordinate. `features/` defines what each kind means.
 """
 
 import math
@@ -9,7 +9,7 @@ import numpy as np
 
 from osmhedge.kernels.scalars import Array, exp, exp2, kernel, log, normal
 
-_LINEAR, _GEOMETRIC, _SUM, _NORM, _EXTREME, _ORTHANT = range(6)
+_LINEAR, _GEOMETRIC, _SUM, _NORM, _EXTREME, _ORTHANT, _BEYOND, _UNTOUCHED = range(8)
 _TILE = 128
 
 
@@ -80,6 +80,50 @@ def _orthant(tables: Array, x: Array, order: int, value: Array, parts: Array) ->
 
 
 @kernel
+def _gate(kind: int, tables: Array, x: Array, order: int, value: Array, parts: Array, work: Array) -> None:
+    """A `Beyond` or an `Untouched` feature, with its derivatives in `parts` as `_feature` lays them out."""
+    real, (size, count) = x.dtype.type, x.shape
+    least, zero, one, two, overshoot, bulge = real(1e-7), real(0), real(1), real(2), real(0.5826), real(0.045)
+    total, terms, bond = work[0], work[1], tables[2, 0]
+    total[:] = 1 - size
+    for i in range(size):
+        power, edge, returns, slopes, bends = tables[0, i], tables[1, i], x[i], parts[0, i], parts[1, i]
+        if kind == _BEYOND:
+            for n in range(count):
+                z = power * (returns[n] - edge)
+                terms[n], density = normal(z)
+                slopes[n], bends[n] = density, -z * density
+        else:
+            wait = tables[3, i]
+            for n in range(count):
+                h = power / wait * (returns[n] - edge)
+                above, density = normal(h)
+                terms[n] = wait * ((h + overshoot) * above + (one + bulge) * density)
+                slopes[n] = above + (overshoot - bulge * h) * density
+                bends[n] = (one - bulge - overshoot * h + bulge * h * h) * density / wait
+            for n in range(count):
+                chance, density = normal(terms[n])
+                bends[n] = two * density * (bends[n] - terms[n] * slopes[n] * slopes[n])
+                terms[n], slopes[n] = two * chance - one, two * density * slopes[n]
+        for n in range(count):
+            value[n] = (zero if terms[n] < zero else terms[n]) + least
+            terms[n] = exp(-bond * log(value[n]))
+            total[n] += terms[n]
+        for n in range(count if order else 0):
+            slope = power * slopes[n] / value[n]
+            bends[n] = terms[n] * (power * power * bends[n] / value[n] - (one + bond) * slope * slope)
+            slopes[n] = terms[n] * slope
+    for n in range(count):
+        level = -log(total[n]) / bond
+        value[n] = exp(real(-40) if level < real(-40) else level)
+    for i in range(size if order else 0):
+        for n in range(count):
+            parts[2, i, n] = -(one + bond) / two * parts[0, i, n] / total[n]
+            parts[0, i, n] *= value[n] / total[n]
+            parts[1, i, n] *= value[n] / total[n]
+
+
+@kernel
 def _feature(
     kind: int, tables: Array, x: Array, levels: Array, order: int, value: Array, parts: Array, work: Array
 ) -> None:
@@ -88,6 +132,9 @@ def _feature(
     half, zero, total = real(0.5), real(0), work[0]
     if kind == _ORTHANT:
         _orthant(tables, x, order, value, parts)
+        return
+    if kind >= _BEYOND:
+        _gate(kind, tables, x, order, value, parts, work)
         return
     if kind == _EXTREME:
         _extreme(tables, x, order, value, parts, work)
@@ -211,6 +258,7 @@ def quotes(
     tables: Array,
     centre: Array,
     hidden: Array,
+    pairs: Array,
     output: Array,
     points: Array,
     order: int,
@@ -226,6 +274,11 @@ def quotes(
     first, total = np.empty((features, _TILE), real), np.empty((1, _TILE), real)
     leans, by_feature = np.empty((size, width, _TILE), real), np.empty((features, _TILE), real)
     pulls, weights = np.empty((features, width), real), np.empty((width, features), real)
+    # The products of features add s · squares · s / 2 to the price.
+    squares, turned = np.zeros((features if len(pairs) else 0, features), real), np.zeros_like(first)
+    for m in range(len(pairs)):
+        squares[pairs[m, 0], pairs[m, 1]] += output[width + features + 1 + m]
+        squares[pairs[m, 1], pairs[m, 0]] += output[width + features + 1 + m]
     for k in range(width):
         for f in range(features):
             pulls[f, k], weights[k, f] = output[k] * hidden[k, f], hidden[k, f]
@@ -239,6 +292,11 @@ def quotes(
         _combine(hidden, values, inputs)
         for f in range(features + 1):
             _add(sums, output[width + f], values[f])
+        first[:] = 0
+        _combine(squares, values[:features], first[: len(squares)])
+        for f in range(len(squares)):
+            for n in range(len(sums)):
+                sums[n] += real(0.5) * first[f, n] * values[f, n]
         for k in range(width):
             height, z, slope, density = output[k], inputs[k], slopes[k], densities[k]
             for n in range(len(z)):
@@ -250,7 +308,7 @@ def quotes(
         if order == 0:
             continue
         for f in range(features):
-            first[f, :] = output[width + f]
+            first[f, :] += output[width + f]
         _combine(pulls, slopes, first)
         for i in range(size):
             sums[:] = 0
@@ -267,6 +325,8 @@ def quotes(
                     parts[f, 2, i, n] *= -first[f, n]
             leans[i] = 0
             _combine(weights, by_feature, leans[i])
+            turned[: len(squares)] = 0
+            _combine(squares, by_feature, turned[: len(squares)])
             for k in range(width):
                 for n in range(len(sums)):
                     slopes[k, n] = densities[k, n] * leans[i, k, n]
@@ -274,6 +334,8 @@ def quotes(
                 sums[:] = 0
                 for k in range(width):
                     _add_product(sums, slopes[k], leans[j, k])
+                for f in range(len(squares)):
+                    _add_product(sums, turned[f], parts[f, 0, j])
                 for f in range(features):
                     _add_product(sums, parts[f, 2, i], parts[f, 0, j])
                     _add_product(sums, parts[f, 2, j], parts[f, 0, i])
@@ -285,13 +347,24 @@ def quotes(
 
 @kernel
 def prices(
-    kinds: Array, tables: Array, centre: Array, hidden: Array, outputs: Array, points: Array, out: Array
+    kinds: Array,
+    tables: Array,
+    centre: Array,
+    hidden: Array,
+    pairs: Array,
+    outputs: Array,
+    points: Array,
+    out: Array,
 ) -> None:
     """`out` (output, path): the prices of networks that differ only in their output layers."""
     real, size, features, width = points.dtype.type, points.shape[1], len(kinds), len(hidden)
-    terms, parts = np.ones((width + features + 1, _TILE), real), np.zeros((features, 3, size, _TILE), real)
+    terms, parts = np.ones((outputs.shape[1], _TILE), real), np.zeros((features, 3, size, _TILE), real)
     work, totals = np.zeros((2 + 2 * size, _TILE), real), np.empty((len(outputs), _TILE), real)
-    units, values = terms[:width], terms[width:]
+    units, values, products = (
+        terms[:width],
+        terms[width : width + features + 1],
+        terms[width + features + 1 :],
+    )
     for start in range(0, len(points), _TILE):
         count = _features(kinds, tables, points, start, 0, values, parts, work)
         for f in range(features):
@@ -304,6 +377,10 @@ def prices(
             for n in range(len(z)):
                 cumulative, bell = normal(z[n])
                 z[n] = z[n] * cumulative + bell
+        for m in range(len(pairs)):
+            product, first, second = products[m], values[pairs[m, 0]], values[pairs[m, 1]]
+            for n in range(len(product)):
+                product[n] = first[n] * second[n]
         _combine(outputs, terms, totals)
         for row in range(len(outputs)):
             for n in range(count):

@@ -6,18 +6,33 @@ from functools import cache, cached_property, partial
 from typing import Any
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from osmhedge import kernels
-from osmhedge.networks.features.blocks import Block, feature_derivatives, feature_values
+from osmhedge.networks.features import soft
+from osmhedge.networks.features.blocks import (
+    Block,
+    GeometricMean,
+    Linear,
+    Norm,
+    Sum,
+    feature_derivatives,
+    feature_values,
+)
 from osmhedge.networks.features.fused import packed
-from osmhedge.networks.features.soft import BLOCKS, activations, normal
+from osmhedge.networks.features.gates import Beyond, Untouched, gated_pairs
+from osmhedge.networks.features.soft import activations, normal
 from osmhedge.numerics.greeks import PathGreeks
 
 _LAYERS = ("centre", "hidden", "output")
 _MOST_FUSED_GAMMA = 16
 """In more coordinates, matrix products make gamma faster than the kernel does."""
+_SOFT = (soft.SoftExtreme, soft.SoftRank, soft.Kinks, soft.Steps, soft.SoftBox, soft.Orthant)
+BLOCKS: dict[str, type[Block]] = {"Product": GeometricMean} | {
+    kind.__name__: kind for kind in (Linear, Sum, Norm, *_SOFT, Beyond, Untouched)
+}
+"""The kinds of block, by the names that they have in a stored model."""
 _NAMES = {kind: name for name, kind in BLOCKS.items()}
 
 
@@ -51,15 +66,21 @@ class _Fused(torch.autograd.Function):
 
 @dataclass(frozen=True)
 class Network:
-    """price = output · (ψ(hidden · (s, 1)), s, 1), where s are the centred features of a space's points.
+    """price = output · (ψ(hidden · (s, 1)), s, 1, p), where s are the centred features of a space's points.
 
-    The delta and gamma networks are this function's gradient and Hessian, in closed form.
+    p are the products of any gates with the features. The delta and gamma networks are this function's
+    gradient and Hessian, in closed form.
     """
 
     blocks: tuple[Block, ...]
     centre: Float[Tensor, " feature"]
     hidden: Float[Tensor, "unit feature+1"]
-    output: Float[Tensor, " unit+feature+1"]
+    output: Float[Tensor, " column"]
+
+    @cached_property
+    def pairs(self) -> Int[Tensor, "product 2"]:
+        gates = sum(len(block.powers) for block in self.blocks if isinstance(block, Beyond))
+        return gated_pairs(len(self.centre), gates).to(self.output.device)
 
     def price(self, points: Tensor) -> Float[Tensor, " path"]:
         """The price alone, which autograd may differentiate once."""
@@ -69,14 +90,13 @@ class Network:
             return self._fused(points, 0).price
         features = feature_values(self.blocks, points) - self.centre
         units = _Activation.apply(self._inputs(features))
-        return self._combine(units, features)
+        return self._terms(units, features) @ self.output
 
     def prices(self, points: Tensor, outputs: Float[Tensor, "output column"]) -> Float[Tensor, "path output"]:
         """The price under each of several output layers."""
         if not self._is_fused(points, 0):
             features = feature_values(self.blocks, points) - self.centre
-            terms = torch.cat([activations(self._inputs(features))[0], features], 1)
-            return torch.addmm(outputs[:, -1], terms, outputs[:, :-1].T)
+            return self._terms(activations(self._inputs(features))[0], features) @ outputs.T
         from osmhedge.kernels.networks import prices
 
         by_output = points.new_empty(len(outputs), len(points))
@@ -100,9 +120,10 @@ class Network:
         features = part.values - self.centre
         units, slopes, densities = activations(self._inputs(features))
         weights, heights = self.hidden[:, :-1], self.output[: len(self.hidden), None]
-        first = torch.addmm(self.output[len(self.hidden) : -1], slopes, heights * weights)[:, :, None]
+        squares, direct = self.squares(self.output), self.output[len(self.hidden) :][: len(self.centre)]
+        first = torch.addmm(direct + features @ squares, slopes, heights * weights)[:, :, None]
         outer = (heights * weights)[:, :, None] * weights[:, None, :]
-        second = (densities @ outer.flatten(1)).unflatten(1, outer.shape[1:])
+        second = (densities @ outer.flatten(1)).unflatten(1, outer.shape[1:]) + squares
         gradients = part.gradients.contiguous()
         half = (second @ gradients).mul_(0.5)
         if part.axis is None:
@@ -111,7 +132,13 @@ class Network:
             half = torch.baddbmm(gradients.mT @ half, part.axis.mT, first * part.cross, alpha=-1)
         gamma = half + half.mT
         torch.diagonal(gamma, dim1=1, dim2=2).add_((first * part.diagonal).sum(1))
-        return PathGreeks(self._combine(units, features), (first * gradients).sum(1), gamma)
+        return PathGreeks(self._terms(units, features) @ self.output, (first * gradients).sum(1), gamma)
+
+    def squares(self, output: Tensor) -> Float[Tensor, "feature feature"]:
+        """The Hessian, in the features, of the products under this output layer."""
+        half = output.new_zeros(len(self.centre), len(self.centre))
+        half[self.pairs[:, 0], self.pairs[:, 1]] = output[sum(self.hidden.shape) :]
+        return half + half.T
 
     def tensors(self) -> dict[str, Tensor]:
         blocks = {f"block{n}.{_NAMES[type(block)]}": block.tables() for n, block in enumerate(self.blocks)}
@@ -139,7 +166,8 @@ class Network:
     @cached_property
     def _arrays(self) -> tuple[Any, ...] | None:
         blocks = packed(self.blocks)
-        return blocks and (*blocks, *(getattr(self, name).contiguous().numpy() for name in _LAYERS))
+        layers = (self.centre, self.hidden, self.pairs, self.output)
+        return blocks and (*blocks, *(x.contiguous().numpy() for x in layers))
 
     def _fused(self, points: Tensor, order: int, scale: float = 1.0) -> PathGreeks:
         from osmhedge.kernels.networks import quotes
@@ -154,6 +182,6 @@ class Network:
     def _inputs(self, features: Tensor) -> Tensor:
         return torch.addmm(self.hidden[:, -1], features, self.hidden[:, :-1].T)
 
-    def _combine(self, units: Tensor, features: Tensor) -> Tensor:
-        count = len(self.hidden)
-        return units @ self.output[:count] + features @ self.output[count:-1] + self.output[-1]
+    def _terms(self, units: Tensor, features: Tensor) -> Float[Tensor, "path column"]:
+        products = features[:, self.pairs[:, 0]] * features[:, self.pairs[:, 1]]
+        return torch.cat([units, features, torch.ones_like(features[:, :1]), products], 1)

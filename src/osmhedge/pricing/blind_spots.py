@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from osmhedge.inputs import dates
+from osmhedge.markets.carry import ByAsset, Carry
 from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.dated_networks import DatedNetworks
@@ -15,9 +16,11 @@ BEFORE_A_LEVEL = 0.006
 _BEFORE_A_JUMP = 0.03
 """On several assets, gamma is not resolved in this share of the maturity before a payoff jumps."""
 _QUIET, _BEFORE_A_KINK = 0.25, 0.04
-"""A vol below the first share of today's is too quiet in the second share of the maturity before a kink."""
-DIVIDENDS_OF_ROOM = 3
-"""A spot must be this many times a coming cash dividend, as the value has a kink where that takes all."""
+"""A vol below the first share of the usual one is too quiet. A smile's is so only in the second share of the
+maturity before a kink, as the networks learn where it is low."""
+_ROOM, _LEAST_ROOM, _SOON = 3, 1.5, 0.1
+"""A spot must be three times a coming cash dividend, or 1.5 times a huge one. An ex-date is near within the
+third number's share of the maturity."""
 _SPARSE = 0.05
 """On several factors, few training states lie below this share of a spot that pays cash."""
 
@@ -35,10 +38,11 @@ class BlindSpots:
 
     def is_near_ruin(self, states: Tensor) -> Tensor:
         """Where a coming cash dividend takes much of a spot."""
-        carry = self.model.carry
-        least = DIVIDENDS_OF_ROOM * carry.largest_cash(self.time, self.networks.terms.maturity).to(states)
-        if not self.networks.space.is_one_gaussian:
-            least = least.maximum(_SPARSE * carry.spots.to(states) * (least > 0))
+        networks = self.networks
+        least = least_spots(
+            self.model.carry, self.time, networks.terms.maturity, networks.space.is_one_gaussian
+        )
+        least = least.to(states)
         return (states[:, : len(least)] < least).any(1)
 
     @property
@@ -64,15 +68,18 @@ class BlindSpots:
         return self._is_within(_BEFORE_A_JUMP, 1 / 10)
 
     def _is_too_quiet(self, states: Tensor) -> Tensor | bool:
-        """Just before a date, a vol near zero leaves the kink sharper than any network."""
-        if (
-            self.networks.space.is_exact
-            or self._kink - self.time > _BEFORE_A_KINK * self.networks.terms.maturity
-        ):
+        """Where the vol stays near zero until the next kink, that is sharper than any network."""
+        space, model, left = self.networks.space, self.model, self._kink - self.time
+        count, start = len(model.market.assets), model.start.to(states)
+        is_last = left <= _BEFORE_A_KINK * self.networks.terms.maturity
+        if space.is_exact or (states.shape[1] == count and not is_last):
             return False
-        count, start = len(self.model.market.assets), self.model.start.to(states)
-        vols, usual = ((self.model.volatility(self.time, x) / x)[..., :count] for x in (states, start))
-        return (vols < _QUIET * usual).any(1)
+        if is_last:
+            usual = (model.volatility(self.time, start) / start)[:count]
+        else:  # A variance drifts away from zero, so its level half-way counts.
+            usual = space.over(self.time, self._kink).vols[:count].to(states)
+            states = states + model.drift(self.time, states).relu() * (left / 2)
+        return ((model.volatility(self.time, states) / states)[:, :count] < _QUIET * usual).any(1)
 
     def _is_beside_a_level(self, states: Tensor) -> Tensor | bool:
         """Where several assets lie within three deviations of a level, nearer its date than was measured."""
@@ -84,6 +91,16 @@ class BlindSpots:
         index = PathGreeks.by_autograd(product.index.of, states, 1)
         deviations = (variance_of(self.model, t, states, index.delta) * (self._kink - t)).sqrt()
         return (index.price[:, None] - states.new_tensor(levels)).abs().amin(1) < 3 * deviations
+
+
+def least_spots(carry: Carry, t: float, maturity: float, is_one_gaussian: bool) -> ByAsset:
+    """The spots below which no network holds, as the value has a kink where a cash dividend takes all.
+
+    On one log-normal asset the networks resolve that kink until its ex-date is near.
+    """
+    cash = carry.largest_cash(t, min(maturity, t + _SOON * maturity) if is_one_gaussian else maturity)
+    least = (_ROOM * cash).minimum((_LEAST_ROOM * cash).maximum(carry.spots / 2))
+    return least if is_one_gaussian else least.maximum(_SPARSE * carry.spots * (cash > 0))
 
 
 def variance_of(model: MarketModel, t: float, states: Tensor, slopes: Tensor) -> Tensor:

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from osmhedge.contracts.terms import factors_of
 from osmhedge.inputs import dates
-from osmhedge.markets.drivers import driver_of
 from osmhedge.pricing.pricer import Pricer
 from osmhedge.risks.integrals import Estimate, Integrals
 from osmhedge.risks.shifts import DIVIDENDS, VOLS
+from osmhedge.risks.theta import theta_of
 from osmhedge.runtime.jobs import Mapper, serial
 
 COLUMNS = ("id", "risk", "asset", "other", "tenor", "value", "value_se")
@@ -56,7 +56,9 @@ def _rows(pricer: Pricer, integrals: Integrals, j: int, state: Tensor) -> Iterat
         yield from ((risk, "", "", math.nan, 0.0, 0.0) for risk in ("rho", "theta"))
         return
     risks = integrals.risks(j, valuation, 0.0, state)
-    by_asset, correlations = _listed(risks.by_asset), _listed(risks.correlations)
+    # A mean along paths smooths the networks' error in gamma to about that in delta, whose bar is two errors.
+    listed = partial(_listed, share=(pricer.evidence[j].delta_error or 0.0) / 2 if pricer.evidence else 0.0)
+    by_asset, correlations = listed(risks.by_asset), listed(risks.correlations)
     for i in assets:
         yield "vega", names[i], "", math.nan, *by_asset[VOLS][place[i]]
         for n, tenors in enumerate(risks.shifts.buckets[place[i]], VOLS + 1):
@@ -65,29 +67,16 @@ def _rows(pricer: Pricer, integrals: Integrals, j: int, state: Tensor) -> Iterat
                 break
     for a, b in combinations(sorted(factors_of(market, assets)), 2):
         yield "correlation", names[a], names[b], math.nan, *correlations[place[a]][place[b]]
-    yield "rho", "", "", math.nan, *_listed(risks.rho)
+    yield "rho", "", "", math.nan, *listed(risks.rho)
     yield from (("dividend", names[i], "", math.nan, *by_asset[DIVIDENDS][place[i]]) for i in assets)
-    theta = (math.nan, math.nan) if risks.rho.value.isnan() else _theta(pricer, integrals, j, state)
+    theta = (
+        (math.nan, math.nan)
+        if risks.rho.value.isnan()
+        else theta_of(pricer, j, integrals.shifts(valuation).model, state)
+    )
     yield "theta", "", "", math.nan, *theta
 
 
-def _listed(estimate: Estimate) -> list:
-    return (torch.stack([estimate.value, estimate.error], -1) + 0.0).tolist()
-
-
-def _theta(pricer: Pricer, integrals: Integrals, j: int, state: Tensor) -> tuple[float, float]:
-    """Theta from the pricing equation, with the error that gamma's error bar implies."""
-    valuation = pricer.valuations[j]
-    model, factors = integrals.shifts(valuation).model, state[:, list(valuation.terms.factors)]
-    greeks, ends = valuation.value(0.0, factors)
-    if ends:
-        return 0.0, 0.0
-    vols, driver = (
-        model.volatility(0.0, factors),
-        driver_of(pricer.market, None, pricer.book.trades[j].quantity),
-    )
-    bends = greeks.gamma[0] * vols * vols.T * model.correlation.to(factors) / 2
-    carry = model.carry.rate.at(0.0) * greeks.price - (model.drift(0.0, factors) * greeks.delta).sum()
-    excess = driver.excess(0.0, (0.0, 0.0), factors, greeks, valuation.terms.factors)
-    bar = pricer.evidence[j].gamma_error if pricer.evidence else None
-    return float(carry - bends.sum() - excess), math.nan if bar is None else bar * float(bends.norm())
+def _listed(estimate: Estimate, share: float) -> list:
+    """Each value with its error, to which the networks add this `share` of the value."""
+    return (torch.stack([estimate.value, estimate.error.hypot(share * estimate.value)], -1) + 0.0).tolist()

@@ -29,6 +29,8 @@ class FastSolver(Sizes, Solver):
         "iterations": (1, 1000),
         "evaluations": (2**12, 2**32),
         "theta": (0.0, 1.0),
+        "tolerance": (0.1, 10.0),
+        "trainings": (1, 5),
     }
 
     def batch_key(self, problem: Problem) -> int | None:

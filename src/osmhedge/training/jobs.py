@@ -13,6 +13,7 @@ from tqdm import tqdm
 from osmhedge.expectation.problem import Problem
 from osmhedge.inputs.book import Book, Trade
 from osmhedge.inputs.trade import is_stock
+from osmhedge.pricing.record import Tensors, TradeRecord
 from osmhedge.runtime.devices import one_thread
 from osmhedge.runtime.jobs import Mapper, repeatedly
 from osmhedge.training.cache import Cache, key_of
@@ -20,6 +21,7 @@ from osmhedge.training.divergence import require_convergence
 from osmhedge.training.failure import TrainingFailed
 from osmhedge.training.journal import Entry, Journal, Logger, Relay, relaying
 from osmhedge.training.recipe import Recipe
+from osmhedge.training.solver import Scheme
 
 BATCH = (1024, 50)
 """The most trades in a batch: on a GPU, and on the CPU. It does not depend on the number of workers."""
@@ -46,6 +48,9 @@ class Job:
     @property
     def is_complete(self) -> bool:
         return all(map(self.cache.is_complete, reversed(list(self.groups))))
+
+    def keep_date(self, first: int, index: int, result: Tensors) -> None:
+        self.cache.keep_date(self.key, first + index, result)
 
     def keep(self, records: Sequence[bytes]) -> None:
         left = iter(records)
@@ -110,12 +115,15 @@ def run(job: Job) -> tuple[list[bytes], list[Entry]]:
     job.cache.describe(job.key, _described(trades))
     with one_thread():
         problems = [problem for group in job.groups.values() for problem in recipe.problems(group)]
-        scheme, done = recipe.solver.scheme(problems, recipe.device), job.cache.dates(job.key)
-        names = [trade.id for trade in trades]
-        keep = partial(job.cache.keep_date, job.key)
+        names, done = [trade.id for trade in trades], job.cache.dates(job.key)
+        finished: Scheme | list[TradeRecord] = recipe.solver.scheme(problems, recipe.device)
         try:
-            induce(scheme, names, done, keep, recipe.device, recipe.trainer, journal)
-            finished = scheme.finish(done, recipe.bounds)
+            while isinstance(scheme := finished, Scheme):
+                own = slice(scheme.first, scheme.first + len(scheme.times))
+                results, keep = done[own], partial(job.keep_date, scheme.first)
+                induce(scheme, names, results, keep, recipe.device, recipe.trainer, journal)
+                done[own], finished = results, scheme.finish(results, recipe.bounds)
+            assert isinstance(finished, list)
             for name, problem, record in zip(names, problems, finished, strict=True):
                 require_convergence(name, problem, record.evidence)
         except TrainingFailed:

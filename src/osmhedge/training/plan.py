@@ -7,12 +7,16 @@ from functools import cached_property
 from osmhedge.contracts.payoffs import Custom
 from osmhedge.expectation.problem import Problem
 from osmhedge.pricing.index_option import IndexOption
+from osmhedge.training.effort import Effort
 from osmhedge.training.schedule import FitDate, regridded, schedule
 
-_GOOD_ENOUGH = {1: 3e-8, 2: 3e-7, 3: 2e-6}
-"""The loss at which a fit stops, in one, two and more coordinates. Delta is off by about its root."""
 _NOISE = 0.008
 """The relative noise in the labels at 8 pairs, above which a date takes more pairs."""
+_NOISE_ACROSS_LEVELS = 3
+"""The factor on that noise for a product with levels, whose draws cost several times more."""
+_SECONDS_A_DATE = 0.15
+_EASY = 3e-5
+"""A first date whose loss is below this shows that the trade is easy to fit."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,10 @@ class Sizes:
     """The network evaluations for the bounds. Error bars and today's correction take about as many."""
     theta: float = 0.5
     """ϑ_y, the weight of the earlier date's driver in each step."""
+    tolerance: float = 1.0
+    """The factor on the errors that the solver works to, and above which it warns."""
+    trainings: int = 3
+    """The most times that a trade is trained, each time with more effort, to meet the tolerance."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,12 +54,12 @@ class Budget:
     """The loss at which to stop."""
     detail: int
     """About how many features of a family the payoff offers."""
-    features: int = 0
+    features: int
     """How many features to have, where there are candidates."""
-    moves_features: bool = True
+    moves_features: bool
     pairs: int
-    most_pairs: int = 0
-    noise: float = 0.0
+    most_pairs: int
+    noise: float
     """A label takes more pairs of steps, up to `most_pairs`, if its relative noise is above this."""
 
 
@@ -59,15 +67,21 @@ class Budget:
 class Plan:
     given: Problem
     sizes: Sizes
+    raised: Effort | None = None
+    """The effort, once the controller has raised it."""
+
+    @property
+    def effort(self) -> Effort:
+        return self.raised or Effort.at_first(self.sizes.tolerance)
 
     @cached_property
     def problem(self) -> Problem:
         """The given problem, on the dates that it needs."""
-        return regridded(self.given)
+        return regridded(self.given, self.effort.dates)
 
     @cached_property
     def dates(self) -> list[FitDate]:
-        return schedule(self.problem)
+        return schedule(self.problem, self.effort.dates)
 
     @cached_property
     def index_width(self) -> int | None:
@@ -77,7 +91,7 @@ class Plan:
             return None
         reach = given.space.step_rates(0.0, terms.maturity).vol * math.sqrt(terms.maturity)
         needs = min(int(2 * reach), 8) + len(given.breaks[:1])
-        return round(self.sizes.width * (4 + (needs + 1) // 2 * 2) / 3)
+        return round(self.sizes.width * math.sqrt(self.effort.units) * (4 + (needs + 1) // 2 * 2) / 3)
 
     @property
     def theta(self) -> float:
@@ -90,90 +104,88 @@ class Plan:
         tuning = self.problem.tuning
         return int(
             self.sizes.evaluations
+            * self.effort.checks
             * (tuning.evidence_share if tuning.is_1d or self.problem.space.is_exact else 1)
         )
 
-    def budget(self, date: FitDate, is_easy: bool = False) -> Budget:
-        """`is_easy` says that the first date was fitted closely, so that the others need less."""
-        is_1d = self.problem.tuning.is_1d
-        if self.problem.terms.product.has_levels:
-            return self._levels_in_1d(date) if is_1d else self._levels_in_several(date)
-        return self._in_1d(date) if is_1d else self._in_several(date, is_easy)
+    @property
+    def seconds(self) -> float:
+        """About how long one core takes to fit all the dates, at the usual effort."""
+        problem, space = self.problem, self.problem.space
+        each = _SECONDS_A_DATE * (1 + space.size / 16) * (1 + problem.jumps) * (1 if space.is_exact else 1.5)
+        return len(self.dates) / self.effort.dates * each
 
-    def _in_1d(self, date: FitDate) -> Budget:
-        problem, sizes = self.problem, self.sizes
-        nodes = max(8, sizes.pairs) * (
-            64 if problem.jumps_at(date.source) else 6 if date.has_sharp_labels else 3
+    def budget(self, date: FitDate, first_loss: float = math.inf) -> Budget:
+        """`first_loss` is that of the first date. If it is small, the others need fewer states and units."""
+        problem, sizes, effort, tuning = self.problem, self.sizes, self.effort, self.problem.tuning
+        space, has_levels, maturity = problem.space, problem.terms.product.has_levels, problem.terms.maturity
+        is_easy = first_loss < _EASY * sizes.tolerance**2 and space.is_exact and effort.trainings == 1
+        units = effort.units * (tuning.easy_share if is_easy and not has_levels else 1)
+        is_new = date.has_a_new_shape if has_levels else date.has_sharp_labels
+        is_long = date.source - date.time > 0.015 * maturity and not has_levels
+        iterations = max(
+            12 if date.parent is None else 3 if is_new else 1 + is_long,
+            min(tuning.fewest_iterations, 2) if has_levels else tuning.fewest_iterations,
         )
-        width = round(sizes.width * (2 + min(float(problem.space.reach(0.0, problem.terms.maturity)), 4)) / 3)
-        if problem.space.sharpest(date.time) < date.kink - date.time:  # The vol has bends of its own.
-            width, nodes = 2 * width, max(nodes, 9 * sizes.pairs)
-        # The errors of dates that take their labels from the next one add up.
-        share = 1 if date.has_sharp_labels else min(0.1, 1000 / len(problem.grid) ** 2)
+        # Gates stand in for one feature of each family.
+        detail = max(3, round(sizes.features * math.sqrt(effort.units)) - has_levels)
+        pairs, noise = self._pairs(date), _NOISE * math.sqrt(8 / sizes.pairs / effort.draws)
         return Budget(
-            width=width,
-            points=sizes.points // 4,
-            iterations=12 * sizes.iterations,
-            good_enough=_GOOD_ENOUGH[1] * share,
-            detail=sizes.features,
-            pairs=nodes,
-        )
-
-    def _in_several(self, date: FitDate, is_easy: bool) -> Budget:
-        problem, sizes, space, maturity = (
-            self.problem,
-            self.sizes,
-            self.problem.space,
-            self.problem.terms.maturity,
-        )
-        width, points, pairs = sizes.width, sizes.points, sizes.pairs
-        if space.size == 2:
-            is_lean, pairs = is_easy and space.is_exact, max(16, pairs)
-            width, points = (4 * width // 3, points // 2) if is_lean else (5 * width // 3, points)
-        if isinstance(problem.terms.payoff, Custom):
-            width = max(width, 4 * sizes.width // 3)
-        pairs *= (
-            4 if date.source == maturity else 1
-        )  # A payoff is cheap to value, and has the sharpest kinks.
-        is_long = date.source - date.time > 0.015 * maturity
-        return Budget(
-            width=width,
-            points=points,
-            iterations=sizes.iterations
-            * (12 if date.parent is None else 3 if date.has_sharp_labels else 1 + is_long),
-            # Greeks in a factor that is not traded are small beside the loss, and need the closest fit.
-            good_enough=_GOOD_ENOUGH[min(space.size, 3)] if space.size == len(space.leverage) else 0.0,
-            detail=sizes.features,
-            # The further from maturity, the more it matters how the assets may yet move.
-            features=round(sizes.features * (1.6 + math.sqrt(1 - date.time / maturity))),
-            pairs=pairs,
-            most_pairs=pairs * (2 if not space.steps_far else 8 if date.has_sharp_labels else 16),
-            noise=_NOISE * math.sqrt(8 / sizes.pairs),
-        )
-
-    def _levels_in_1d(self, date: FitDate) -> Budget:
-        """Each of a product's levels leaves a step in the value, which takes more units than a kink."""
-        sizes, barrier = self.sizes, self.problem.terms.product.barrier
-        return Budget(
-            width=4 * sizes.width // 3,
-            points=sizes.points // 4,
-            iterations=sizes.iterations * (8 if date.parent is None else 3 if date.has_a_new_shape else 2),
-            good_enough=_GOOD_ENOUGH[1],
-            detail=sizes.features,
-            pairs=max(8, sizes.pairs) * (12 if barrier and barrier.times is None else 4),
-        )
-
-    def _levels_in_several(self, date: FitDate) -> Budget:
-        sizes, size = self.sizes, self.problem.space.size
-        at_an_event = 16 if date.source == self.problem.terms.maturity else 4 if size == 2 else 2
-        # Up to `detail` assets are features themselves. With more, errors add up unless the features move.
-        detail = max(3, sizes.features - 1)
-        return Budget(
-            width=(7 if size <= detail else 10) * sizes.width // 6,
-            points=sizes.points,
-            iterations=sizes.iterations * (8 if date.parent is None else 3 if date.has_a_new_shape else 1),
-            good_enough=_GOOD_ENOUGH[3],
+            width=round(sizes.width * self._width_share(date, detail) * math.sqrt(units)),
+            points=max(128, round(sizes.points * tuning.points_share * units)),
+            iterations=math.ceil(sizes.iterations * iterations * math.sqrt(effort.units)),
+            good_enough=self._good_enough(date) / effort.units**2,
             detail=detail,
-            moves_features=date.has_a_new_shape or size > detail,
-            pairs=sizes.pairs * (at_an_event if date.source == date.kink else 1),
+            # The further from maturity, the more it matters how the assets may yet move.
+            features=round(detail * (1.6 + math.sqrt(1 - date.time / maturity))) * (not tuning.is_1d),
+            # Up to `detail` assets are features themselves, so that only a new shape needs the others moved.
+            moves_features=not has_levels or is_new or space.size > detail,
+            pairs=pairs,
+            most_pairs=pairs * self._most_pairs(date),
+            noise=noise * (_NOISE_ACROSS_LEVELS if has_levels else 1),
         )
+
+    def _width_share(self, date: FitDate, detail: int) -> float:
+        problem, space, share = self.problem, self.problem.space, self.problem.tuning.width_share
+        if problem.tuning.is_1d:
+            share *= 1 + min(float(space.reach(0.0, problem.terms.maturity)), 4) / 2
+            share *= 2 if self._vol_bends(date) else 1
+        if problem.terms.product.has_levels:  # Each level leaves a step, which takes more units than a kink.
+            return 5 / 3 if space.size > detail or space.size == 2 else 4 / 3
+        return max(share, 4 / 3) if isinstance(problem.terms.payoff, Custom) and space.size > 1 else share
+
+    def _vol_bends(self, date: FitDate) -> bool:
+        """Whether a local vol leaves sharper bends in the value than the next event does."""
+        return self.problem.space.sharpest(date.time) < date.kink - date.time
+
+    def _good_enough(self, date: FitDate) -> float:
+        problem, loss = self.problem, self.problem.tuning.good_enough
+        if problem.space.size > len(problem.space.leverage):
+            return 0.0  # Greeks in a factor that is not traded are small beside the loss.
+        if not problem.tuning.is_1d or date.has_sharp_labels or problem.terms.product.has_levels:
+            return loss
+        # The errors of dates that take their labels from the next one add up.
+        return loss * min(0.1, 1000 / len(problem.grid) ** 2)
+
+    def _pairs(self, date: FitDate) -> int:
+        """In one coordinate these are the nodes of a quadrature, which must resolve a kink or a jump."""
+        problem, tuning = self.problem, self.problem.tuning
+        pairs = max(
+            round(max(self.sizes.pairs, tuning.fewest_pairs) * self.effort.draws), tuning.fewest_pairs
+        )
+        if not tuning.is_1d:  # A payoff is cheap to value, and has the sharpest kinks.
+            return pairs * (4 if date.source == problem.terms.maturity else 1)
+        if problem.terms.product.has_levels:  # Their jumps are integrated out.
+            return 4 * pairs
+        if problem.jumps_at(date.source):
+            return 64 * pairs
+        return pairs * (9 if self._vol_bends(date) else 6 if date.has_sharp_labels else 3)
+
+    def _most_pairs(self, date: FitDate) -> int:
+        """How many times its fewest pairs a noisy label may take. Costly steps get fewer."""
+        problem = self.problem
+        if problem.tuning.is_1d:
+            return 0
+        if problem.terms.product.has_levels:
+            return 1 if not problem.space.steps_far else 2 if problem.space.size == 2 else 4
+        return 2 if not problem.space.steps_far else 8 if date.has_sharp_labels else 16

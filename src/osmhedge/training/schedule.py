@@ -5,6 +5,7 @@ Times left are on the space's clock, which under flat vols is the calendar.
 """
 
 import math
+import statistics
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -59,10 +60,13 @@ class FitDate:
         return self.source == self.kink and not self.analogue
 
 
-def regridded(problem: Problem) -> Problem:
-    """The problem on the dates that it needs: more for some Americans, and fewer where steps are exact."""
+def regridded(problem: Problem, density: float = 1.0) -> Problem:
+    """The problem on the dates that it needs: more for some Americans, and fewer where steps are exact.
+
+    `density` is the controller's factor on the number of dates.
+    """
     terms = problem.terms
-    grid = _american_grid(problem) if terms.american else _grid(problem)
+    grid = _american_grid(problem, density) if terms.american else _grid(problem, density)
     grid = _on_watch(problem, grid, dates.merge([0.0], terms.kinks, problem.breaks))
     return replace(problem, terms=replace(terms, events=grid[1:]) if terms.american else terms, grid=grid)
 
@@ -76,6 +80,8 @@ def _on_watch(problem: Problem, times: Sequence[float], fixed: Sequence[float]) 
     if barrier is None or not (watched := barrier.times) or not barrier.is_close:
         return tuple(times)
 
+    usual = statistics.median(later - time for time, later in pairwise([0.0, *watched]))
+
     def moved(time: float) -> float:
         if dates.contains(fixed, time) or barrier.wait(time) is None:
             return time
@@ -83,21 +89,21 @@ def _on_watch(problem: Problem, times: Sequence[float], fixed: Sequence[float]) 
         near = dates.within(
             watched[max(index - 2, 0) : index + 2], start, _after(fixed, time) - 2 * dates.TOLERANCE
         )
-        return min(near, key=lambda x: abs(x - time) + 2 * (_after(watched, x) - x), default=time)
+        return min(near, key=lambda x: abs(x - time) + 2 * max(_after(watched, x) - x, usual), default=time)
 
     return dates.merge(map(moved, times))
 
 
-def _grid(problem: Problem) -> tuple[float, ...]:
+def _grid(problem: Problem, density: float) -> tuple[float, ...]:
     """The events, and as many of the even dates as the market's steps and the interpolation need."""
     terms = problem.terms
     grid = _through(problem.grid, dates.merge(terms.events, problem.breaks))
     if not problem.steps_far:
-        parts = range(1, count := problem.model.dates_per_step)
+        parts = range(1, count := max(1, round(problem.model.dates_per_step * density)))
         between = [time + (later - time) * k / count for time, later in pairwise(grid) for k in parts]
         return dates.merge(grid, between)
     space, left = problem.space, problem.space.clock.integral
-    root_spacing, ratio = problem.tuning.date_spacing, problem.tuning.date_ratio
+    root_spacing, ratio = problem.tuning.date_spacing / density, problem.tuning.date_ratio ** (1 / density)
     spacing = math.sqrt(left(0.0, terms.maturity)) * root_spacing * min(1.0, 100 / (len(problem.grid) - 1))
     kept = [terms.maturity]
     for time, earlier in pairwise(reversed(grid[:-1])):
@@ -123,16 +129,18 @@ def _through(grid: Sequence[float], needed: Sequence[float]) -> tuple[float, ...
     return dates.merge([0.0], needed, clear)
 
 
-def _american_grid(problem: Problem) -> tuple[float, ...]:
+def _american_grid(problem: Problem, density: float) -> tuple[float, ...]:
     """Even steps, each divided as the market then needs. With a premium, fewer do."""
     space, terms, grid, events = problem.space, problem.terms, [0.0], problem.terms.events
     if problem.steps_far and problem.product.forward is not None:
         events = dates.evenly(
             terms.maturity, min(len(events), max(_FEWEST_WITH_PREMIUM, len(events) * 2 // 5))
         )
+    if density != 1:
+        events = dates.evenly(terms.maturity, math.ceil(len(events) * density))
     for time, later in pairwise([0.0, *events]):
         yearly = min(_american_steps(space.step_rates(time, later)), _MOST_AMERICAN_STEPS / terms.maturity)
-        wanted = yearly * (later - time) * problem.tuning.american_steps
+        wanted = yearly * (later - time) * problem.tuning.american_steps * density
         grid += [time + x for x in dates.evenly(later - time, max(1, math.ceil(wanted - 0.2)))[:-1]] + [later]
     step, (vol, _, interest) = grid[-1] - grid[-2], space.step_rates(grid[-2], grid[-1])
     spaced = _through(grid, dates.merge(terms.kinks, problem.breaks))
@@ -204,7 +212,7 @@ def _before(space: StateSpace, kink: float, lefts: Sequence[float]) -> list[floa
     return [time for time in times if kink - time > 100 * dates.TOLERANCE]
 
 
-def schedule(problem: Problem) -> list[FitDate]:
+def schedule(problem: Problem, density: float = 1.0) -> list[FitDate]:
     """Every grid date before maturity, backwards, with extra dates where gamma changes faster than that.
 
     No other date's labels rest on the extras. Each date has a network for each group of statuses.
@@ -222,7 +230,7 @@ def schedule(problem: Problem) -> list[FitDate]:
         is_sharp = is_marked and (source == kink or (is_long and not terms.american))
         fits.append(FitDate(time, source, None if later == maturity else later, event, is_sharp))
         if not terms.american or (not is_1d and is_marked and _is_sharp(problem, kink)):
-            extras = _extras(problem, time, later, kink, is_marked)
+            extras = _extras(problem, time, later, kink, is_marked, density)
             fits += [
                 FitDate(extra, source, parent, event, is_sharp) for parent, extra in pairwise([time, *extras])
             ]
@@ -252,7 +260,9 @@ def _with_analogues(fits: Sequence[FitDate], maturity: float) -> list[FitDate]:
     return [replace(date, analogue=analogue(date)) for date in fits]
 
 
-def _extras(problem: Problem, time: float, later: float, kink: float, is_marked: bool) -> list[float]:
+def _extras(
+    problem: Problem, time: float, later: float, kink: float, is_marked: bool, density: float
+) -> list[float]:
     """Further dates between `time` and `later`, which close in on the `kink`."""
     space, maturity, left = problem.space, problem.terms.maturity, problem.space.clock.integral
     is_1d, life, far = problem.tuning.is_1d, left(0.0, maturity), left(time, kink)
@@ -265,11 +275,16 @@ def _extras(problem: Problem, time: float, later: float, kink: float, is_marked:
     if problem.terms.may_jump(kink):
         ratio = max(ratio, _BEFORE_THE_LAST_JUMP if is_1d and kink == maturity else _BEFORE_A_JUMP)
     extras = _before(
-        space, kink, [*_between(far, near, ratio), *[near] * (later == kink and near < 0.9 * far)]
+        space,
+        kink,
+        [*_between(far, near, ratio ** (1 / density)), *[near] * (later == kink and near < 0.9 * far)],
     )
     if not (watched := _passes_dates(problem, time)):
         return extras
     # The last step before an event passes no date of the barrier.
     last = dates.within(watched, time, later - 2 * dates.TOLERANCE)[-1:] if later == kink else ()
     moved = dates.merge(_on_watch(problem, extras, (time, later)), last)
+    # Where the last two of those are too far apart to interpolate between, the extras stay as well.
+    if last and len(moved) > 1 and left(moved[-1], kink) < _COARSE**2 * left(moved[-2], kink):
+        moved = dates.merge(moved, dates.within(extras, moved[-2], moved[-1] - 2 * dates.TOLERANCE))
     return list(dates.within(moved, time, later - 2 * dates.TOLERANCE))

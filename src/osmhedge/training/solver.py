@@ -54,6 +54,8 @@ class Scheme(ABC):
     """The dates, in the order in which they are fitted."""
     most_steps: int
     """The most optimiser steps at any date."""
+    first = 0
+    """How many dates the schemes before this one fitted, if it takes over from one that fell short."""
     dates_a_validation = 1
     """The Trainer validates one date in so many."""
 
@@ -66,8 +68,8 @@ class Scheme(ABC):
         """The fitter of the next date, given the results of those before it in `times`."""
 
     @abstractmethod
-    def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
-        """Each trade's networks, with the evidence on them."""
+    def finish(self, done: Sequence[Tensors], bounds: bool) -> "list[TradeRecord] | Scheme":
+        """Each trade's networks, with the evidence on them; or a scheme that will come closer."""
 
 
 class Solver(ABC):

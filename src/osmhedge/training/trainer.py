@@ -41,12 +41,13 @@ class _JournalLogger(Logger):
 
     def __init__(self, journal: Journal) -> None:
         super().__init__()
-        self._journal = journal
+        # A trade that is trained again goes on counting its steps.
+        self._journal, self._first = journal, journal.entries[-1][0] + 1 if journal.entries else 0
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
         # The epoch only counts the dates, and a step that logs nothing still has one.
         if values := {key: float(value) for key, value in metrics.items() if key != "epoch"}:
-            self._journal.add(step or 0, values)
+            self._journal.add(self._first + (step or 0), values)
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """The caller has the settings."""

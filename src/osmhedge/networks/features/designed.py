@@ -12,7 +12,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.networks.features.blocks import Block, GeometricMean, Norm, Sum
-from osmhedge.networks.features.soft import Orthant, SoftBox, SoftExtreme
+from osmhedge.networks.features.soft import SoftBox, SoftExtreme
 
 
 @dataclass(frozen=True)
@@ -127,23 +127,6 @@ def corridor_features(
         shifts = diffusion.trend * years + displacement * math.sqrt(years)
         rows.append(torch.stack([1 / (vols * math.sqrt(years)), low - shifts, high - shifts]))
     return [SoftBox(*torch.stack(rows, 1))]
-
-
-def level_features(edges: Float[Tensor, "level asset"], sign: float, diffusion: Diffusion) -> list[Block]:
-    """Soft indicators that every log-return is above (`sign` 1) or below (-1) its edge at `near`.
-
-    For each level, one row blurs each asset by all its vol. The others blur it by its idiosyncratic vol, and
-    displace it by the common move.
-    """
-    common, residual = diffusion.factors(1)
-    root = math.sqrt(diffusion.near)
-    shapes = [(diffusion.vols, 0 * residual), *((residual, z * row) for row in common for z in (-1.0, 1.0))]
-    rows = [
-        torch.stack([sign / (vols * root), edge - diffusion.trend * diffusion.near - shift * root])
-        for edge in edges
-        for vols, shift in shapes
-    ]
-    return [Orthant(*torch.stack(rows, 1))]
 
 
 def _uneven_directions(covariance: Tensor, most: int) -> Tensor:

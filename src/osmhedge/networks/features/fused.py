@@ -12,7 +12,7 @@ from torch import Tensor
 from osmhedge import kernels
 from osmhedge.networks.features.blocks import Block, feature_derivatives
 
-KINDS = ("Linear", "GeometricMean", "Sum", "Norm", "SoftExtreme", "Orthant")
+KINDS = ("Linear", "GeometricMean", "Sum", "Norm", "SoftExtreme", "Orthant", "Beyond", "Untouched")
 """The kinds of block that have kernels, in the order of their codes there."""
 
 
@@ -20,7 +20,7 @@ class Packed(NamedTuple):
     kinds: NDArray[np.int64]
     """(feature, 2) Each one's kind, and how many coordinates it reads."""
     tables: NDArray[Any]
-    """(feature, 3, coordinate) Each feature's rows of its block's tables, padded with zeros."""
+    """(feature, 4, coordinate) Each feature's rows of its block's tables, padded with zeros."""
 
 
 def packed(blocks: Sequence[Block]) -> Packed | None:
@@ -33,7 +33,7 @@ def packed(blocks: Sequence[Block]) -> Packed | None:
         for block, table in zip(blocks, tables, strict=True)
         for _ in table
     ]
-    joined = np.zeros((len(kinds), 3, max(width for _, width in kinds)), tables[0].dtype)
+    joined = np.zeros((len(kinds), 4, max(width for _, width in kinds)), tables[0].dtype)
     for table in tables:
         joined[size : size + len(table), : table.shape[1], : table.shape[2]] = table
         size += len(table)

@@ -1,10 +1,8 @@
 """Which features suit which payoff."""
 
-from collections.abc import Sequence
-
 import torch
 
-from osmhedge.contracts.payoffs import Arithmetic, Corridor, Custom, Extreme, Geometric, Option, Payoff
+from osmhedge.contracts.payoffs import Arithmetic, Corridor, Custom, Extreme, Geometric, Payoff
 from osmhedge.networks.features.blocks import Block, GeometricMean, Linear, Sum
 from osmhedge.networks.features.candidates import candidate_features, extreme_of
 from osmhedge.networks.features.designed import (
@@ -12,7 +10,6 @@ from osmhedge.networks.features.designed import (
     basket_features,
     corridor_features,
     extreme_features,
-    level_features,
 )
 
 
@@ -39,11 +36,3 @@ def payoff_features(payoff: Payoff, diffusion: Diffusion) -> tuple[list[Block], 
         return extreme_features(*extreme, diffusion), []
     required: list[Block] = [Sum(identity)] if len(identity) <= diffusion.detail else []
     return required, candidate_features(payoff.survey, diffusion)
-
-
-def jump_features(index: Option, levels: Sequence[float], diffusion: Diffusion) -> list[Block]:
-    """More features, for a value that jumps where the index crosses these levels at `diffusion.near`."""
-    if not isinstance(index, Extreme):
-        return []
-    today = diffusion.spots.new_tensor(index.weights) * diffusion.spots
-    return level_features((today.new_tensor(levels)[:, None] / today).log(), -index.side, diffusion)

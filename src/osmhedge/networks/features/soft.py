@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from osmhedge import kernels
-from osmhedge.networks.features.blocks import Block, Derivatives, GeometricMean, Linear, Norm, Sum, Table
+from osmhedge.networks.features.blocks import Block, Derivatives, Table
 
-_LEAST_CHANCE = 1e-7
+LEAST_CHANCE = 1e-7
 
 
 def activations(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -251,23 +251,26 @@ class SoftBox(Block):
         return below, above
 
     def _inside(self, below: Tensor, above: Tensor) -> Tensor:
-        return (above.erf() - below.erf()) * 0.5 + _LEAST_CHANCE
+        return (above.erf() - below.erf()) * 0.5 + LEAST_CHANCE
 
 
 @dataclass(frozen=True)
 class Orthant(Block):
-    """Π Φ(powerᵢ (uᵢ - edgeᵢ)): a blurred indicator that every asset is beyond its edge."""
+    """Π Φ(powerᵢ (uᵢ - edgeᵢ)): a blurred indicator that every asset is beyond its edge.
+
+    Only models of format 2 have it.
+    """
 
     powers: Table
     edges: Table
 
     def values(self, points: Tensor) -> Tensor:
-        return (torch.special.ndtr(self._distances(points)) + _LEAST_CHANCE).log().sum(2).clamp(min=-40).exp()
+        return (torch.special.ndtr(self._distances(points)) + LEAST_CHANCE).log().sum(2).clamp(min=-40).exp()
 
     def derivatives(self, points: Tensor) -> Derivatives:
         z = self._distances(points)
         chances, densities = normal(z)
-        chances = chances + _LEAST_CHANCE
+        chances = chances + LEAST_CHANCE
         gradients = self.powers * densities / chances
         diagonal = -gradients * (self.powers * z + gradients)
         return Derivatives(
@@ -276,9 +279,3 @@ class Orthant(Block):
 
     def _distances(self, points: Tensor) -> Tensor:
         return self.powers * (points[:, None, : self.powers.shape[1]] - self.edges)
-
-
-BLOCKS: dict[str, type[Block]] = {"Product": GeometricMean} | {
-    kind.__name__: kind for kind in (Linear, Sum, Norm, SoftExtreme, SoftRank, Kinks, Steps, SoftBox, Orthant)
-}
-"""The kinds of block, by the names that they have in a stored model."""

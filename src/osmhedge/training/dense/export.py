@@ -9,7 +9,7 @@ from torch import Tensor
 
 from osmhedge.evidence.bounds import price_bounds
 from osmhedge.evidence.residual import fresh_points, residual
-from osmhedge.evidence.verdict import verdict
+from osmhedge.evidence.verdict import Findings, verdict
 from osmhedge.expectation.continuation import Continuation
 from osmhedge.expectation.problem import Problem
 from osmhedge.expectation.rules import rule_for
@@ -50,7 +50,7 @@ def export(
         gap = residual(rule, held, [0], fresh_points(problem, time, like))
         fits.append(DateFit(time, float(lived[time]["loss"][trade]), float(gap)))
     price = problem.product.price_today(continuation, like.device)
-    evidence = verdict(problem, fits, price, float(problem.floors[0]), bounds, _REMEDY)
+    evidence = verdict(problem, fits, Findings(price, float(problem.floors[0]), bounds), _REMEDY)
     if torch.linalg.eigvalsh(problem.model.correlation[used[:, None], used])[0] < 1e-6:
         evidence = replace(evidence, warnings=(*evidence.warnings, _SINGULAR))
     return TradeRecord.of(problem, "dense", by_time, {}, evidence)

@@ -13,7 +13,7 @@ from osmhedge.networks.features.blocks import Block, feature_values
 from osmhedge.networks.features.soft import normal
 from osmhedge.pricing.record import Tensors
 from osmhedge.training.general.regression import Fit
-from osmhedge.training.general.training_set import TrainingSet
+from osmhedge.training.general.training_set import TrainingSet, Whitening
 
 _MOST_PATTERNS = 20
 """On more assets than this, offsets are smooth functions of the assets' traits."""
@@ -118,19 +118,26 @@ class Features:
         return replace(self, offsets=offsets)
 
     def jacobian(
-        self, fit: Fit, whitening: Tensor, data: TrainingSet, patterns: Tensor
+        self, fit: Fit, whitening: Whitening, data: TrainingSet, patterns: Tensor
     ) -> Float[Tensor, "output offset row"]:
         """The rows' derivatives in the offsets. Those of delta and gamma are differences of the price's."""
         rows = fit.rows
         width, curved, mixing = len(fit.hidden), len(rows.emphasis), patterns.float()
-        through_units = (whitening @ (fit.hidden[:, :-1].T * fit.output[:, None, :width])).float()
-        direct = (whitening @ fit.output[:, width:-1, None]).float()
+        matrix, gates, pairs = whitening.matrix, whitening.gates, whitening.pairs
+        through_units = (matrix @ (fit.hidden[:, :-1].T * fit.output[:, None, :width])).float()
+        direct = (matrix @ fit.output[:, width : width + matrix.shape[1], None]).float()
+        products = fit.output[:, fit.output.shape[1] - len(pairs) :][:, pairs[:, 1] < len(matrix)]
+        through_gates = (
+            products.view(len(products), gates, len(matrix)) / whitening.scales[: len(matrix)]
+        ).mT
 
         def of_price(along: float, moved: float, count: int) -> Tensor:
             shares = rows.jets.new_tensor([1, along, moved, along * moved])
             features = shares @ rows.jets[:, :, :count].flatten(1)
             slopes = normal((fit.hidden @ features.view(-1, count)).float())[0]
             pulls = direct + through_units @ slopes
+            if gates:
+                pulls += (through_gates @ torch.tensordot(shares, rows.gated[:, :gates, :count], 1)).float()
             where = (data.points + along * data.directions + moved * data.moves)[:count].float()
             parts, sizes = [], [len(used) for *_, used in self._in_use]
             for block, pull in zip(self.blocks, pulls.split(sizes, 1), strict=True):

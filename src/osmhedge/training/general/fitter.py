@@ -17,6 +17,7 @@ from osmhedge.pricing.record import Tensors
 from osmhedge.training.general import regression
 from osmhedge.training.general.exercise import premium_of
 from osmhedge.training.general.features import Features
+from osmhedge.training.general.gates import Gates
 from osmhedge.training.general.networks import Networks
 from osmhedge.training.general.points import beside_the_barrier, where_it_bends
 from osmhedge.training.general.starting_features import starting_features
@@ -78,21 +79,25 @@ class GeneralFitter(Fitter):
             min(date.kink, date.time + problem.space.sharpest(date.time)),
         )
         points = where_it_bends(self._rule.step, outline, kink, budget.points, pool, generator)
+        gates = Gates(problem, date.time, date.kink, self._group[0])
         if is_watched := problem.terms.is_watched(date.time, self._group[0]):
-            points, kink = beside_the_barrier(problem, date.time, kink, points, generator)
+            points, layer = beside_the_barrier(problem, date.time, kink, points, generator)
+            kink = kink if gates.shape_the_barrier else layer
+        # Units alone can shape a barrier only if gates do not limit their sharpness.
+        gated = gates.blocks if gates.shape_the_barrier or not is_watched else []
         if (
             parent and not date.has_sharp_labels and int(parent["pairs"]) == budget.pairs
         ):  # These are no noisier.
             budget = replace(budget, most_pairs=0)
         self._data = data = training_set(self._rule, statuses, outline, kink, points, budget, generator)
 
-        blocks = starting_features(problem, date.time, date.kink, budget.detail, kink)
+        blocks = starting_features(problem, date.time, budget.detail, kink)
         features = Features.following(*blocks, analogue or parent, data.points).extended(
             budget.features, data
         )
-        self.networks = Networks(problem, features, data, budget.moves_features)
+        self.networks = Networks(problem, features, gated, data, budget.moves_features)
         rows, self._targets = self.networks.first_rows, data.labels
-        hidden = inherited_units(problem, date, is_watched, rows, data.points, parent, analogue)
+        hidden = inherited_units(problem, date, is_watched and not gated, rows, data.points, parent, analogue)
         if analogue:
             hidden = regression.select(rows, hidden, data.labels, budget.width)
         self._fit = self.networks.adopted(regression.solve_output(rows, hidden, data.labels))
@@ -150,6 +155,7 @@ class GeneralFitter(Fitter):
         network, points = self.networks.frozen(), self._data.points
         result = (self._shared() or network).tensors() | self.networks.features.tensors()
         result |= {"pairs": torch.tensor(self._data.pairs), "loss": points.new_tensor([self._fit.loss])}
+        result["noise"] = points.new_tensor(self._data.noise)
         has_a_choice = self._problem.terms.product.holder_status in self._group
         premium = premium_of(self._rule, network.price, points) if has_a_choice else None
         return result if premium is None else result | {"premium": premium.tensor()}

@@ -1,9 +1,12 @@
 """One date's networks while they are trained."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
 from osmhedge.expectation.problem import Problem
+from osmhedge.networks.features.blocks import Block
 from osmhedge.networks.network import Network
 from osmhedge.training.general import regression
 from osmhedge.training.general.features import Features, patterns_of
@@ -13,16 +16,25 @@ from osmhedge.training.optimizers import Linearised
 
 
 class Networks(nn.Module):
-    """price = `output` · (ψ(`hidden` · s), s), for the whitened features s of a point, which end with a 1.
+    """price = `output` · (ψ(`hidden` · s), s, g), for a point's whitened features s and gated terms g.
 
-    The delta and gamma networks are its gradient and its Hessian. `output` has a row for each status that has
-    labels, and `offsets` moves the features from where they start.
+    s ends with a 1. The delta and gamma networks are the price's gradient and Hessian. `output` has a row for
+    each status that has labels, and `offsets` moves the features from where they start.
     """
 
-    def __init__(self, problem: Problem, features: Features, data: TrainingSet, moves_features: bool) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        features: Features,
+        gates: Sequence[Block],
+        data: TrainingSet,
+        moves_features: bool,
+    ) -> None:
         super().__init__()
         self._start, self._scale, like = features, data.scale, data.points
-        self.first_rows, self.whitening = data.rows(features.blocks)
+        self._gates = [block.to(like) for block in gates]
+        self._gate_jets = data.jets(self._gates)
+        self.first_rows, self.whitening = data.rows(features.blocks, self._gate_jets)
         moves = problem.space.over(0.0, problem.terms.maturity)
         self._patterns = patterns_of(moves, features.blocks if moves_features else ()).to(like)
         self.offsets = nn.Parameter(like.new_zeros(features.movable * len(self._patterns)))
@@ -37,7 +49,7 @@ class Networks(nn.Module):
 
         It first widens any unit that is too sharp. Given `rows`, it does not compute the features again.
         """
-        rows = rows or data.rows(self.features.blocks, self.whitening)[0]
+        rows = rows or data.rows(self.features.blocks, self._gate_jets, self.whitening)[0]
         return self.adopted(
             regression.solve_output(rows, regression.blunt(rows, self.hidden.detach()), targets)
         )
@@ -53,17 +65,21 @@ class Networks(nn.Module):
         """The loss of `fit` to second order: in both layers, and perhaps in the features' offsets."""
         if not with_features:
             return regression.linearised(fit, [self.hidden, self.output])
-        derivatives = self.features.jacobian(fit, self.whitening.matrix, data, self._patterns)
+        derivatives = self.features.jacobian(fit, self.whitening, data, self._patterns)
         return regression.linearised(fit, [self.offsets, self.hidden, self.output], derivatives)
 
     def outputs(self) -> Tensor:
         """The output layers, for the raw features and in money."""
-        width, count = self.hidden.shape
-        heights, direct, constant = (self.output.detach() * self._scale).split([width, count - 1, 1], 1)
-        return torch.cat([heights, direct @ self.whitening.matrix.T, constant], 1)
+        (width, count), whitening = self.hidden.shape, self.whitening
+        sizes = [width, count - 1, 1, whitening.gates, len(whitening.pairs)]
+        heights, direct, constant, gates, products = (self.output.detach() * self._scale).split(sizes, 1)
+        gates = gates / whitening.scales[len(whitening.matrix) :]
+        products = products / whitening.scales[whitening.pairs].prod(1)
+        return torch.cat([heights, direct @ whitening.matrix.T, gates, constant, products], 1)
 
     def frozen(self) -> Network:
         """The network of the first output, as a model stores it."""
-        hidden = self.hidden.detach()
-        weights = torch.cat([hidden[:, :-1] @ self.whitening.matrix.T, hidden[:, -1:]], 1)
-        return Network(self.features.blocks, self.whitening.centre, weights, self.outputs()[0])
+        hidden, whitening = self.hidden.detach(), self.whitening
+        unread = hidden.new_zeros(len(hidden), whitening.gates)
+        weights = torch.cat([hidden[:, :-1] @ whitening.matrix.T, unread, hidden[:, -1:]], 1)
+        return Network((*self.features.blocks, *self._gates), whitening.centre, weights, self.outputs()[0])

@@ -15,8 +15,16 @@ from osmhedge.training.optimizers import Linearised
 Hidden = Float[Tensor, "unit feature"]
 Targets = Float[Tensor, "output row"]
 
-_SHARPEST = 5
-"""How much sharper a unit may be than a kink that is blurred until the next exercise date."""
+_SHARPEST, _SHARPEST_WITH_GATES = 5, 3
+"""How much sharper a unit may be than a kink that is blurred until the next exercise date.
+
+Gates have the shape of a jump, and beside them a sharp unit would only fit the labels' noise.
+"""
+_GATED_RIDGE = 30.0
+"""The ridge on a gated term, over that on a unit.
+
+Gates overlap. With less, their weights grow large and cancel, and rounding then decides where a fit ends.
+"""
 _SAMPLED = 1024
 """A unit's sharpness is measured at this many points."""
 _OFFSET_COST = 0.02
@@ -44,6 +52,8 @@ class Rows:
     """The length of the move up to the next exercise date, over that of a direction."""
     ridge: float
     """The penalty on the squares of the output weights."""
+    gated: Float[Tensor, "4 term path"]
+    """Any gates, and then their products with the features, with derivatives as in `jets`."""
 
     @property
     def features(self) -> Float[Tensor, "path feature"]:
@@ -54,10 +64,14 @@ class Rows:
         return self.jets[2].T
 
     @cached_property
-    def direct(self) -> Float[Tensor, "feature row"]:
-        """What each feature itself contributes to each row."""
-        values, along, _, across = self.jets
+    def direct(self) -> Float[Tensor, "term row"]:
+        """What each feature itself, and then each gated term, contributes to each row."""
+        values, along, _, across = torch.cat([self.jets, self.gated], 1) if self.gated.numel() else self.jets
         return torch.cat([values * self.weight, along, across[:, : len(self.emphasis)] * self.emphasis], 1)
+
+    @cached_property
+    def direct_gram(self) -> Float[Tensor, "term term"]:
+        return _gram(self.direct)
 
 
 @dataclass(frozen=True)
@@ -73,9 +87,9 @@ class Fit:
 
 
 def _design(rows: Rows, hidden: Hidden) -> Float[Tensor, "column row"]:
-    """What each unit, and then each feature, contributes to each row."""
+    """What each unit, and then each direct term, contributes to each row."""
     units, curved = hidden @ rows.jets, len(rows.emphasis)
-    design = hidden.new_empty(sum(hidden.shape), rows.direct.shape[1])
+    design = hidden.new_empty(len(hidden) + len(rows.direct), rows.direct.shape[1])
     design[len(hidden) :] = rows.direct
     if kernels.applies(units, len(rows.weight)):
         from osmhedge.kernels.units import design as fill
@@ -92,12 +106,18 @@ def _design(rows: Rows, hidden: Hidden) -> Float[Tensor, "column row"]:
 def _penalty(rows: Rows, hidden: Hidden) -> Tensor:
     """The ridge on each output weight, which for a unit acts on its slope."""
     steepness = hidden[:, :-1].square().sum(1) + 1
-    return rows.ridge * torch.cat([steepness, hidden.new_full((hidden.shape[1],), 1e-2)])
+    features, gated = (
+        hidden.new_full((hidden.shape[1],), 1e-2),
+        hidden.new_full((rows.gated.shape[1],), _GATED_RIDGE),
+    )
+    return rows.ridge * torch.cat([steepness, features, gated])
 
 
 def _normal_equations(rows: Rows, hidden: Hidden, targets: Targets) -> tuple[Tensor, Tensor, Tensor]:
     design, count = _design(rows, hidden), targets.shape[1]
-    gram = _gram(design) / count
+    mixed = design[: len(hidden)] @ rows.direct.T
+    of_units = torch.cat([_gram(design[: len(hidden)]), mixed], 1)
+    gram = torch.cat([of_units, torch.cat([mixed.T, rows.direct_gram], 1)]) / count
     gram.diagonal().mul_(1 + 1e-13).add_(_penalty(rows, hidden))
     return design, gram, design @ targets.T / count
 
@@ -120,7 +140,8 @@ def sharpness(rows: Rows, hidden: Hidden) -> Float[Tensor, " unit"]:
 
 def blunt(rows: Rows, hidden: Hidden) -> Hidden:
     """Widen units that are sharper than the value can be: they would hide spikes of gamma between points."""
-    return hidden * (_SHARPEST / sharpness(rows, hidden)).clamp(max=1)[:, None]
+    most = _SHARPEST_WITH_GATES if rows.gated.numel() else _SHARPEST
+    return hidden * (most / sharpness(rows, hidden)).clamp(max=1)[:, None]
 
 
 def select(rows: Rows, candidates: Tensor, targets: Targets, width: int) -> Tensor:

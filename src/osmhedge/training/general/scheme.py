@@ -1,6 +1,8 @@
 """One trade's dates under the general fitter, and the evidence on the result."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -8,7 +10,7 @@ from torch import Tensor
 from osmhedge.evidence.bounds import price_bounds
 from osmhedge.evidence.correction import todays_correction
 from osmhedge.evidence.error_bars import ErrorBars
-from osmhedge.evidence.verdict import verdict
+from osmhedge.evidence.verdict import Findings, verdict
 from osmhedge.expectation.continuation import ProductInSpace
 from osmhedge.networks.network import Network
 from osmhedge.networks.statuses import DateNetworks
@@ -17,20 +19,21 @@ from osmhedge.pricing.evidence import DateFit
 from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
 from osmhedge.pricing.solution import Solution
 from osmhedge.training.drawn_states import name_of
+from osmhedge.training.effort import Shortfall
 from osmhedge.training.general.fitter import OVERTIME, GeneralFitter
 from osmhedge.training.general.points import state_pool
 from osmhedge.training.plan import Plan
 from osmhedge.training.schedule import FitDate
 from osmhedge.training.solver import Scheme
 
-_EASY = 3e-5
-"""A first date whose loss is below this shows that the trade is easy to fit."""
-_REMEDY = "Use solver=accurate, or raise solver.points, solver.width and solver.evaluations."
+_REMEDY = "Use solver=accurate, which starts from a larger effort."
+_CLEARLY_LESS = 0.7
+"""One error is clearly less than another, or than its tolerance, below this share of it."""
 
 
 class GeneralScheme(Scheme):
-    def __init__(self, plan: Plan, device: torch.device) -> None:
-        self._plan, self._problem = plan, plan.problem
+    def __init__(self, plan: Plan, device: torch.device, first: int = 0) -> None:
+        self._plan, self._problem, self.first = plan, plan.problem, first
         self._like = torch.empty(0, dtype=plan.problem.tuning.precision, device=device)
         self._turns = {(date.time, date.group): turn for turn, date in enumerate(plan.dates)}
         self.times = [date.time for date in plan.dates]
@@ -43,33 +46,35 @@ class GeneralScheme(Scheme):
         parent, analogue = (
             {} if t is None else done[self._turns[t, date.group]] for t in (date.parent, date.analogue)
         )
-        budget = self._plan.budget(date, bool(done) and float(done[0]["loss"]) < _EASY)
+        budget = self._plan.budget(date, float(done[0]["loss"]) if done else math.inf)
         return GeneralFitter(self._plan, date, budget, self.pool(date), later, parent, analogue)
 
     def pool(self, date: FitDate) -> Tensor:
         """The states from which a date's training points are chosen."""
-        if (given := self._plan.given.states.get(name_of(date.time))) is not None:
+        given = self._plan.given.states.get(name_of(date.time))
+        if given is not None and self._plan.effort.trainings == 1:
             return given.to(self._like)
         return state_pool(self._problem, date.time, self._plan.budget(date).points, self._like)
 
     @torch.no_grad()
-    def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord]:
-        problem, given, evaluations, like = (
-            self._problem,
-            self._plan.given,
-            self._plan.evaluations,
-            self._like,
-        )
+    def finish(self, done: Sequence[Tensors], bounds: bool) -> "list[TradeRecord] | GeneralScheme":
+        plan, problem, given, like = self._plan, self._problem, self._plan.given, self._like
         by_time = {time: self._stored(done, time) for time in sorted(set(self.times))}
         networks = DatedNetworks(
             ProductInSpace(given.terms, problem.space), by_time, problem.jumps, problem.driver.linear
         )
         solution = Solution(given.terms, problem.model, problem.directions, networks)
-
-        interval = (
-            price_bounds(problem, networks.at, evaluations // 2, like) if bounds and networks.linear else None
+        has_bounds, evaluations = bounds and networks.linear, plan.evaluations
+        interval = price_bounds(problem, networks.at, evaluations // 2, like) if has_bounds else None
+        bars = ErrorBars(solution, problem, evaluations, like, plan.sizes.tolerance, plan.effort.checks)
+        findings = Findings(
+            problem.product.price_today(networks.at, like.device),
+            float(problem.floors[0]),
+            interval,
+            bars.ordinary.bars.tolist(),
+            bars.near_dates(),
+            plan.sizes.tolerance,
         )
-        bars = ErrorBars(solution, problem, evaluations, like)
         fits = [
             DateFit(
                 time,
@@ -77,20 +82,33 @@ class GeneralScheme(Scheme):
             )
             for time in problem.grid[:-1]
         ]
-        price = problem.product.price_today(networks.at, like.device)
-        evidence = verdict(
-            problem,
-            fits,
-            price,
-            float(problem.floors[0]),
-            interval,
-            _REMEDY,
-            bars.ordinary.bars.tolist(),
-            bars.near_dates(),
-        )
+        shortfall = Shortfall() if bars.has_tiny_budget else self._shortfall(findings, bars, done)
+        if (effort := plan.effort.raised(shortfall, plan.seconds, plan.sizes.trainings)) is not None:
+            # More checks alone need no new training, and take this scheme's dates.
+            first = self.first + len(done) * (effort.trainings > plan.effort.trainings)
+            return GeneralScheme(replace(plan, raised=effort), like.device, first)
         shared = todays_correction(solution, problem, interval, evaluations // 4, like).tensors()
         shared |= {"region": bars.region().limits, "traits": torch.tensor([networks.jumps, networks.linear])}
-        return [TradeRecord.of(given, SOLUTION, by_time, shared, evidence)]
+        return [TradeRecord.of(given, SOLUTION, by_time, shared, verdict(problem, fits, findings, _REMEDY))]
+
+    def _shortfall(self, findings: Findings, bars: ErrorBars, done: Sequence[Tensors]) -> Shortfall:
+        """Find the cause of each error that is too large."""
+        noise, steps, gap = findings.parts_of_a_wide_interval
+        of_checks, of_dates = noise > max(steps, gap), steps > max(noise, gap)
+        of_fits = gap > max(noise, steps) or findings.disagrees
+        if findings.too_large_on_paths:
+            tolerances, errors = done[0]["loss"].new_tensor(bars.tolerances), bars.ordinary
+            least, most = (errors.relative(margin).cpu() / tolerances for margin in (-1, 2))
+            if least.max() < _CLEARLY_LESS:  # Four times the draws would halve a bar that is all noise.
+                of_checks |= bool(most.max() < 2)
+            else:
+                on_dates, worst = bars.on_the_dates().relative(1).cpu() / tolerances, least.argmax()
+                is_interpolation = bool(on_dates[worst] < _CLEARLY_LESS * least[worst])
+                of_dates, of_fits = of_dates or is_interpolation, of_fits or not is_interpolation
+        if findings.too_large_near_dates:
+            of_dates, of_fits = True, of_fits or self._plan.effort.trainings > 1
+        shares = torch.stack([x["noise"] / x["loss"][0] for x in done])
+        return Shortfall(of_checks, of_dates, of_fits, float(shares.nanmedian()))
 
     def _results(self, done: Sequence[Tensors], time: float) -> list[Tensors]:
         """A date's result for each group of statuses."""

@@ -1,22 +1,20 @@
 """The features with which a date's networks start."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from osmhedge.expectation.problem import Problem
 from osmhedge.networks.features.blocks import Block, GeometricMean, Linear, Sum
 from osmhedge.networks.features.designed import Diffusion
-from osmhedge.networks.features.of_payoffs import jump_features, payoff_features
+from osmhedge.networks.features.of_payoffs import payoff_features
 
 
 def starting_features(
-    problem: Problem, t: float, kink: float, detail: int, soonest: float
+    problem: Problem, t: float, detail: int, soonest: float
 ) -> tuple[list[Block], list[Block]]:
     """The features that the networks at time `t` must have, and the candidates for more.
 
-    `kink` is the next event. The value is as sharp as if an event came at `soonest`.
+    The value is as sharp as if an event came at `soonest`.
     """
     space, terms, reduction = problem.space, problem.terms, problem.payoff_directions
     if reduction is not None and problem.directions is None:
@@ -36,11 +34,7 @@ def starting_features(
         detail,
         is_sharp=terms.product.has_levels,
     )
-    (blocks, candidates), index = payoff_features(terms.payoff, diffusion), terms.product.index
-    if index is not None and size > 1 and (levels := terms.product.every_level(kink)):
-        blocks += jump_features(
-            index, levels, replace(diffusion, near=space.clock.integral(t, kink) / clock_speed)
-        )
+    blocks, candidates = payoff_features(terms.payoff, diffusion)
     if space.size > size or (problem.driver.reads_all_factors and problem.directions is None and size > 1):
         # These coordinates act only through the dynamics or the driver.
         blocks.append(Linear(torch.eye(space.size, dtype=torch.float64)))

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from osmhedge.expectation.across_levels import AcrossLevels
@@ -14,6 +15,7 @@ from osmhedge.expectation.rule import Rule
 from osmhedge.expectation.states import ordinary
 from osmhedge.networks.features.blocks import Block
 from osmhedge.networks.features.fused import directional
+from osmhedge.networks.features.gates import gated_pairs
 from osmhedge.numerics import draws
 from osmhedge.pricing.region import gauges
 from osmhedge.training.general.points import spot_level
@@ -24,6 +26,8 @@ _GAMMA_WEIGHT_ACROSS_LEVELS = 0.25
 """The weight of gamma's rows where they are differences, and so noisier."""
 _SURER_PRICE = 16
 """The weight of the price's rows on one asset with a smile, where its labels are far the most exact."""
+_BESIDE_A_BARRIER = 4
+"""Delta's labels are about this many times noisier on a closely watched barrier than clear of it."""
 _LARGE = 5
 """A value this many times its ordinary size counts by its relative error."""
 _PILOT = 128
@@ -35,17 +39,29 @@ class Whitening:
     """The affine map that makes features uncorrelated and of unit size, dropping those that repeat others."""
 
     centre: Float[Tensor, " raw"]
-    matrix: Float[Tensor, "raw whitened"]
+    matrix: Float[Tensor, "ungated whitened"]
+    """It leaves out the gates, which come last among the raw features, and which no hidden unit reads."""
+    scales: Float[Tensor, " raw"]
+    """What each centred feature is divided by in a gated term."""
+
+    @property
+    def gates(self) -> int:
+        return len(self.centre) - len(self.matrix)
+
+    @cached_property
+    def pairs(self) -> Int[Tensor, "product 2"]:
+        return gated_pairs(len(self.centre), self.gates).to(self.centre.device)
 
     @classmethod
-    def of(cls, values: Tensor, weight: Tensor) -> "Whitening":
+    def of(cls, values: Tensor, weight: Tensor, ungated: int) -> "Whitening":
         centre = weight.square() @ values / weight.square().sum()
         centred = (values - centre) * weight[:, None]
-        sizes = centred.square().mean(0).sqrt().clamp(min=1e-9)
+        scales = centred.square().mean(0).sqrt()
+        centred, sizes = centred[:, :ungated], scales[:ungated].clamp(min=1e-9)
         variances, vectors = torch.linalg.eigh((centred / sizes).T @ (centred / sizes) / len(centred))
         variances = variances.clamp(min=1e-12)
         keep = variances > 1e-8 * variances[-1]
-        return cls(centre, vectors[:, keep] / variances[keep].sqrt() / sizes[:, None])
+        return cls(centre, vectors[:, keep] / variances[keep].sqrt() / sizes[:, None], scales.clamp(min=0.1))
 
 
 @dataclass(frozen=True)
@@ -71,20 +87,41 @@ class TrainingSet:
     """`Rows` describes these three, and `emphasis`."""
     pairs: int
     """The pairs of steps that each label took."""
+    noise: float
+    """The part of the loss that the noise in the labels of price and delta makes, or NaN without a trial."""
 
     @property
     def slopes(self) -> Tensor:
         return self.labels[0, len(self.points) : 2 * len(self.points)]
 
-    def rows(self, blocks: Sequence[Block], whitening: Whitening | None = None) -> tuple[Rows, Whitening]:
-        raw = directional(blocks, self.points, self.directions, self.moves)
-        whitening = whitening or Whitening.of(raw[0].T, self.weight)
+    def jets(self, blocks: Sequence[Block]) -> Float[Tensor, "4 feature path"]:
+        if not blocks:
+            return self.points.new_zeros(4, 0, len(self.points))
+        return directional(blocks, self.points, self.directions, self.moves)
+
+    def rows(
+        self, blocks: Sequence[Block], gates: Tensor, whitening: Whitening | None = None
+    ) -> tuple[Rows, Whitening]:
+        """`gates` are the `jets` of the gates."""
+        raw = torch.cat([self.jets(blocks), gates], 1)
+        ungated = raw.shape[1] - gates.shape[1]
+        whitening = whitening or Whitening.of(raw[0].T, self.weight, ungated)
         raw[0] -= whitening.centre[:, None]
-        jets = torch.nn.functional.pad(whitening.matrix.T @ raw, (0, 0, 0, 1))
+        jets = torch.nn.functional.pad(whitening.matrix.T @ raw[:, :ungated], (0, 0, 0, 1))
         jets[0, -1] = 1
-        if self.points.shape[1] == 1:
-            jets[3] -= jets[1] * self.moves[:, 0]
-        return Rows(jets, self.weight, self.emphasis, self.blur, self.sharpest, self.ridge), whitening
+        gated = _gated(raw / whitening.scales[:, None], whitening) if whitening.gates else gates
+        for part in (jets, gated) if self.points.shape[1] == 1 else ():
+            part[3] -= part[1] * self.moves[:, 0]
+        return Rows(jets, self.weight, self.emphasis, self.blur, self.sharpest, self.ridge, gated), whitening
+
+
+def _gated(jets: Tensor, whitening: Whitening) -> Float[Tensor, "4 term path"]:
+    """The gates among these features, and their products, whose derivatives follow the product rule."""
+    first, second = (jets[:, side] for side in whitening.pairs.T)
+    products = first[0] * second
+    products[1:].addcmul_(first[1:], second[0])
+    products[3].addcmul_(first[1], second[2]).addcmul_(first[2], second[1])
+    return torch.cat([jets[:, -whitening.gates :], products], 1)
 
 
 def training_set(
@@ -101,7 +138,15 @@ def training_set(
     is_across, directions = isinstance(rule, AcrossLevels), _directions(rule, points, generator)
     weight, steepness = _weights(rule, outline, points, generator)
 
-    pairs = budget.pairs
+    if (
+        isinstance(rule, AcrossLevels)
+        and (watch := rule.step.watch)
+        and watch.barrier.wait(step.start) is not None
+    ):
+        room = watch.distance(step.start, step.years, space.states(points)).double().relu()
+        steepness = steepness / (1 + (_BESIDE_A_BARRIER - 1) * (-room.square() / 4).exp())
+
+    pairs, noise = budget.pairs, math.nan
     if budget.most_pairs > pairs:
         first, second = (
             rule.labels(points[:_PILOT], statuses, directions[:_PILOT], pairs, generator) for _ in range(2)
@@ -113,6 +158,7 @@ def training_set(
         size = ((first.slope + second.slope) * steepness[:_PILOT]).norm().clamp(min=1e-30)
         if (excess := math.sqrt(2) * float(torch.cat(gaps).norm() / size) / budget.noise) > 1:
             pairs = draws.power_of_two(pairs * excess**1.5, pairs, budget.most_pairs)
+        noise = float(torch.cat(gaps).square().mean()) / 2 * (budget.pairs / pairs) ** (4 / 3)
     labels = rule.labels(points, statuses, directions, pairs, generator)
 
     price, slope, move = labels.price.double(), labels.slope.double(), labels.move.double()
@@ -120,10 +166,11 @@ def training_set(
     emphasis = torch.full_like(
         curvature[0], _GAMMA_WEIGHT_ACROSS_LEVELS if is_across else tuning.gamma_weight
     )
-    if tuning.is_1d and len(
-        emphasis
-    ):  # These rows are of gamma in the spot itself, which divides by it twice.
-        curvature, emphasis = curvature - slope * move[:, 0], emphasis * _collapse(rule, points)[:, 0]
+    if labels.trust is not None:
+        emphasis = emphasis * labels.trust.double()
+    if tuning.is_1d and (count := len(emphasis)):  # Gamma in the spot itself divides by the spot twice.
+        curvature = curvature - (slope * move[:, 0])[:, :count]
+        emphasis = emphasis * _collapse(rule, points)[:count, 0]
     derivatives = torch.cat([slope * steepness, curvature * emphasis * steepness[: len(emphasis)]], 1)
     scale = float(derivatives.square().mean().sqrt() + 1e-3 * (price * weight).abs().mean()) + 1e-30
     if not math.isfinite(scale):
@@ -142,6 +189,7 @@ def training_set(
         math.sqrt(left(step.start, kink) / left(step.start, problem.terms.maturity)),
         tuning.ridges[2 if has_levels else problem.jumps],
         pairs,
+        noise / scale**2,
     )
 
 
@@ -176,7 +224,8 @@ def _directions(rule: Rule, points: Tensor, generator: torch.Generator) -> Tenso
     """A random direction for each point, as long as a typical move up to maturity.
 
     One direction a point keeps the regression's size independent of the dimension. Part of it moves each
-    asset alone, so that every delta is learned however close the correlation is to 1.
+    asset alone, so that every delta is learned however close the correlation is to 1. In a basket those moves
+    mostly cancel, so there they are longer.
     """
     space, period = rule.step.space, (rule.step.start, rule.problem.terms.maturity)
     alone, together = torch.randn(2, *points.shape, generator=generator).to(points)
@@ -184,7 +233,8 @@ def _directions(rule: Rule, points: Tensor, generator: torch.Generator) -> Tenso
     length = space.reach(*period).clamp(max=1).to(points) * (
         _collapse(rule, points) if rule.problem.tuning.is_1d else 1
     )
-    return length * mixed / mixed.square().mean(1, keepdim=True).sqrt().clamp(min=1e-20)
+    mixed = mixed / mixed.square().mean(1, keepdim=True).sqrt().clamp(min=1e-20)
+    return length * (mixed + math.sqrt(0.5) * (rule.problem.diversification - 1) * alone.sign())
 
 
 def _collapse(rule: Rule, points: Tensor) -> Tensor:

@@ -14,7 +14,6 @@ from osmhedge.evidence.errors import DATES, LEAST_REACH, REACHES, Errors
 from osmhedge.expectation.one_index import Panels
 from osmhedge.expectation.problem import NEGLIGIBLE
 from osmhedge.networks.one_index import IndexNetworks, Premiums
-from osmhedge.pricing.blind_spots import DIVIDENDS_OF_ROOM
 from osmhedge.pricing.evidence import Bounds
 from osmhedge.pricing.region import Region
 from osmhedge.training.one_index.batch import IndexBatch, checking_panels
@@ -141,11 +140,11 @@ class Checks:
         errors, value = expected - fitted, fitted[0]
         if steps.has_premiums:
             errors, value = self._with_premiums(asked, panels, expected, fitted)
-        cash, is_event = batch.columns(
-            [(trades[j].largest_cash(t), trades[j].problem.terms.has_event(t)) for j, t, _ in rows]
+        least, is_event = batch.columns(
+            [(trades[j].least_level(t), trades[j].problem.terms.has_event(t)) for j, t, _ in rows]
         )
         is_held = value > (steps.constant + steps.slope * panels.levels).where(is_event > 0, -torch.inf)
-        return torch.stack([errors, fitted]) * (is_held & (panels.levels > DIVIDENDS_OF_ROOM * cash))
+        return torch.stack([errors, fitted]) * (is_held & (panels.levels > least))
 
     def _with_premiums(
         self, asked: Sequence[Asked], panels: Panels, expected: Tensor, fitted: Tensor

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from osmhedge.evidence.verdict import verdict
+from osmhedge.evidence.verdict import Findings, verdict
 from osmhedge.pricing.evidence import DateFit
 from osmhedge.pricing.record import SOLUTION, Tensors, TradeRecord
 from osmhedge.training.one_index.batch import IndexBatch
@@ -29,6 +29,7 @@ class IndexScheme(Scheme):
 
     def __init__(self, plans: Sequence[Plan], width: int, device: torch.device) -> None:
         self.batch, self._taken = IndexBatch(list(map(IndexTrade, plans)), width, device), 0
+        self._tolerance = plans[0].sizes.tolerance
         self._steps = [list(trade.sources.items()) for trade in self.batch.trades]
         self.times = [time for time, _ in max(self._steps, key=len)]
         self.dates_a_validation = max(1, len(self.times) // _VALIDATIONS)
@@ -52,9 +53,8 @@ class IndexScheme(Scheme):
         fitted, records = batch.fitted.cpu().numpy(), []
         for j, (trade, today, interval) in enumerate(zip(batch.trades, checks.today, intervals, strict=True)):
             on_grid, floor = [fits[j][time] for time in trade.problem.grid[:-1]], float(checks.floors[j, 0])
-            evidence = verdict(
-                trade.problem, on_grid, today.network_price, floor, interval, _REMEDY, checks.bars[j]
-            )
+            findings = Findings(today.network_price, floor, interval, checks.bars[j], (), self._tolerance)
+            evidence = verdict(trade.problem, on_grid, findings, _REMEDY)
             shared = {
                 "region": checks.region(j),
                 "traits": np.array([False, True]),

@@ -6,6 +6,7 @@ from functools import cached_property
 from osmhedge.expectation.states import FURTHEST
 from osmhedge.inputs import dates
 from osmhedge.inputs.curves import Curve
+from osmhedge.pricing.blind_spots import least_spots
 from osmhedge.pricing.date_grid import DateGrid
 from osmhedge.training.drawn_states import name_of
 from osmhedge.training.plan import Plan
@@ -99,9 +100,10 @@ class IndexTrade:
             growth *= math.exp(self._log_kept[row])
         return growth, cash
 
-    def largest_cash(self, t: float) -> float:
-        """The largest cash dividend still to come, as a share of today's spot."""
-        return max((self._cash[row] for row in self.problem.space.carry.rows(t, self.maturity)), default=0.0)
+    def least_level(self, t: float) -> float:
+        """The share of today's spot below which a coming cash dividend leaves the networks blind."""
+        carry = self.problem.space.carry
+        return float(least_spots(carry, t, self.maturity, True) / carry.spots) if any(self._cash) else 0.0
 
     def scattered(self, t: float, start: float, shock: float, is_real: bool) -> float:
         """Roughly where a point moves from today to `t`. Cash dividends grow by half of the move."""

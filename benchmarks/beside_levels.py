@@ -1,0 +1,117 @@
+"""Notes beside their barriers and triggers, against grids and a plain simulation; and the solver's tolerance.
+
+python benchmarks/beside_levels.py [CASE ...]
+"""
+
+import datetime
+
+import numpy as np
+import torch
+from harness import main, percent, row, timed_training, today
+from support.errors import errors_along_paths, errors_at, states_beside_the_barrier
+from support.references.note_steps import note_prices
+from support.references.pair_grid import PairGrid
+from support.references.sobol import SobolValuation
+from support.smile_markets import skewed_market
+from support.trades import barrier_option, note
+from support.unequal import unequal_market
+
+from osmhedge import Asset, FastSolver, Market, Trade
+from osmhedge.markets.catalogue import model_of
+from osmhedge.numerics.seeds import stream
+
+TERMS = {"coupon": 0.025, "coupon_barrier": 0.7, "autocall": 1.0, "first_call": 2, "barrier": 0.6}
+DAYS = (0, 1, 12, 30, 47, 58, 70, 90, 110, 121, 135, 152, 170, 184, 200, 215, 231, 240, 247)
+FLAT = Market(
+    rate=0.03,
+    assets=[
+        Asset(name="A", spot=100, vol=0.22, dividend=0.02),
+        Asset(name="B", spot=100, vol=0.28, dividend=0.01),
+    ],
+    correlation=0.6,
+)
+LATER = (
+    (0, (62, 85, 90)),
+    (1, (95, 61.5, 75)),
+    (179, (101, 103, 108)),
+    (270, (80, 62, 63)),
+    (361, (99, 110, 120)),
+    (452, (72, 95, 69)),
+    (585, (88, 79, 104)),
+    (676, (63, 64, 90)),
+    (723, (100, 85, 62)),
+)
+"""Days from today, and spots: after a crash, beside the autocall's trigger, the coupon's, and the barrier."""
+
+
+def _triple(errors):
+    return ", ".join(map(percent, errors))
+
+
+def _bars(evidence):
+    return "bars " + _triple((evidence.price_error, evidence.delta_error, evidence.gamma_error))
+
+
+def _on_two(label, trade, market):
+    """The errors along 1,500 paths, within 5% of the barrier, and there today and tomorrow alone."""
+    (pricer, seconds), times = timed_training([trade], market), [day / 252 for day in DAYS]
+    (ours,), (evidence,), truth = pricer.valuations, pricer.evidence, PairGrid(trade, market, asked=times)
+    paths = model_of(market).simulate(times, 1500, stream(1))
+    beside = [states_beside_the_barrier(ours, x[:300], stream(2)) for x in (paths[4], paths[4], *paths[2:])]
+    errors = (errors_at(ours, truth, *x) for x in ((times, paths), (times, beside), (times[:2], beside[:2])))
+    row(label, *map(_triple, errors), _bars(evidence), f"{seconds:.0f} s", *evidence.warnings)
+
+
+def daily():
+    _on_two("Phoenix, daily, smiles", note(1, 4, monitoring=252, **TERMS), skewed_market(2))
+
+
+def continuous():
+    _on_two("Phoenix, continuous", note(1, 4, monitoring="continuous", **TERMS), FLAT)
+    _on_two(
+        "Worst-of down-and-in put", barrier_option("put", 100, 1, 70, "down-in", "continuous", "min"), FLAT
+    )
+
+
+def against_paths(pricer, questions=LATER, paths=2**18):
+    """Deltas are the same differences, over 1% of a spot to each side, for the pricer and the simulation."""
+    (trade,), (ours,), market = pricer.book.trades, pricer.valuations, pricer.market
+    for day, spots in questions:
+        state = torch.tensor([spots], dtype=torch.float64)
+        states = torch.cat([state, state + torch.diag(state[0]) / 100, state - torch.diag(state[0]) / 100])
+        found = ours.continuation(day / 365, states, 0).price.numpy()
+        runs = np.stack(
+            [note_prices(trade, market, day / 365, states, paths // 4, seed) for seed in range(4)]
+        )
+        ours_delta, deltas = ((x[..., 1:4] - x[..., 4:]) / (0.02 * np.array(spots)) for x in (found, runs))
+        size = np.linalg.norm(deltas.mean(0))
+        row(
+            f"Day {day}, at {spots}",
+            f"{found[0]:.3f} for {runs[:, 0].mean():.3f} ± {runs[:, 0].std(ddof=1) / 2:.3f}",
+            percent(abs(found[0] / runs[:, 0].mean() - 1)),
+            f"deltas {percent(np.linalg.norm(ours_delta - deltas.mean(0)) / size)}",
+            f"noise {percent(np.linalg.norm(deltas.std(0, ddof=1)) / 2 / size)}",
+        )
+
+
+def three_assets():
+    market = skewed_market(3, valuation_date=datetime.date(2027, 1, 4))
+    days = [days / 365 for days in (91, 182, 273, 365, 456, 547, 639, 731)]
+    pricer, seconds = timed_training([note(days[-1], days, memory=True, monitoring="daily", **TERMS)], market)
+    (evidence,) = pricer.evidence
+    row(f"{today(pricer).price[0, 0]:.3f}", _bars(evidence), f"{seconds:.0f} s", *evidence.warnings)
+    against_paths(pricer, ((0, (100, 100, 100)), *LATER))
+
+
+def tolerance():
+    trade, market = Trade(id="a", payoff="min", type="put", strike=90, maturity=1), unequal_market(5)
+    truths = [SobolValuation(trade, market, 2**17, seed=seed) for seed in (1, 2)]
+    timed_training([trade], market, steps=2)  # Loads the kernels.
+    for value in (2, 1, 0.25):
+        pricer, seconds = timed_training([trade], market, solver=FastSolver(tolerance=value))
+        errors = errors_along_paths(pricer.valuations[0], truths, market)
+        row(f"tolerance {value}", _triple(errors), f"{seconds:.1f} s", *pricer.evidence[0].warnings)
+
+
+if __name__ == "__main__":
+    main({case.__name__: case for case in (three_assets, daily, continuous, tolerance)}, side_by_side=True)

@@ -1,0 +1,62 @@
+"""The controller: how much effort a trade starts with, and what is raised when its errors are too large."""
+
+from dataclasses import dataclass, replace
+
+_MOST_SECONDS = 180
+"""No further training starts if it would take longer, by an estimate that is the same on every machine."""
+_NOISY, _ALL_NOISE = 0.1, 0.5
+"""More draws help if noise makes the first share of the loss, and more units unless it makes the second."""
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """Which errors are above the tolerance."""
+
+    of_checks: bool = False
+    """Whether the noise of a measurement hides that an error may be small enough."""
+    of_dates: bool = False
+    """Whether an error comes from the length of the steps, or from interpolating between the networks."""
+    of_fits: bool = False
+    """Whether the networks are off on their own dates."""
+    noise: float = float("nan")
+    """The usual share of a date's loss that the labels' noise makes, if it is known."""
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Factors on the solver's sizes."""
+
+    draws: float = 1.0
+    """The factor on the steps that each label takes."""
+    units: float = 1.0
+    """The factor on the states. Its root is that on the hidden units, the features and the iterations."""
+    dates: float = 1.0
+    """The factor on the density of the dates."""
+    checks: float = 1.0
+    """The factor on the evaluations behind the evidence."""
+    trainings: int = 1
+
+    @classmethod
+    def at_first(cls, tolerance: float) -> "Effort":
+        return cls(1 / tolerance, tolerance**-0.5, tolerance**-0.5, 1 / tolerance)
+
+    def raised(self, shortfall: Shortfall, seconds: float, most_trainings: int) -> "Effort | None":
+        """The next effort, or None at the limit. A training at the usual effort takes `seconds`."""
+        is_noisy, is_all_noise = not shortfall.noise < _NOISY, shortfall.noise > _ALL_NOISE
+        if self.trainings > 1:  # What was raised has not sufficed, so the other takes its turn.
+            is_noisy, is_all_noise = self.draws <= self.units**2, self.draws < self.units**2
+        effort = replace(
+            self,
+            draws=self.draws * (4 if shortfall.of_fits and is_noisy else 1),
+            units=self.units * (2 if shortfall.of_fits and not is_all_noise else 1),
+            dates=self.dates * (2 if shortfall.of_dates else 1),
+        )
+        if effort != self:
+            is_allowed = self.trainings < most_trainings and seconds * effort._cost <= _MOST_SECONDS
+            return replace(effort, trainings=self.trainings + 1) if is_allowed else None
+        return replace(self, checks=4) if shortfall.of_checks and self.checks < 4 else None
+
+    @property
+    def _cost(self) -> float:
+        """Labels and fits take about the same time at the usual effort."""
+        return self.dates * self.units * (self.draws + self.units) / 2
