@@ -10,6 +10,7 @@ from support.references.accuracy import relative_errors
 from support.references.sobol import SobolValuation
 
 from osmhedge import FastSolver
+from osmhedge.evidence.errors import ORDINARY_TOLERANCES
 from osmhedge.training.cache import Cache
 from osmhedge.training.effort import Effort, Shortfall
 
@@ -49,7 +50,8 @@ def test_a_trade_that_falls_short_is_trained_again_and_can_resume_in_that(tmp_pa
     once, again = train(WORST, solver=replace(WEAK, trainings=1)), train(WORST, solver=WEAK)
     assert once.evidence[0].warnings
     assert not again.evidence[0].warnings
-    assert (errors(again) < 0.7 * errors(once)).all()
+    assert (errors(once) > ORDINARY_TOLERANCES).any()
+    assert (errors(again) < ORDINARY_TOLERANCES).all()
 
     def keep_date(cache, key, index, result, keep=Cache.keep_date):
         keep(cache, key, index, result)

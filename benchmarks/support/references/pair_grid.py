@@ -45,11 +45,14 @@ class PairGrid(LevelsGrid):
         return axes
 
     def outside(self, t: float, states: Tensor) -> Tensor:
-        """Where paths may reach the grid's edge, or a continuous barrier is within two nodes."""
+        """Where paths may reach the grid's edge, or a barrier or the next event is too near to resolve."""
         returns, left = (states / self._model.start).log(), self.terms.maturity - t
         room = 3.5 * math.sqrt(float(self._model.covariance(t, self.terms.maturity).max()) * left)
         flags = (returns.abs() > self._axes[0][-1] - room).any(1)
-        for x, axis, edge in zip(returns.T, self._axes, self._edges, strict=True):
+        event = dates.within(self.terms.events, t, math.inf)[0]
+        deviations = (self._model.covariance(t, event).diagonal() * (event - t)).sqrt()
+        for x, axis, edge, deviation in zip(returns.T, self._axes, self._edges, deviations, strict=True):
+            flags |= deviation < 1.5 * (axis[edge + 1] - axis[edge])
             flags |= (x > axis[edge - 2]) & (x < axis[edge + 2]) & self._is_continuous
         return flags
 

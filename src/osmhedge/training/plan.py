@@ -118,7 +118,7 @@ class Plan:
     def budget(self, date: FitDate, first_loss: float = math.inf) -> Budget:
         """`first_loss` is that of the first date. If it is small, the others need fewer states and units."""
         problem, sizes, effort, tuning = self.problem, self.sizes, self.effort, self.problem.tuning
-        space, has_levels, maturity = problem.space, problem.terms.product.has_levels, problem.terms.maturity
+        space, has_levels, maturity = problem.space, self._has_levels(date), problem.terms.maturity
         is_easy = first_loss < _EASY * sizes.tolerance**2 and space.is_exact and effort.trainings == 1
         units = effort.units * (tuning.easy_share if is_easy and not has_levels else 1)
         is_new = date.has_a_new_shape if has_levels else date.has_sharp_labels
@@ -145,6 +145,15 @@ class Plan:
             noise=noise * (_NOISE_ACROSS_LEVELS if has_levels else 1),
         )
 
+    def _has_levels(self, date: FitDate) -> bool:
+        """Whether this date's statuses have a level ahead. An option that has knocked in is a plain one."""
+        product, status = self.problem.terms.product, self.problem.groups[date.group][0]
+        return (product.barrier is not None and product.barrier.threatens(status)) or self._has_triggers
+
+    @cached_property
+    def _has_triggers(self) -> bool:
+        return any(map(self.problem.terms.product.levels, self.problem.terms.events))
+
     def _width_share(self, date: FitDate, detail: int) -> float:
         problem, space, share = self.problem, self.problem.space, self.problem.tuning.width_share
         if problem.tuning.is_1d:
@@ -162,7 +171,7 @@ class Plan:
         problem, loss = self.problem, self.problem.tuning.good_enough
         if problem.space.size > len(problem.space.leverage):
             return 0.0  # Greeks in a factor that is not traded are small beside the loss.
-        if not problem.tuning.is_1d or date.has_sharp_labels or problem.terms.product.has_levels:
+        if not problem.tuning.is_1d or date.has_sharp_labels or self._has_levels(date):
             return loss
         # The errors of dates that take their labels from the next one add up.
         return loss * min(0.1, 1000 / len(problem.grid) ** 2)

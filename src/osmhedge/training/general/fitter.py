@@ -10,6 +10,7 @@ from osmhedge.evidence import residual
 from osmhedge.evidence.errors import NAMES
 from osmhedge.expectation.across_levels import AcrossLevels
 from osmhedge.expectation.continuation import Continuation
+from osmhedge.expectation.estimators import ValueFunction
 from osmhedge.expectation.rules import rule_for
 from osmhedge.networks.statuses import SharedNetwork
 from osmhedge.numerics.seeds import stream
@@ -78,7 +79,9 @@ class GeneralFitter(Fitter):
             self._rule.value(statuses[:2][-1]),
             min(date.kink, date.time + problem.space.sharpest(date.time)),
         )
-        points = where_it_bends(self._rule.step, outline, kink, budget.points, pool, generator)
+        points = where_it_bends(
+            self._rule.step, self._with_touched(outline), kink, budget.points, pool, generator
+        )
         gates = Gates(problem, date.time, date.kink, self._group[0])
         if is_watched := problem.terms.is_watched(date.time, self._group[0]):
             points, layer = beside_the_barrier(problem, date.time, kink, points, generator)
@@ -159,6 +162,14 @@ class GeneralFitter(Fitter):
         has_a_choice = self._problem.terms.product.holder_status in self._group
         premium = premium_of(self._rule, network.price, points) if has_a_choice else None
         return result if premium is None else result | {"premium": premium.tensor()}
+
+    def _with_touched(self, value: ValueFunction) -> ValueFunction:
+        """`value`, with the kinks that a knock-in would bring. The features have them, so points must too."""
+        barrier, status = self._problem.terms.product.barrier, self._group[0]
+        if barrier is None or barrier.after is None or barrier.after[status] in self._group:
+            return value
+        touched = self._rule.value(barrier.after[status])
+        return lambda points: value(points) + touched(points) / 2
 
     def _shared(self) -> SharedNetwork | None:
         if self._mixing is None:

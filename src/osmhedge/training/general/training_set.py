@@ -25,7 +25,10 @@ from osmhedge.training.plan import Budget
 _GAMMA_WEIGHT_ACROSS_LEVELS = 0.25
 """The weight of gamma's rows where they are differences, and so noisier."""
 _SURER_PRICE = 16
-"""The weight of the price's rows on one asset with a smile, where its labels are far the most exact."""
+"""The weight of the price's rows on one asset, where its labels are a quadrature and small errors matter.
+
+That is so under a smile, and after a knock-in, which is often worth far less before its touch.
+"""
 _BESIDE_A_BARRIER = 4
 """Delta's labels are about this many times noisier on a closely watched barrier than clear of it."""
 _LARGE = 5
@@ -208,9 +211,8 @@ def _weights(
         (1 + (ahead / max(_LARGE * typical, float(problem.floors[0]))).square()).rsqrt().minimum(steepness)
     )
     if problem.tuning.is_1d:
-        return (
-            weight if space.is_exact or isinstance(rule, AcrossLevels) else _SURER_PRICE * weight
-        ), steepness
+        is_plain = space.is_exact and problem.terms.product.barrier is None
+        return weight * (1 if is_plain or isinstance(rule, AcrossLevels) else _SURER_PRICE), steepness
     # In several coordinates the units cannot fit everything, and the states where paths go come first.
     usual = gauges(
         space, ordinary(space, step.start + 0.1 * problem.terms.maturity, 1024, generator, points)
