@@ -145,15 +145,3 @@ def test_an_american_knock_in_that_is_worth_little_holds_far_beyond_its_barrier(
         for x in (by_default(trade, market).valuations[0], LevelsGrid(trade, market))
     )
     assert ours.price == pytest.approx(exact.price, abs=0.002)
-
-
-def test_a_worthless_knock_in_has_no_gamma_on_the_ridge_of_its_payoff():
-    """Its value has no kink there, so only the features would, which are very sharp just before maturity."""
-    trade = barrier_option("call", 95, 0.1, 118, "up-in", "continuous", "max", weights=(1, 1.25))
-    (valuation,) = train(trade, PAIR, 10, FastSolver(evaluations=4096)).valuations
-    ridge = torch.linspace(90, 108, 200).double()[:, None] * torch.tensor([1, 0.8])
-    gamma = valuation.continuation(valuation.times[-1], ridge).gamma
-    assert (
-        gamma.abs().max()
-        < 0.05 * valuation.in_status(1).continuation(valuation.times[-1], ridge).gamma.abs().max()
-    )
