@@ -111,13 +111,13 @@ class AcrossLevels(Rule):
         *middle, up, down = self.means(copies[None], status, pairs, generator)[0].mT
         signs = torch.randn(points.shape, generator=generator).sign().double()
         move = deviations * (signs @ step.moves.correlation_root.T).to(points)
-        price = middle[0] if middle else (up + down) / 2
+        price, slope = middle[0] if middle else (up + down) / 2, (up - down) / (2 * bump.T)
 
         count = len(points) // max(self.problem.tuning.curved_one_in, 1 + (watch is not None))
         widths, trust = torch.full_like(bump[:count], APART), None
         if watch is not None and (wait := watch.barrier.wait(step.start)) is not None:
             if not step.space.steps_far:  # Gamma's labels would be all noise, at the cost of many moves.
-                return Labels(price, (up - down) / (2 * bump.T), up[:, :0], move)
+                return Labels(price, slope, up[:, :0], move)
             # Unless they are nearly a quadrature, gamma's labels only count clear of a close barrier.
             is_quiet = self.problem.tuning.is_1d and not step.visits_dates
             room = watch.distance(step.start, step.years, step.space.states(points[:count])).abs()
@@ -129,7 +129,7 @@ class AcrossLevels(Rule):
         apart = torch.stack([around[:, :count] + side * widths * move[:count] for side in (1, -1)])
         ahead, behind = self.means(apart, status[:count], pairs, generator)
         curvature = (ahead[0] - ahead[1] - behind[0] + behind[1]).T / (4 * widths * bump[:count]).T
-        return Labels(price, (up - down) / (2 * bump.T), curvature, move, trust)
+        return Labels(price, slope, curvature, move, trust)
 
     def sums(self, around: Tensor, status: StatusTable, shocks: Shocks) -> Float[Tensor, "copy path status"]:
         """The weighted sums over the draws of the discounted later values."""

@@ -1,7 +1,7 @@
 """The rules for a value whose jumps, if it has any, lie at no known level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -52,7 +52,8 @@ class Pathwise(Rule):
         shocks = partial(self.step.shocks, pairs=pairs, generator=generator, like=points)
         chunks = zip(points.split(size), directions.split(size), strict=True)
         parts = [self._on_shocks(value, x, d, shocks(len(x))) for x, d in chunks]
-        labels = Labels(*(torch.cat([getattr(x, field.name) for x in parts]) for field in fields(Labels)[:4]))
+        columns = zip(*((x.price, x.slope, x.curvature, x.move) for x in parts), strict=True)
+        labels = Labels(*map(torch.cat, columns))
         if space.is_exact or not space.steps_far or self.jumps:
             return labels
         # Where the vol varies with the spots, the later gamma's mean is not today's.

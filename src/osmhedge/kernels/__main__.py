@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from osmhedge.kernels import bridges, networks, splines, units
+from osmhedge.kernels import bridges, features, networks, splines, units
 from osmhedge.kernels.scalars import Array
 
 
@@ -13,11 +13,11 @@ def compile_all() -> None:
         networks.quotes(kinds, x[3], x[1], x[2], kinds, x[1], x[2], 0, x[1], x[2], x[3])
         networks.prices(kinds, x[3], x[1], x[2], kinds, x[2], x[2], x[2])
         bridges.survivals(x[2], x[2], np.zeros((0, 0), bool), np.zeros(0, np.int64), x[2], x[4], False, x[1])
-        networks.extremes(x[3], x[2], x[2], x[4])
+        features.extremes(x[3], x[2], x[2], x[4])
         units.normals(x[1], x[1], x[1])
         units.jacobian(x[3], x[3], x[1], x[1], x[3])
         splines.splines(x[2], x[2], np.zeros((4, 0)), x[3], 1.0, x[3])
-    networks.feature_rows(kinds, x[3], x[2], x[2], x[2], x[3])
+    features.feature_rows(kinds, x[3], x[2], x[2], x[2], x[3])
     units.design(x[3], x[1], x[1], x[2])
     units.line_prices(x[2], x[2], x[2], x[2], x[2])
     units.premiums(x[3], x[2], x[2], x[2])

@@ -15,7 +15,9 @@ Array = np.ndarray[Any, Any]
 
 # No flag that lets the compiler assume finite numbers: a value that is not must reach the loss.
 _OPTIONS: Any = {"fastmath": {"contract", "nsz", "arcp"}, "error_model": "numpy"}
-_VERSION = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]
+_CALLED = (Path(__file__), Path(__file__).with_name("features.py"))
+"""The files whose functions are compiled into the kernels of other files."""
+_VERSION = hashlib.sha256(b"".join(path.read_bytes() for path in _CALLED)).hexdigest()[:8]
 
 FARTHEST = 8.5
 _KNEE = 4.0

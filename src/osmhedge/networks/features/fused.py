@@ -45,7 +45,7 @@ def directional(
 ) -> Float[Tensor, "4 feature path"]:
     """The features, their derivatives along each of two directions, and that along both."""
     if kernels.applies(points, len(points)) and (arrays := packed(blocks)) is not None:
-        from osmhedge.kernels.networks import feature_rows
+        from osmhedge.kernels.features import feature_rows
 
         out = points.new_empty(4, len(arrays.kinds), len(points))
         feature_rows(*arrays, *(x.contiguous().numpy() for x in (points, first, second, out)))

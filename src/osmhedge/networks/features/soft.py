@@ -101,7 +101,7 @@ class SoftExtreme(Level):
     def _first_order(self, returns: Tensor) -> tuple[Tensor, Tensor]:
         if not kernels.applies(returns, returns.shape[1]):
             return super()._first_order(returns)
-        from osmhedge.kernels.networks import extremes
+        from osmhedge.kernels.features import extremes
 
         count = len(self.powers)
         level, parts = returns.new_empty(count, returns.shape[1]), returns.new_empty(count, 2, *returns.shape)
