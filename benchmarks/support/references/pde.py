@@ -60,11 +60,15 @@ class TwoAssetValuation(Valuation):
         return PathGreeks.of(*(at(0, 0), first / states, gamma)[: order + 1])
 
     def outside(self, t: float, states: Tensor) -> Tensor:
-        """Where paths or drops may still reach the grid's edge, or a coming kink is sharper than the grid."""
+        """Where paths or drops may still reach the grid's edge, or a coming kink is sharper than the grid.
+
+        Gamma divides by a spot twice, so it is lost where one asset has fallen far behind the other.
+        """
         if dates.within(self.terms.kinks, t, t + (self._axis[1] - self._axis[0]) ** 2):
             return torch.ones_like(states[:, 0], dtype=torch.bool)
         room = self._axis[-1] - 3.5 * math.sqrt(max(self.terms.maturity - t, 0))
         is_beyond = (self._coordinates(t, states).abs() > room).any(1)
+        is_beyond |= (states / self._model.start).log().diff().abs()[:, 0] > 3.5
         for ex_date in dates.within(self.terms.ex_dates, t, self.terms.maturity):
             states = self._model.carry.dropped(ex_date, states)
             is_beyond |= (self._coordinates(t, states).abs() > room).any(1)

@@ -23,6 +23,8 @@ from osmhedge.pricing.solution import Solution
 
 _FEW = 20
 """If the value lies in effectively fewer states than this, more states are drawn."""
+_MOST_CHOICE = 24
+"""Each ordinary state is chosen among this many, or among fewer on more than three assets."""
 _ORDINARY_TIMES = [(k + 0.5) / DATES for k in range(DATES)]
 _STRESSED_TIMES = (0.0, 0.2, 0.45, 0.7, 0.95)
 """Both are shares of the maturity."""
@@ -59,9 +61,9 @@ class ErrorBars:
         most = min(4, 80 / (self.problem.space.size * (1 if self.problem.driver.linear else 3)))
         count, rounds = self._count, 1 if self.has_tiny_budget else 2 if most < 1 else 3
         for share, enough in ((1 / 8, 0.4), (1 / 2, 0.8), (most, 0.0))[:rounds]:
-            errors = self._at_times(_ORDINARY_TIMES, count, share, lambda points: points)
+            errors = self._at_times(_ORDINARY_TIMES, count, share)
             is_clearly_good = (errors.bars < enough * errors.squares.new_tensor(self.tolerances)).all()
-            if is_clearly_good or errors.surely_exceed(self.tolerances):
+            if is_clearly_good or errors.surely_exceed(self.tolerances, 3):
                 break
             prices = errors.sizes[:, 0]
             count = 16 * self._count // 3 if prices.sum() ** 2 < _FEW * prices.square().sum() else count
@@ -71,7 +73,7 @@ class ErrorBars:
         """The errors on ordinary paths at the networks' own dates, where nothing is interpolated."""
         times, maturity = self.solution.times, self.problem.terms.maturity
         shares = [min(times, key=lambda t: abs(t - x * maturity)) / maturity for x in _ORDINARY_TIMES]
-        return self._at_times(shares, 2 * self._count, 1, lambda points: points)
+        return self._at_times(shares, 2 * self._count, 1)
 
     @property
     def _count(self) -> int:
@@ -101,8 +103,7 @@ class ErrorBars:
             t = kink - min(share * kinks[-1], (kink - start) / 4)
             last = dates.within(self.solution.times, -1.0, kink - 2 * dates.TOLERANCE)[-1]
             t = last if dates.contains(problem.breaks, last) else min(t, last)
-            points = states.ordinary(problem.space, t, count, self._generator, self.like.double())
-            yield self._compare(t, points, problem.terms.status, self.evaluations / 24)
+            yield self._on_paths(t, count, problem.terms.status, self.evaluations / 24)
 
     def region(self) -> Region:
         """The range of ordinary paths, and each kind of stress as far as its errors are tolerable."""
@@ -169,7 +170,11 @@ class ErrorBars:
         return False
 
     def _at_times(
-        self, shares: Sequence[float], count: int, effort: float, stress: Callable[[Tensor], Tensor]
+        self,
+        shares: Sequence[float],
+        count: int,
+        effort: float,
+        stress: Callable[[Tensor], Tensor] | None = None,
     ) -> Errors:
         """The errors at `count` states at these shares of the maturity. `effort` scales the evaluations."""
         problem, terms, parts = self.problem, self.problem.terms, []
@@ -178,17 +183,45 @@ class ErrorBars:
         for k, time in enumerate(terms.maturity * x for x in shares):
             # Between an American's dates, the step that it waits for is undefined.
             t = max(x for x in problem.grid if x <= time) if terms.american else time
-            points = stress(states.ordinary(problem.space, t, count, self._generator, self.like.double()))
-            status, possible = terms.status, terms.product.possible(t)
-            if len(terms.product.statuses()) > 1 and k % 2:
-                status = possible[int(torch.randint(len(possible), (1,), generator=self._generator))]
-            parts.append(self._compare(t, points, status, effort * self.evaluations / len(shares)))
+            status = self._any_status(t) if k % 2 else terms.status
+            evaluations = effort * self.evaluations / len(shares)
+            if stress is None:
+                parts.append(self._on_paths(t, count, status, evaluations))
+            else:
+                parts.append(self._compare(t, stress(self._ordinary(t, count)), status, evaluations))
         errors = Errors.joined(parts)
         if terms.product.barrier is not None and len(parts) > 1:
             # A knock-in is worth far less before its touch than after, and takes on the later errors whole.
             in_todays_status = Errors.joined(parts[::2]).sizes[:, 0].mean()
             errors.sizes[:, 0] *= (in_todays_status / errors.sizes[:, 0].mean()).nan_to_num(1.0).clamp(max=1)
         return errors
+
+    def _any_status(self, t: float) -> int:
+        """A status that the trade can have at `t`. None is knocked in before the barrier's first date."""
+        terms, barrier = self.problem.terms, self.problem.terms.product.barrier
+        possible = terms.product.possible(t)
+        if barrier is not None and barrier.times and t < barrier.times[0]:
+            possible = [x for x in possible if barrier.threatens(x) == barrier.threatens(terms.status)]
+        return possible[int(torch.randint(len(possible), (1,), generator=self._generator))]
+
+    def _ordinary(self, t: float, count: int) -> Tensor:
+        return states.ordinary(self.problem.space, t, count, self._generator, self.like.double())
+
+    def _on_paths(self, t: float, count: int, status: int, evaluations: float) -> Errors:
+        """The errors at ordinary states, by importance sampling: most of them lie where gamma is large."""
+        problem, networks = self.problem, self.solution.networks
+        assets = len(problem.model.market.assets)
+        if (choice := min(_MOST_CHOICE, 3 * _MOST_CHOICE // assets)) < 2 or not networks.dates_used(t):
+            return self._compare(t, self._ordinary(t, count), status, evaluations)
+        pool = self._ordinary(t, choice * count)
+        greeks = problem.space.lift(networks.waiting(t, pool, status, 2), spots := problem.space.states(pool))
+        odds = greeks.gamma[:, :assets, :assets].square().sum((1, 2))
+        if problem.watch is not None and problem.watch.barrier.threatens(status):
+            odds = odds * ~problem.watch.is_lost(t, spots)
+        odds = odds + odds.mean() + 1e-300
+        rows = draws.choose(odds, count, self._generator, again=True)
+        errors, weights = self._compare(t, pool[rows], status, evaluations), odds.mean() / odds[rows, None]
+        return Errors(errors.squares * weights, errors.sizes * weights, errors.floors)
 
     def _compare(self, t: float, points: Tensor, status: int, evaluations: float) -> Errors:
         """Gamma is tried along one random direction a state, which gives its whole norm on average.

@@ -56,5 +56,5 @@ class Errors:
         """Whether all three lie within this share of the tolerances under stress, by a standard error."""
         return (self.relative(1) <= share * self.squares.new_tensor(TOLERANCES)).all(-1)
 
-    def surely_exceed(self, tolerances: tuple[float, ...]) -> bool:
-        return bool((self.relative(-1) > self.squares.new_tensor(tolerances)).any())
+    def surely_exceed(self, tolerances: tuple[float, ...], margin: float = 1) -> bool:
+        return bool((self.relative(-margin) > self.squares.new_tensor(tolerances)).any())

@@ -32,6 +32,8 @@ Values = Float[Tensor, "path status"]
 
 _SIDE = 2e-3
 """A jump is measured this far to each side of its level, in ξ."""
+_INEXACT = 0.02
+"""A bent path's crossing is known to within this, in ξ."""
 _OUT_OF_REACH = 5.5
 """A barrier that is this many deviations of the whole step away is not watched."""
 _CLEAR = 3.0
@@ -138,19 +140,16 @@ class AcrossLevels(Rule):
         if self._common.levels or self.step.checked:
             values = self._smoothed(around, normals, status)
         else:
-            values = self._drawn(around, normals, status)
+            values = self._drawn(self._paths(around, normals), status)
         return (values.unflatten(1, (count, draws)) * shocks.weights[:, :, None]).sum(2)
 
     def _paths(self, around: Tensor, shocks: Tensor) -> Paths:
         return self.step.paths(around[:, :, None], shocks.expand(len(around), -1, -1, -1))
 
-    def _drawn(
-        self, around: Tensor, shocks: Tensor, status: StatusTable
-    ) -> Float[Tensor, "copy path status"]:
-        """Each draw's value, with its jumps."""
-        lots, copies = torch.arange(len(status), device=status.device), len(around)
-        values = self._values(self._paths(around, shocks), status.repeat(copies, 1), lots.repeat(copies))
-        return values.unflatten(0, (copies, -1))
+    def _drawn(self, paths: Tensor, status: StatusTable) -> Float[Tensor, "copy path status"]:
+        """Each draw's value, with its jumps. `paths` holds all the copies."""
+        lots, copies = torch.arange(len(status), device=status.device), paths.shape[1] // len(status)
+        return self._values(paths, status.repeat(copies, 1), lots.repeat(copies)).unflatten(0, (copies, -1))
 
     def _smoothed(
         self, around: Tensor, shocks: Tensor, status: StatusTable
@@ -187,7 +186,7 @@ class AcrossLevels(Rule):
                 0, (copies, -1)
             )
         else:
-            values = self._drawn(around, shocks, status)
+            values = self._drawn(drawn := self._paths(around, shocks), status)
         # The first copy's jumps serve all. Two levels at one place make one jump.
         first = crossings[:, : len(xi)]
         counts = first.abs() < FARTHEST
@@ -195,9 +194,8 @@ class AcrossLevels(Rule):
             counts[n] &= ~((first[:n] - first[n]).abs() <= 2 * _SIDE).any(0)
         which, rows = counts.nonzero().unbind(1)
         if len(rows):
-            above, below = (
-                values_at(rows, first[which, rows] + side, status[rows]) for side in (_SIDE, -_SIDE)
-            )
+            jumps = common.on_the_level(first[which, rows], which, centre[:, rows], slopes[:, rows])
+            above, below = (values_at(rows, jumps + side, status[rows]) for side in (_SIDE, -_SIDE))
             places = crossings.unflatten(1, (copies, -1))[which, :, rows].T.nan_to_num(math.inf)
             if not step.space.is_exact:
                 starts, lines = (
@@ -205,7 +203,11 @@ class AcrossLevels(Rule):
                     slopes.unflatten(1, (copies, -1))[:, :, rows],
                 )
                 places = common.refined(places, which, starts, rest.flatten(0, 1)[rows], lines.flatten(1, 2))
-            surprise = normal(-places)[0] - (xi[rows] > places).to(places)
+            beyond = xi[rows] - places
+            if not common.is_affine:  # A draw that is put on the wrong side would be a spike in a slope.
+                own = common.crossings(drawn, slopes).unflatten(1, (copies, -1))[which, :, rows].T
+                beyond = beyond.where(beyond.abs() > _INEXACT, -own)
+            surprise = normal(-places)[0] - (beyond > 0).to(places)
             add_at(values, 1, rows, (above - below) * surprise[:, :, None])
         return values
 

@@ -9,12 +9,12 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from osmhedge.contracts.payoffs import Option
+from osmhedge.contracts.payoffs import Extreme, Minimum, Option
 from osmhedge.expectation.monitored_step import MonitoredStep, Paths
 from osmhedge.expectation.states import upwards
 from osmhedge.markets.model import MarketModel
 
-FARTHEST = 3.5
+FARTHEST = 5.0
 """A level that is crossed at a larger |ξ| is so seldom met that its jump is not integrated out."""
 _SECANT_STEPS = 2
 
@@ -75,17 +75,30 @@ class CommonMove:
         """The ξ at which each path `centre` + ξ · `slopes` meets each level, and last that of its touch."""
         step, stops = self.step, sorted({*self.step.checked, len(centre) - 1})
         rows = slice(stops[0], None) if len(stops) == len(centre) - stops[0] else stops
-        at_zero = self._index_on(centre[rows])
+        at_zero = self._faces_on(centre[rows])
         if self._is_straight:
-            growth = (self.slopes[rows, :, 0] * self._degree).to(centre)
+            growth = (self.slopes[rows, :, :1] * self._degree).to(centre)
         else:
-            growth = (self._index_on(centre[rows] + slopes[rows]) / at_zero).log()
-        places = [(level / at_zero[-1]).log() / growth[-1] for level in self.levels]
+            growth = (self._faces_on(centre[rows] + slopes[rows]) / at_zero).log()
+
+        def crossing(level: float, stops: slice) -> Float[Tensor, "stop path"]:
+            """A worst-of rises past a level with its last asset, and a best-of with its first."""
+            by_face = (level / at_zero[stops]).log_() / growth[stops]
+            return by_face.amax(2) if isinstance(self.index, Minimum) else by_face.amin(2)
+
+        places = [crossing(level, slice(-1, None))[0] for level in self.levels]
         if step.checked and step.watch is not None:
-            touches = ((step.watch.barrier.level / at_zero).log_() / growth)[: len(step.checked)]
+            touches = crossing(step.watch.barrier.level, slice(len(step.checked)))
             touches.nan_to_num_(-math.inf if self.touches_below else math.inf)
             places.append(touches.amax(0) if self.touches_below else touches.amin(0))
         return torch.stack(places)
+
+    def on_the_level(self, places: Tensor, which: Tensor, centre: Paths, slopes: Paths) -> Tensor:
+        """The crossings of the levels `which`, after a Newton step if a basket bends on straight paths."""
+        if self._is_straight or self.index.size == 1 or isinstance(self.index, Extreme):
+            return places
+        rest = self.crossings(centre + places[:, None] * slopes, slopes).gather(0, which[None])[0]
+        return places + rest.nan_to_num(0).clamp(-1, 1)
 
     def refined(self, places: Tensor, which: Tensor, starts: Tensor, rest: Tensor, slopes: Paths) -> Tensor:
         """The (copy, row) crossings of the levels `which`, by secant steps, where paths bend with ξ.
@@ -103,6 +116,12 @@ class CommonMove:
             share = ((places - before) / (gap_before - gap)).nan_to_num(1.0).clamp(0.2, 5)
             before, gap_before, places = places, gap, places + (share * gap).nan_to_num(0).clamp(-2, 2)
         return places
+
+    def _faces_on(self, paths: Paths) -> Float[Tensor, "stop path face"]:
+        """The index, or each asset of a worst-of or best-of if ξ moves them unequally."""
+        if self._is_straight or not isinstance(self.index, Extreme):
+            return self._index_on(paths)[:, :, None]
+        return self.step.space.states(paths)[:, :, : self.index.size] * paths.new_tensor(self.index.weights)
 
     def _index_on(self, paths: Paths) -> Float[Tensor, "stop path"]:
         return self.index.of(self.step.space.states(paths.flatten(0, 1))).view(paths.shape[:2])

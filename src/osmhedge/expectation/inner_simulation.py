@@ -127,7 +127,12 @@ class InnerSimulation:
         deviation = ((normal @ moves.covariance.to(normal) * normal).sum(1).clamp(min=0) * moves.years).sqrt()
         longest = (self.reach.clamp(max=0.5).to(normal) / directions.abs()).amin(1)
         across = (deviation / (normal * directions).sum(1).abs()).nan_to_num(math.inf)
-        return (0.4 if self.is_smooth else 0.6) * across.clamp(0.02 * longest, longest)
+        return self._bump_share * across.clamp(0.02 * longest, longest)
+
+    @property
+    def _bump_share(self) -> float:
+        """A draw that jumps makes a narrow difference noisy."""
+        return 0.4 if self.is_smooth else 0.6
 
     @cached_property
     def _sizes(self) -> list[int]:
@@ -199,6 +204,11 @@ class _AcrossLevels(InnerSimulation):
             return miss
         excess = self.problem.excess(step.start, step.period, points.double(), network.up_to(1))
         return PathGreeks.of(miss.price + step.years * excess)
+
+    @property
+    def _bump_share(self) -> float:
+        """The jumps are integrated out, and a wide difference would blur the errors beside a level."""
+        return 0.45
 
     def _sum(self, start: Tensor, network: PathGreeks, shocks: Shocks) -> Float[Tensor, " path"]:
         status = torch.full((len(start), 1), self.status, device=start.device)

@@ -20,6 +20,8 @@ _CLEAR = 3.5
 """A state this many deviations of the wait away from the barrier is not touched on its next date."""
 _CERTAIN = -4.5
 """A state this many deviations beyond the barrier is surely touched then."""
+_LAST_DAYS, _OUT_OF_REACH = 0.02, 7.0
+"""In this last share of the maturity, a state so many deviations from the barrier never touches it."""
 _MOST_COORDINATES = 5
 """In more coordinates, a step's own noise would exceed the networks' error."""
 _SAME_WAIT = 0.15
@@ -37,6 +39,10 @@ class BesideBarrier:
     def mended(self, greeks: PathGreeks, points: Tensor, order: int) -> PathGreeks:
         """`greeks` are the networks'. States that those cannot value step to the barrier's next date."""
         states, barrier = self.networks.space.states(points), self.watch.barrier
+        if (idle := self._stays_idle(states)) is not None:
+            rebate = barrier.rebate * self.networks.space.carry.discount(self.time, barrier.maturity)
+            greeks = greeks.masked(idle)
+            greeks.price[idle] = rebate
         if not self._wait:
             lost, near = barrier.is_reached(states), None
         elif not self._dates_used or barrier.can_be_escaped(self.time):
@@ -60,6 +66,16 @@ class BesideBarrier:
         if not self._wait or not self._dates_used or self._is_in_phase or self._can_step:
             return torch.zeros_like(states[:, 0], dtype=torch.bool)
         return self.watch.distance(t, self._wait, states).abs() < HOPELESS
+
+    def _stays_idle(self, states: Tensor) -> Flags | None:
+        """Where an option can no longer knock in. Any trace of its kinks would be a spike of gamma there."""
+        terms, barrier = self.networks.terms, self.watch.barrier
+        left = barrier.maturity - self.time
+        if barrier.after is None or barrier.after[self.status] != terms.product.holder_status:
+            return None
+        if left > _LAST_DAYS * barrier.maturity or dates.within(terms.ex_dates, self.time, barrier.maturity):
+            return None
+        return self.watch.distance(self.time, left, states) > _OUT_OF_REACH
 
     @cached_property
     def _wait(self) -> float:

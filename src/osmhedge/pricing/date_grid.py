@@ -17,6 +17,8 @@ class DateGrid:
     """The dates on which the value may have a kink or a jump."""
     clock: Curve
     """The clock's integral is the time in which variance accrues evenly."""
+    is_curved: bool = False
+    """Whether a third date bends the interpolation. A straight line is too far off before a jump."""
 
     def index(self, t: float) -> int:
         """The position of the last date at or before `t`."""
@@ -29,14 +31,30 @@ class DateGrid:
         """The weight at `t` of each date, by position. There is none after the last date before a kink.
 
         A kink blurs with the root of the variance left to it, so the weights are linear in that root.
+        Curved weights are those of a parabola in its logarithm.
         """
         index, kink = self.index(t), self.kink_after(t)
         if t <= self.times[index] + dates.TOLERANCE:
             return {index: 1.0}
         if index + 1 == len(self.times) or self.times[index + 1] > kink - dates.TOLERANCE:
             return {}
-        earlier, now, later = (
-            math.sqrt(self.clock.integral(x, kink)) for x in (self.times[index], t, self.times[index + 1])
-        )
-        weight = (earlier - now) / (earlier - later)
-        return {index: 1 - weight, index + 1: weight}
+        used = [index, index + 1, *self._third(index, kink)]
+        scale = math.log if len(used) == 3 else math.sqrt
+        now, *nodes = (scale(self.clock.integral(x, kink)) for x in (t, *(self.times[n] for n in used)))
+        return {
+            n: math.prod((now - x) / (node - x) for x in nodes if x != node)
+            for n, node in zip(used, nodes, strict=True)
+        }
+
+    def _third(self, index: int, kink: float) -> list[int]:
+        """The nearest further date since the last kink, if any. One that is too near would magnify noise."""
+        since = max((x for x in self.kinks if x < kink), default=0.0)
+        logs = {
+            n: math.log(self.clock.integral(self.times[n], kink))
+            for n in range(max(index - 2, 0), min(index + 4, len(self.times)))
+            if self.is_curved and since - dates.TOLERANCE < self.times[n] < kink - dates.TOLERANCE
+        }
+        gaps = {n: max(logs[index + 1] - x, x - logs[index]) for n, x in logs.items()}
+        return sorted(
+            (n for n in gaps if gaps[n] > (logs[index] - logs[index + 1]) / 2), key=gaps.__getitem__
+        )[:1]

@@ -38,10 +38,11 @@ class DatedNetworks:
         by_time: Mapping[float, Mapping[str, Tensor]],
         jumps: bool,
         linear: bool,
+        is_curved: bool = False,
     ) -> None:
         """`jumps` says whether the value is discontinuous, and `linear` whether the driver only discounts."""
         self.product, self.space, self.terms = product, product.space, product.terms
-        self.grid = DateGrid(tuple(by_time), self.terms.kinks, self.space.clock)
+        self.grid = DateGrid(tuple(by_time), self.terms.kinks, self.space.clock, is_curved)
         self.jumps, self.linear = jumps, linear
         self._tensors, self._read = tuple(by_time.values()), dict[int, DateNetworks]()
 
@@ -57,13 +58,12 @@ class DatedNetworks:
 
     def waiting(self, t: float, points: Tensor, status: int, order: int) -> PathGreeks:
         """The value of waiting for the next event, or an American's next date, clear of any barrier."""
-        match list(self.grid.weights(t).items()):
-            case [(index, _)]:
-                return self._network(index, status, points).greeks(points, order)
-            case [(earlier, _), (later, weight)]:
-                first, second = (self._carried(k, t, points, status, order) for k in (earlier, later))
-                return first.lerp(second, weight)
-        return self._last_step(t, points, status, order)
+        if not (weights := self.grid.weights(t)):
+            return self._last_step(t, points, status, order)
+        if len(weights) == 1:
+            return self._network(self.grid.index(t), status, points).greeks(points, order)
+        first, *others = (self._carried(n, t, points, status, order).scaled(x) for n, x in weights.items())
+        return sum(others, first)
 
     def premium(self, t: float) -> ExercisePremium | None:
         """The terms of an American's premium at `t`, if it has one."""

@@ -45,15 +45,16 @@ class Effort:
         is_noisy, is_all_noise = not shortfall.noise < _NOISY, shortfall.noise > _ALL_NOISE
         if self.trainings > 1:  # What was raised has not sufficed, so the other takes its turn.
             is_noisy, is_all_noise = self.draws <= self.units**2, self.draws < self.units**2
-        effort = replace(
-            self,
-            draws=self.draws * (4 if shortfall.of_fits and is_noisy else 1),
-            units=self.units * (2 if shortfall.of_fits and not is_all_noise else 1),
-            dates=self.dates * (2 if shortfall.of_dates else 1),
-        )
-        if effort != self:
-            is_allowed = self.trainings < most_trainings and seconds * effort._cost <= _MOST_SECONDS
-            return replace(effort, trainings=self.trainings + 1) if is_allowed else None
+        draws = self.draws * (4 if shortfall.of_fits and is_noisy else 1)
+        units = self.units * (2 if shortfall.of_fits and not is_all_noise else 1)
+        whole = replace(self, draws=draws, units=units, dates=self.dates * (2 if shortfall.of_dates else 1))
+        if whole != self:
+            # Where the time does not allow for all that is wanted, a part of it is raised.
+            parts = (replace(whole, dates=self.dates), replace(self, units=units), replace(self, draws=draws))
+            for effort in (whole, *parts) if self.trainings < most_trainings else ():
+                if effort != self and seconds * effort._cost <= _MOST_SECONDS:
+                    return replace(effort, trainings=self.trainings + 1)
+            return None
         return replace(self, checks=4) if shortfall.of_checks and self.checks < 4 else None
 
     @property

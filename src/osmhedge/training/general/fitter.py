@@ -132,7 +132,9 @@ class GeneralFitter(Fitter):
 
             self.optimizer.linearise(self.networks.linearised(batch, start, with_features))
             optimizer.step(trial)
-        return self._is_worth_going_on(before)
+        if not (goes_on := self._is_worth_going_on(before)):
+            self._fit = self.networks.adopted(regression.polished(self._fit, self._targets))
+        return goes_on
 
     def losses(self) -> dict[str, float]:
         squares, count = self._fit.residual.square() / self._fit.residual.numel(), len(self._data.points)

@@ -19,6 +19,8 @@ ByReturn = Float[Tensor, " log_return"]
 
 _LOOSE, _MIDDLING, _TIGHT = 0.2, 0.7, 1.8
 """Values of the copula's θ. A mixture of a loose and a tight gate fits the assets' correlation."""
+_COMMON = 0.7
+"""The share of the assets' common move by which a level's two gates lie to each side of it."""
 _LAYERS = ((1, _LOOSE), (1, _TIGHT), (1 / 5, _LOOSE), (1 / 5, _TIGHT), (1 / 30, _MIDDLING))
 """The gates of a close barrier: each one's horizon, as a share of the variance that is left, and its θ."""
 
@@ -45,7 +47,9 @@ class Gates:
             deviations = self._deviations(edges, self.event)
             growth = self.problem.space.forward_drift(self.time, self.event)[: len(edges)]
             starts = edges - growth * (self.event - self.time) + deviations**2 / 2
-            rows += [_row(self._side / deviations, starts, x) for x in (_LOOSE, _TIGHT)[: len(edges)]]
+            loadings, bond = self._common_factor
+            powers = self._side / deviations / (1 - loadings**2).sqrt()
+            rows += [_row(powers, starts + k * loadings * deviations, bond) for k in (-1, 1)[: len(edges)]]
         if barrier is None or not self.shape_the_barrier:
             return [Beyond(*torch.stack(rows, 1))] if rows else []
 
@@ -68,6 +72,26 @@ class Gates:
         if self._side is None or (barrier := self._barrier) is None or barrier.wait(self.time) is None:
             return False
         return self._count == 1 or barrier.sign == self._side
+
+    @cached_property
+    def _common_factor(self) -> tuple[ByReturn, float]:
+        """The assets' loadings on part of their common move, and the θ that fits the correlation left over.
+
+        The copula alone would make assets that are all likely to clear a level nearly independent. So a level
+        has one gate for a common move up, and one for a move down.
+        """
+        if (count := self._count) == 1:
+            return torch.zeros(1, dtype=torch.float64), _LOOSE
+        correlation = self.problem.model.correlation[:count, :count]
+        values, vectors = torch.linalg.eigh(correlation)
+        loadings = _COMMON * vectors[:, -1] * (values[-1] - values[:-1].mean()).sqrt()
+        loadings = loadings.clamp(-_COMMON, _COMMON) * loadings[loadings.abs().argmax()].sign()
+        rest = (1 - loadings**2).sqrt()
+        left = (correlation - loadings.outer(loadings)) / rest.outer(rest)
+        kendall = (
+            2 / math.pi * math.asin(min(max(float(left.sum() - count) / count / (count - 1), 0.1), 0.85))
+        )
+        return loadings, 2 * _COMMON * kendall / (1 - kendall)
 
     @property
     def _count(self) -> int:

@@ -1,7 +1,7 @@
 """The OSM losses as one least-squares problem, whose output layer is solved exactly for each hidden layer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -25,6 +25,8 @@ _GATED_RIDGE = 30.0
 
 Gates overlap. With less, their weights grow large and cancel, and rounding then decides where a fit ends.
 """
+_LAST_RIDGE = 0.01
+"""The share of the ridge that is left in the last solve for the output layer, if there are gates."""
 _SAMPLED = 1024
 """A unit's sharpness is measured at this many points."""
 _OFFSET_COST = 0.02
@@ -129,6 +131,13 @@ def solve_output(rows: Rows, hidden: Hidden, targets: Targets) -> Fit:
     residual = output @ design - targets
     loss = residual.square().mean() + _penalty(rows, hidden) @ output.square().mean(0)
     return Fit(rows, hidden, output, design, residual, float(loss))
+
+
+def polished(fit: Fit, targets: Targets) -> Fit:
+    """The output layer with little ridge. The ridge steadies the hidden layer's steps, but blunts gamma."""
+    if not fit.rows.gated.numel():
+        return fit
+    return solve_output(replace(fit.rows, ridge=_LAST_RIDGE * fit.rows.ridge), fit.hidden, targets)
 
 
 def sharpness(rows: Rows, hidden: Hidden) -> Float[Tensor, " unit"]:

@@ -60,9 +60,8 @@ class GeneralScheme(Scheme):
     def finish(self, done: Sequence[Tensors], bounds: bool) -> "list[TradeRecord] | GeneralScheme":
         plan, problem, given, like = self._plan, self._problem, self._plan.given, self._like
         by_time = {time: self._stored(done, time) for time in sorted(set(self.times))}
-        networks = DatedNetworks(
-            ProductInSpace(given.terms, problem.space), by_time, problem.jumps, problem.driver.linear
-        )
+        traits = (problem.jumps, problem.driver.linear, problem.jumps and not given.terms.american)
+        networks = DatedNetworks(ProductInSpace(given.terms, problem.space), by_time, *traits)
         solution = Solution(given.terms, problem.model, problem.directions, networks)
         has_bounds, evaluations = bounds and networks.linear, plan.evaluations
         interval = price_bounds(problem, networks.at, evaluations // 2, like) if has_bounds else None
@@ -88,7 +87,7 @@ class GeneralScheme(Scheme):
             first = self.first + len(done) * (effort.trainings > plan.effort.trainings)
             return GeneralScheme(replace(plan, raised=effort), like.device, first)
         shared = todays_correction(solution, problem, interval, evaluations // 4, like).tensors()
-        shared |= {"region": bars.region().limits, "traits": torch.tensor([networks.jumps, networks.linear])}
+        shared |= {"region": bars.region().limits, "traits": torch.tensor(traits)}
         return [TradeRecord.of(given, SOLUTION, by_time, shared, verdict(problem, fits, findings, _REMEDY))]
 
     def _shortfall(self, findings: Findings, bars: ErrorBars, done: Sequence[Tensors]) -> Shortfall:

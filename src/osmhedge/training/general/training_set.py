@@ -12,7 +12,7 @@ from torch import Tensor
 from osmhedge.expectation.across_levels import AcrossLevels
 from osmhedge.expectation.estimators import ValueFunction
 from osmhedge.expectation.rule import Rule
-from osmhedge.expectation.states import ordinary
+from osmhedge.expectation.states import ordinary, upwards
 from osmhedge.networks.features.blocks import Block
 from osmhedge.networks.features.fused import directional
 from osmhedge.networks.features.gates import gated_pairs
@@ -29,6 +29,10 @@ _SURER_PRICE = 16
 
 That is so under a smile, and after a knock-in, which is often worth far less before its touch.
 """
+_PRICE_WITH_LEVELS = 3
+"""That weight on several assets, for a product with levels, whose slopes are far noisier than its prices."""
+_LOW_ON_SEVERAL = 0.3
+"""On several assets, a spot below this share of today's weighs more. On one asset, any lower spot does."""
 _BESIDE_A_BARRIER = 4
 """Delta's labels are about this many times noisier on a closely watched barrier than clear of it."""
 _LARGE = 5
@@ -219,7 +223,8 @@ def _weights(
     )[:, :2]
     distances = ((gauges(space, points)[:, :2] - usual.mean(0)) / (usual.std(0) + 0.03)).norm(dim=1)
     usualness = (3 / distances).clamp(0.25, 1).double()
-    return usualness * weight, usualness * steepness.minimum(2 * weight)
+    weight, steepness = usualness * weight, usualness * steepness.minimum(2 * weight)
+    return weight * (_PRICE_WITH_LEVELS if problem.terms.product.has_levels else 1), steepness
 
 
 def _directions(rule: Rule, points: Tensor, generator: torch.Generator) -> Tensor:
@@ -232,9 +237,7 @@ def _directions(rule: Rule, points: Tensor, generator: torch.Generator) -> Tenso
     space, period = rule.step.space, (rule.step.start, rule.problem.terms.maturity)
     alone, together = torch.randn(2, *points.shape, generator=generator).to(points)
     mixed = alone.sign() + 0.999 * together @ space.over(*period).correlation_root.T.to(points)
-    length = space.reach(*period).clamp(max=1).to(points) * (
-        _collapse(rule, points) if rule.problem.tuning.is_1d else 1
-    )
+    length = space.reach(*period).clamp(max=1).to(points) * _collapse(rule, points)
     mixed = mixed / mixed.square().mean(1, keepdim=True).sqrt().clamp(min=1e-20)
     return length * (mixed + math.sqrt(0.5) * (rule.problem.diversification - 1) * alone.sign())
 
@@ -246,4 +249,7 @@ def _collapse(rule: Rule, points: Tensor) -> Tensor:
     """
     carry = rule.step.space.carry
     cash = float((carry.largest_cash(rule.step.start, rule.problem.terms.maturity) / carry.spots).max())
-    return (points.exp() + 2 * cash).reciprocal().clamp(1, 100)
+    weights = ((1 if rule.problem.tuning.is_1d else _LOW_ON_SEVERAL) / (points.exp() + 2 * cash)).clamp(
+        1, 100
+    )
+    return weights ** upwards(rule.step.space).to(points)
