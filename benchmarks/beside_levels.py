@@ -8,6 +8,7 @@ import datetime
 import numpy as np
 import torch
 from harness import main, percent, row, timed_training, today
+from support.bumps import bumped
 from support.errors import errors_along_paths, errors_at, states_beside_the_barrier
 from support.references.note_steps import note_prices
 from support.references.pair_grid import PairGrid
@@ -19,6 +20,7 @@ from support.unequal import unequal_market
 from osmhedge import Asset, FastSolver, Market, Trade
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
+from osmhedge.risks.table import sensitivities
 
 TERMS = {"coupon": 0.025, "coupon_barrier": 0.7, "autocall": 1.0, "first_call": 2, "barrier": 0.6}
 DAYS = (0, 1, 12, 30, 47, 58, 70, 90, 110, 121, 135, 152, 170, 184, 200, 215, 231, 240, 247)
@@ -73,25 +75,54 @@ def continuous():
     )
 
 
-def against_paths(pricer, questions=LATER, paths=2**18):
+def _simulated(trade, market, t, states, paths):
+    """Four independent runs, each on common shocks for all the states."""
+    return np.stack([note_prices(trade, market, t, states, paths // 4, seed) for seed in range(4)])
+
+
+def _around(spots, share):
+    """The state, then each spot moved up by this share, and then each moved down."""
+    state = torch.tensor([spots], dtype=torch.float64)
+    return torch.cat([state, state + torch.diag(state[0]) * share, state - torch.diag(state[0]) * share])
+
+
+def _gap(name, found, runs):
+    """The relative distance of a vector from the runs' mean, and the part of that which noise would make."""
+    size, noise = np.linalg.norm(runs.mean(0)), np.linalg.norm(runs.std(0, ddof=1)) / 2
+    return f"{name} {percent(np.linalg.norm(found - runs.mean(0)) / size)}, noise {percent(noise / size)}"
+
+
+def at_later_states(pricer, paths=2**19):
     """Deltas are the same differences, over 1% of a spot to each side, for the pricer and the simulation."""
-    (trade,), (ours,), market = pricer.book.trades, pricer.valuations, pricer.market
-    for day, spots in questions:
-        state = torch.tensor([spots], dtype=torch.float64)
-        states = torch.cat([state, state + torch.diag(state[0]) / 100, state - torch.diag(state[0]) / 100])
-        found = ours.continuation(day / 365, states, 0).price.numpy()
-        runs = np.stack(
-            [note_prices(trade, market, day / 365, states, paths // 4, seed) for seed in range(4)]
+    (trade,), (ours,) = pricer.book.trades, pricer.valuations
+    for day, spots in LATER:
+        found = ours.continuation(day / 365, states := _around(spots, 0.01), 0).price.numpy()
+        runs = _simulated(trade, pricer.market, day / 365, states, paths)
+        deltas = ((x[..., 1:4] - x[..., 4:]) / np.array(spots) for x in (found, runs))
+        row(f"Day {day}, at {spots}", _gap("price", found[:1], runs[:, :1]), _gap("deltas", *deltas))
+
+
+def at_todays_state(pricer, paths=2**21):
+    """The simulation's differences are over 4% of a spot, and over a vol point, to each side."""
+    (trade,), market, ours = pricer.book.trades, pricer.market, today(pricer)
+    states = _around(market.levels, 0.04)
+    middle, up, down = np.split(_simulated(trade, market, 0.0, states, paths), [1, 4], 1)
+    higher, lower = (
+        np.hstack(
+            [
+                _simulated(trade, bumped(market, "vega", x, None, step), 0.0, states[:1], paths // 2)
+                for x in market.names
+            ]
         )
-        ours_delta, deltas = ((x[..., 1:4] - x[..., 4:]) / (0.02 * np.array(spots)) for x in (found, runs))
-        size = np.linalg.norm(deltas.mean(0))
-        row(
-            f"Day {day}, at {spots}",
-            f"{found[0]:.3f} for {runs[:, 0].mean():.3f} ± {runs[:, 0].std(ddof=1) / 2:.3f}",
-            percent(abs(found[0] / runs[:, 0].mean() - 1)),
-            f"deltas {percent(np.linalg.norm(ours_delta - deltas.mean(0)) / size)}",
-            f"noise {percent(np.linalg.norm(deltas.std(0, ddof=1)) / 2 / size)}",
-        )
+        for step in (0.01, -0.01)
+    )
+    vegas = sensitivities(pricer).query("risk == 'vega' and tenor.isna()")["value"].to_numpy()
+    row(
+        f"Today {ours.price.item():.3f} for {middle.mean():.3f} ± {middle.std(ddof=1) / 2:.3f}",
+        _gap("deltas", np.asarray(ours.delta[0, 0]), (up - down) / 8),
+        _gap("gamma's diagonal", np.asarray(ours.gamma[0, 0]).diagonal(), (up + down - 2 * middle) / 16),
+        _gap("vegas", vegas, (higher - lower) / 0.02),
+    )
 
 
 def three_assets():
@@ -99,8 +130,9 @@ def three_assets():
     days = [days / 365 for days in (91, 182, 273, 365, 456, 547, 639, 731)]
     pricer, seconds = timed_training([note(days[-1], days, memory=True, monitoring="daily", **TERMS)], market)
     (evidence,) = pricer.evidence
-    row(f"{today(pricer).price[0, 0]:.3f}", _bars(evidence), f"{seconds:.0f} s", *evidence.warnings)
-    against_paths(pricer, ((0, (100, 100, 100)), *LATER))
+    row("Phoenix, 3 assets, daily, smiles", _bars(evidence), f"{seconds:.0f} s", *evidence.warnings)
+    at_todays_state(pricer)
+    at_later_states(pricer)
 
 
 def tolerance():

@@ -8,6 +8,7 @@ import torch
 from samples import start, today, train
 from support.errors import errors_at, states_beside_the_barrier
 from support.references.levels_grid import LevelsGrid
+from support.references.note_steps import note_prices
 from support.references.one_asset import IndexPde
 from support.references.pair_grid import PairGrid
 from support.smile_markets import shifted_market
@@ -145,3 +146,25 @@ def test_an_american_knock_in_that_is_worth_little_holds_far_beyond_its_barrier(
         for x in (by_default(trade, market).valuations[0], LevelsGrid(trade, market))
     )
     assert ours.price == pytest.approx(exact.price, abs=0.002)
+
+
+def test_an_option_that_can_no_longer_knock_in_is_worth_its_rebate_on_its_payoffs_ridge():
+    trade = barrier_option("call", 95, 0.1, 118, "up-in", "continuous", "max", weights=(1, 1.25), rebate=2)
+    (ours,) = train(trade, PAIR, 10, FastSolver(evaluations=4096)).valuations
+    ridge = torch.linspace(90, 108, 50).double()[:, None] * torch.tensor([1, 0.8])
+    greeks = ours.continuation(0.0996, ridge)
+    assert greeks.price == pytest.approx(2 * np.exp(-0.03 * 0.0004), abs=1e-6)
+    assert greeks.gamma.abs().max() < 1e-6
+
+
+def test_a_phoenix_on_closely_correlated_assets_with_a_far_daily_barrier_gets_no_warning():
+    """The barrier is seldom reached, so the note's Greeks are small beside those that it has there."""
+    assets = [
+        Asset(name=x, spot=50, vol=vol, dividend=0.01)
+        for x, vol in zip("ABC", (0.24, 0.2, 0.17), strict=True)
+    ]
+    market = Market(rate=0.02, assets=assets, correlation=[[1, 0.87, 0.5], [0.87, 1, 0.55], [0.5, 0.55, 1]])
+    terms = {"coupon": 0.02, "coupon_barrier": 0.7, "autocall": 1.0, "barrier": 0.6, "memory": True}
+    trade = note(1, 4, monitoring="daily", **terms)
+    price = today(by_default(trade, market)).price.item()
+    assert price == pytest.approx(note_prices(trade, market, 0.0, start(market), 2**18)[0], abs=0.06)

@@ -46,6 +46,13 @@ def test_it_tries_the_other_cure_next_and_then_stops():
     assert Effort().raised(noisy, 100, 3) is None
 
 
+def test_where_time_is_short_it_raises_a_part_of_what_failed():
+    everything = Shortfall(of_dates=True, of_fits=True)
+    assert Effort().raised(everything, 10, 3) == Effort(draws=4, units=2, dates=2, trainings=2)
+    assert Effort().raised(everything, 25, 3) == Effort(draws=4, units=2, trainings=2)
+    assert Effort().raised(everything, 50, 3) == Effort(units=2, trainings=2)
+
+
 def test_a_trade_that_falls_short_is_trained_again_and_can_resume_in_that(tmp_path, monkeypatch):
     once, again = train(WORST, solver=replace(WEAK, trainings=1)), train(WORST, solver=WEAK)
     assert once.evidence[0].warnings
