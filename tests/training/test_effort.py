@@ -44,6 +44,7 @@ def test_it_tries_the_other_cure_next_and_then_stops():
     assert third == Effort(draws=4, units=2, trainings=3)
     assert third.raised(noisy, 10, 3) is None
     assert Effort().raised(noisy, 100, 3) is None
+    assert Effort().raised(noisy, 25, 3).raised(noisy, 25, 3) is None
 
 
 def test_where_time_is_short_it_raises_a_part_of_what_failed():

@@ -1,9 +1,9 @@
 """The controller: how much effort a trade starts with, and what is raised when its errors are too large."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 _MOST_SECONDS = 180
-"""No further training starts if it would take longer, by an estimate that is the same on every machine."""
+"""A trade's further trainings may take this long together, by an estimate that all machines share."""
 _NOISY, _ALL_NOISE = 0.1, 0.5
 """More draws help if noise makes the first share of the loss, and more units unless it makes the second."""
 
@@ -35,6 +35,8 @@ class Effort:
     checks: float = 1.0
     """The factor on the evaluations behind the evidence."""
     trainings: int = 1
+    spent: float = field(default=0.0, compare=False)
+    """The estimated seconds of the further trainings, this one included."""
 
     @classmethod
     def at_first(cls, tolerance: float) -> "Effort":
@@ -52,8 +54,8 @@ class Effort:
             # Where the time does not allow for all that is wanted, a part of it is raised.
             parts = (replace(whole, dates=self.dates), replace(self, units=units), replace(self, draws=draws))
             for effort in (whole, *parts) if self.trainings < most_trainings else ():
-                if effort != self and seconds * effort._cost <= _MOST_SECONDS:
-                    return replace(effort, trainings=self.trainings + 1)
+                if effort != self and (spent := self.spent + seconds * effort._cost) <= _MOST_SECONDS:
+                    return replace(effort, trainings=self.trainings + 1, spent=spent)
             return None
         return replace(self, checks=4) if shortfall.of_checks and self.checks < 4 else None
 

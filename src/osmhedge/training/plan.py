@@ -15,6 +15,8 @@ _NOISE = 0.008
 _NOISE_ACROSS_LEVELS = 3
 """The factor on that noise for a product with levels, whose draws cost several times more."""
 _SECONDS_A_DATE = 0.15
+_WITH_CANDIDATES = 4
+"""The factor on that time for a payoff of the user's own, whose features are chosen among many."""
 _EASY = 3e-5
 """A first date whose loss is below this shows that the trade is easy to fit."""
 
@@ -113,7 +115,8 @@ class Plan:
         """About how long one core takes to fit all the dates, at the usual effort."""
         problem, space = self.problem, self.problem.space
         each = _SECONDS_A_DATE * (1 + space.size / 16) * (1 + problem.jumps) * (1 if space.is_exact else 1.5)
-        return len(self.dates) / self.effort.dates * each
+        has_candidates = isinstance(problem.terms.payoff, Custom) and space.size > 2
+        return len(self.dates) / self.effort.dates * each * (_WITH_CANDIDATES if has_candidates else 1)
 
     def budget(self, date: FitDate, first_loss: float = math.inf) -> Budget:
         """`first_loss` is that of the first date. If it is small, the others need fewer states and units."""

@@ -245,11 +245,12 @@ def _directions(rule: Rule, points: Tensor, generator: torch.Generator) -> Tenso
 def _collapse(rule: Rule, points: Tensor) -> Tensor:
     """A weight for low spots. Greeks divide by the spot, so there the slope in its logarithm must be closer.
 
-    That does not hold where a cash dividend takes most of the spot, which is outside the trained region.
+    That does not hold where cash dividends take most of the spot. Only one coordinate resolves their kinks.
     """
-    carry = rule.step.space.carry
-    cash = float((carry.largest_cash(rule.step.start, rule.problem.terms.maturity) / carry.spots).max())
-    weights = ((1 if rule.problem.tuning.is_1d else _LOW_ON_SEVERAL) / (points.exp() + 2 * cash)).clamp(
-        1, 100
-    )
-    return weights ** upwards(rule.step.space).to(points)
+    problem, carry, maturity = rule.problem, rule.step.space.carry, rule.problem.terms.maturity
+    if problem.tuning.is_1d:
+        low, cash = 1.0, carry.largest_cash(rule.step.start, maturity)
+    else:
+        low, cash = _LOW_ON_SEVERAL, carry.cash(0.0, maturity).sum(0)
+    weights = (low / (points.exp() + 2 * float((cash / carry.spots).max()))).clamp(1, 100)
+    return weights ** upwards(problem.space).to(points)
