@@ -19,6 +19,10 @@ _FOCUS = 0.4
 """The share of the points that go where the value bends."""
 _ZOOM = 3.0
 """Each round of the search for bends looks this many times nearer."""
+_SELDOM, _BREEDINGS = 0.15, 2
+"""If the value lies in effectively less than this share of the states, up to so many rounds breed more."""
+_KEPT, _MIXED = 0.93, 0.25
+"""A bred state's weights on its parent, and on any other state."""
 _BESIDE = 0.15
 """The share of the points that go beside the barrier, with those that lay beyond it."""
 _MARGIN = 1.2 * HOPELESS
@@ -56,6 +60,15 @@ def where_it_bends(
     for n in range(math.ceil(math.log(0.1 / float(deviations), _ZOOM)) if is_1d else 0, 0, -1):
         odds = _bends(step, value, points + ahead, shocks(_ZOOM**n))
         points = points[draws.choose(odds, len(points), generator, again=True)] + shocks(0.7 * _ZOOM**n)
+    # If few states are worth anything, rounds breed more like those that bend.
+    for _ in range(_BREEDINGS if space.size > 2 else 0):
+        sizes = step.discounted(value, (points + ahead)[:, None]).abs()[:, 0] / spot_level(space, points)
+        if not sizes.sum() ** 2 < _SELDOM * len(sizes) * sizes.square().sum():
+            break
+        odds, centre = _bends(step, value, points + ahead, shocks(1.5)).sqrt(), pool.mean(0)
+        others = pool[torch.randint(len(pool), (len(points),), generator=generator).to(pool.device)]
+        kept = points[draws.choose(odds, len(points), generator, again=True)]
+        points = centre + _KEPT * (kept - centre) + _MIXED * (others - centre)
     # A move of each asset alone finds a kink between assets that nearly move as one.
     alone = 0.4 * deviations * torch.randn(points.shape, generator=generator).to(pool)
     odds = _bends(step, value, points + ahead, shocks(1.5) + alone * (not is_1d)).sqrt()
