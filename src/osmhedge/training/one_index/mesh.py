@@ -35,8 +35,13 @@ def training_points(steps: IndexSteps, kinks: Tensor, low: Column, high: Column,
         for name, flags in (("later units", is_used), ("kinks", is_kink))
     ]
     units, around = levels.shape[1], 6 * ramp(13, low) - 3
+    # Units gather at the strike and at each exercise boundary, and every such cluster has two tails.
+    gaps = centres[:, :units].diff().topk(2).indices
+    inner = torch.cat([gaps, gaps + 1], 1)
+    outwards = around[..., 7:] * low.new_tensor([1, 1, -1, -1])[:, None]
     trials = [
         centres[:, :units],
+        (centres.gather(1, inner)[:, :, None] + widths.gather(1, inner)[:, :, None] * outwards).flatten(1),
         (centres[:, [0, units - 1], None] + widths[:, [0, units - 1], None] * around).flatten(1),
         (centres[:, units:, None] + widths[:, units:, None] * around).flatten(1),
         torch.lerp(low, high, ramp(16, low)),
