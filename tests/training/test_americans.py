@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.stats import norm
 from support.quantlib_oracles import AmericanValuation, american_price
 
-from osmhedge import Trade
+from osmhedge import FastSolver, Trade
 from osmhedge.networks.exercise_premium import ExercisePremium
 from osmhedge.reference.exact import exact_valuation
 
@@ -89,3 +89,19 @@ def test_the_premium_is_the_carry_for_the_time_beyond_the_boundary(drift, z):
     waiting, carry = torch.tensor([[3 * (time_value - share)], [3]], dtype=torch.float64)
     found = ExercisePremium(1.0, 0.0, drift, torch.zeros(1)).price(waiting, carry)
     assert found.item() == pytest.approx(3 * share, abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    "terms", [("put", 100, 40, 20, 0.02, 0.05, 0.1), ("call", 100, 102, 0.02, 0.05, 0.03, 0.04)]
+)
+def test_an_exercise_boundary_far_from_the_strike_leaves_the_values_between_them_right(terms):
+    """Shortly before maturity gamma has two narrow peaks, and near the strike the option is a European."""
+    (trade, market), (maturity, vol) = american(*terms), terms[3::3]
+    left, european = min(0.004, maturity / 2), trade.model_copy(update={"exercise": "european"})
+    spots = trade.strike * (torch.linspace(-4, 4, 17).double()[:, None] * vol * left**0.5).exp()
+    ours, exact = (
+        x.continuation(maturity - left, spots)
+        for x in (train(trade, market, 100, FastSolver()).valuations[0], exact_valuation(european, market))
+    )
+    assert (ours.price - exact.price).abs().max() < 0.001 * exact.price.max()
+    assert (ours.gamma - exact.gamma).norm() < 0.03 * exact.gamma.norm()
