@@ -10,6 +10,7 @@ import torch
 from harness import main, percent, row, timed_training, today
 from support.bumps import bumped
 from support.errors import errors_along_paths, errors_at, states_beside_the_barrier
+from support.references.levels_grid import LevelsGrid
 from support.references.note_steps import note_prices
 from support.references.pair_grid import PairGrid
 from support.references.sobol import SobolValuation
@@ -54,10 +55,10 @@ def _bars(evidence):
     return "bars " + _triple((evidence.price_error, evidence.delta_error, evidence.gamma_error))
 
 
-def _on_two(label, trade, market):
+def _on_two(label, trade, market, grid=PairGrid):
     """The errors along 1,500 paths, within 5% of the barrier, and there today and tomorrow alone."""
     (pricer, seconds), times = timed_training([trade], market), [day / 252 for day in DAYS]
-    (ours,), (evidence,), truth = pricer.valuations, pricer.evidence, PairGrid(trade, market, asked=times)
+    (ours,), (evidence,), truth = pricer.valuations, pricer.evidence, grid(trade, market, asked=times)
     paths = model_of(market).simulate(times, 1500, stream(1))
     beside = [states_beside_the_barrier(ours, x[:300], stream(2)) for x in (paths[4], paths[4], *paths[2:])]
     errors = (errors_at(ours, truth, *x) for x in ((times, paths), (times, beside), (times[:2], beside[:2])))
@@ -73,6 +74,12 @@ def continuous():
     _on_two(
         "Worst-of down-and-in put", barrier_option("put", 100, 1, 70, "down-in", "continuous", "min"), FLAT
     )
+
+
+def basket():
+    """A basket's barrier has no gates. The grid resolves a watch on every fourth day."""
+    trade = barrier_option("put", 100, 1, 75, "down-in", 63, "arithmetic")
+    _on_two("Basket down-and-in put, 63 dates", trade, FLAT, LevelsGrid)
 
 
 def _simulated(trade, market, t, states, paths):
@@ -146,4 +153,7 @@ def tolerance():
 
 
 if __name__ == "__main__":
-    main({case.__name__: case for case in (three_assets, daily, continuous, tolerance)}, side_by_side=True)
+    main(
+        {case.__name__: case for case in (three_assets, daily, continuous, basket, tolerance)},
+        side_by_side=True,
+    )

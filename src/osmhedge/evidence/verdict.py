@@ -62,6 +62,12 @@ class Findings:
         return self._too_large(self.near_dates, TOLERANCES)
 
     @property
+    def fall_short(self) -> bool:
+        """Whether anything is beyond the tolerance."""
+        is_wide = any(self.parts_of_a_wide_interval)
+        return is_wide or self.disagrees or bool(self.too_large_on_paths or self.too_large_near_dates)
+
+    @property
     def _scale(self) -> float:
         return max(abs(self.price), self.floor)
 

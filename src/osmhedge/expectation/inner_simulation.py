@@ -207,8 +207,8 @@ class _AcrossLevels(InnerSimulation):
 
     @property
     def _bump_share(self) -> float:
-        """The jumps are integrated out, and a wide difference would blur the errors beside a level."""
-        return 0.45
+        """A wide difference blurs the errors beside a level. A narrow one needs a lattice's low noise."""
+        return 0.25 if self.problem.space.is_exact and self.problem.space.size <= 2 else 0.45
 
     def _sum(self, start: Tensor, network: PathGreeks, shocks: Shocks) -> Float[Tensor, " path"]:
         status = torch.full((len(start), 1), self.status, device=start.device)

@@ -37,7 +37,7 @@ class BlindSpots:
         return flags | self.is_near_ruin(states) if self.networks.terms.ex_dates else flags
 
     def is_near_ruin(self, states: Tensor) -> Tensor:
-        """Where a coming cash dividend takes much of a spot."""
+        """Where a cash dividend is about to take much of a spot, or has left almost nothing."""
         networks = self.networks
         least = least_spots(
             self.model.carry, self.time, networks.terms.maturity, networks.space.is_one_gaussian
@@ -52,7 +52,7 @@ class BlindSpots:
     def _is_within(self, of_maturity: float, of_period: float) -> bool:
         """Whether the time to the next kink is below these shares of the maturity and of its period."""
         terms, kink = self.networks.terms, self._kink
-        since = max((x for x in self.networks.grid.kinks if x < kink), default=0.0)
+        since = self.networks.grid.kink_before(kink)
         return (
             kink - self.time < min(of_maturity * terms.maturity, of_period * (kink - since)) - dates.TOLERANCE
         )
@@ -100,7 +100,8 @@ def least_spots(carry: Carry, t: float, maturity: float, is_one_gaussian: bool) 
     """
     cash = carry.largest_cash(t, min(maturity, t + _SOON * maturity) if is_one_gaussian else maturity)
     least = (_ROOM * cash).minimum((_LEAST_ROOM * cash).maximum(carry.spots / 2))
-    return least if is_one_gaussian else least.maximum(_SPARSE * carry.spots * (cash > 0))
+    pays_cash = carry.largest_cash(0.0, maturity) > 0
+    return least if is_one_gaussian else least.maximum(_SPARSE * carry.spots * pays_cash)
 
 
 def variance_of(model: MarketModel, t: float, states: Tensor, slopes: Tensor) -> Tensor:

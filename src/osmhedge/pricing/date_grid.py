@@ -1,7 +1,7 @@
 """The dates of a trade's networks, and how a time between two of them is interpolated."""
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,6 +27,10 @@ class DateGrid:
     def kink_after(self, t: float) -> float:
         return self.kinks[bisect_right(self.kinks, self.times[self.index(t)] + dates.TOLERANCE)]
 
+    def kink_before(self, kink: float) -> float:
+        """The start of the period that ends on this kink."""
+        return (0.0, *self.kinks)[bisect_left(self.kinks, kink)]
+
     def weights(self, t: float) -> dict[int, float]:
         """The weight at `t` of each date, by position. There is none after the last date before a kink.
 
@@ -38,7 +42,7 @@ class DateGrid:
             return {index: 1.0}
         if index + 1 == len(self.times) or self.times[index + 1] > kink - dates.TOLERANCE:
             return {}
-        used = [index, index + 1, *self._third(index, kink)]
+        used = [index, index + 1, *(self._third(index, kink) if self.is_curved else ())]
         scale = math.log if len(used) == 3 else math.sqrt
         now, *nodes = (scale(self.clock.integral(x, kink)) for x in (t, *(self.times[n] for n in used)))
         return {
@@ -48,11 +52,11 @@ class DateGrid:
 
     def _third(self, index: int, kink: float) -> list[int]:
         """The nearest further date since the last kink, if any. One that is too near would magnify noise."""
-        since = max((x for x in self.kinks if x < kink), default=0.0)
+        since = self.kink_before(kink)
         logs = {
             n: math.log(self.clock.integral(self.times[n], kink))
             for n in range(max(index - 2, 0), min(index + 4, len(self.times)))
-            if self.is_curved and since - dates.TOLERANCE < self.times[n] < kink - dates.TOLERANCE
+            if since - dates.TOLERANCE < self.times[n] < kink - dates.TOLERANCE
         }
         gaps = {n: max(logs[index + 1] - x, x - logs[index]) for n, x in logs.items()}
         return sorted(

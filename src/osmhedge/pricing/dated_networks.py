@@ -99,7 +99,7 @@ class DatedNetworks:
         """Just before a kink gamma has no bound, so each state takes the step to the kink itself."""
         index, kink, space = self.grid.index(t), self.grid.kink_after(t), self.space
         value = self.product.value(kink, self.at(kink), status)
-        by_values = self.jumps or (space.steps_far and space.size == 1)
+        by_values = self._jumps_at(kink) or (space.steps_far and space.size == 1)
         near = torch.ones_like(points[:, 0], dtype=torch.bool)
         if not by_values:
             slope = self._carried(index, t, points, status, 1).delta
@@ -123,20 +123,25 @@ class DatedNetworks:
         added = self._network(index, status, points).greeks(points, order) - stepped(last)
         return stepped(t) + added.scaled((kink - t) / (kink - last))
 
+    def _jumps_at(self, kink: float) -> bool:
+        """Whether a last step meets a jump, or the edge of a close barrier. An exercise date has neither."""
+        product = self.terms.product
+        return bool(product.every_level(kink)) if product.has_levels else self.jumps
+
     def _shocks(self, step: Step, is_near: bool, like: Tensor) -> Shocks:
         """Fixed shocks for a last step. States that are not near a kink need few."""
-        space, terms = self.space, self.terms
+        space, terms, jumps = self.space, self.terms, self._jumps_at(step.end)
         size = space.size if space.transition(*step.period) else space.shocks(*step.period)
         if size == 1:
-            return step.nodes(_NODES["jump" if self.jumps else "kink"], like)
+            return step.nodes(_NODES["jump" if jumps else "kink"], like)
         following = min(dates.within(terms.events, step.end, math.inf), default=math.inf)
         kink = (
             "marked kink"
             if terms.american or dates.is_marked(step.end, following, terms.maturity)
             else "slight kink"
         )
-        each = _PAIRS_A_COORDINATE["jump" if self.jumps else kink if is_near else "clear"]
-        most = _MOST_PAIRS["payoff" if self.jumps or following == math.inf else "network"]
+        each = _PAIRS_A_COORDINATE["jump" if jumps else kink if is_near else "clear"]
+        most = _MOST_PAIRS["payoff" if jumps or following == math.inf else "network"]
         return draws.antithetic(
             1, draws.power_of_two(each * space.size, 16, most), size, stream("last step"), like
         )

@@ -59,6 +59,11 @@ class Effort:
             return None
         return replace(self, checks=4) if shortfall.of_checks and self.checks < 4 else None
 
+    def doubled(self, most_trainings: int) -> "Effort | None":
+        """The next effort of a placed fit, which has no draws, and is too quick to need a limit of time."""
+        more = replace(self, units=2 * self.units, dates=2 * self.dates, trainings=self.trainings + 1)
+        return more if self.trainings < most_trainings else None
+
     @property
     def _cost(self) -> float:
         """Labels and fits take about the same time at the usual effort."""

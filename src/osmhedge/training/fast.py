@@ -48,11 +48,7 @@ class FastSolver(Sizes, Solver):
 
     def scheme(self, problems: Sequence[Problem], device: torch.device) -> Scheme:
         plans = [Plan(problem, self) for problem in problems]
-        return (
-            IndexScheme(plans, width, device)
-            if (width := plans[0].index_width)
-            else GeneralScheme(plans[0], device)
-        )
+        return IndexScheme(plans, device) if plans[0].index_width else GeneralScheme(plans[0], device)
 
     def costs(self, problems: Sequence[Problem]) -> list[float]:
         """The last entry is the effort of the evidence."""

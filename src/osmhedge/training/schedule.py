@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
+from osmhedge.contracts.terms import Terms
 from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
 from osmhedge.markets.state_space import StateSpace, StepRates
@@ -234,7 +235,7 @@ def schedule(problem: Problem, density: float = 1.0) -> list[FitDate]:
             fits += [
                 FitDate(extra, source, parent, event, is_sharp) for parent, extra in pairwise([time, *extras])
             ]
-    fits = fits if is_1d or terms.american else _with_analogues(fits, maturity)
+    fits = fits if is_1d or terms.american else _with_analogues(fits, terms)
     return [replace(date, group=n) for date in fits for n in range(len(problem.groups))]
 
 
@@ -244,13 +245,17 @@ def _passes_dates(problem: Problem, time: float) -> Sequence[float]:
     return () if barrier is None or barrier.wait(time) is None else barrier.times or ()
 
 
-def _with_analogues(fits: Sequence[FitDate], maturity: float) -> list[FitDate]:
-    """Give an analogue to each date whose labels come straight from an event. Maturity is like no other."""
+def _with_analogues(fits: Sequence[FitDate], terms: Terms) -> list[FitDate]:
+    """Give an analogue to each date whose labels come straight from an event.
+
+    An event that jumps is unlike one that only has a kink, and maturity is like no other.
+    """
     last_steps: dict[float, list[float]] = {}
     for date in fits:
-        if date.source == date.kink < maturity:
+        if date.source == date.kink < terms.maturity:
             last_steps.setdefault(date.kink, []).append(date.time)
-    following = dict(pairwise(sorted(last_steps)))
+    alike = ([x for x in sorted(last_steps) if terms.may_jump(x) == jumps] for jumps in (False, True))
+    following = dict(pair for kinks in alike for pair in pairwise(kinks))
 
     def analogue(date: FitDate) -> float | None:
         if date.source != date.kink or (kink := following.get(date.kink)) is None:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.contracts.barrier import Barrier
-from osmhedge.contracts.payoffs import Extreme
+from osmhedge.contracts.payoffs import Extreme, Option
 from osmhedge.expectation.problem import Problem
 from osmhedge.expectation.states import upwards
 from osmhedge.networks.features.blocks import Block
@@ -18,7 +18,7 @@ from osmhedge.networks.features.gates import Beyond, Untouched
 ByReturn = Float[Tensor, " log_return"]
 
 _LOOSE, _MIDDLING, _TIGHT = 0.2, 0.7, 1.8
-"""Values of the copula's θ. A mixture of a loose and a tight gate fits the assets' correlation."""
+"""Values of the copula's θ. Beside a barrier, a mixture of loose and tight gates fits any correlation."""
 _COMMON = 0.7
 """The share of the assets' common move by which a level's two gates lie to each side of it."""
 _LAYERS = ((1, _LOOSE), (1, _TIGHT), (1 / 5, _LOOSE), (1 / 5, _TIGHT), (1 / 30, _MIDDLING))
@@ -37,10 +37,10 @@ class Gates:
 
     @cached_property
     def blocks(self) -> list[Block]:
-        if self._side is None:
+        if self._index is None or self._side is None:
             return []
         product, barrier, rows = self.problem.terms.product, self._barrier, []
-        levels = {*product.levels(self.event)}
+        levels = {*product.levels(self.event)} if product.has_levels else {self._index.strike}
         if barrier is not None and (barrier.watches(self.event) or barrier.wait(self.time) is not None):
             levels.add(barrier.level)
         for edges in map(self._edges, sorted(levels)):
@@ -103,9 +103,16 @@ class Gates:
         return barrier if barrier is not None and barrier.threatens(self.status) else None
 
     @cached_property
+    def _index(self) -> Option | None:
+        """The product's index. A plain option has one if all its assets must pass the strike, as few do."""
+        terms, payoff = self.problem.terms, self.problem.terms.payoff
+        needs_all = isinstance(payoff, Extreme) and payoff.size > 1 and payoff.sign != payoff.side
+        return terms.product.index or (payoff if needs_all and payoff.strike > 0 else None)
+
+    @cached_property
     def _side(self) -> float | None:
         """1 if the index is above a level where all the coordinates are, and -1 if the same holds below."""
-        if (index := self.problem.terms.product.index) is None:
+        if (index := self._index) is None:
             return None
         if self._count == 1:
             return None if index.is_spread else 1.0
@@ -113,7 +120,7 @@ class Gates:
 
     def _edges(self, level: float) -> ByReturn:
         """The log-return at which each asset, or a lone index, is at `level`."""
-        index, space = self.problem.terms.product.index, self.problem.space
+        index, space = self._index, self.problem.space
         assert index is not None
         if self._count > 1 and isinstance(index, Extreme):
             spots = self.problem.model.start[: index.size]
