@@ -109,9 +109,9 @@ def at_later_states(pricer, paths=2**19):
         row(f"Day {day}, at {spots}", _gap("price", found[:1], runs[:, :1]), _gap("deltas", *deltas))
 
 
-def at_todays_state(pricer, paths=2**21):
-    """The simulation's differences are over 4% of a spot, and over a vol point, to each side."""
-    (trade,), market, ours = pricer.book.trades, pricer.market, today(pricer)
+def at_todays_state(*pricers, paths=2**21):
+    """The simulation's differences are over 4% of a spot, and over four vol points, to each side."""
+    (trade,), market = pricers[0].book.trades, pricers[0].market
     states = _around(market.levels, 0.04)
     middle, up, down = np.split(_simulated(trade, market, 0.0, states, paths), [1, 4], 1)
     higher, lower = (
@@ -121,24 +121,32 @@ def at_todays_state(pricer, paths=2**21):
                 for x in market.names
             ]
         )
-        for step in (0.01, -0.01)
+        for step in (0.04, -0.04)
     )
-    vegas = sensitivities(pricer).query("risk == 'vega' and tenor.isna()")["value"].to_numpy()
-    row(
-        f"Today {ours.price.item():.3f} for {middle.mean():.3f} ± {middle.std(ddof=1) / 2:.3f}",
-        _gap("deltas", np.asarray(ours.delta[0, 0]), (up - down) / 8),
-        _gap("gamma's diagonal", np.asarray(ours.gamma[0, 0]).diagonal(), (up + down - 2 * middle) / 16),
-        _gap("vegas", vegas, (higher - lower) / 0.02),
-    )
+    for pricer in pricers:
+        ours = today(pricer)
+        vegas = sensitivities(pricer).query("risk == 'vega' and tenor.isna()")["value"].to_numpy()
+        row(
+            "Marked" if pricer.valuations[0].is_for_today else "Trained",
+            f"{ours.price.item():.3f} for {middle.mean():.3f} ± {middle.std(ddof=1) / 2:.3f}",
+            _gap("deltas", np.asarray(ours.delta[0, 0]), (up - down) / 8),
+            _gap("gamma's diagonal", np.asarray(ours.gamma[0, 0]).diagonal(), (up + down - 2 * middle) / 16),
+            _gap("vegas", vegas, (higher - lower) / 0.08),
+        )
+
+
+def smile_phoenix():
+    """A book of one two-year Phoenix on three assets with smiles, and its market."""
+    market = skewed_market(3, valuation_date=datetime.date(2027, 1, 4))
+    days = [days / 365 for days in (91, 182, 273, 365, 456, 547, 639, 731)]
+    return [note(days[-1], days, memory=True, monitoring="daily", **TERMS)], market
 
 
 def three_assets():
-    market = skewed_market(3, valuation_date=datetime.date(2027, 1, 4))
-    days = [days / 365 for days in (91, 182, 273, 365, 456, 547, 639, 731)]
-    pricer, seconds = timed_training([note(days[-1], days, memory=True, monitoring="daily", **TERMS)], market)
+    pricer, seconds = timed_training(*smile_phoenix())
     (evidence,) = pricer.evidence
     row("Phoenix, 3 assets, daily, smiles", _bars(evidence), f"{seconds:.0f} s", *evidence.warnings)
-    at_todays_state(pricer)
+    at_todays_state(pricer, timed_training(*smile_phoenix(), for_today=True)[0])
     at_later_states(pricer)
 
 

@@ -10,19 +10,25 @@ import statistics
 import subprocess
 import sys
 import time
+from datetime import date, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import hedging_backtest
 import hedging_weights
+import numpy as np
 from baselines import paper_duration
-from harness import all_cores, experiment, main, row, timed_backtest, timed_training, today
+from beside_levels import TERMS, smile_phoenix
+from harness import all_cores, experiment, main, percent, row, timed_backtest, timed_training, today
 from scaling import mixed_book
 from support.operations import counted
 from support.quantlib_oracles import finite_differences, longstaff_schwartz
+from support.references.note_steps import note_prices
+from support.smile_markets import skewed_market
+from support.trades import market_of, note
 from support.unequal import unequal_market
 
-from osmhedge import Asset, Market, Trade
+from osmhedge import Asset, Market, Trade, sensitivities
 from osmhedge.markets.catalogue import model_of
 from osmhedge.numerics.seeds import stream
 from osmhedge.workflow import stages
@@ -74,6 +80,74 @@ def against_finite_differences():
         theirs, (pricer, ours) = time.perf_counter() - start, timed_training(book, own)
         gap = abs(today(pricer).price[0] - prices).max()
         row(label, f"{ours:.1f} s", f"QuantLib {theirs:.2f} s", f"{ours / theirs:.1f} times", f"{gap:.4f}")
+
+
+def _unit():
+    """The seconds of QuantLib's grid for the two-asset Bermudan, in which the times below are given."""
+    pair, market = experiment("experiment=max_call", "market.assets=2")
+    return median_seconds(lambda: finite_differences(pair.trades[0], market), 3)
+
+
+def marks():
+    """A mark includes its sensitivities. The last cell is today's price."""
+    unit, (pair, flat) = _unit(), experiment("experiment=max_call", "market.assets=2")
+    row("One unit", f"{unit:.2f} s")
+    for label, book, market in (
+        ("Two-asset Bermudan", pair, flat),
+        ("Three-asset Phoenix", *smile_phoenix()),
+    ):
+        timed_training([pair.trades[0]], flat, steps=2)  # Loads the kernels.
+        pricer, seconds = timed_training(book, market, for_today=True)
+        risks = median_seconds(lambda pricer=pricer: sensitivities(pricer), 1)
+        times = f"{(seconds + risks) / unit:.1f} units, of which {risks / unit:.1f} are the sensitivities'"
+        row(f"mark: {label}", times, *pricer.evidence[0].warnings, f"{today(pricer).price.item():.3f}")
+
+
+def under_smiles():
+    draw, market = random.Random(0), skewed_market(3)
+    terms = {"payoff": "vanilla", "type": "put", "exercise": "american"}
+    book = [
+        Trade(
+            id=str(n),
+            underlyings="ABC"[n % 3],
+            strike=draw.uniform(70, 120),
+            maturity=draw.choice([0.25, 0.5, 1, 1.5]),
+            **terms,
+        )
+        for n in range(30)
+    ]
+    timed_training(book[:1], market, steps=2)  # Loads the kernels.
+    row(
+        "An American under a smile, in a book of 30",
+        f"{timed_training(book, market)[1] / 30 / _unit():.2f} units",
+    )
+
+
+def refits(days=20):
+    """A four-asset note. Spots move 5% and vols 5 points on the first day, and wander from then on.
+
+    The errors are of today's price, and the largest at 24 later states, against a plain simulation.
+    """
+    draw, vols, spots, pricer = random.Random(0), np.array([0.2, 0.25, 0.3, 0.22]), np.full(4, 100.0), None
+    for day in range(days + 1):
+        if day:
+            spots = spots * [
+                1 + (draw.choice([-0.05, 0.05]) if day == 1 else draw.gauss(0, 0.015)) for _ in vols
+            ]
+            vols = vols + (0.05 if day == 1 else draw.gauss(0, 0.005))
+        market = market_of(vols.tolist(), 0.03, 0.02, 0.6, spots.tolist())
+        market = market.model_copy(update={"valuation_date": date(2027, 1, 4) + timedelta(day)})
+        times = [(x - day) / 365 for x in (91, 182, 273, 364)]
+        trade = note(times[-1], times, initial=[100] * 4, memory=True, monitoring="daily", **TERMS)
+        pricer, seconds = timed_training([trade], market, start=pricer)
+        if day in (0, 1, days):
+            asked = [(x - day) / 365 for x in (day, 49, 147, 259, 343)]
+            states, errors = model_of(market).simulate(asked, 6, stream(3)), []
+            for t, x in zip(asked, (states[0, :1], *states[1:]), strict=True):
+                x = x[x.amin(1) > 100 * TERMS["barrier"]]
+                found = pricer.valuations[0].continuation(t, x, 0).price.numpy()
+                errors.append(abs(found / note_prices(trade, market, t, x, 2**19) - 1).max())
+            row(f"Day {day}", f"{seconds:.1f} s", percent(errors[0]), percent(max(errors[1:])))
 
 
 def operations():
@@ -194,6 +268,9 @@ if __name__ == "__main__":
             "paper": against_the_paper,
             "finite_differences": against_finite_differences,
             "quantlib": against_quantlib,
+            "marks": marks,
+            "smiles": under_smiles,
+            "refits": refits,
             "operations": operations,
             "weights": lambda: hedging_weights.main([]),
             "backtest": lambda: hedging_backtest.main([]),

@@ -13,6 +13,7 @@ from osmhedge import kernels
 from osmhedge.expectation.bridges import Bridges
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.local_vol.splines import Splines
+from osmhedge.markets.state_space import square_root
 from osmhedge.networks import exercise_premium as premium
 from osmhedge.networks.features.blocks import GeometricMean, Linear, Norm, Sum
 from osmhedge.networks.features.fused import directional
@@ -104,9 +105,11 @@ def test_the_normal_distribution_has_exact_tails_and_keeps_what_is_not_a_number(
     assert (below[1], below[-1], density[1], density[-1]) == (0, 1, 0, 0)
 
 
-@pytest.mark.parametrize("shares", [None, (0.2, 0.4, 0.9)])
+@pytest.mark.parametrize("shares", [(), (0.2, 0.4, 0.9)])
 def test_the_survival_of_bridges(shares):
-    bridges = Bridges.of(shares, torch.tensor([[1, 0.7, 0], [0.7, 1, 0.2], [0, 0.2, 1]]).double(), stream(1))
+    bridges = Bridges.of(
+        shares, square_root(torch.tensor([[1, 0.7, 0], [0.7, 1, 0.2], [0, 0.2, 1]]).double()), stream(1)
+    )
     start, end = 4 * torch.rand(2, 600, 3, generator=stream(2), dtype=torch.float64) ** 2 - 0.1
     assert_twins(lambda: [bridges.survival(start, end, torch.arange(600))], torch.float32)
 

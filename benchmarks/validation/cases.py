@@ -220,7 +220,11 @@ def heston(draw, with_dividends=False):
     if dates == 1 and not market.ex_dates():
         return Case(trade, market, lambda: [exact_valuation(trade, market)])
     reach = min(math.log(3), 4 * math.sqrt(theta * maturity))
-    return Case(trade, market, lambda: [HestonPde(trade, market, (50, 200, 50))], None, reach, 2e-3, True)
+    # With few time steps, gamma rings a day before a kink.
+    coarse, fine = (
+        lambda nodes=x: [HestonPde(trade, market, nodes)] for x in ((50, 200, 50), (2400, 400, 50))
+    )
+    return Case(trade, market, coarse, None, reach, 2e-3, True, closer_references=fine)
 
 
 FAMILIES = {

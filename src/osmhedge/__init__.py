@@ -28,6 +28,7 @@ _HOMES = {
     "TrainingFailed": "training.failure",
     "Underlying": "inputs.assets",
     "load": "pricing.storage",
+    "mark": "api",
     "sensitivities": "risks.table",
     "train": "api",
 }

@@ -17,6 +17,7 @@ from osmhedge.inputs.errors import InputError, choices, show, to_stderr
 from osmhedge.inputs.limits import MAX_DATES
 from osmhedge.inputs.market import Market
 from osmhedge.markets.drivers import DriverFunction
+from osmhedge.pricing.pricer import Pricer
 from osmhedge.pricing.storage import TrainedPricer
 from osmhedge.runtime.devices import resolve_device
 from osmhedge.runtime.jobs import Mapper, serial
@@ -29,6 +30,7 @@ from osmhedge.training.jobs import train_book
 from osmhedge.training.placement import training_device
 from osmhedge.training.recipe import Recipe
 from osmhedge.training.solver import Solver
+from osmhedge.training.start import starts_in
 
 SOLVERS: dict[str, Callable[[], Solver]] = {
     "fast": FastSolver,
@@ -60,6 +62,8 @@ def train(
     logger: Any = None,
     trainer: Mapping[str, Any] | None = None,
     states: Path | None = None,
+    for_today: bool = False,
+    start: Pricer | None = None,
 ) -> TrainedPricer:
     """Train a Pricer for a book, from files or Python objects.
 
@@ -76,6 +80,8 @@ def train(
         logger: a Lightning logger, which gets the losses of every fit as `ID/loss_price` and so on.
         trainer: `log_every_n_steps`, `max_time`, `profiler` or `detect_anomaly`, for Lightning's Trainer.
         states: the folder in which the pipeline's `simulate` stage left the training states.
+        for_today: whether to do only the work that today's figures need, as `mark` does.
+        start: an earlier day's pricer. Trades with the same id and underlyings refit its networks.
     """
     names = tuple(payoffs or ())
     given = book_table(book) if isinstance(book, str | Path) else book
@@ -100,12 +106,28 @@ def train(
         to_stderr(notice)
     chosen = resolve_device(training_device(device, book, market, solver))
     options = {**(trainer or {}), "callbacks": tuple(callbacks)}
-    recipe = Recipe(market, solver, steps, int(seed), chosen, bool(bounds), payoffs, driver, options, states)
+    settings = (solver, steps, int(seed), chosen, bool(bounds))
+    recipe = Recipe(
+        market, *settings, payoffs, driver, options, states, for_today, starts_in(start, book, market)
+    )
     with TemporaryDirectory(prefix="osmhedge-") as folder, _finalised(logger):
         scratch = Cache(Path(folder))
         kept = scratch if cache is None else Cache(Path(cache).resolve())
         records = train_book(book, recipe, kept, scratch, mapper, progress, logger or None)
     return TrainedPricer(book, market, records, payoffs, str(chosen))
+
+
+def mark(
+    book: Book | Iterable[Trade] | str | Path,
+    market: Market | str | Path,
+    start: Pricer | None = None,
+    **options: Any,
+) -> TrainedPricer:
+    """A Pricer for today alone, which takes far less work than `train`, and all its options.
+
+    It gives prices, Greeks and sensitivities at time 0. Asked for a later time, it raises `InputError`.
+    """
+    return train(book, market, for_today=True, start=start, **options)
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import sys
 from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -56,16 +57,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(options: Namespace) -> None:
     from osmhedge.workflow.outputs.runs import of_run
-    from osmhedge.workflow.plan import choose_files, plan_of
+    from osmhedge.workflow.plan import choose_files, plan_of, results_in
     from osmhedge.workflow.settings.composition import compose
     from osmhedge.workflow.settings.project import Project
     from osmhedge.workflow.summary import book_summary
 
-    project, backtest = Project.here(options.config_dir, options.config_name), options.command != "price"
+    project, backtest = (
+        Project.here(options.config_dir, options.config_name),
+        options.command in ("run", "sweep"),
+    )
     overrides, files = options.overrides, (options.book, options.market)
     if options.multirun and not options.cfg:
         from osmhedge.workflow.sweep import sweep
 
+        if options.command == "mark" or options.start is not None:
+            options.parser.error("a sweep trains each job afresh, so -m goes with neither mark nor --from")
         sweep(overrides, options.out, *files, options.force, project, backtest)
         return
     composition = compose(overrides, project, options.out)
@@ -73,7 +79,9 @@ def _run(options: Namespace) -> None:
     if options.cfg:
         print(composition.shown(options.cfg, options.resolve), end="")
         return
-    plan = plan_of(composition, overrides)
+    plan = replace(
+        plan_of(composition, overrides), for_today=options.command == "mark", start=results_in(options.start)
+    )
     out = options.out or Path(composition.hydra.runtime.output_dir)
     destination = of_run(plan, out, backtest, options.force, has_log=options.out is not None)
     destination.check()
@@ -167,9 +175,13 @@ def _parser() -> ArgumentParser:
     for runner in (
         command("run", _run, "price a book, backtest its hedges, and write the report", _OVERRIDES),
         command("price", _run, "today's prices and Greeks, with no backtest", _OVERRIDES),
+        command("mark", _run, "the same sooner, with a model that holds for today only", _OVERRIDES),
         command("sweep", _run, "one run for each combination of overrides", _SWEEP),
     ):
         _add_inputs(runner)
+        runner.add_argument(
+            "--from", dest="start", type=Path, metavar="DIR", help="an earlier --out, to start from"
+        )
         _add_hydra_flags(runner, runner.prog.endswith("sweep"))
     _add_calibrate(
         command("calibrate", _calibrate, "a market file from closing prices, option quotes, or both")

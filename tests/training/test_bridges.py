@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from osmhedge.expectation.bridges import Bridges
+from osmhedge.markets.state_space import square_root
 from osmhedge.numerics.seeds import stream
 
 LOTS = torch.arange(256)
@@ -35,7 +36,7 @@ def test_on_uneven_dates_it_is_the_share_of_paths_that_stay_clear(seed, size, co
     ).cumsum(1)
     paths = start + walk + times[:, None] * (end - start - walk[:, -1:])
     expected = float((paths[:, :-1] > 0).flatten(1).all(1).double().mean())
-    bridges = Bridges.of(times[:-1].tolist(), matrix, generator)
+    bridges = Bridges.of(times[:-1].tolist(), square_root(matrix), generator)
     assert chance(bridges, start.tolist(), end.tolist()) == pytest.approx(expected, abs=0.005)
 
 
@@ -54,4 +55,6 @@ def test_a_continuous_watch_of_two_assets_is_near_the_sum_over_its_six_images(st
         sum(densities) / densities[0],
         math.prod(1 - math.exp(-2 * a * b) for a, b in zip(start, end, strict=True)),
     )
-    assert abs(chance(Bridges.of(None, matrix, stream(0)), start, end) - exact) < 0.2 * abs(apart - exact)
+    assert abs(chance(Bridges.of((), square_root(matrix), stream(0)), start, end) - exact) < 0.2 * abs(
+        apart - exact
+    )

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from samples import CHANGING, MARKET, one_asset, option, start, train
 from support.operations import counted
 from support.references.one_asset import IndexPde
+from support.smile_markets import shifted_market
 
 import osmhedge
 from osmhedge import FastSolver
@@ -124,12 +125,44 @@ def test_americans_at_the_ends_of_the_scale(kind, strike, years, market):
 
 def test_too_few_units_show_in_the_evidence():
     trade = option(exercise="american", strike=110)
-    (good,), (poor,) = (train(trade, steps=25, solver=FastSolver(width=n)).evidence for n in (24, 4))
+    (good,), (poor,) = (
+        train(trade, steps=25, solver=FastSolver(width=n, trainings=1)).evidence for n in (24, 4)
+    )
     assert not good.warnings
     assert poor.warnings
     truth = IndexPde(trade, MARKET).value(0, start(MARKET)[:, :1], 0)[0].price.item()
     for low, high in (good.bounds.interval, poor.bounds.interval):
         assert low < truth < high
+
+
+def test_only_the_trades_that_fall_short_are_trained_again():
+    book = [option(id="hard", exercise="american", strike=110), option(id="easy", strike=400)]
+    once, again = (train(book, steps=25, solver=FastSolver(width=6, trainings=n)) for n in (1, 3))
+    assert [bool(x.warnings) for x in (*once.evidence, *again.evidence)] == [True, False, False, False]
+    assert len(again.valuations[0].times) > len(once.valuations[0].times)
+    assert again.records[1] == once.records[1]
+
+
+def test_options_under_a_smile_share_a_batch_and_agree_with_the_pricing_equation(monkeypatch):
+    market = shifted_market([1.5, 0.5], [0.25, 0.35], 0.05, 0.02, spots=[100, 40])
+    book = [
+        option(id="put", underlyings="S0", strike=95, maturity=0.8, exercise="american"),
+        option(id="call", type="call", underlyings="S1", strike=44, maturity=0.6, exercise=3),
+    ]
+    rows, step = [], IndexFitter.step
+    monkeypatch.setattr(
+        IndexFitter, "step", lambda fit, x, *rest: rows.append(len(x.levels)) or step(fit, x, *rest)
+    )
+    together = train(book, market, steps=50)
+    assert rows[0] == 2
+    for trade, ours, spot in zip(book, together.valuations, (100, 40), strict=True):
+        truth, (alone,) = IndexPde(trade, market), train(trade, market, steps=50).valuations
+        spots = spot * torch.linspace(-0.5, 0.3, 33).double().exp()[:, None]
+        for t in (0, 0.33, 0.55):
+            (found, _), (exact, _) = ours.value(t, spots), truth.value(t, spots)
+            assert (found.price - exact.price).abs().max() < 1e-4 * spot
+            assert (found.delta - exact.delta).abs().max() < 0.004
+            torch.testing.assert_close(found.price, alone.value(t, spots)[0].price, rtol=0, atol=1e-5 * spot)
 
 
 def test_more_trades_add_few_operations_and_hardly_any_reads():
@@ -159,3 +192,9 @@ def test_the_error_bars_measure_the_interpolation_that_the_pricer_uses(trade, mo
         delta, gamma = ours.delta[:, 0], ours.gamma[:, 0, 0]
         found = torch.stack([ours.price, delta / level, (gamma - delta) / level**2])
         torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7 * float(expected.abs().max()))
+
+
+def test_just_before_a_date_a_tiny_spot_has_no_gamma_from_the_quadratures_tails():
+    trade, market = option(maturity=20, exercise=2), one_asset(vol=0.56, dividend=-0.003)
+    spots = torch.tensor([[1e-3], [1e-2]], dtype=torch.float64)
+    assert train(trade, market).valuations[0].continuation(19.997, spots).gamma.abs().max() < 1e-4

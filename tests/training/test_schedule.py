@@ -44,3 +44,13 @@ def test_a_vol_that_changes_just_before_maturity_brings_no_network_there():
     trade = option("max", "call", "A|B|C")
     (given,) = Recipe(market, TINY, 100, 0, torch.device("cpu"), True, None, None).problems([trade])
     assert 0.98 < max(date.time for date in schedule(regridded(given))) < 0.99 + 1e-9
+
+
+def test_a_date_before_an_exercise_starts_from_no_date_before_a_barriers_jump():
+    terms = {"barrier": 120, "barrier_type": "up-out", "monitoring": 4, "exercise": (0.1, 0.4, 0.9)}
+    trade = option("min", "put", "A|B", **terms)
+    (given,) = Recipe(MARKET, TINY, 50, 0, torch.device("cpu"), True, None, None).problems([trade])
+    fits = schedule(regridded(given))
+    kinks = {date.time: date.kink for date in fits}
+    pairs = {(date.kink, kinks[date.analogue]) for date in fits if date.analogue}
+    assert pairs == {(0.1, 0.4), (0.4, 0.9), (0.25, 0.5), (0.5, 0.75)}

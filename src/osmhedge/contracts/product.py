@@ -144,6 +144,13 @@ class Product(ABC):
         """Whether its jumps are known, so that a solver can integrate across them."""
         return self.index is not None
 
+    @cached_property
+    def has_choices(self) -> bool:
+        """Whether the holder or the issuer may end it early."""
+        status = torch.arange(len(self.statuses()))
+        spots = torch.tensor([self.spots], dtype=torch.float64).expand(len(status), -1)
+        return self.any_time or any(self.outcome(t, spots, status).choice is not None for t in self.events())
+
     @property
     def size(self) -> int:
         return len(self.spots)

@@ -51,6 +51,11 @@ class Terms:
         """The events, and for an American both sides of each drop."""
         return dates.merge(self.events, dates.with_eves(self.ex_dates)) if self.american else self.events
 
+    @property
+    def is_free(self) -> bool:
+        """Whether nothing can happen between two events."""
+        return not self.american and (self.product.barrier is None or not self.product.barrier.is_close)
+
     def has_event(self, t: float) -> bool:
         """Whether anything can happen at `t`, a touch of the barrier included."""
         if self.american or ((barrier := self.product.barrier) is not None and barrier.watches(t)):

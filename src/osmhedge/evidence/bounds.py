@@ -28,10 +28,12 @@ _MOVES_A_NETWORK = {True: 16, False: 4}
 _NODES = 48
 
 
-def price_bounds(problem: Problem, continuation: Continuations, evaluations: int, like: Tensor) -> Bounds:
-    """An American's premium counts as cash, paid to a holder who waits."""
+def price_bounds(
+    problem: Problem, continuation: Continuations, evaluations: int, like: Tensor, is_quick: bool = False
+) -> Bounds:
+    """An American's premium counts as cash, paid to a holder who waits. A quick check takes fewer paths."""
     space, terms, times = problem.space, problem.terms, (0.0, *observation_dates(problem))
-    generator, (paths, pairs) = stream(problem.seed, "bounds"), _sizes(problem, times, evaluations)
+    generator, (paths, pairs) = stream(problem.seed, "bounds"), _sizes(problem, times, evaluations, is_quick)
     points, touched = space.origin.to(like).expand(paths, -1), None
     life = Lifecycle(problem.product.policy(continuation), 0.0, points, terms.status)
     gains, exercise_gap, step_gap = torch.zeros(3, paths, dtype=torch.float64, device=like.device)
@@ -68,10 +70,11 @@ def price_bounds(problem: Problem, continuation: Continuations, evaluations: int
     return ledger.bounds([exercise_gap[None], step_gap[None]], [_rounding_error(problem)])[0]
 
 
-def _sizes(problem: Problem, times: Sequence[float], evaluations: int) -> tuple[int, int]:
+def _sizes(problem: Problem, times: Sequence[float], evaluations: int, is_quick: bool) -> tuple[int, int]:
     """The number of paths, and of the pairs of draws for each inner expectation."""
     space, tuning = problem.space, problem.tuning
     paths = 64 if len(times) == 2 else 1024 if len(times) <= 40 else tuning.bound_paths
+    paths = max(64, paths // 4) if is_quick else paths
     moves = (
         sum(MonitoredStep.of(problem, (0.0, times[-1]), exactly=True).sizes) / space.size * space.steps_far
     )

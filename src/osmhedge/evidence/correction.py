@@ -116,11 +116,10 @@ def _by_simulation(
 
 
 def _significant(replicates: Tensor) -> tuple[Tensor, Tensor]:
-    """The replicates' mean, shrunk by its noise, and the error that is then left.
-
-    This is James and Stein's estimator, with a margin that is wider where few entries carry the noise.
-    """
-    mean, noise = replicates.mean(0), replicates.var(0) / len(replicates)
-    margin = 2 + 10 * (noise.square().sum().sqrt() / noise.sum()).nan_to_num(0)
-    share = (1 - margin * noise.sum() / mean.square().sum().clamp(min=1e-300)).clamp(min=0)
+    """The replicates' mean, shrunk by its noise, and the error that is then left."""
+    mean, noise, share = (
+        replicates.mean(0),
+        replicates.var(0) / len(replicates),
+        draws.significance(replicates),
+    )
     return share * mean, (noise + ((1 - share) * mean).square()).sqrt()

@@ -26,8 +26,9 @@ _FEW = 20
 _MOST_CHOICE = 24
 """Each ordinary state is chosen among this many, or among fewer on more than three assets."""
 _ORDINARY_TIMES = [(k + 0.5) / DATES for k in range(DATES)]
-_STRESSED_TIMES = (0.0, 0.2, 0.45, 0.7, 0.95)
-"""Both are shares of the maturity."""
+_STRESSED_TIMES: Sequence[float] = (0.0, 0.2, 0.45, 0.7, 0.95)
+_TIMES_OF_A_MARK = (0.0, 0.1, 0.3, 0.6)
+"""All three are shares of the maturity."""
 _BEFORE_A_DATE, _BEFORE_MATURITY = 0.004, 0.012
 """The shares of the maturity before a kink at which its errors are measured."""
 
@@ -46,6 +47,8 @@ class ErrorBars:
     """The factor on the tolerances on ordinary paths."""
     checks: float = 1.0
     """The controller's factor, which `evaluations` includes. Its root is that on the states."""
+    is_quick: bool = False
+    """Whether fewer times and states are tried."""
 
     @property
     def tolerances(self) -> tuple[float, ...]:
@@ -61,7 +64,7 @@ class ErrorBars:
         most = min(4, 80 / (self.problem.space.size * (1 if self.problem.driver.linear else 3)))
         count, rounds = self._count, 1 if self.has_tiny_budget else 2 if most < 1 else 3
         for share, enough in ((1 / 8, 0.4), (1 / 2, 0.8), (most, 0.0))[:rounds]:
-            errors = self._at_times(_ORDINARY_TIMES, count, share)
+            errors = self._at_times(self._ordinary_times, count, share)
             is_clearly_good = (errors.bars < enough * errors.squares.new_tensor(self.tolerances)).all()
             if is_clearly_good or errors.surely_exceed(self.tolerances, 3):
                 break
@@ -71,9 +74,17 @@ class ErrorBars:
 
     def on_the_dates(self) -> Errors:
         """The errors on ordinary paths at the networks' own dates, where nothing is interpolated."""
+        return self._at_times(self._nearest_dates(_ORDINARY_TIMES), 2 * self._count, 1)
+
+    @property
+    def _ordinary_times(self) -> Sequence[float]:
+        if self.problem.is_marked_only:
+            return self._nearest_dates(_TIMES_OF_A_MARK)
+        return _ORDINARY_TIMES[1::2] if self.is_quick else _ORDINARY_TIMES
+
+    def _nearest_dates(self, shares: Sequence[float]) -> list[float]:
         times, maturity = self.solution.times, self.problem.terms.maturity
-        shares = [min(times, key=lambda t: abs(t - x * maturity)) / maturity for x in _ORDINARY_TIMES]
-        return self._at_times(shares, 2 * self._count, 1)
+        return [min(times, key=lambda t: abs(t - x * maturity)) / maturity for x in shares]
 
     @property
     def _count(self) -> int:
@@ -85,11 +96,13 @@ class ErrorBars:
         One state can make most of such an error, so a large one is measured again on many more.
         """
         problem, has_levels = self.problem, self.problem.terms.product.has_levels
-        if self.has_tiny_budget or problem.terms.american or (problem.jumps and not has_levels):
+        if self.has_tiny_budget or problem.is_marked_only or problem.terms.american:
             return []
-        parts = list[Errors]()
+        if problem.jumps and not has_levels:
+            return []
+        parts, count = list[Errors](), (32 if self.is_quick else 96) * (1 + has_levels)
         for repeats in (1, 7):
-            parts += [x for _ in range(repeats) for x in self._before_the_last_kinks(96 * (1 + has_levels))]
+            parts += [x for _ in range(repeats) for x in self._before_the_last_kinks(count)]
             errors = Errors.joined(parts).against(self.ordinary).relative(-0.5)
             if (errors <= self.tolerance * errors.new_tensor(TOLERANCES)).all():
                 break
@@ -159,9 +172,10 @@ class ErrorBars:
         def stressed(points: Tensor) -> Tensor:
             return stress(points, reach * (0.5 + 0.5 * self._shares(points)))
 
-        parts = []
+        parts, times = [], _STRESSED_TIMES[1::2] if self.is_quick else _STRESSED_TIMES
+        times = (0.0,) * 3 if self.problem.is_marked_only else times
         for count, share, enough in ((8, 1 / 48, 0.6), (24, 1 / 12, 1.0))[: 1 if self.has_tiny_budget else 2]:
-            parts.append(self._at_times(_STRESSED_TIMES, count, share / max(self.checks, 1) ** 0.5, stressed))
+            parts.append(self._at_times(times, count, share / max(self.checks, 1) ** 0.5, stressed))
             errors = Errors.joined(parts).against(self.ordinary)
             if errors.are_tolerable(enough):
                 return True
@@ -178,7 +192,7 @@ class ErrorBars:
     ) -> Errors:
         """The errors at `count` states at these shares of the maturity. `effort` scales the evaluations."""
         problem, terms, parts = self.problem, self.problem.terms, []
-        shares = shares[2::4] if self.has_tiny_budget else shares
+        shares = shares[min(2, len(shares) - 1) :: 4] if self.has_tiny_budget else shares
         count *= problem.tuning.checked_states if len(terms.events) <= 16 else 1
         for k, time in enumerate(terms.maturity * x for x in shares):
             # Between an American's dates, the step that it waits for is undefined.

@@ -11,11 +11,13 @@ from torch import Tensor
 from osmhedge.evidence.correction import correction_at
 from osmhedge.expectation.inner_simulation import InnerSimulation
 from osmhedge.expectation.problem import Problem
+from osmhedge.expectation.whole_paths import WholePaths
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Discounting
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.evidence import Evidence
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.simulated import Simulated
 from osmhedge.pricing.solution import Solution
 
 
@@ -28,6 +30,10 @@ def refined(pricer: Pricer, t: float, state: Float[Tensor, "1 factor"], trades: 
     valuations, evidence = list(pricer.valuations), list(pricer.evidence)
     for j in trades if evidence else ():
         solution = valuations[j]
+        if isinstance(solution, Simulated):
+            measured = solution.measured(t, state[:, list(solution.terms.factors)])
+            _, delta, gamma = measured.bars(WholePaths.of(solution.terms, solution.model).problem.floors)
+            evidence[j] = replace(evidence[j], delta_error=delta, gamma_error=gamma)
         if not isinstance(solution, Solution) or not solution.networks.linear:
             continue
         is_eve = dates.within(solution.terms.ex_dates, t, t + dates.EVE)

@@ -21,7 +21,7 @@ from osmhedge.numerics import draws
 Gaps = Float[Tensor, "path face"]
 """How far each face is from being touched, in deviations of the whole move."""
 
-_BLOCKS, _SAMPLES = 256, 64
+BLOCKS = 256
 """A path takes one of this many blocks of samples, which together are one Sobol set."""
 _NEAR = 7.0
 """A face is left out where the product of its gaps is above this, as a touch then has a chance of 1e-6."""
@@ -38,18 +38,20 @@ class Bridges:
     is_continuous: bool
 
     @classmethod
-    def of(cls, shares: Sequence[float] | None, correlation: Tensor, generator: torch.Generator) -> "Bridges":
-        """`shares` of the move lie before the dates on which it is watched. None is a continuous watch."""
+    def of(
+        cls, shares: Sequence[float], across: Tensor, generator: torch.Generator, samples: int = 64
+    ) -> "Bridges":
+        """`shares` of the move lie before the dates on which it is watched, and a continuous watch has none.
+
+        `across` is a root of the faces' correlation.
+        """
         times = torch.tensor(shares or [(n + 1) / (_DATES + 1) for n in range(_DATES)], dtype=torch.float64)
-        in_time, across = (
-            square_root(times.minimum(times[:, None]) - times * times[:, None]),
-            square_root(correlation),
-        )
+        in_time = square_root(times.minimum(times[:, None]) - times * times[:, None])
         by_time = torch.linalg.solve(in_time, (times * (1 - times)).sqrt())
         by_face = torch.linalg.pinv(across) @ torch.ones_like(across[0])
         shock = torch.nn.functional.normalize(torch.outer(by_time, by_face).flatten(), dim=0).float()
-        half = draws.gaussian(draws.uniforms(1, _BLOCKS * _SAMPLES // 2, len(shock), generator, shock))
-        half = half.view(_BLOCKS, _SAMPLES // 2, -1)
+        half = draws.gaussian(draws.uniforms(1, BLOCKS * samples // 2, len(shock), generator, shock))
+        half = half.view(BLOCKS, samples // 2, -1)
         half = (half - (half @ shock)[:, :, None] * shock).unflatten(2, (len(times), -1))
         lifts = in_time @ by_time / by_time.norm() / by_face.norm()
         half = torch.einsum("bjkf,tk,if->bitj", half, (in_time / lifts[:, None]).float(), across.float())
@@ -68,7 +70,7 @@ class Bridges:
         return (each.prod(1) * self._sampled(start - shift, end - shift, is_near, lots)).minimum(each.amin(1))
 
     def _sampled(self, start: Gaps, end: Gaps, is_near: Tensor, lots: Tensor) -> Tensor:
-        lines, rest, blocks = self.lines.to(start), self.rest.to(start), lots % _BLOCKS
+        lines, rest, blocks = self.lines.to(start), self.rest.to(start), lots % BLOCKS
         chances = torch.ones_like(start[:, 0])
         if kernels.applies(start, len(start)):
             from osmhedge.kernels.bridges import survivals

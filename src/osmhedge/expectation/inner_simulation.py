@@ -127,6 +127,9 @@ class InnerSimulation:
         deviation = ((normal @ moves.covariance.to(normal) * normal).sum(1).clamp(min=0) * moves.years).sqrt()
         longest = (self.reach.clamp(max=0.5).to(normal) / directions.abs()).amin(1)
         across = (deviation / (normal * directions).sum(1).abs()).nan_to_num(math.inf)
+        if directions.shape[1] == 2:  # A bend that the networks miss may lie across the way that moves least.
+            inverse = torch.linalg.pinv(moves.covariance * moves.years, 1e-9).to(directions)
+            across = across.minimum((directions @ inverse * directions).sum(1).rsqrt())
         return self._bump_share * across.clamp(0.02 * longest, longest)
 
     @property

@@ -1,9 +1,11 @@
 """A step that passes through every moment at which a barrier is watched."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Self
 
 import torch
 from jaxtyping import Float
@@ -16,6 +18,7 @@ from osmhedge.expectation.step import Step
 from osmhedge.expectation.watch import Watch
 from osmhedge.inputs import dates
 from osmhedge.markets.drivers import Period
+from osmhedge.markets.state_space import square_root
 from osmhedge.numerics.draws import Shocks, spread_over_legs
 from osmhedge.numerics.seeds import stream
 
@@ -38,7 +41,7 @@ class MonitoredStep(Step):
     """Whether a path stops on each of the barrier's dates. Else bridges give the chance of a touch."""
 
     @classmethod
-    def of(cls, problem: Problem, period: Period, exactly: bool = False) -> "MonitoredStep":
+    def of(cls, problem: Problem, period: Period, exactly: bool = False) -> Self:
         """Bridges are far less noisy than paths, but `exactly` rules out their small bias on dates."""
         barrier = problem.terms.product.barrier
         is_seen = barrier is not None and (
@@ -119,8 +122,16 @@ class MonitoredStep(Step):
             within = dates.within(watched or (), start, end - 2 * dates.TOLERANCE)
             if within or (watched is None and len(correlation) > 1 and end - start > 2 * dates.EVE):
                 shares = [(t - start) / (end - start) for t in within]
-                bridges[n] = Bridges.of(shares, correlation, stream("bridges", start, end))
+                bridges[n] = self._bridge(shares, correlation, start, end)
         return bridges
+
+    def _bridge(self, shares: Sequence[float], correlation: Tensor, start: float, end: float) -> Bridges:
+        return Bridges.of(shares, square_root(correlation), stream("bridges", start, end))
+
+    def _clear(self, states: Tensor) -> Float[Tensor, "stop path"]:
+        """Whether the states at the `checked` stops lie clear of a barrier that has dates."""
+        assert self.watch is not None
+        return (~self.watch.barrier.is_reached(states.flatten(0, 1))).view(states.shape[:2]).to(states)
 
     def survival(self, paths: Paths, lots: Tensor) -> tuple[Float[Tensor, " path"], Float[Tensor, " path"]]:
         """The chance that each path has no touch, and the mean that a touch pays, discounted to `start`.
@@ -133,7 +144,7 @@ class MonitoredStep(Step):
             later, chances = states[1:], self.watch.survival(list(pairwise(self.stops)), states)
         else:
             later = states[self.checked]
-            chances = (~barrier.is_reached(later.flatten(0, 1))).view(later.shape[:2]).to(states)
+            chances = self._clear(later)
         alive, paid = torch.ones_like(states[0, :, 0]), torch.zeros_like(states[0, :, 0])
         for n, bridges in self.bridges.items():
             (start,), (end,) = self.watch.bridged([(self.stops[n], self.stops[n + 1])], states[n : n + 2])

@@ -13,11 +13,14 @@ from jaxtyping import Float
 from torch import Tensor
 
 from osmhedge.contracts.events import Choice, Outcome, Party, Settlement, settle
+from osmhedge.expectation.index_moves import REACH, GaussianMoves, TabledMoves
 from osmhedge.markets.carry import LEAST_SPOT
 from osmhedge.networks.one_index import ByPoint, Column, IndexNetworks, Premiums
 
-_REACH, _PANELS = 6.0, 5
-"""The quadrature reaches this many deviations to each side, in this many even panels."""
+_PANELS = 5
+"""The quadrature has this many even panels."""
+_BUMP = 0.08
+"""Half the width of a difference, in deviations of the step."""
 _SEARCHED, _SUBDIVISIONS = 64, 16
 """A kink is looked for among this many even points, and its cell is then twice divided in this many."""
 _FAINT = 1e-7
@@ -50,9 +53,6 @@ class IndexSteps:
     constant: Column
     slope: Column
     """The payoff is (`constant` + `slope` · level)⁺."""
-    mean: Column
-    deviation: Column
-    """The mean and the deviation are those of the log-return's move."""
     later_deviation: Column
     """The deviation of the later date's own step. Its value is no sharper than that."""
     discount: Column
@@ -61,6 +61,7 @@ class IndexSteps:
     """At the end, the level drops to `kept` · level - `cash`."""
     has_event: Column
     american: Column
+    moves: GaussianMoves
     later: IndexNetworks
     has_drops: bool
     has_premiums: bool
@@ -97,7 +98,8 @@ class IndexSteps:
 
         They are two edges of the exercise region, and where a dividend takes all. Those absent are NaN.
         """
-        low, high = (x + self.mean + sign * _REACH * self.deviation for x, sign in ((low, -1), (high, 1)))
+        farthest = low.new_tensor([[-REACH], [REACH]]).expand(len(low), -1, -1)
+        low, high = self.moves.ends(torch.cat([low, high], 1), farthest).unbind(1)
         even = torch.lerp(low, high, ramp(_SEARCHED, low))
         points = (
             torch.cat([even, self.undropped(self.later.knots[0]).log().clamp(low, high)], 1).sort().values
@@ -125,15 +127,16 @@ class IndexSteps:
     def panels(self, points: ByPoint, kinks: Tensor, nodes: int) -> "Panels":
         """The quadrature from each point, with `nodes` a panel. Kinks and very sharp units end panels."""
         levels, widths = (x[:, 1::3] for x in self.later.knots)
-        is_sharp = widths.maximum(self.later_deviation) < self.deviation / 2
-        sharp = self.undropped(levels).log().where(is_sharp, torch.nan)
-        centres, deviation = (points + self.mean)[:, :, None], self.deviation[:, :, None]
-        extra = (torch.cat([kinks, sharp], 1)[:, None] - centres) / deviation
-        extra = extra.where(extra.abs() < _REACH, _REACH)
+        units = self.undropped(levels).log()
+        local = self.moves.deviations(units)
+        is_sharp = widths.maximum(self.later_deviation * (local / self.moves.deviation)) < local / 2
+        ends = torch.cat([kinks, units.where(is_sharp, torch.nan)], 1)
+        extra = self.moves.shocks_to(points, ends, kinks.shape[1])
+        extra = extra.where(extra.abs() < REACH, REACH)
         # Rows with fewer have empty panels, which change no sum.
-        count = int((extra < _REACH).sum(2).max())
+        count = int((extra < REACH).sum(2).max())
         extra = extra.amin(2, keepdim=True) if count == 1 else extra.topk(count, largest=False).values
-        even = (2 * ramp(_PANELS + 1, points) - 1) * _REACH
+        even = (2 * ramp(_PANELS + 1, points) - 1) * REACH
         edges = torch.cat([even.expand(*points.shape, -1), extra], 2).sort().values
         places, weights = _gauss_legendre(nodes).to(points)
         lengths = edges.diff()[..., None]
@@ -141,7 +144,21 @@ class IndexSteps:
         shocks = torch.cat([edges[..., :1], inner, edges[..., -1:]], 2)
         weights = torch.nn.functional.pad((lengths * weights).flatten(2), (1, 1))
         weights *= (shocks * shocks).mul_(-0.5).exp_()
-        return Panels(self, points.exp(), shocks, weights, torch.addcmul(centres, deviation, shocks).exp_())
+        return Panels(self, points.exp(), shocks, weights, self.moves.ends(points, shocks).exp_())
+
+    def jets(self, points: ByPoint, kinks: Tensor, nodes: int) -> Float[Tensor, "3 row point"]:
+        """The later value's discounted expectation from each point, and its two derivatives in the level.
+
+        They are likelihood ratios under a Gaussian move. Under a table they are differences, as the
+        expectation is smooth where the table's own derivatives need not be.
+        """
+        if not isinstance(self.moves, TabledMoves):
+            panels = self.panels(points, kinks, nodes)
+            return panels.jets(panels.arrival.value)
+        levels, shares = points.exp(), (_BUMP * self.moves.deviations(points)).clamp(max=_BUMP)
+        panels = self.panels(torch.cat([points + (x * shares).log1p() for x in (-1, 0, 1)], 1), kinks, nodes)
+        (down, level, up), bumps = panels.mean(panels.arrival.value).chunk(3, 1), shares * levels
+        return torch.stack([level, (up - down) / (2 * bumps), (up + down - 2 * level) / bumps**2])
 
 
 @dataclass(frozen=True)
@@ -164,7 +181,7 @@ class Panels:
 
     def jets(self, values: Tensor) -> Float[Tensor, "3 row point"]:
         """The discounted expectation and, by likelihood ratios, its two derivatives in the level."""
-        (base, chord, rest), levels, deviation = self._parts(values), self.levels, self.steps.deviation
+        (base, chord, rest), levels, deviation = self._parts(values), self.levels, self.steps.moves.deviation
         mean, first, second = rest.sum(2), rest.mul_(self.shocks).sum(2), rest.mul_(self.shocks).sum(2)
         slope = first / deviation
         bend = (second - mean) / deviation**2 - slope
@@ -178,7 +195,7 @@ class Panels:
         chord = outer[1].diff() / outer[0].diff()
         base = outer[1][..., :1] - chord * outer[0][..., :1]
         rest = torch.addcmul(values - base, chord, ends, value=-1).mul_(self.weights)
-        return base[..., 0], chord[..., 0] * (steps.mean + steps.deviation**2 / 2).exp(), rest
+        return base[..., 0], chord[..., 0] * steps.moves.growth, rest
 
 
 def ramp(count: int, like: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from osmhedge.contracts.terms import Terms
 from osmhedge.expectation.continuation import ProductInSpace
+from osmhedge.expectation.precedent import Precedent
 from osmhedge.expectation.states import scatter
 from osmhedge.expectation.tuning import Tuning, tuning_of
 from osmhedge.expectation.watch import Watch
@@ -46,6 +47,9 @@ class Problem:
     """The state space of existing networks, or one that a solver insists on. Else the smallest is found."""
     states: Mapping[str, Tensor] = field(default_factory=dict, compare=False, repr=False)
     """What `Solver.states` gave, if it was asked before training."""
+    for_today: bool = False
+    """Whether only today's figures are wanted."""
+    precedent: Precedent | None = field(default=None, compare=False, repr=False)
 
     @cached_property
     def _probe_states(self) -> Tensor:
@@ -107,6 +111,11 @@ class Problem:
     def steps_far(self) -> bool:
         """Whether one step of any length gives the value, with no need of the dates between."""
         return self.space.steps_far and self.driver.linear
+
+    @property
+    def is_marked_only(self) -> bool:
+        """Whether fewer networks will do, as only today's figures are wanted and steps can be long."""
+        return self.for_today and self.steps_far and not self.terms.american
 
     @cached_property
     def jumps(self) -> bool:

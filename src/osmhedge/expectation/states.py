@@ -15,9 +15,9 @@ STRESS = 1.15
 FURTHEST = 1.15 * STRESS
 """The largest log-return of a stressed training state. It exceeds `STRESS`, as a fit is worst at its edge."""
 _PLAIN = 0.5
-"""In three or more coordinates, this share of the states starts within the trade's own reach of today's."""
+"""In several coordinates, this share of the states starts within the trade's own reach of today's."""
 _NARROWED, _NARROWEST = 0.4, 0.7
-"""There the first share of the states has its shocks drawn together, by up to the second."""
+"""In three or more, the first share of the states has its shocks drawn together, by up to the second."""
 
 
 def ordinary(space: StateSpace, t: float, count: int, generator: torch.Generator, like: Tensor) -> Tensor:
@@ -42,9 +42,9 @@ def scatter(
     # Half of the starting points move as the market does, and half with each asset on its own.
     correlated = offset @ space.over(0.0, maturity).correlation_root.T.to(like)
     spread = space.spread(maturity).to(like)
-    if size > 2:
-        # Among many assets, any widening all but rules out the states in which they end close together.
+    if size > 1:
         spread = spread.where(widening > _PLAIN, spread.minimum(space.reach(0.0, maturity).to(like)))
+    if size > 2:  # Among many assets, any widening all but rules out the states in which they end together.
         shock = shock.lerp(shock.mean(1, keepdim=True), _NARROWEST * (1 - widening / _NARROWED).relu())
     start = space.origin.to(like) + reach**2 * spread * correlated.where(together < 0.5, offset)
     shock = (1 + widening**3 * (0.3 + 0.7 / math.sqrt(size))) * shock

@@ -48,9 +48,9 @@ class Step:
         size = self.space.size if self.space.steps_far else total
         return draws.spread_over_legs(size, total, copies, pairs, generator, like)
 
-    def nodes(self, count: int, like: Tensor) -> Shocks:
+    def nodes(self, count: int, like: Tensor, further: float = 0.0) -> Shocks:
         """Even shocks, for a step that takes one. The error at a kink falls with the square of `count`."""
-        return draws.evenly_spaced(count, float(self.moves.deviations[0]), like)
+        return draws.evenly_spaced(count, float(self.moves.deviations[0]), like, further)
 
     def ends(self, points: Tensor, shocks: Tensor) -> Float[Tensor, "path draw coordinate"]:
         return self.space.step(points[:, None, :], self.start, self.end, shocks)

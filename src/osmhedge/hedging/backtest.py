@@ -85,6 +85,7 @@ def hedger_for(
     pricer: Pricer, settings: HedgeSettings, scenarios: Scenarios, train: Train | None = None
 ) -> Hedger:
     book, market = pricer.book, pricer.market
+    pricer.require_later_times("A backtest")
     settings.check(book, market)
     settings = with_option_limit(settings, pricer)
     wanted = (market, settings.paths, settings.drift == "real_world", settings.world)

@@ -63,6 +63,7 @@ def replay(
     A contract date on which there is no close is settled at the close before it.
     """
     book, market = pricer.book, pricer.market
+    pricer.require_later_times("A replay")
     settings.check(book, market)
     settings = with_option_limit(settings, pricer)
     hedges, notes = Hedges.along_paths(pricer, settings, train), []

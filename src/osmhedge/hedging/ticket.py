@@ -22,7 +22,7 @@ from osmhedge.hedging.tickets.due import due
 from osmhedge.hedging.tickets.holdings import match, terms_name
 from osmhedge.hedging.tickets.ladder import Ladder
 from osmhedge.hedging.tickets.past import past_of
-from osmhedge.hedging.tickets.period_risk import period_risk
+from osmhedge.hedging.tickets.period_risk import period_notes, period_risk
 from osmhedge.hedging.tickets.sizing import GUARDED, Sizing
 from osmhedge.hedging.tickets.today import BookToday
 from osmhedge.hedging.tickets.vegas import book_vegas, vega_table
@@ -119,6 +119,8 @@ def ticket(
     held = match(holdings or {}, terms or {}, market, listed, t)
     if faults := [*_state_faults(pricer, t, states), *held.faults, *_exercise_faults(pricer, t, exercised)]:
         raise InputError(*faults)
+    if t > dates.TOLERANCE:
+        pricer.require_later_times(f"A ticket at {t:g} years", t)
 
     state = torch.tensor(np.array(states, dtype=float).reshape(1, -1), device=pricer.device)
     past = past_of(pricer, t, state, history, status, exercised)
@@ -156,7 +158,7 @@ def ticket(
         deltas=pd.DataFrame({"factor": market.factors, "delta": (0.0 - now.need.delta[0] / cash).tolist()}),
         gammas=_gammas(market.factors, -now.need.gamma[0] / cash[:, None] / cash),
         ladder=ladder.table(after, sizing.shares_only),
-        notes=(*today.notes(), *held.notes, *notes),
+        notes=(*today.notes(), *held.notes, *notes, *period_notes(today)),
         costs=orders[["instrument", "terms", "price", "cost"]],
         risk=period_risk(today, hedges.options, positions, period),
         period=period,

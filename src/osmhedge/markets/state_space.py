@@ -30,6 +30,12 @@ def square_root(covariance: Tensor) -> Tensor:
     return (vectors * values.sqrt()).flip(1)
 
 
+def symmetric_root(covariance: Tensor) -> Tensor:
+    """The one square root that is symmetric, and so a continuous function of the covariance."""
+    left, _, right = torch.linalg.svd(root := square_root(covariance))
+    return root @ (left @ right).T
+
+
 @dataclass(frozen=True)
 class Moves:
     """How a space's coordinates typically move in a period, risk-neutrally. Rates are yearly."""
@@ -255,6 +261,10 @@ class StateSpace(ABC):
     def reach(self, start: float, end: float) -> ByCoordinate:
         """How far each coordinate typically moves."""
         return self.over(start, end).deviations
+
+    def reached(self, t: float, start: float, shock: float) -> float:
+        """Roughly where a shock takes a lone coordinate by `t`, leaving out any drift."""
+        return start + shock * float(self.reach(0.0, t))
 
     def spread(self, maturity: float) -> ByCoordinate:
         """The scale of the moves that today's state may make before the networks should be trained again."""

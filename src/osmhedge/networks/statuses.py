@@ -83,17 +83,18 @@ class DateNetworks:
             self._of_status[status] = (
                 self.group(self.leaders[status]).of(status)
                 if self.are_shared
-                else Network.from_tensors(self._part(status))
+                else Network.from_tensors(self.of_group(status))
             )
         return self._of_status[status]
 
     def group(self, leader: int) -> SharedNetwork:
         if leader not in self._shared:
-            self._shared[leader] = SharedNetwork.from_tensors(self._part(leader))
+            self._shared[leader] = SharedNetwork.from_tensors(self.of_group(leader))
         return self._shared[leader]
 
-    def _part(self, leader: int) -> Mapping[str, Tensor]:
-        prefix, tensors = f"{leader}/", self.tensors
+    def of_group(self, status: int) -> Mapping[str, Tensor]:
+        """The tensors of the group that has this status."""
+        prefix, tensors = f"{(leader := self.leaders[status])}/", self.tensors
         return (
             {x.removeprefix(prefix): tensors[x] for x in tensors if x.startswith(prefix)}
             if leader

@@ -95,12 +95,16 @@ def spread_over_legs(
     return Shocks((values.unflatten(2, (-1, size)).mT.contiguous() @ turn.T).mT.flatten(2), shocks.weights)
 
 
-def evenly_spaced(count: int, tilt: float, like: Tensor) -> Shocks:
-    """The trapezoid rule in one dimension, for integrands that may grow like exp(tilt · |shock|)."""
+def evenly_spaced(count: int, tilt: float, like: Tensor, further: float = 0.0) -> Shocks:
+    """The trapezoid rule in one dimension, for integrands that may grow like exp(tilt · |shock|).
+
+    More nodes at the same spacing go `further` into the tails, where gamma's likelihood ratio still counts.
+    """
     reach = 5.5 + tilt
-    values = torch.linspace(
-        -reach, reach, 2 * round(count * reach / 11), dtype=like.dtype, device=like.device
-    )
+    count = 2 * round(count * reach / 11)
+    more = round(further * (count - 1) / (2 * reach))
+    reach *= 1 + 2 * more / (count - 1)
+    values = torch.linspace(-reach, reach, count + 2 * more, dtype=like.dtype, device=like.device)
     weights = (-values * values / 2).exp()
     return Shocks(values[None, :, None], (weights / weights.mean())[None])
 
@@ -108,6 +112,16 @@ def evenly_spaced(count: int, tilt: float, like: Tensor) -> Shocks:
 def power_of_two(budget: float, least: int, most: int) -> int:
     """The power of two nearest to `budget`, within limits. Sobol points are balanced in such numbers."""
     return min(max(2 ** round(math.log2(max(budget, 1))), least), most)
+
+
+def significance(replicates: Tensor) -> Tensor:
+    """The share of the replicates' mean to believe, given its noise.
+
+    This is James and Stein's estimator, with a margin that is wider where few entries carry the noise.
+    """
+    mean, noise = replicates.mean(0), replicates.var(0) / len(replicates)
+    margin = 2 + 10 * (noise.square().sum().sqrt() / noise.sum()).nan_to_num(0)
+    return (1 - margin * noise.sum() / mean.square().sum().clamp(min=1e-300)).clamp(min=0)
 
 
 def choose(odds: Tensor, count: int, generator: torch.Generator, again: bool = False) -> Tensor:

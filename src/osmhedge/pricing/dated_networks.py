@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from osmhedge.expectation.continuation import Continuation, ProductInSpace
+from osmhedge.expectation.precedent import Precedent
 from osmhedge.expectation.step import Step
 from osmhedge.inputs import dates
 from osmhedge.markets.state_space import chain_rule
@@ -24,6 +25,8 @@ _CLEAR_OF_KINKS = 0.01
 """Where the last network's gradient is within this share of the next date's, no kink is near."""
 _NODES = {"jump": 2048, "kink": 96}
 """The nodes of a last step that takes one shock."""
+_FURTHER = 2.0
+"""Its nodes reach this much further than a label's, as gamma divides their error by a spot, however tiny."""
 _PAIRS_A_COORDINATE = {"jump": 1024, "marked kink": 128, "slight kink": 32, "clear": 2}
 _MOST_PAIRS = {"network": 512, "payoff": 2048}
 """The most pairs of draws in a last step, by what each draw evaluates."""
@@ -45,6 +48,10 @@ class DatedNetworks:
         self.grid = DateGrid(tuple(by_time), self.terms.kinks, self.space.clock, is_curved)
         self.jumps, self.linear = jumps, linear
         self._tensors, self._read = tuple(by_time.values()), dict[int, DateNetworks]()
+
+    @property
+    def precedent(self) -> Precedent:
+        return Precedent(self.product, dict(zip(self.grid.times, self._tensors, strict=True)))
 
     def at(self, time: float) -> Continuation | None:
         """The continuation at one of the dates, in either precision. It is None at maturity."""
@@ -133,7 +140,7 @@ class DatedNetworks:
         space, terms, jumps = self.space, self.terms, self._jumps_at(step.end)
         size = space.size if space.transition(*step.period) else space.shocks(*step.period)
         if size == 1:
-            return step.nodes(_NODES["jump" if jumps else "kink"], like)
+            return step.nodes(_NODES["jump" if jumps else "kink"], like, _FURTHER * space.is_exact)
         following = min(dates.within(terms.events, step.end, math.inf), default=math.inf)
         kink = (
             "marked kink"

@@ -24,13 +24,20 @@ class IndexOption:
     @classmethod
     def of(cls, terms: Terms, space: StateSpace, directions: Tensor | None) -> "IndexOption | None":
         product = terms.product
-        if not (product.is_option and space.is_one_gaussian and len(terms.factors) == product.size):
+        if not (space.is_one_gaussian and cls.describes(terms)):
             return None
-        if (forward := terms.payoff.on_one_index(product.spots)) is None:
-            return None
+        forward = terms.payoff.on_one_index(product.spots)
+        assert forward is not None
         weights = torch.ones(1, dtype=torch.float64) if directions is None else directions[0]
         origin = math.fsum(w * math.log(x) for w, x in zip(weights.tolist(), product.spots, strict=True))
         return cls(*forward, Index(weights, origin))
+
+    @staticmethod
+    def describes(terms: Terms) -> bool:
+        """Whether a trade is a plain call or put on a spot, or on a product of powers of its spots."""
+        product = terms.product
+        is_plain = product.is_option and len(terms.factors) == product.size
+        return is_plain and terms.payoff.on_one_index(product.spots) is not None
 
     def forward(self, points: Tensor, order: int) -> PathGreeks:
         """The payoff without its floor."""

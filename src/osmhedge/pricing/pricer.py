@@ -12,7 +12,7 @@ from torch import Tensor
 from osmhedge.contracts.product import Status
 from osmhedge.inputs import dates
 from osmhedge.inputs.book import Book
-from osmhedge.inputs.errors import InputError, choices, show
+from osmhedge.inputs.errors import InputError, choices, listing, show
 from osmhedge.inputs.limits import check_memory
 from osmhedge.inputs.market import Market
 from osmhedge.pricing.evidence import Evidence
@@ -73,6 +73,8 @@ class Pricer:
         `status` gives some trades, by id, another status than the book's.
         """
         t, grid = self._time(t), self._states(states)
+        if t > dates.TOLERANCE:
+            self.require_later_times(f"The time {t:g}", t)
         shape = (len(grid), len(self.valuations))
         d = len(self.factors)
         work = f"Gamma for {shape[0]:,} states, {shape[1]:,} trades and {d} factors"
@@ -95,12 +97,25 @@ class Pricer:
     ) -> NDArray[np.float64]:
         """∂delta/∂t per year, (P, J, d), by differences in time that never span an event or an ex-date."""
         t, grid = self._time(t), self._states(states)
+        self.require_later_times("Charm", t)
         result = np.zeros((len(grid), len(self.valuations), len(self.factors)))
         for j, valuation, rows, own_states in self._pieces(t, grid, status):
             charm = valuation.charm(t, own_states)
             self._require_finite(j, charm)
             result[rows, j][:, list(valuation.terms.factors)] = charm.cpu().numpy()
         return result
+
+    def require_later_times(self, subject: str, t: float = 0.0) -> None:
+        """Refuse work that needs values after today, if a trade that lives beyond `t` was only marked."""
+        valuations = zip(self.ids, self.valuations, strict=True)
+        if marked := [
+            name for name, x in valuations if x.is_for_today and t < x.terms.maturity - dates.TOLERANCE
+        ]:
+            raise InputError(
+                f"{subject} needs values after the valuation date, but this model is from `mark`, which gave "
+                f"{listing(marked)} only that day's. Mark again on the later day, or train for all times "
+                "with `osmhedge price` or `osmhedge.train`."
+            )
 
     def _pieces(
         self, t: float, states: Tensor, status: Mapping[str, Status] | None

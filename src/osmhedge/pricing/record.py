@@ -25,6 +25,7 @@ from osmhedge.markets.catalogue import model_of, own_market
 from osmhedge.markets.model import MarketModel
 from osmhedge.pricing.dense import dense_surfaces
 from osmhedge.pricing.evidence import Bounds, DateFit, Evidence
+from osmhedge.pricing.simulated import Simulated
 from osmhedge.pricing.solution import Solution
 from osmhedge.pricing.stock import Stock
 from osmhedge.pricing.surfaces import Format1Surface, LearnedValuation, Surface
@@ -33,7 +34,7 @@ from osmhedge.pricing.valuation import Valuation
 Tensors = dict[str, Tensor]
 Stored = Mapping[str, Any]
 """Tensors by name. On their way to bytes they may be NumPy's arrays."""
-SOLUTION = "solution"
+SOLUTION, SIMULATED = "solution", "simulated"
 
 
 def _format_1(model: MarketModel, shared: Stored, by_date: Sequence[Stored]) -> Sequence[Surface]:
@@ -69,7 +70,7 @@ class _Arrays(Mapping[str, Tensor]):
 @dataclass(frozen=True)
 class TradeRecord:
     kind: str
-    """A key of SURFACES, SOLUTION or STOCK."""
+    """A key of SURFACES, SOLUTION, SIMULATED or STOCK."""
     times: tuple[float, ...]
     by_date: Sequence[Stored]
     shared: Stored
@@ -111,6 +112,8 @@ class TradeRecord:
             terms = terms.with_payoff(replace(terms.payoff, non_negative=self.non_negative))
             self._check_function(trade, terms)
         model = model_of(own_market(market, terms.factors))
+        if self.kind == SIMULATED:
+            return Simulated.from_tensors(terms, model, self.shared)
         if self.kind == SOLUTION:
             return Solution.from_tensors(
                 terms, model, dict(zip(self.times, self.by_date, strict=True)), self.shared

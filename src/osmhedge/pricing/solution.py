@@ -37,6 +37,7 @@ class Solution(Valuation):
     networks: DatedNetworks
     region: Region | None = None
     correction: Correction | None = None
+    is_for_today: bool = False
 
     @classmethod
     def from_tensors(
@@ -49,7 +50,8 @@ class Solution(Valuation):
         space = model.space(directions := shared.get("directions"))
         networks = DatedNetworks(ProductInSpace(terms, space), by_time, *shared["traits"].tolist())
         today = Correction.from_tensors(shared, space.origin, [*by_time, terms.maturity][1])
-        return cls(terms, model, directions, networks, Region(shared["region"], terms.maturity), today)
+        region = Region(shared["region"], terms.maturity)
+        return cls(terms, model, directions, networks, region, today, "for_today" in shared)
 
     @property
     def space(self) -> StateSpace:

@@ -29,7 +29,8 @@ class TrainedPricer(Pricer):
         payoffs: Mapping[str, PayoffFunction] | None = None,
         device: str = "cpu",
     ) -> None:
-        self._records, self._payoffs = tuple(records), payoffs
+        self._payoffs, self.records = payoffs, tuple(records)
+        """Each trade's `TradeRecord`, as bytes."""
         parsed = {data: TradeRecord.from_bytes(data) for data in set(records)}
         valuations = [
             parsed[data].valuation(trade, market, payoffs)
@@ -39,14 +40,14 @@ class TrainedPricer(Pricer):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Workers get a few strings of bytes, and not thousands of tensors.
-        return type(self), (self.book, self.market, self._records, self._payoffs, str(self.device))
+        return type(self), (self.book, self.market, self.records, self._payoffs, str(self.device))
 
     def save(self, folder: str | Path, force: bool = False) -> None:
         """Write the model for `osmhedge.load`, in place of any earlier one, which a failure leaves whole.
 
         A `model.json` there that osmhedge did not write, or that was edited, is replaced only with `force`.
         """
-        digests = [_digest(data) for data in self._records]
+        digests = [_digest(data) for data in self.records]
         content = {
             "market": self.market.model_dump(mode="json"),
             "book": self.book.model_dump(mode="json"),
@@ -54,7 +55,7 @@ class TrainedPricer(Pricer):
         }
         manifest = {"format": FORMAT, "osmhedge": __version__, "checksum": _checksum(content), **content}
         with atomic_folder(folder, lambda draft: _files_of_model(Path(folder), force)) as draft:
-            for digest, data in dict(zip(digests, self._records, strict=True)).items():
+            for digest, data in dict(zip(digests, self.records, strict=True)).items():
                 (draft / _file_name(digest)).write_bytes(data)
             (draft / "model.json").write_text(json.dumps(manifest, indent=1), encoding="utf-8")
 

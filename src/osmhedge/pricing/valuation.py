@@ -27,6 +27,9 @@ class Index(NamedTuple):
 class Valuation(ABC):
     """Per-unit values of one trade in `terms.status`. States are float64, with `terms.factors` only."""
 
+    is_for_today: bool = False
+    """Whether it comes from `mark`, and so was checked for today alone."""
+
     def __init__(self, terms: Terms) -> None:
         self.terms = terms
 

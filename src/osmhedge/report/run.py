@@ -14,8 +14,9 @@ from osmhedge.report import canvas, hedge_figures, price_figures
 from osmhedge.report.notes import MOST_DRAWN, profiles
 from osmhedge.report.page import write_page
 from osmhedge.report.risks import VOL_STRESS, BookRisks
-from osmhedge.report.sections import Hedging, backtest_warnings, book_interval, fit_row, unit_greeks
+from osmhedge.report.sections import Hedging, book_interval, fit_row, unit_greeks
 from osmhedge.report.today import Today
+from osmhedge.report.warnings import backtest_warnings
 from osmhedge.risks.note_odds import PATHS, NoteOdds, note_odds
 from osmhedge.risks.table import sensitivities
 

@@ -12,15 +12,12 @@ from osmhedge.hedging.risk import risk_table, trading_table
 from osmhedge.hedging.worlds.inputs import BLOCK_RETURNS, Closes
 from osmhedge.report.hedge_figures import is_relative
 from osmhedge.report.today import PricedTrade, Today
-from osmhedge.report.words import count, percent
 
 Row = dict[Any, Any]
 
 _GREEK_ROWS = 4000
 """The page lists about this many per-unit Greeks at most; the CSV files have them all."""
 _SPARK_POINTS = 50
-_FEW_PATHS = 2000
-_OFTEN_OUTSIDE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,20 +96,6 @@ class Hedging:
 
     def _accounts(self) -> list[Row]:
         return self.money.merge(self.trading).to_dict("records")
-
-
-def backtest_warnings(result: BacktestResult) -> Iterator[str]:
-    if result.paths < _FEW_PATHS:
-        yield (
-            f"With only {count(result.paths, 'path')}, VaR and ES rest on few outcomes, and their "
-            "standard errors may be too small. Raise hedge.paths."
-        )
-    if result.outside_share > _OFTEN_OUTSIDE:
-        yield (
-            f"In {percent(result.outside_share, 2)} of the backtest's states some trade lay outside its "
-            f"trained region, most often {result.ids[int(result.outside.argmax())]}. Greeks there are "
-            "extrapolated, so the hedges may look worse than they are."
-        )
 
 
 def book_interval(today: Today) -> tuple[float, float] | None:

@@ -6,7 +6,6 @@ so a change in it adds nothing.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 
 import torch
@@ -19,8 +18,11 @@ from osmhedge.markets.drivers import driver_of
 from osmhedge.numerics.draws import power_of_two
 from osmhedge.numerics.greeks import PathGreeks
 from osmhedge.pricing.pricer import Pricer
+from osmhedge.pricing.simulated import Simulated
 from osmhedge.pricing.solution import Solution
 from osmhedge.pricing.valuation import Valuation
+from osmhedge.risks.bumps import bumped_risks
+from osmhedge.risks.estimates import Estimate, Risks
 from osmhedge.risks.paths import REPLICATES
 from osmhedge.risks.samples import Cell, Sample, Sampler
 from osmhedge.risks.shifts import RATE, SHIFT, VOLS, Shifts
@@ -28,25 +30,6 @@ from osmhedge.risks.shifts import RATE, SHIFT, VOLS, Shifts
 _PATHS = 2048
 _GAMMA_NUMBERS = (2**20, 2**23)
 """The most entries of gamma in one sample: for a continuous value, and for one that jumps."""
-
-
-@dataclass(frozen=True)
-class Estimate:
-    value: Tensor
-    error: Tensor
-    """A standard error."""
-
-
-@dataclass(frozen=True)
-class Risks:
-    """The sensitivities of a unit of a trade, over its own assets and factors."""
-
-    shifts: Shifts
-    by_asset: Estimate
-    """(shift, asset)"""
-    rho: Estimate
-    correlations: Estimate
-    """(factor, factor)"""
 
 
 class Integrals:
@@ -67,9 +50,10 @@ class Integrals:
         """`state` has all the market's factors. With `evenly`, samples are spread over each period."""
         market, terms, trade = self._pricer.market, valuation.terms, self._pricer.book.trades[j]
         driver, shifts = driver_of(market, None, trade.quantity), self.shifts(valuation)
-        barrier, size = terms.product.barrier, len(terms.factors)
-        is_free = not terms.american and (barrier is None or not barrier.is_close)
-        is_steady = is_free and driver.linear and shifts.is_lognormal and not evenly
+        size, is_steady = (
+            len(terms.factors),
+            terms.is_free and driver.linear and shifts.is_lognormal and not evenly,
+        )
         has_jumps = terms.product.has_levels or (isinstance(valuation, Solution) and valuation.networks.jumps)
         usual = _PATHS * (1 + (size > 1)) * ((8 if shifts.is_lognormal else 4) if has_jumps else 1)
         count = power_of_two(min(self._share * usual, _GAMMA_NUMBERS[has_jumps] / size**2), 64, usual)
@@ -78,7 +62,14 @@ class Integrals:
     @torch.no_grad()
     def risks(self, j: int, valuation: Valuation, t: float, state: Tensor) -> Risks:
         """The sensitivities of trade `j`, if it goes on after any event at `t`."""
-        sampler, shifts = self.sampler(j, valuation, t, state), self.shifts(valuation)
+        shifts = self.shifts(valuation)
+        if isinstance(valuation, Simulated):
+            count, own = (
+                int(self._share * valuation.draws.greeks) // 2,
+                state[:, list(valuation.terms.factors)],
+            )
+            return bumped_risks(valuation, shifts, t, own, count, only_vega=not self._by_tenor)
+        sampler = self.sampler(j, valuation, t, state)
         size, owners = sampler.state.shape[1], shifts.owners.to(state)
         by_factor = state.new_zeros(2, REPLICATES, len(shifts.models), size)
         crosses = state.new_zeros(2, REPLICATES, size, size)
@@ -95,7 +86,7 @@ class Integrals:
         if isinstance(valuation, Solution) and sampler.driver.linear and not valuation.networks.linear:
             # It was trained with a user's driver, which no model keeps.
             by_factor, crosses = by_factor * torch.nan, crosses * torch.nan
-        is_paired = len(sampler.cells) % 2 == 0
+        is_paired = len(sampler.cells) % 2 == 0 and not valuation.is_for_today
         parts = (by_factor @ owners, by_factor[:, :, RATE].sum(2), crosses)
         return Risks(shifts, *(_estimate(x, is_paired and sampler.is_steady) for x in parts))
 
@@ -137,6 +128,5 @@ def _parts(shifts: Shifts, sample: Sample, count: int) -> Iterator[tuple[Tensor,
 
 
 def _estimate(halves: Float[Tensor, "2 replicate *entry"], are_alike: bool) -> Estimate:
-    totals = halves.sum(0)
-    noise = totals.std(0) / REPLICATES**0.5
-    return Estimate(totals.mean(0), noise.hypot((halves[0] - halves[1]).mean(0) * are_alike))
+    total = Estimate.of(halves.sum(0))
+    return Estimate(total.value, total.error.hypot((halves[0] - halves[1]).mean(0) * are_alike))

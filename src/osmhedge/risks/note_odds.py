@@ -1,17 +1,15 @@
 """How each note is likely to end: its chances of a call, a knock-in and a loss."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 import torch
 
 from osmhedge.contracts.note import WorstOfNote
-from osmhedge.expectation.lifecycle import Lifecycle
-from osmhedge.expectation.watch import Watch
-from osmhedge.inputs import dates
+from osmhedge.expectation.path_draws import REPLICATES
+from osmhedge.expectation.whole_paths import WholePaths
 from osmhedge.markets.catalogue import model_of, own_market
-from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.pricer import Pricer
 
 PATHS = 16384
@@ -54,22 +52,24 @@ def note_tables(odds: Sequence[NoteOdds]) -> dict[str, pd.DataFrame]:
 
 @torch.no_grad()
 def _odds(pricer: Pricer, j: int, note: WorstOfNote) -> NoteOdds:
-    valuation, barrier, generator = pricer.valuations[j], note.barrier, stream("note odds")
-    terms, model = valuation.terms, model_of(own_market(pricer.market, valuation.terms.factors))
-    drops = dates.with_eves(terms.ex_dates) if barrier is not None and barrier.times is None else ()
-    states = model.start.to(pricer.device).repeat(PATHS, 1)
-    life = Lifecycle(valuation.settled, 0.0, states, terms.status, Watch.of(terms, model))
-    is_knocked_in = torch.tensor([status["knocked_in"] for status in note.statuses()], device=states.device)
-    ends, knock_ins = {}, 0
-    for t in dates.merge(terms.events, barrier.simulated_times if barrier else (), drops):
-        life.keep(life.is_open)
-        shock = torch.randn(len(life.rows), model.shocks(life.time, t), generator=generator).to(states)
-        states = model.step(life.states, life.time, t, shock)
-        lots = None if barrier is None else torch.rand(len(states), generator=generator).to(states)
-        life.advance(t, states, life.touches(t, states, lots))
-        if dates.contains(note.observations, t):
-            ends[t] = int((~life.is_open).sum()) / PATHS
-            knock_ins += int((is_knocked_in[life.status] & ~life.is_open).sum())
-    losses = int((is_knocked_in[life.status] & (note.index.of(states) < note.index.strike)).sum())
+    valuation, ends = pricer.valuations[j], dict.fromkeys(note.observations, 0.0)
+    model = model_of(own_market(pricer.market, valuation.terms.factors))
+    start = model.start[None].to(pricer.device)
+    paths = WholePaths.of(valuation.terms, model, policy=valuation.settled)
+    draws = replace(paths.draws(PATHS // REPLICATES, 0, start), like=start)
+    is_knocked_in = torch.tensor([status["knocked_in"] for status in note.statuses()], device=start.device)
+    knock_in = loss = 0.0
+    for visit in paths.visits(paths.problem.space.points(start), valuation.terms.status, draws):
+        if visit.time in ends:
+            ended = visit.branches.weights * visit.ends / PATHS
+            knocked = ended * is_knocked_in[visit.branches.status]
+            ends[visit.time], knock_in = _chance(ended), knock_in + float(knocked.sum())
+            if visit.time == note.observations[-1]:
+                loss = _chance(knocked * (note.index.of(visit.states) < note.index.strike))
     calls, years = dict(list(ends.items())[:-1]), sum(t * chance for t, chance in ends.items())
-    return NoteOdds(j, pricer.ids[j], calls, knock_ins / PATHS, losses / PATHS, years)
+    return NoteOdds(j, pricer.ids[j], calls, min(max(knock_in, loss), 1.0), loss, years)
+
+
+def _chance(weights: torch.Tensor) -> float:
+    """A blurred level gives some paths a weight below 0 or above 1."""
+    return float(weights.sum().clamp(0, 1))

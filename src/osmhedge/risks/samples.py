@@ -19,6 +19,7 @@ from osmhedge.markets.model import MarketModel
 from osmhedge.numerics.greeks import PathGreeks, gradient
 from osmhedge.numerics.seeds import stream
 from osmhedge.pricing.blind_spots import variance_of
+from osmhedge.pricing.solution import Solution
 from osmhedge.pricing.valuation import Valuation
 from osmhedge.risks.paths import Paths
 
@@ -76,6 +77,8 @@ class Sampler:
         """The cells by the time of their samples, which keep away from the spike in gamma before an event."""
         terms, cells = self.valuation.terms, dict[float, Cell]()
         edges = [self.time, *dates.within(dates.merge(terms.kinks, terms.ex_dates), self.time, math.inf)]
+        if self.is_steady and isinstance(self.valuation, Solution) and self.valuation.is_for_today:
+            return {a: Cell(a, b) for a, b in pairwise([*self.valuation.times, terms.maturity])}
         for start, end in pairwise(edges):
             if self.is_steady:
                 shares = (0.0, _SECOND)[: 1 if len(edges) > _CELLS else 2]

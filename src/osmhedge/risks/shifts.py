@@ -36,18 +36,22 @@ class Shifts:
 
     @cached_property
     def models(self) -> list[MarketModel]:
+        return list(map(self.model.nudged, self.markets(SHIFT)))
+
+    def markets(self, size: float) -> list[Market]:
+        """The market after each shift of this size."""
         market = self.model.market
-        paying = [x.model_copy(update={"dividend": shifted(x.dividend, SHIFT)}) for x in market.assets]
+        paying = [x.model_copy(update={"dividend": shifted(x.dividend, size)}) for x in market.assets]
         markets = [
-            market.model_copy(update={"rate": shifted(market.rate, SHIFT)}),
+            market.model_copy(update={"rate": shifted(market.rate, size)}),
             _with_assets(market, paying),
-            with_vols_shifted(market),
+            with_vols_shifted(market, size),
         ]
         for n in range(max(map(len, self.buckets))):
             pairs = zip(market.assets, self.buckets, strict=True)
-            assets = [x.shifted_vol(SHIFT, buckets[n]) if buckets[n:] else x for x, buckets in pairs]
+            assets = [x.shifted_vol(size, buckets[n]) if buckets[n:] else x for x, buckets in pairs]
             markets.append(_with_assets(market, assets))
-        return list(map(self.model.nudged, markets))
+        return markets
 
     @cached_property
     def knots(self) -> Sequence[float]:

@@ -12,7 +12,8 @@ from torch import Tensor
 from osmhedge.contracts.terms import factors_of
 from osmhedge.inputs import dates
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.risks.integrals import Estimate, Integrals
+from osmhedge.risks.estimates import Estimate
+from osmhedge.risks.integrals import Integrals
 from osmhedge.risks.shifts import DIVIDENDS, VOLS
 from osmhedge.risks.theta import theta_of
 from osmhedge.runtime.jobs import Mapper, serial
@@ -56,8 +57,7 @@ def _rows(pricer: Pricer, integrals: Integrals, j: int, state: Tensor) -> Iterat
         yield from ((risk, "", "", math.nan, 0.0, 0.0) for risk in ("rho", "theta"))
         return
     risks = integrals.risks(j, valuation, 0.0, state)
-    # A mean along paths smooths the networks' error in gamma to about that in delta, whose bar is two errors.
-    listed = partial(_listed, share=(pricer.evidence[j].delta_error or 0.0) / 2 if pricer.evidence else 0.0)
+    listed = partial(_listed, share=_share_of_the_networks(pricer, j))
     by_asset, correlations = listed(risks.by_asset), listed(risks.correlations)
     for i in assets:
         yield "vega", names[i], "", math.nan, *by_asset[VOLS][place[i]]
@@ -75,6 +75,16 @@ def _rows(pricer: Pricer, integrals: Integrals, j: int, state: Tensor) -> Iterat
         else theta_of(pricer, j, integrals.shifts(valuation).model, state)
     )
     yield "theta", "", "", math.nan, *theta
+
+
+def _share_of_the_networks(pricer: Pricer, j: int) -> float:
+    """The relative error that a trade's networks add to a sensitivity. A bar is two such errors.
+
+    A mean along paths smooths gamma's error to about that in delta. Today's network alone has no such mean.
+    """
+    if not pricer.evidence or not (evidence := pricer.evidence[j]).fits:
+        return 0.0
+    return ((evidence.delta_error if len(evidence.fits) > 1 else evidence.gamma_error) or 0.0) / 2
 
 
 def _listed(estimate: Estimate, share: float) -> list:

@@ -35,6 +35,10 @@ class Effort:
     checks: float = 1.0
     """The factor on the evaluations behind the evidence."""
     trainings: int = 1
+    is_refit: bool = False
+    """Whether the fits keep an earlier day's hidden units, and so need fewer draws and states."""
+    is_quick: bool = False
+    """Whether the evidence takes far fewer states, paths and draws, as that of a refit does at first."""
     spent: float = field(default=0.0, compare=False)
     """The estimated seconds of the further trainings, this one included."""
 
@@ -44,6 +48,10 @@ class Effort:
 
     def raised(self, shortfall: Shortfall, seconds: float, most_trainings: int) -> "Effort | None":
         """The next effort, or None at the limit. A training at the usual effort takes `seconds`."""
+        if self.is_refit and (shortfall.of_fits or shortfall.of_dates):
+            return replace(self, is_refit=False, is_quick=False)
+        if self.is_quick and shortfall.of_checks:
+            return replace(self, is_quick=False)
         is_noisy, is_all_noise = not shortfall.noise < _NOISY, shortfall.noise > _ALL_NOISE
         if self.trainings > 1:  # What was raised has not sufficed, so the other takes its turn.
             is_noisy, is_all_noise = self.draws <= self.units**2, self.draws < self.units**2
@@ -58,6 +66,10 @@ class Effort:
                     return replace(effort, trainings=self.trainings + 1, spent=spent)
             return None
         return replace(self, checks=4) if shortfall.of_checks and self.checks < 4 else None
+
+    def fits_as(self, other: "Effort") -> bool:
+        """Whether the two differ only in their evidence, so that the same networks serve both."""
+        return (self.trainings, self.is_refit) == (other.trainings, other.is_refit)
 
     def doubled(self, most_trainings: int) -> "Effort | None":
         """The next effort of a placed fit, which has no draws, and is too quick to need a limit of time."""

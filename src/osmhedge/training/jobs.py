@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 from tqdm import tqdm
@@ -90,7 +90,8 @@ def train_book(
         count = math.ceil(len(entries) / BATCH[recipe.device.type == "cpu"])
         for batch in (entries[n::count] for n in range(count)):
             costs = recipe.solver.costs([problem for *_, problems in batch for problem in problems])
-            waiting.append((Job(recipe, {key: group for key, group, _ in batch}, store, journals), costs))
+            groups = {key: group for key, group, _ in batch}
+            waiting.append((Job(recipe.only_for(chain(*groups.values())), groups, store, journals), costs))
     alike.clear()
     waiting.sort(key=lambda item: -sum(item[1]))
     jobs = [job for job, _ in waiting]
@@ -106,8 +107,6 @@ def train_book(
 
 def run(job: Job) -> tuple[list[bytes], list[Entry]]:
     """Train one group or batch, from the last date that the cache holds. Returns its records and losses."""
-    from osmhedge.training.trainer import induce  # Lightning takes seconds to import.
-
     if all(kept := [job.cache.records(key) for key in job.groups]):
         return [record for group in kept for record in group or ()], []
     recipe, trades = job.recipe, job.trades
@@ -121,7 +120,10 @@ def run(job: Job) -> tuple[list[bytes], list[Entry]]:
             while isinstance(scheme := finished, Scheme):
                 own = slice(scheme.first, scheme.first + len(scheme.times))
                 results, keep = done[own], partial(job.keep_date, scheme.first)
-                induce(scheme, names, results, keep, recipe.device, recipe.trainer, journal)
+                if len(results) < len(scheme.times):
+                    from osmhedge.training.trainer import induce  # Lightning takes seconds to import.
+
+                    induce(scheme, names, results, keep, recipe.device, recipe.trainer, journal)
                 done[own], finished = results, scheme.finish(results, recipe.bounds)
             assert isinstance(finished, list)
             for name, problem, record in zip(names, problems, finished, strict=True):

@@ -1,7 +1,7 @@
 """How the fast solver trains a trade: by which fitter, on which dates, and with how much effort on each."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from osmhedge.contracts.payoffs import Custom
@@ -17,6 +17,12 @@ _NOISE_ACROSS_LEVELS = 3
 _SECONDS_A_DATE = 0.15
 _WITH_CANDIDATES = 4
 """The factor on that time for a payoff of the user's own, whose features are chosen among many."""
+_DATES_OF_A_MARK, _EVIDENCE_OF_A_MARK = 0.3, 0.25
+"""The factors on the density of dates and on the evaluations, where only today's figures are wanted."""
+_EVIDENCE_IF_QUICK = 1 / 8
+"""The factor on the evaluations in a refit's first check."""
+_FOR_A_SMILE = 2
+"""An option on one index takes this many thirds of `solver.width` more, if the index has a smile."""
 _EASY = 3e-5
 """A first date whose loss is below this shows that the trade is easy to fit."""
 
@@ -52,6 +58,7 @@ class Budget:
     width: int
     points: int
     iterations: int
+    """With none, only the output layer is fitted."""
     good_enough: float
     """The loss at which to stop."""
     detail: int
@@ -72,14 +79,17 @@ class Plan:
     raised: Effort | None = None
     """The effort, once the controller has raised it."""
 
-    @property
+    @cached_property
     def effort(self) -> Effort:
-        return self.raised or Effort.at_first(self.sizes.tolerance)
+        first, precedent = Effort.at_first(self.sizes.tolerance), self.given.precedent
+        can_refit = precedent is not None and precedent.suits(self.given.product)
+        return self.raised or (replace(first, is_refit=True, is_quick=True) if can_refit else first)
 
     @cached_property
     def problem(self) -> Problem:
         """The given problem, on the dates that it needs."""
-        return regridded(self.given, self.effort.dates)
+        share = _DATES_OF_A_MARK if self.given.is_marked_only else 1
+        return regridded(self.given, share * self.effort.dates)
 
     @cached_property
     def dates(self) -> list[FitDate]:
@@ -87,12 +97,12 @@ class Plan:
 
     @cached_property
     def index_width(self) -> int | None:
-        """The hidden units of an option on one log-normal index. Other trades take the general fitter."""
-        given, terms = self.given, self.given.terms
-        if not given.driver.linear or IndexOption.of(terms, given.space, given.directions) is None:
+        """The hidden units of an option on one index. Other trades take the general fitter."""
+        given, terms, space = self.given, self.given.terms, self.given.space
+        if not (given.steps_far and space.size == 1 and IndexOption.describes(terms)):
             return None
-        reach = given.space.step_rates(0.0, terms.maturity).vol * math.sqrt(terms.maturity)
-        needs = min(int(2 * reach), 8) + len(given.breaks[:1])
+        reach = space.step_rates(0.0, terms.maturity).vol * math.sqrt(terms.maturity)
+        needs = min(int(2 * reach), 8) + (len(given.breaks[:1]) if space.is_exact else _FOR_A_SMILE)
         return round(self.sizes.width * math.sqrt(self.effort.units) * (4 + (needs + 1) // 2 * 2) / 3)
 
     @property
@@ -107,6 +117,8 @@ class Plan:
         return int(
             self.sizes.evaluations
             * self.effort.checks
+            * (_EVIDENCE_IF_QUICK if self.effort.is_quick else 1)
+            * (_EVIDENCE_OF_A_MARK if self.problem.is_marked_only else 1)
             * (tuning.evidence_share if tuning.is_1d or self.problem.space.is_exact else 1)
         )
 
@@ -147,6 +159,12 @@ class Plan:
             most_pairs=pairs * self._most_pairs(date),
             noise=noise * (_NOISE_ACROSS_LEVELS if has_levels else 1),
         )
+
+    def refit_budget(self, date: FitDate) -> Budget:
+        """The budget of a date whose hidden units come from an earlier day."""
+        usual = self.budget(date)
+        points = usual.points if self.problem.tuning.is_1d else usual.points // 2
+        return replace(usual, points=points, most_pairs=0, iterations=0, moves_features=False)
 
     def _has_levels(self, date: FitDate) -> bool:
         """Whether this date's statuses have a level ahead. An option that has knocked in is a plain one."""

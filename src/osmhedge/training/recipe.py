@@ -1,6 +1,6 @@
 """How the trades of a book are trained: their problems, their states, and their keys in the cache."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -22,6 +22,7 @@ from osmhedge.pricing.record import TradeRecord
 from osmhedge.training.cache import key_of
 from osmhedge.training.drawn_states import is_edited, read_states, write_states
 from osmhedge.training.solver import Solver
+from osmhedge.training.start import Start
 
 _ALWAYS_IN_TERMS = {"payoff", "type", "weights", "strike", "lower", "upper", "maturity", "exercise"}
 """A trade's other fields count only where they are set, so that a new field changes no other trade's seed."""
@@ -44,6 +45,9 @@ class Recipe:
     """Further arguments of Lightning's Trainer, which change no result."""
     states: Path | None = None
     """The folder that `simulate_book` filled."""
+    for_today: bool = False
+    starts: Mapping[str, Start] = field(default_factory=dict)
+    """An earlier result for some of the trades, by id."""
 
     def terms(self, trade: Trade) -> str:
         """A trade without its id and quantity, but with its side where that changes the price."""
@@ -56,6 +60,10 @@ class Recipe:
         if fields.get("monitoring") == "daily" and self.market.valuation_date is not None:
             fields["weekday"] = self.market.valuation_date.weekday()
         return repr({**fields, "underlyings": underlyings})
+
+    def only_for(self, trades: Iterable[Trade]) -> "Recipe":
+        """This recipe without the starts of other trades, which a worker need not be sent."""
+        return replace(self, starts={x.id: self.starts[x.id] for x in trades if x.id in self.starts})
 
     def stock(self, trade: Trade) -> bytes:
         spot = self.market.assets[trade.assets(self.market)[0]].spot
@@ -77,6 +85,8 @@ class Recipe:
                 whole_market,
                 model.space() if self.solver.whole_book else None,
                 read_states(self.states_file(trade)),
+                self.for_today,
+                self.starts[trade.id].precedent(self.payoffs) if trade.id in self.starts else None,
             ).examined(trade.id)
             for trade, terms in zip(trades, all_terms, strict=True)
         ]
@@ -109,7 +119,9 @@ class Recipe:
         assets = range(len(self.market.assets)) if self.solver.whole_book else trades[0].assets(self.market)
         market = own_market(self.market, assets).model_dump(exclude={"valuation_date"})
         terms = [self.terms(trade) for trade in trades]
-        return key_of(terms, market, self.solver, self.steps, self.seed, self.device.type, self.bounds)
+        settings = (self.solver, self.steps, self.seed, self.device.type, self.bounds, self.for_today)
+        starts = [self.starts[trade.id].digest for trade in trades if trade.id in self.starts]
+        return key_of(terms, market, *settings, starts)
 
 
 def simulate_book(book: Book, recipe: Recipe) -> None:

@@ -106,12 +106,13 @@ def _grid(problem: Problem, density: float) -> tuple[float, ...]:
     space, left = problem.space, problem.space.clock.integral
     root_spacing, ratio = problem.tuning.date_spacing / density, problem.tuning.date_ratio ** (1 / density)
     spacing = math.sqrt(left(0.0, terms.maturity)) * root_spacing * min(1.0, 100 / (len(problem.grid) - 1))
-    kept = [terms.maturity]
+    # The sensitivities of a log-normal trade need networks on its events alone.
+    kept, is_a_chain = [terms.maturity], problem.is_marked_only and terms.is_free and space.is_exact
     for time, earlier in pairwise(reversed(grid[:-1])):
         kink = _after(terms.events, earlier)
         far, near = math.sqrt(left(earlier, kink)), math.sqrt(max(left(kept[-1], kink), 0))
         is_needed = kink < kept[-1] or dates.contains(problem.breaks, time)
-        is_wide = far - near > spacing or near < ratio * far
+        is_wide = (far - near > spacing or near < ratio * far) and not is_a_chain
         is_wide |= problem.tuning.is_1d and not space.takes_quadrature(earlier, kept[-1])
         if (
             is_needed
@@ -230,6 +231,8 @@ def schedule(problem: Problem, density: float = 1.0) -> list[FitDate]:
         source = min(event, _after(problem.breaks, time)) if is_long else later
         is_sharp = is_marked and (source == kink or (is_long and not terms.american))
         fits.append(FitDate(time, source, None if later == maturity else later, event, is_sharp))
+        if problem.is_marked_only:
+            continue
         if not terms.american or (not is_1d and is_marked and _is_sharp(problem, kink)):
             extras = _extras(problem, time, later, kink, is_marked, density)
             fits += [

@@ -66,8 +66,6 @@ def induce(
 
     `options` are further arguments of the Trainer. `journal` gets what is logged.
     """
-    if len(done) == len(scheme.times):
-        return
     options = dict(options)
     callbacks = list(options.pop("callbacks", ()))
     log_every = options.pop("log_every_n_steps", None) or max(1, scheme.most_steps // _MOST_LOGGED)

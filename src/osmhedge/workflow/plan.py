@@ -59,6 +59,10 @@ class Plan:
     """The notices that were given while the files were read."""
     choices: Mapping[str, str] = field(default_factory=dict)
     """The option that each config group took, where that is known."""
+    for_today: bool = False
+    """Whether it is a mark, which gives only today's tables and a model for today."""
+    start: Path | None = None
+    """The results of an earlier day, to start from."""
 
     @property
     def inputs(self) -> list[Path]:
@@ -151,6 +155,17 @@ def choose_files(composition: Composition, project: Project, book: File, market:
         if file is not None:
             entries["file"] = str(file)
             OmegaConf.update(composition.job, f"{name}.file", escaped(file), force_add=True)
+
+
+def results_in(folder: Path | None) -> Path | None:
+    """The folder of results that --from names. The model within it may be named instead."""
+    if folder is None or (folder / "model" / "model.json").is_file():
+        return folder
+    if folder.name == "model" and (folder / "model.json").is_file():
+        return folder.parent
+    raise InputError(
+        f"--from is {folder}, which has no model/model.json; expected the --out of an earlier run"
+    )
 
 
 def require_both(book: File, market: File) -> None:

@@ -21,7 +21,10 @@ from osmhedge.inputs.book import Book
 from osmhedge.inputs.errors import InputError
 from osmhedge.inputs.market import Market
 from osmhedge.pricing.pricer import Pricer
-from osmhedge.pricing.storage import TrainedPricer
+from osmhedge.pricing.storage import TrainedPricer, load
+from osmhedge.report.tables import price_tables
+from osmhedge.report.warnings import backtest_warnings
+from osmhedge.risks.note_odds import note_odds, note_tables
 from osmhedge.risks.table import sensitivities
 from osmhedge.runtime.devices import one_thread, resolve_device
 from osmhedge.runtime.jobs import Job, Mapper, Result
@@ -51,7 +54,9 @@ def simulate_states(plan: Plan, folder: Path) -> None:
 
 
 def train(plan: Plan, progress: bool = True, logger: Any = None, states: Path | None = None) -> TrainedPricer:
-    return train_book(plan.config, plan.market, plan.book, progress=progress, logger=logger, states=states)
+    start = None if plan.start is None else load(plan.start / "model")
+    options = {"progress": progress, "logger": logger, "states": states, "for_today": plan.for_today}
+    return train_book(plan.config, plan.market, plan.book, True, start=start, **options)
 
 
 def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = True) -> BacktestResult:
@@ -68,13 +73,7 @@ def hedge(plan: Plan, pricer: Pricer, scenarios: Scenarios, progress: bool = Tru
 
 
 def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: Path) -> Evaluation:
-    """Write the tables, the metrics and the report into `folder`."""
-    # The figures' libraries take seconds to import, which the other stages are spared.
-    from osmhedge.report.run import write_run_report
-    from osmhedge.report.sections import backtest_warnings
-    from osmhedge.report.tables import price_tables
-    from osmhedge.risks.note_odds import note_odds, note_tables
-
+    """Write the tables, the metrics and any report into `folder`."""
     with one_thread():
         risks = _sensitivities(plan, pricer)
         odds = note_odds(pricer)
@@ -87,7 +86,10 @@ def evaluate(plan: Plan, pricer: Pricer, result: BacktestResult | None, folder: 
         }
         if result is not None:
             tables |= {"risk": risk_table(result), "trading": trading_table(result)}
-        write_run_report(pricer, result, folder, plan.notes, odds, risks)
+        if not plan.for_today:
+            from osmhedge.report.run import write_run_report  # Its libraries take seconds to import.
+
+            write_run_report(pricer, result, folder, plan.notes, odds, risks)
     for name, table in tables.items():
         write_table(table, folder / f"{name}.csv")
     warnings = [

@@ -27,7 +27,9 @@ def book_summary(book: Book, market: Market) -> str:
     return f"The book{today}: {sold:,} sold, {bought:,} bought\n{lines_text(lines, len(book.trades))}"
 
 
-def run_summary(evaluation: "Evaluation", out: Path, seconds: Mapping[str, float]) -> str:
+def run_summary(
+    evaluation: "Evaluation", out: Path, seconds: Mapping[str, float], has_report: bool = True
+) -> str:
     tables, book = evaluation.tables, evaluation.book
     errors = ["delta_error", "gamma_error"]
     prices = tables["prices"].filter(["id", "price", "lower", "upper", *errors]).dropna(axis=1, how="all")
@@ -42,7 +44,8 @@ def run_summary(evaluation: "Evaluation", out: Path, seconds: Mapping[str, float
     if evaluation.warnings:
         parts.append(f"Warnings\n{lines_text(evaluation.warnings)}")
     times = ", ".join(f"{stage} {spent:.0f} s" for stage, spent in seconds.items())
-    parts.append(f"Results are in {out}{f' ({times})' if times else ''}. Open {out / 'report.html'}")
+    page = f" Open {out / 'report.html'}" * has_report
+    parts.append(f"Results are in {out}{f' ({times})' if times else ''}.{page}")
     return "\n\n".join(parts)
 
 

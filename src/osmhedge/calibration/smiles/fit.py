@@ -174,11 +174,16 @@ class Fit:
 
     def nudged(self, smile: Smile, forwards: Forwards) -> Surface:
         """The surface for a table and forwards that differ very little from those fitted, to first order."""
-        slices, calls = list[Slice](), self._stages[0].calls
+        slices, calls, is_same = list[Slice](), self._stages[0].calls, forwards == self.surface.forwards
         parts = zip(
             self._stages, self._steps, self.surface.slices, Quotes.all_of(smile, forwards), strict=True
         )
-        for stage, (left, _), piece, quotes in parts:
+        for stage, (left, fitted_calls), piece, quotes in parts:
+            is_same = is_same and np.array_equal(quotes.vols, stage.quotes.vols)
+            if is_same:  # Its tables of moves then serve again.
+                slices.append(piece)
+                calls = fitted_calls[:, 0]
+                continue
             before = _start(piece.shape, quotes, slices)
             stage = replace(stage, forwards=forwards, calls=calls, quotes=quotes, before=before)
             step, later = stage.newton(piece.values)

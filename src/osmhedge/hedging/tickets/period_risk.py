@@ -1,7 +1,7 @@
 """The risk of holding the book and a hedge unchanged for one period, by full revaluation."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import pandas as pd
 import torch
@@ -14,6 +14,7 @@ from osmhedge.hedging.simulation.schedule import dividend_dates
 from osmhedge.hedging.tickets.today import BookToday
 from osmhedge.hedging.weights.solve import Holdings
 from osmhedge.inputs import dates
+from osmhedge.inputs.errors import listing
 from osmhedge.markets.catalogue import model_of
 from osmhedge.markets.formulas.options import Options
 from osmhedge.numerics import seeds
@@ -33,7 +34,12 @@ def period_risk(
     market, t, end = book.pricer.market, book.time, book.time + period
     model, stream, assets = model_of(market), seeds.stream("ticket"), len(market.assets)
     is_stock = {j: bool(book.pricer.valuations[j].terms.product.shares) for j in book.hedged}
-    ends = {j: min(book.pricer.book.trades[j].maturity, end) for j in book.hedged if not is_stock[j]}
+    marked = _marked(book)
+    ends = {
+        j: min(book.pricer.book.trades[j].maturity, end)
+        for j in book.hedged
+        if not is_stock[j] and j not in marked
+    }
     expiries = options.maturity.clamp(t, end)
     shares, weights = (
         torch.cat([getattr(h, part) for h in hedges.values()]) for part in ("shares", "options")
@@ -52,7 +58,7 @@ def period_risk(
         lives[j] = Lifecycle(
             book.pricer.valuations[j].settled, t, states[:, list(x.factors)], book.status[j], watch
         )
-    pnl = states.new_zeros(_PATHS, len(hedges)) - sum(book.held_value(j) for j in ends)
+    pnl = states.new_zeros(_PATHS, len(hedges)) - sum(float(book.held(j).price) for j in ends)
     pnl -= options.greeks(t, book.state).price @ weights.T + book.state[:, :assets] @ shares.T
     for time in dates.merge(ends.values(), expiries.tolist(), dividend_dates(market, t, end), *events, [end]):
         shock = torch.randn(_PATHS, model.shocks(before, time), generator=stream)
@@ -69,6 +75,7 @@ def period_risk(
                 [options.greeks(time, part).price @ due.T for part in states.split(_PIECE)]
             )
     pnl += model.discount(t, end) * states[:, :assets] @ shares.T
+    pnl += sum(_by_its_greeks(book, j, states) for j in marked) * model.discount(t, end)
     risks = [risk_measures(amounts) for amounts in pnl.T.cpu().numpy()]
     return pd.DataFrame(
         {
@@ -77,6 +84,26 @@ def period_risk(
             "es95": [risk["es95"] for risk in risks],
         }
     )
+
+
+def period_notes(book: BookToday) -> Iterator[str]:
+    if marked := [book.pricer.ids[j] for j in _marked(book)]:
+        yield (
+            f"The risk of the next period takes {listing(marked)} by today's deltas and gammas, as the "
+            "model is from `mark`. That leaves out coming coupons and calls, and understates large moves, "
+            "which the ladder shows."
+        )
+
+
+def _marked(book: BookToday) -> list[int]:
+    return [j for j in book.hedged if book.pricer.valuations[j].is_for_today]
+
+
+def _by_its_greeks(book: BookToday, j: int, states: Tensor) -> Tensor:
+    """A position's PnL to second order in the moves, as a column. Its theta is what makes the mean zero."""
+    greeks, moves = book.held(j), (states - book.state)[:, list(book.pricer.valuations[j].terms.factors)]
+    gains = (moves * (greeks.delta + moves @ greeks.gamma[0] / 2)).sum(1, keepdim=True)
+    return gains - gains.mean()
 
 
 def _paid(

@@ -102,9 +102,9 @@ class BookToday:
         coming = dates.within(terms.ex_dates, self.time + dates.EVE, self.time + days * DAY)
         return coming[0] - dates.EVE if terms.american and coming else None
 
-    def held_value(self, j: int) -> float:
-        """The value of the position in a trade that stays in the hedge, without what it pays today."""
-        return self.pricer.book.trades[j].quantity * float(self._greeks[j].price)
+    def held(self, j: int) -> PathGreeks:
+        """The Greeks of the position in a trade that stays in the hedge, without what it pays today."""
+        return self._greeks[j].scaled(self.pricer.book.trades[j].quantity)
 
     def need(self, fractions: Sequence[float] | None = None) -> PathGreeks:
         """Minus the value and cash Greeks of the hedged trades, with each counted at its fraction."""

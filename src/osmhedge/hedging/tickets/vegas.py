@@ -4,7 +4,8 @@ import pandas as pd
 
 from osmhedge.hedging.tickets.today import BookToday
 from osmhedge.hedging.weights.solve import Holdings, Situation
-from osmhedge.risks.integrals import Estimate, Integrals
+from osmhedge.risks.estimates import Estimate
+from osmhedge.risks.integrals import Integrals
 from osmhedge.risks.option_vegas import OptionVegas
 from osmhedge.risks.shifts import VOLS
 

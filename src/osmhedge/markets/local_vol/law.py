@@ -28,6 +28,8 @@ _NODES_A_BEND = 8
 """The nodes wanted within the distance in z over which the vol changes by a factor of e."""
 _WIDE_SHOCKS = np.arange(-96, 97) / 6
 """`SHOCKS`, extended to ±16: under a high vol those far shocks still add to the forward."""
+_FAR = 10.0
+"""No log-spot matters that lies this far beyond where a vol changes."""
 _BLUR = 0.25
 """The width, in ξ, of the Gaussian that smooths a move's slopes."""
 _FLATTEST = 0.01
@@ -77,6 +79,16 @@ def drift_speed(piece: Slice) -> float:
     y, z, vols = _straightened(((piece, 1.0),), _slice_axis(piece))
     slopes = np.gradient(-(vols + np.gradient(vols, y)) / 2, z)
     return _typical(np.abs(slopes) + np.abs(np.gradient(slopes, z)) ** (2 / 3), z, piece.expiry)
+
+
+@lru_cache(maxsize=512)
+def straightened(mix: Mix) -> tuple[Array, Array]:
+    """Log-spots that reach far to both sides, and z = ∫ dy / σ at each."""
+    y, z, vols = _straightened(mix, _axis(mix, 0.0))
+    far = np.array([-_FAR, _FAR])
+    return np.insert(y, [0, len(y)], y[[0, -1]] + far), np.insert(
+        z, [0, len(z)], z[[0, -1]] + far / vols[[0, -1]]
+    )
 
 
 def _slice_axis(piece: Slice) -> Axis:

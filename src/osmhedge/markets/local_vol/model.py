@@ -19,7 +19,7 @@ from osmhedge.inputs.instruments import Instrument
 from osmhedge.inputs.market import Market
 from osmhedge.markets.black_scholes import LEAST_VARIANCE, BlackScholes
 from osmhedge.markets.formulas.options import Joined, Options
-from osmhedge.markets.local_vol.law import drift_speed, move_table, vol_table
+from osmhedge.markets.local_vol.law import drift_speed, move_table, straightened, vol_table
 from osmhedge.markets.local_vol.splines import Splines
 from osmhedge.markets.local_vol.transition import LocalTransition
 from osmhedge.markets.local_vol.vanillas import GridVanillas
@@ -57,12 +57,16 @@ class LocalVol(MarketModel):
 
     def nudged(self, market: Market) -> MarketModel:
         surfaces = [
-            _surface(new, market.rate)
+            surface
+            if old is new and market.rate == self.market.rate
+            else _surface(new, market.rate)
             if old.smile is None or new.smile is None
             else _nudged(fitted(old.smile, surface.forwards), new.smile, Forwards.of(new, market.rate))
             for old, new, surface in zip(self.market.assets, market.assets, self._fitted, strict=True)
         ]
-        return LocalVol(market, surfaces)
+        model = LocalVol(market, surfaces)
+        model._moves_a_year = self._moves_a_year  # One more move would change a path by more than a nudge.
+        return model
 
     @cached_property
     def at_the_money(self) -> BlackScholes:
@@ -168,12 +172,16 @@ class LocalVolSpace(SteppedSpace):
         if t <= dates.TOLERANCE:
             return start
         # Times that are close share one transition, whose noise is scaled to each.
-        near = self._local.transition(0.0, 2 ** (round(2 * math.log2(max(t, _SOONEST_SCATTER))) / 2))
+        near = self._local.transition(0.0, _rounded(t))
         share, centre = (self.reach(0.0, t) / near.deviations).to(start), near.landed(start, 0 * start)
         spread = near.landed(start, share * (shock @ near.root.T.to(start))) - centre
         trend = share**2 * (centre - near.forwards(start)) + (self.carry.growth(0.0, t) * t).to(start)
         states = self.carry.dropped_within(0.0, t, self.states(start + trend + spread))
         return self._with_real_drift(t, states, realism)
+
+    def reached(self, t: float, start: float, shock: float) -> float:
+        y, z = straightened(self._local.surfaces[0].mix(0.0, _rounded(t)))
+        return float(np.interp(np.interp(start, y, z) + shock * math.sqrt(t), z, y))
 
     def breaks(self, maturity: float) -> Sequence[float]:
         """The ex-dates and, on one asset, dates that show where the vol changes with time.
@@ -194,6 +202,11 @@ class LocalVolSpace(SteppedSpace):
 
     def _over(self, start: float, end: float) -> Moves:
         return self._typical.over(start, end)
+
+
+def _rounded(t: float) -> float:
+    """A time that stands in for those near it, so that they share tables."""
+    return 2 ** (round(2 * math.log2(max(t, _SOONEST_SCATTER))) / 2)
 
 
 def _surface(asset: Underlying, rate: Term) -> Surface:

@@ -1,8 +1,10 @@
 """A move of several assets under local vols: each follows its own law, and their shocks are correlated."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 
@@ -27,6 +29,13 @@ class LocalTransition:
     deviations: ByAsset
     """The standard deviations of the noise."""
     root: Float[Tensor, "asset asset"]
+
+    @classmethod
+    def side_by_side(cls, moves: Sequence["LocalTransition"]) -> "LocalTransition":
+        """Moves of one asset each as one move of independent assets, whose noise is of unit size."""
+        scale, growth = torch.cat([x.scale for x in moves]), torch.cat([x.growth for x in moves])
+        ones = torch.ones_like(scale)
+        return cls(tuple(x.tables[0] for x in moves), scale, growth, ones, torch.diag(ones))
 
     def moved(self, points: Tensor, shock: Tensor) -> Tensor:
         """The points at the end, from independent standard normal shocks."""

@@ -34,7 +34,11 @@ class Features:
 
     @classmethod
     def following(
-        cls, required: Sequence[Block], candidates: Sequence[Block], parent: Tensors, like: Tensor
+        cls,
+        required: Sequence[Block],
+        candidates: Sequence[Block],
+        parent: Mapping[str, Tensor],
+        like: Tensor,
     ) -> "Features":
         """These blocks, with the choices and the offsets of another date's result."""
         offsets = {}
@@ -42,6 +46,9 @@ class Features:
             name, zeros = f"offsets{n}", like.new_zeros(len(block.learned), *block.tables().shape[1:])
             offsets[name] = parent[name].to(like) if parent.get(name, like).shape == zeros.shape else zeros
         chosen = parent.get("chosen", torch.zeros(0, dtype=torch.long))
+        chosen = chosen[
+            chosen < sum(block.tables().shape[1] for block in candidates)
+        ]  # A day may offer fewer.
         return cls(
             [block.to(like) for block in required], [block.to(like) for block in candidates], chosen, offsets
         )

@@ -24,7 +24,7 @@ from osmhedge.training.general.points import beside_the_barrier, where_it_bends
 from osmhedge.training.general.starting_features import starting_features
 from osmhedge.training.general.statuses import spanning_statuses
 from osmhedge.training.general.training_set import TrainingSet, training_set
-from osmhedge.training.general.units import inherited_units, new_units
+from osmhedge.training.general.units import Origins, inherited_units, new_units
 from osmhedge.training.optimizers import DampedGaussNewton
 from osmhedge.training.plan import Budget, Plan
 from osmhedge.training.schedule import FitDate
@@ -54,10 +54,10 @@ class GeneralFitter(Fitter):
         budget: Budget,
         pool: Tensor,
         later: Continuation | None,
-        parent: Tensors,
-        analogue: Tensors,
+        origins: Origins,
     ) -> None:
-        """Labels take the precision of `pool`. `parent` and `analogue` are the results of those dates."""
+        """Labels take the precision of `pool`."""
+        parent, analogue, earlier = origins
         problem, period = plan.problem, (date.time, date.source)
         self._problem, self._date, self._budget, self._theta, self._pool = (
             problem,
@@ -95,16 +95,15 @@ class GeneralFitter(Fitter):
         self._data = data = training_set(self._rule, statuses, outline, kink, points, budget, generator)
 
         blocks = starting_features(problem, date.time, budget.detail, kink)
-        features = Features.following(*blocks, analogue or parent, data.points).extended(
-            budget.features, data
-        )
+        model = analogue or parent if earlier is None else earlier.tensors
+        features = Features.following(*blocks, model, data.points).extended(budget.features, data)
         self.networks = Networks(problem, features, gated, data, budget.moves_features)
         rows, self._targets = self.networks.first_rows, data.labels
-        hidden = inherited_units(problem, date, is_watched and not gated, rows, data.points, parent, analogue)
-        if analogue:
+        hidden = inherited_units(problem, date, is_watched and not gated, rows, data.points, origins)
+        if analogue and earlier is None:
             hidden = regression.select(rows, hidden, data.labels, budget.width)
         self._fit = self.networks.adopted(regression.solve_output(rows, hidden, data.labels))
-        for _ in range(1 if parent else 4):
+        for _ in range(0 if earlier else 1 if parent else 4):
             if self._fit.loss > budget.good_enough or not parent:
                 self._renew_units()
         self.optimizer = DampedGaussNewton(self.networks.parameters())
@@ -122,7 +121,7 @@ class GeneralFitter(Fitter):
             self._renew_units()
         self._steps += 1
         with_features = self._steps % 2 == 0 and len(self.networks.offsets) > 0
-        if with_features or before > self._budget.good_enough:
+        if self._budget.iterations and (with_features or before > self._budget.good_enough):
             start = self._fit
 
             def trial() -> float:

@@ -106,8 +106,9 @@ class Gates:
     def _index(self) -> Option | None:
         """The product's index. A plain option has one if all its assets must pass the strike, as few do."""
         terms, payoff = self.problem.terms, self.problem.terms.payoff
-        needs_all = isinstance(payoff, Extreme) and payoff.size > 1 and payoff.sign != payoff.side
-        return terms.product.index or (payoff if needs_all and payoff.strike > 0 else None)
+        if terms.product.has_levels or not isinstance(payoff, Extreme):
+            return terms.product.index
+        return payoff if payoff.size > 1 and payoff.sign != payoff.side and payoff.strike > 0 else None
 
     @cached_property
     def _side(self) -> float | None:

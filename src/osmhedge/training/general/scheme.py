@@ -12,6 +12,7 @@ from osmhedge.evidence.correction import todays_correction
 from osmhedge.evidence.error_bars import ErrorBars
 from osmhedge.evidence.verdict import Findings, verdict
 from osmhedge.expectation.continuation import ProductInSpace
+from osmhedge.expectation.precedent import Earlier
 from osmhedge.networks.network import Network
 from osmhedge.networks.statuses import DateNetworks
 from osmhedge.pricing.dated_networks import DatedNetworks
@@ -22,11 +23,14 @@ from osmhedge.training.drawn_states import name_of
 from osmhedge.training.effort import Shortfall
 from osmhedge.training.general.fitter import OVERTIME, GeneralFitter
 from osmhedge.training.general.points import state_pool
+from osmhedge.training.general.units import Origins
 from osmhedge.training.plan import Plan
 from osmhedge.training.schedule import FitDate
 from osmhedge.training.solver import Scheme
 
 _REMEDY = "Use solver=accurate, which starts from a larger effort."
+_ALSO_STORED = ("premium", "outputs", "mixing", "offsets", "chosen")
+"""What a model keeps of a date beside its network. A later day's refit starts from the last two."""
 _CLEARLY_LESS = 0.7
 """One error is clearly less than another, or than its tolerance, below this share of it."""
 
@@ -46,8 +50,19 @@ class GeneralScheme(Scheme):
         parent, analogue = (
             {} if t is None else done[self._turns[t, date.group]] for t in (date.parent, date.analogue)
         )
-        budget = self._plan.budget(date, float(done[0]["loss"]) if done else math.inf)
-        return GeneralFitter(self._plan, date, budget, self.pool(date), later, parent, analogue)
+        if (earlier := self._earlier(date)) is not None:
+            budget = self._plan.refit_budget(date)
+        else:
+            budget = self._plan.budget(date, float(done[0]["loss"]) if done else math.inf)
+        return GeneralFitter(
+            self._plan, date, budget, self.pool(date), later, Origins(parent, analogue, earlier)
+        )
+
+    def _earlier(self, date: FitDate) -> Earlier | None:
+        problem = self._problem
+        if problem.precedent is None or not self._plan.effort.is_refit:
+            return None
+        return problem.precedent.near(problem.product, date.time, problem.groups[date.group][0])
 
     def pool(self, date: FitDate) -> Tensor:
         """The states from which a date's training points are chosen."""
@@ -64,8 +79,13 @@ class GeneralScheme(Scheme):
         networks = DatedNetworks(ProductInSpace(given.terms, problem.space), by_time, *traits)
         solution = Solution(given.terms, problem.model, problem.directions, networks)
         has_bounds, evaluations = bounds and networks.linear, plan.evaluations
-        interval = price_bounds(problem, networks.at, evaluations // 2, like) if has_bounds else None
-        bars = ErrorBars(solution, problem, evaluations, like, plan.sizes.tolerance, plan.effort.checks)
+        is_quick = plan.effort.is_quick
+        interval = (
+            price_bounds(problem, networks.at, evaluations // 2, like, is_quick) if has_bounds else None
+        )
+        bars = ErrorBars(
+            solution, problem, evaluations, like, plan.sizes.tolerance, plan.effort.checks, is_quick
+        )
         findings = Findings(
             problem.product.price_today(networks.at, like.device),
             float(problem.floors[0]),
@@ -84,10 +104,11 @@ class GeneralScheme(Scheme):
         shortfall = Shortfall() if bars.has_tiny_budget else self._shortfall(findings, bars, done)
         if (effort := plan.effort.raised(shortfall, plan.seconds, plan.sizes.trainings)) is not None:
             # More checks alone need no new training, and take this scheme's dates.
-            first = self.first + len(done) * (effort.trainings > plan.effort.trainings)
+            first = self.first + len(done) * (not effort.fits_as(plan.effort))
             return GeneralScheme(replace(plan, raised=effort), like.device, first)
         shared = todays_correction(solution, problem, interval, evaluations // 4, like).tensors()
         shared |= {"region": bars.region().limits, "traits": torch.tensor(traits)}
+        shared |= {"for_today": torch.ones(())} if problem.is_marked_only else {}
         return [TradeRecord.of(given, SOLUTION, by_time, shared, verdict(problem, fits, findings, _REMEDY))]
 
     def _shortfall(self, findings: Findings, bars: ErrorBars, done: Sequence[Tensors]) -> Shortfall:
@@ -116,8 +137,7 @@ class GeneralScheme(Scheme):
     def _stored(self, done: Sequence[Tensors], time: float) -> Tensors:
         """What a model keeps of a date."""
         parts = [
-            Network.from_tensors(x).tensors()
-            | {name: x[name] for name in ("premium", "outputs", "mixing") if name in x}
+            Network.from_tensors(x).tensors() | {name: x[name] for name in x if name.startswith(_ALSO_STORED)}
             for x in self._results(done, time)
         ]
         return DateNetworks.joined(self._problem.groups, parts)

@@ -1,8 +1,12 @@
 """Where a date's hidden units start: from other dates' networks, or anew where the fit is worst."""
 
+from collections.abc import Mapping
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from osmhedge.expectation.precedent import Earlier
 from osmhedge.expectation.problem import Problem
 from osmhedge.inputs import dates
 from osmhedge.networks.features.blocks import feature_values
@@ -17,16 +21,24 @@ _STEEPNESS_IN_1D, _STEEPNESS = 1.5, 1.3
 """The sharpest new unit, over a kink that is blurred until the next event. A blunter one would miss it."""
 
 
+class Origins(NamedTuple):
+    """The results from which a date's fit may start. They are empty or None where there are none."""
+
+    parent: Tensors
+    analogue: Tensors
+    earlier: Earlier | None
+
+
 def inherited_units(
     problem: Problem,
     date: FitDate,
     is_watched: bool,
     rows: Rows,
     points: Tensor,
-    parent: Tensors,
-    analogue: Tensors,
+    origins: Origins,
 ) -> Hidden:
-    """Transfer learning: the units of the date's parent, and then of its analogue, carried to this date."""
+    """Transfer learning: an earlier day's units, or those of the date's parent and analogue, carried here."""
+    parent, analogue, earlier = origins
     space, terms, left, units = (
         problem.space,
         problem.terms,
@@ -34,7 +46,7 @@ def inherited_units(
         [rows.features[:0]],
     )
 
-    def carry(tensors: Tensors, ahead: Tensor, blur: float) -> None:
+    def carry(tensors: Mapping[str, Tensor], ahead: Tensor, blur: float) -> None:
         """Take a network's units at the points `ahead`, in this date's features, blurred for this long."""
         network = Network.from_tensors(tensors).to(points)
         inputs = (feature_values(network.blocks, ahead) - network.centre) @ network.hidden[
@@ -51,6 +63,12 @@ def inherited_units(
         )
         units.append(regression.blunt(rows, hidden / variance.sqrt()[:, None]))
 
+    if earlier is not None and problem.precedent is not None:
+        blur = (
+            0.0 if is_watched or terms.american else left(date.time, date.kink) * (1 - earlier.variance_left)
+        )
+        carry(earlier.tensors, problem.precedent.points(problem.product, points), blur)
+        return units[-1]
     if date.parent is not None:
         # An American's boundary neither drifts nor blurs, and nor does a barrier.
         if is_watched or (terms.american and not dates.contains(terms.kinks, date.source)):

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from osmhedge.expectation.index_moves import GaussianMoves, TabledMoves
 from osmhedge.expectation.one_index import IndexSteps, Panels
 from osmhedge.networks.one_index import OTHER_COLUMNS, IndexNetworks
 from osmhedge.training.one_index.trade import IndexTrade
@@ -32,7 +34,7 @@ class IndexBatch:
     def tensor(self, values: ArrayLike) -> Tensor:
         return torch.from_numpy(np.array(values, dtype=np.float64)).to(self.device)
 
-    def columns(self, rows: Sequence[Sequence[float]]) -> tuple[Tensor, ...]:
+    def columns(self, rows: ArrayLike) -> tuple[Tensor, ...]:
         return self.tensor(rows).split(1, 1)
 
     def networks(self, dates: Sequence[tuple[int, float]]) -> IndexNetworks:
@@ -43,9 +45,18 @@ class IndexBatch:
     def steps(self, rows: Sequence[Row]) -> IndexSteps:
         terms = np.array([self.trades[j].step(start, end) for j, start, end in rows], dtype=np.float64)
         *_, kept, cash, _, american = terms.T
-        later = self.networks([(j, end) for j, _, end in rows])
+        later, (mean, deviation, *columns) = (
+            self.networks([(j, end) for j, _, end in rows]),
+            self.columns(terms),
+        )
+        moves = GaussianMoves(mean, deviation)
+        if not self.trades[0].problem.space.is_exact:
+            tables: list[Any] = [
+                self.trades[j].problem.space.transition(start, end) for j, start, end in rows
+            ]
+            moves = TabledMoves(mean, deviation, tables[0].side_by_side(tables))
         flags = bool((kept != 1).any() or cash.any()), bool(american.any())
-        return IndexSteps(*self.tensor(terms).split(1, 1), later, *flags)  # type: ignore[call-arg, arg-type]
+        return IndexSteps(*columns, moves, later, *flags)  # type: ignore[call-arg, arg-type]
 
     def ordinary(self, rows: Sequence[Row], count: int) -> Tensor:
         """Even quantiles of where today's state moves: in turn risk-neutrally, and in the real world."""
@@ -78,6 +89,10 @@ class IndexBatch:
 
 def checking_panels(steps: IndexSteps, points: Tensor) -> Panels:
     return steps.panels(points, steps.kinks(*points.aminmax(dim=1, keepdim=True)), _CHECKING_NODES)
+
+
+def checking_jets(steps: IndexSteps, points: Tensor) -> Tensor:
+    return steps.jets(points, steps.kinks(*points.aminmax(dim=1, keepdim=True)), _CHECKING_NODES)
 
 
 def residual(steps: IndexSteps, networks: IndexNetworks, points: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ def _paths(batch: IndexBatch, chains: list[list[Row]]) -> tuple[Tensor, Tensor]:
     starts, ends = [torch.ones_like(shocks[:, 0])], []
     for n in range(most):
         steps = batch.steps([chain[min(n, len(chain) - 1)] for chain in chains])
-        ends.append(starts[-1] * torch.addcmul(steps.mean, steps.deviation, shocks[:, n]).exp())
+        ends.append(steps.moves.ends(starts[-1].log(), shocks[:, n, :, None])[:, :, 0].exp())
         starts.append(steps.dropped(ends[-1]))
     return torch.stack(starts[:-1], 1), torch.stack(ends, 1)
 

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from osmhedge.evidence.errors import DATES, LEAST_REACH, REACHES, Errors
-from osmhedge.expectation.one_index import Panels
+from osmhedge.expectation.one_index import IndexSteps
 from osmhedge.expectation.problem import NEGLIGIBLE
 from osmhedge.networks.one_index import IndexNetworks, Premiums
 from osmhedge.pricing.evidence import Bounds
 from osmhedge.pricing.region import Region
-from osmhedge.training.one_index.batch import IndexBatch, checking_panels
+from osmhedge.training.one_index.batch import IndexBatch, checking_jets
 from osmhedge.training.one_index.trade import IndexTrade
 
 _ORDINARY, _STRESSED = 32, 4
@@ -68,11 +68,11 @@ class Checks:
     @cached_property
     def today(self) -> list[Today]:
         batch, rows = self._batch, [(j, 0.0, trade.sources[0.0]) for j, trade in enumerate(self._trades)]
-        panels = checking_panels(batch.steps(rows), batch.tensor(np.zeros((len(rows), 1))))
-        networks = batch.networks([row[:2] for row in rows])
-        fitted, expected = networks.jets(panels.levels), panels.jets(panels.arrival.value)
-        prices = [panels.steps.value(networks.premiums, x[0], panels.levels) for x in (fitted, expected)]
-        table = torch.cat([*prices, *(expected - fitted), panels.steps.deviation], 1).tolist()
+        steps, levels = batch.steps(rows), batch.tensor(np.ones((len(rows), 1)))
+        networks, points = batch.networks([row[:2] for row in rows]), levels.log()
+        fitted, expected = networks.jets(levels), checking_jets(steps, points)
+        prices = [steps.value(networks.premiums, x[0], levels) for x in (fitted, expected)]
+        table = torch.cat([*prices, *(expected - fitted), steps.moves.deviations(points)], 1).tolist()
         return [Today(before, after, miss, reach) for before, after, *miss, reach in table]
 
     @cached_property
@@ -133,29 +133,27 @@ class Checks:
         offsets = np.arange(_STRESSED) + np.array([[t / trades[j].maturity] for j, t, _ in rows])
         shares = (0.5 + 0.5 * offsets / _STRESSED) * [[trades[j].leverage] for j, *_ in rows]
         stressed = batch.tensor(np.einsum("s,f,rn->rsfn", [-1, 1], REACHES, shares)).flatten(1)
-        panels = checking_panels(
-            steps := batch.steps(rows), torch.cat([batch.ordinary(rows, _ORDINARY), stressed], 1)
-        )
-        fitted, expected = self.waiting(asked, panels.levels), panels.jets(panels.arrival.value)
+        steps, points = batch.steps(rows), torch.cat([batch.ordinary(rows, _ORDINARY), stressed], 1)
+        fitted, expected = self.waiting(asked, levels := points.exp()), checking_jets(steps, points)
         errors, value = expected - fitted, fitted[0]
         if steps.has_premiums:
-            errors, value = self._with_premiums(asked, panels, expected, fitted)
+            errors, value = self._with_premiums(asked, steps, levels, expected, fitted)
         least, is_event = batch.columns(
             [(trades[j].least_level(t), trades[j].problem.terms.has_event(t)) for j, t, _ in rows]
         )
-        is_held = value > (steps.constant + steps.slope * panels.levels).where(is_event > 0, -torch.inf)
-        return torch.stack([errors, fitted]) * (is_held & (panels.levels > least))
+        is_held = value > (steps.constant + steps.slope * levels).where(is_event > 0, -torch.inf)
+        return torch.stack([errors, fitted]) * (is_held & (levels > least))
 
     def _with_premiums(
-        self, asked: Sequence[Asked], panels: Panels, expected: Tensor, fitted: Tensor
+        self, asked: Sequence[Asked], steps: IndexSteps, levels: Tensor, expected: Tensor, fitted: Tensor
     ) -> tuple[Tensor, Tensor]:
         """An American's errors and value. The quadrature waits less than a step, so its premium is less."""
-        batch, steps = self._batch, panels.steps
+        batch = self._batch
         earlier, later = (batch.networks([(x[0], x[side]) for x in asked]) for side in (2, 3))
         weight, waited = batch.columns([(weight, t - time) for _, t, time, _, weight in asked])
         between = IndexNetworks.unpacked(earlier.packed().lerp(later.packed(), weight)).premiums
         shorter = earlier.premiums.stretched(1 - waited / earlier.premiums.years.clamp(min=1e-300))
-        bump = _BUMP * steps.deviation * panels.levels
+        bump = _BUMP * steps.moves.deviations(levels.log()) * levels
         offsets = torch.cat([-bump, 0 * bump, bump], 1)
 
         def around(premiums: Premiums, jets: Tensor) -> Tensor:
@@ -163,7 +161,7 @@ class Checks:
             return steps.value(
                 premiums,
                 price + offsets * (delta + offsets / 2 * gamma),
-                panels.levels.repeat(1, 3) + offsets,
+                levels.repeat(1, 3) + offsets,
             )
 
         values = around(between, fitted)

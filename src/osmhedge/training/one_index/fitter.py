@@ -71,14 +71,11 @@ class IndexFitter(Fitter):
         low, high = batch.columns([batch.trades[j].span(start) for j, start, _ in rows])
         kinks = steps.kinks(low, high)
         points = training_points(steps, kinks, low, high, _POINTS_A_UNIT * batch.width)
-        panels = steps.panels(points, kinks, _NODES)
-        labels, levels = panels.jets(panels.arrival.value), panels.levels
+        labels, levels = steps.jets(points, kinks, _NODES), points.exp()
         # A call's value grows with the level, and a put's does not.
         most = (3 * (-steps.constant / steps.slope)).where(steps.slope < 0, torch.inf)
         size = steps.slope.abs() * (levels + _COLLAPSED).minimum(most)
-        knots, widths, spacings = hidden_units(
-            points, labels[2] * levels**2 / size, steps.deviation, batch.width
-        )
+        knots, widths, spacings = hidden_units(points, labels[2] * levels**2 / size, steps.moves, batch.width)
         emphasis = (
             torch.stack([size / (size + labels[0].abs()) / spacings, levels, levels**2 * spacings]) / size
         )
@@ -121,7 +118,11 @@ class IndexFitter(Fitter):
     def _drift(self, premiums: Premiums, ends_on_kink: Column) -> Column:
         """How fast each exercise boundary recedes, as `general.exercise` finds it in any dimension."""
         steps, later, levels = self._steps, self._steps.later, self._data.levels
-        index, deviation, inward = steps.slope * levels, steps.deviation, steps.slope.sign()
+        index, deviation, inward = (
+            steps.slope * levels,
+            steps.moves.deviations(levels.log()),
+            steps.slope.sign(),
+        )
         forward, carry = steps.constant + index, premiums.carry(steps.constant, index)
         now = (self._data.labels[0] - forward) / carry.clamp(min=1e-12) + 0.5
         inner, outer = (

@@ -4,6 +4,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from osmhedge.expectation.index_moves import GaussianMoves
 from osmhedge.expectation.one_index import IndexSteps, ramp
 from osmhedge.networks.features.soft import normal
 from osmhedge.networks.one_index import ByPoint, Column, Units
@@ -27,9 +28,9 @@ def training_points(steps: IndexSteps, kinks: Tensor, low: Column, high: Column,
     """The points are quantiles of a mixture: round the later network's units, round its kinks, and even."""
     levels, widths = steps.later.knots
     is_used, is_kink = steps.later.weights != 0, ~kinks.isnan()
-    centres = torch.cat([steps.undropped(levels).log(), kinks.nan_to_num(0)], 1) - steps.mean
+    centres = torch.cat([steps.undropped(levels).log(), kinks.nan_to_num(0)], 1) - steps.moves.mean
     widths = torch.cat([widths * levels / (levels + steps.cash), torch.zeros_like(kinks)], 1)
-    widths = widths.hypot(_AROUND * steps.deviation)
+    widths = widths.hypot(_AROUND * steps.moves.deviations(centres))
     shares = [
         _SHARES[name] * flags.to(low) / flags.sum(1, keepdim=True).clamp(min=1)
         for name, flags in (("later units", is_used), ("kinks", is_kink))
@@ -53,7 +54,7 @@ def training_points(steps: IndexSteps, kinks: Tensor, low: Column, high: Column,
 
 
 def hidden_units(
-    points: ByPoint, bends: ByPoint, deviation: Column, width: int
+    points: ByPoint, bends: ByPoint, moves: GaussianMoves, width: int
 ) -> tuple[Units, Units, ByPoint]:
     """Each unit's point and width, and the units' spacing at each of `points`.
 
@@ -66,7 +67,7 @@ def hidden_units(
     lesser, usual = sizes[:, 1:].minimum(sizes[:, :-1]), _smoothed(sizes, 3)
     density = (_smoothed(turns, 4) + usual / _WIDEST**2).sqrt() * (usual + least).pow(-0.25)
     counts = density * gaps * (lesser / (lesser + least) + 1e-9) + 1e-12
-    most = (gaps / (_CLOSEST * deviation)).clamp(max=_MOST_UNITS_A_POINT)
+    most = (gaps / (_CLOSEST * moves.deviations(points[:, 1:]))).clamp(max=_MOST_UNITS_A_POINT)
     for _ in range(2):
         counts = (counts * (width / counts.sum(1, keepdim=True))).minimum(most)
     counts = counts * (width / counts.sum(1, keepdim=True))
@@ -76,7 +77,8 @@ def hidden_units(
     # Beside a stretch with no units, the nearer edge is the better guide.
     left, right = knots - edges[:, :-1:2], edges[:, 2::2] - knots
     spacings = (left + right).minimum(3 * left.minimum(right))
-    widths = (_OVERLAP * spacings).clamp(max=_WIDEST).maximum(_CLOSEST * deviation.clamp(max=_WIDEST) / 2)
+    narrowest = _CLOSEST * moves.deviations(knots).clamp(max=_WIDEST) / 2
+    widths = (_OVERLAP * spacings).clamp(max=_WIDEST).maximum(narrowest)
     spacings = torch.nn.functional.pad(gaps / counts, (1, 1), value=_WIDEST).clamp(max=_WIDEST)
     return knots, widths, spacings[:, 1:].minimum(spacings[:, :-1])
 

@@ -38,6 +38,8 @@ class IndexScheme(Scheme):
         """`records` are those of an earlier scheme. `plans` are for the gaps in them, which it missed."""
         width = plans[0].index_width
         assert width is not None
+        # All its dates cost so little that a mark takes them too.
+        plans = [replace(plan, given=replace(plan.given, for_today=False, precedent=None)) for plan in plans]
         self.batch, self._taken = IndexBatch(list(map(IndexTrade, plans)), width, device), 0
         self._plans, self.first, self._records = plans, first, list(records or [None] * len(plans))
         self._positions = [n for n, record in enumerate(self._records) if record is None]

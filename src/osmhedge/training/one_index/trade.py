@@ -72,14 +72,14 @@ class IndexTrade:
         return self._trend.integral(start, end) + self._variance.integral(start, end) / 2
 
     def step(self, start: float, end: float) -> tuple[float, ...]:
-        """The fields of `IndexSteps`. No cash dividend may lie inside."""
+        """The move's mean and deviation, then the columns of `IndexSteps`. No cash may be paid inside."""
         terms, carry = self.problem.terms, self.problem.space.carry
         inner, last = carry.rows(start, end - 2 * dates.TOLERANCE), carry.rows(end - dates.EVE, end)
         return (
-            self.constant,
-            self.slope,
             self._trend.integral(start, end) + sum(self._log_kept[row] for row in inner),
             self.deviation(start, end),
+            self.constant,
+            self.slope,
             self.deviation(end, self.sources.get(end, end)),
             carry.discount(start, end),
             math.exp(sum(self._log_kept[row] for row in last)),
@@ -108,13 +108,18 @@ class IndexTrade:
     def scattered(self, t: float, start: float, shock: float, is_real: bool) -> float:
         """Roughly where a point moves from today to `t`. Cash dividends grow by half of the move."""
         carry = self.problem.space.carry
-        noise = shock * self.deviation(0.0, t) + is_real * self._risk_premium * t
+        noise = self._noise(t, start, shock) + is_real * self._risk_premium * t
         taken = log_kept = 0.0
         for row in carry.rows(0.0, t):
             log_kept += self._log_kept[row]
             taken += self._cash[row] * math.exp(-self.growth(0.0, carry.ex_dates[row]) - log_kept)
         left = max(1 - taken * math.exp(min(-start - noise / 2, 50)), 0.01)
         return start + noise + self._trend.integral(0.0, t) + log_kept + math.log(left)
+
+    def _noise(self, t: float, start: float, shock: float) -> float:
+        """How far a shock takes a point by `t`. Under a smile it goes further where the vol is higher."""
+        space = self.problem.space
+        return shock * self.deviation(0.0, t) if space.is_exact else space.reached(t, start, shock) - start
 
     def span(self, t: float) -> tuple[float, float]:
         """The lowest and the highest point that the network at `t` must cover."""

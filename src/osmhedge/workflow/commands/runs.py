@@ -66,7 +66,7 @@ def run(
                 result.save(draft / "backtest")
             with timed("evaluate"):
                 evaluation = stages.evaluate(plan, pricer, result, draft)
-            LOG.info(summary := run_summary(evaluation, out.folder, seconds))
+            LOG.info(summary := run_summary(evaluation, out.folder, seconds, not plan.for_today))
             if tracker:
                 # Another run may replace `out` at any moment, so MLflow gets this run's files from a copy.
                 shutil.copytree(draft, copy, dirs_exist_ok=True, ignore=shutil.ignore_patterns("backtest"))

@@ -53,6 +53,7 @@ def _figures(names: str) -> dict[str, str]:
     return {f"figures/{name}.png": _PNG for name in names.split()}
 
 
+REPORT = {"report.html": _PAGE, **_figures("cross_gammas residuals correlation_risk")}
 PRICED = {
     "prices.csv": _table(
         "id,price(,lower,lower_se,upper,upper_se)?(,discretisation)?"
@@ -64,8 +65,7 @@ PRICED = {
     "sensitivities.csv": _table("id,risk,asset,other,tenor,value,value_se"),
     "metrics.json": r'\{\n "book": \{\n  "value": .*',
     "settings.yaml": r"seed: \d+\nbounds: .*",
-    "report.html": _PAGE,
-    **_figures("cross_gammas residuals correlation_risk"),
+    **REPORT,
 }
 OPTIONAL_TABLES = {
     "notes.csv": "id,call,knock_in,loss,expected_life",

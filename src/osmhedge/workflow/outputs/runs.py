@@ -25,4 +25,5 @@ def of_stage(plan: Plan, results: Path) -> Destination:
 def _evaluated(plan: Plan, backtest: bool) -> list[str]:
     has_notes = any(isinstance(trade, Note) for trade in plan.book.trades)
     parts = (kinds.OF_NOTES, has_notes), (kinds.OF_SMILES, plan.market.smiles), (kinds.OF_HEDGES, backtest)
-    return [*kinds.PRICED, *(name for names, is_written in parts if is_written for name in names)]
+    priced = [name for name in kinds.PRICED if not (plan.for_today and name in kinds.REPORT)]
+    return [*priced, *(name for names, is_written in parts if is_written for name in names)]
