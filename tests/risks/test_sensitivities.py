@@ -122,3 +122,16 @@ def test_vegas_along_paths_agree_with_a_bumped_reference(exercise, most):
         assert (
             vegas(t, states, valuation.continuation(t, states))[:, 0] - exact
         ).norm() < most * exact.norm()
+
+
+def test_no_sample_falls_after_the_last_network_before_an_event():
+    """Each path would take thousands of draws there."""
+    trade = option(
+        "min", "put", "A|B", exercise=(0.5, 0.502), barrier=70, barrier_type="down-in", monitoring=50
+    )
+    pricer = train(trade, steps=4, solver=TINY)
+    (solution,) = pricer.valuations
+    for t in (0.0, (solution.times[-1] + 3) / 4):
+        cells = Integrals(pricer).sampler(0, solution, t, start(MARKET)).cells
+        assert all(time == t or solution.networks.dates_used(time) for time in cells)
+        assert sum((x.end - x.start) * x.share for x in cells.values()) == pytest.approx(1 - t)

@@ -200,3 +200,17 @@ def test_the_weights_of_a_paths_ends_add_up_to_one_whatever_its_levels(coupon, c
     for visit in paths.visits(torch.zeros(1, 2), 0, draws):
         totals.index_add_(0, visit.branches.rows, visit.branches.weights * visit.ends)
     np.testing.assert_allclose(totals, 1, atol=1e-4)
+
+
+def test_a_flat_vols_tenors_keep_the_common_draws_of_a_daily_barrier():
+    trade, market = barrier_option("put", 100, 0.7, 80, "down-in", "daily"), one_asset()
+    parallel, *tenors = osmhedge.sensitivities(mark(trade, market)).query("risk == 'vega'").to_dict("records")
+    assert sum(x["value"] for x in tenors) == pytest.approx(parallel["value"], rel=0.05)
+    assert max(x["value_se"] for x in tenors) < 0.04 * parallel["value"]
+
+
+def test_a_step_through_very_many_dates_is_taken_in_parts():
+    trade = barrier_option("put", 95, 3, 80, "down-out", "daily", "arithmetic")
+    steps = WholePaths.of(terms_of(trade, PAIR, 1), model_of(PAIR)).steps
+    assert max(len(step.legs) for step in steps) <= 80
+    assert sum(len(step.legs) for step in steps) == len(terms_of(trade, PAIR, 1).product.barrier.times)

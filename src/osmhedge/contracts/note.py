@@ -55,6 +55,7 @@ class WorstOfNote(Product):
             self.barrier = Barrier(
                 self.index, FACE * trade.barrier, 1.0, times, trade.maturity, after, drops=drops
             )
+        self._owed: dict[int, list[float]] = {}
         self._due: dict[float, float] = {}
         """A coupon that was fixed before today, by the event that brings it."""
         if trade.coupon_due and (unpaid := trade.unpaid_observations):
@@ -135,8 +136,10 @@ class WorstOfNote(Product):
 
     def owed(self, n: int) -> list[float]:
         """What the observation at this position pays after 0, 1, 2 and more missed coupons."""
-        missed = [self._coupons[max(n - k, 0)] for k in range(self._counts)]
-        return [math.fsum(missed[: k + 1]) for k in range(self._counts)]
+        if n not in self._owed:
+            missed = [self._coupons[max(n - k, 0)] for k in range(self._counts)]
+            self._owed[n] = [math.fsum(missed[: k + 1]) for k in range(self._counts)]
+        return self._owed[n]
 
     def on(self, t: float, spots: Spots, status: Statuses) -> Outcome:
         outcome = self._observed(t, spots, status)

@@ -6,7 +6,7 @@ common draws give Greeks with little noise, however narrow they are.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
 
@@ -23,7 +23,8 @@ from osmhedge.expectation.path_draws import PathDraws
 from osmhedge.expectation.problem import Problem
 from osmhedge.expectation.states import upwards
 from osmhedge.inputs import dates
-from osmhedge.markets.drivers import Discounting
+from osmhedge.inputs.market import Market
+from osmhedge.markets.drivers import Discounting, Period
 from osmhedge.markets.model import MarketModel
 from osmhedge.markets.state_space import StateSpace, symmetric_root
 from osmhedge.numerics.seeds import stream
@@ -34,6 +35,7 @@ _BLUR = 0.9
 _SETS_OF_BRIDGES = 29
 """Legs take their bridges from this many independent sets, so that the samples' errors do not add up."""
 _LEAST_WEIGHT = 1e-6
+_MOST_MOVES = 80
 _ROWS = 2**15
 """About so many paths are followed at once."""
 _INSIDE = {torch.float32: 2e-6, torch.float64: 1e-10}
@@ -54,14 +56,21 @@ def _width(space: StateSpace, start: float, end: float) -> float:
     return _BLUR * math.sqrt(variance * moves.years) + 1e-6
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=128)
 def _bridges(shares: tuple[float, ...], correlation: tuple[tuple[float, ...], ...], name: int) -> Bridges:
     root = symmetric_root(torch.tensor(correlation, dtype=torch.float64))
     return Bridges.of(shares, root, stream("bridges", name), 64 if len(root) == 1 else 16)
 
 
+@dataclass(frozen=True)
 class _BlurredStep(MonitoredStep):
     """A step whose checks of the barrier are blurred. The check at its end is left to the event."""
+
+    given_legs: list[Period] | None = None
+
+    @cached_property
+    def legs(self) -> list[Period]:
+        return self.given_legs or super().legs
 
     @cached_property
     def checked(self) -> list[int]:
@@ -129,6 +138,8 @@ class WholePaths:
     time: float
     policy: Policy | None
     """The rule for a trade on which somebody has a choice."""
+    pattern: "WholePaths | None" = None
+    """Paths in another market, whose steps and legs these keep."""
 
     @classmethod
     def of(
@@ -138,11 +149,29 @@ class WholePaths:
         grid, space = (0.0, *terms.events), model.space()
         return cls(Problem(terms, model, Discounting(model.market), grid, 0, given_space=space), time, policy)
 
+    def nudged(self, market: Market) -> "WholePaths":
+        """The same paths in a market that differs very little. Its own tenors would divide them anew."""
+        model = self.problem.model.nudged(market)
+        return replace(WholePaths.of(self.problem.terms, model, self.time, self.policy), pattern=self)
+
     @cached_property
     def steps(self) -> list[_BlurredStep]:
-        terms = self.problem.terms
+        terms, space, watch = self.problem.terms, self.problem.space, self.problem.watch
+        if self.pattern is not None:
+            steps = self.pattern.steps
+            return [replace(x, space=space, watch=x.watch and watch, given_legs=x.legs) for x in steps]
         ends = dates.within(dates.merge(terms.events, terms.ex_dates), self.time, terms.maturity)
-        return [_BlurredStep.of(self.problem, period) for period in pairwise([self.time, *ends])]
+        whole = (_BlurredStep.of(self.problem, period) for period in pairwise([self.time, *ends]))
+        return [part for step in whole for part in self._parts(step)]
+
+    def _parts(self, step: _BlurredStep) -> list[_BlurredStep]:
+        """A step of very many moves, in parts that fit in memory."""
+        if (count := math.ceil(sum(step.sizes) / step.space.size / _MOST_MOVES)) == 1:
+            return [step]
+        starts = [start for start, _ in step.legs][:: math.ceil(len(step.legs) / count)]
+        if len(step.legs) < count:
+            starts = [step.start + step.years * n / count for n in range(count)]
+        return [_BlurredStep.of(self.problem, period) for period in pairwise([*starts, step.end])]
 
     @property
     def moves(self) -> int:

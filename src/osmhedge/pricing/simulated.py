@@ -23,8 +23,13 @@ _MOST_STATES = (2048, 32)
 class Draws(NamedTuple):
     seed: int
     greeks: int
-    change: int
-    """The paths in each replicate: for Greeks, and for the change in price from today's state to another."""
+    risks: int
+    """The paths in each replicate: for Greeks, and for sensitivities."""
+
+    @property
+    def change(self) -> int:
+        """The paths in each replicate for the change in price from today's state to another."""
+        return max(self.risks // 4, 16)
 
 
 @dataclass(frozen=True, eq=False)

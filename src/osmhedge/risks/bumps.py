@@ -1,15 +1,17 @@
 """A simulated trade's sensitivities, as differences between markets on common draws."""
 
+from functools import cache
 from itertools import combinations
 
 from torch import Tensor
 
+from osmhedge.expectation.path_draws import PathDraws
 from osmhedge.expectation.whole_paths import WholePaths
 from osmhedge.inputs import dates
 from osmhedge.inputs.market import Market
 from osmhedge.pricing.simulated import Simulated
 from osmhedge.risks.estimates import Estimate, Risks
-from osmhedge.risks.shifts import RATE, VOLS, Shifts
+from osmhedge.risks.shifts import DIVIDENDS, RATE, VOLS, Shifts
 
 _BUMP = 1e-3
 """The size of a shift. The prices are continuous in it, and only rounding keeps it from being smaller."""
@@ -23,31 +25,27 @@ def bumped_risks(
     """`state` has the trade's own factors, and each replicate takes `count` paths."""
     model, market, size = valuation.model, valuation.model.market, state.shape[1]
     usual, status = WholePaths.of(valuation.terms, model, t), valuation.terms.status
-    draws = {n: usual.draws(max(n, 16), valuation.draws.seed, state) for n in (count, count // _BY_TENOR)}
-    prices = {n: usual.prices(state, status, x)[:, 0] for n, x in draws.items()}
+    whole, part = (usual.draws(max(n, 16), valuation.draws.seed, state) for n in (count, count // _BY_TENOR))
+    prices = cache(lambda draws: usual.prices(state, status, draws)[:, 0])
 
-    def change(other: Market, paths: int = count, bump: float = _BUMP) -> Tensor:
-        shifted = WholePaths.of(valuation.terms, model.nudged(other), t)
-        return (shifted.prices(state, status, draws[paths])[:, 0] - prices[paths]) / bump
+    def change(other: Market, draws: PathDraws = whole, bump: float = _BUMP) -> Tensor:
+        return (usual.nudged(other).prices(state, status, draws)[:, 0] - prices(draws)) / bump
 
-    markets, zero = shifts.markets(_BUMP), 0 * prices[count]
-    by_asset, correlations = (
-        zero.new_zeros(len(zero), len(markets), size),
-        zero.new_zeros(len(zero), size, size),
-    )
+    markets, zero = shifts.markets(_BUMP), 0 * prices(whole)
+    by_asset, correlations = (zero.new_zeros(len(zero), rows, size) for rows in (len(markets), size))
     for i in range(size):
-        for n in [VOLS] if only_vega else range(RATE + 1, VOLS + 1 + _buckets(shifts, i, valuation)):
+        for n in [VOLS] if only_vega else range(DIVIDENDS, VOLS + 1 + _buckets(shifts, i, valuation)):
             assets = (*market.assets[:i], markets[n].assets[i], *market.assets[i + 1 :])
-            paths = count // _BY_TENOR if n > VOLS else count
-            by_asset[:, n, i] = change(market.model_copy(update={"assets": assets}), paths)
+            by_asset[:, n, i] = change(
+                market.model_copy(update={"assets": assets}), part if n > VOLS else whole
+            )
     for i, j in () if only_vega else combinations(range(size), 2):
         matrix = model.correlation.clone()
-        # A correlation near 1 has no room to rise.
-        bump = -_BUMP if matrix[i, j] > 0 else _BUMP
+        bump = -_BUMP if matrix[i, j] > 0 else _BUMP  # A correlation near 1 has no room to rise.
         matrix[i, j] = matrix[j, i] = matrix[i, j] + bump
         other = market.model_copy(update={"correlation": tuple(map(tuple, matrix.tolist()))})
         correlations[:, i, j] = correlations[:, j, i] = change(other, bump=bump)
-    rho = zero if only_vega else change(markets[RATE]) - valuation.terms.product.pay_lag * prices[count]
+    rho = zero if only_vega else change(markets[RATE]) - valuation.terms.product.pay_lag * prices(whole)
     return Risks(shifts, *map(Estimate.of, (by_asset, rho, correlations)))
 
 

@@ -65,7 +65,7 @@ class Integrals:
         shifts = self.shifts(valuation)
         if isinstance(valuation, Simulated):
             count, own = (
-                int(self._share * valuation.draws.greeks) // 2,
+                int(self._share * valuation.draws.risks),
                 state[:, list(valuation.terms.factors)],
             )
             return bumped_risks(valuation, shifts, t, own, count, only_vega=not self._by_tenor)

@@ -38,6 +38,10 @@ class Cell:
     end: float
     share: float = 1.0
 
+    def joined(self, later: "Cell") -> "Cell":
+        """One cell for this and the next, which covers the same time or the time after it."""
+        return Cell(self.start, later.end, self.share + later.share * (later.start == self.start))
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -75,20 +79,35 @@ class Sampler:
     @cached_property
     def cells(self) -> dict[float, Cell]:
         """The cells by the time of their samples, which keep away from the spike in gamma before an event."""
-        terms, cells = self.valuation.terms, dict[float, Cell]()
-        edges = [self.time, *dates.within(dates.merge(terms.kinks, terms.ex_dates), self.time, math.inf)]
+        cells = dict[float, Cell]()
+        for time, cell in self._wanted_cells():
+            time, last = self._on_networks(time), next(reversed(cells), self.time)
+            time = time if time > last + dates.TOLERANCE else last
+            cells[time] = cells[time].joined(cell) if time in cells else cell
+        return cells
+
+    def _wanted_cells(self) -> Iterator[tuple[float, Cell]]:
+        terms = self.valuation.terms
         if self.is_steady and isinstance(self.valuation, Solution) and self.valuation.is_for_today:
-            return {a: Cell(a, b) for a, b in pairwise([*self.valuation.times, terms.maturity])}
+            yield from ((a, Cell(a, b)) for a, b in pairwise([*self.valuation.times, terms.maturity]))
+            return
+        edges = [self.time, *dates.within(dates.merge(terms.kinks, terms.ex_dates), self.time, math.inf)]
         for start, end in pairwise(edges):
             if self.is_steady:
                 shares = (0.0, _SECOND)[: 1 if len(edges) > _CELLS else 2]
-                cells |= {start + x * (end - start): Cell(start, end, 1 / len(shares)) for x in shares}
+                yield from ((start + x * (end - start), Cell(start, end, 1 / len(shares))) for x in shares)
                 continue
             least = 2 if len(edges) <= 2 * _CELLS else 1
             count = max(least, round(_CELLS * (end - start) / (terms.maturity - self.time)))
             for a, b in pairwise([0.0, *dates.evenly(end - start, count)]):
-                cells[self._middle(start + a, start + b)] = Cell(start + a, start + b)
-        return cells
+                yield self._middle(start + a, start + b), Cell(start + a, start + b)
+
+    def _on_networks(self, t: float) -> float:
+        """`t`, or the last network's date if a value at `t` would take thousands of draws for each path."""
+        valuation = self.valuation
+        if not isinstance(valuation, Solution) or valuation.networks.dates_used(t):
+            return t
+        return valuation.times[valuation.networks.grid.index(t)]
 
     def _middle(self, start: float, end: float) -> float:
         """A time near the cell's middle. On a close barrier's date the networks need no further step."""

@@ -1,12 +1,12 @@
 """Marking a trade on which nobody has a choice. It takes no networks: paths are added until they suffice."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from osmhedge.evidence.errors import ORDINARY_TOLERANCES
 from osmhedge.evidence.verdict import Findings, verdict
 from osmhedge.expectation.path_draws import REPLICATES
 from osmhedge.expectation.problem import NEGLIGIBLE, Problem
@@ -26,14 +26,10 @@ _LEAST_GAP = 0.2
 """Differences are too narrow within this many deviations of the whole life from a continuous barrier."""
 _GOALS = (0.0002, 0.009, 0.06)
 """The standard errors to reach, as shares of the price, delta and gamma."""
-_HOPELESS = 2.5
-"""No more paths are tried if the most that are allowed would still miss a goal by this factor."""
-_FIRST_MOVES, _MOST_MOVES = 1 / 4, 4
-"""The moves of all the paths, over `solver.evaluations`: in a first try, and at most."""
+_FIRST_MOVES, _USUAL_MOVES, _MOST_MOVES = 1 / 4, 4, 32
+"""The moves of all the paths, over `solver.evaluations`: at first, to reach the goals, and the tolerances."""
 _PATHS = (16, 2**15)
 """The fewest and the most paths in a replicate."""
-_FOR_A_CHANGE = 8
-"""The change in price to another state takes one in this many of the paths that the Greeks take."""
 
 
 def can_simulate(problem: Problem) -> bool:
@@ -49,7 +45,7 @@ def can_simulate(problem: Problem) -> bool:
         gap = watch.distance(0.0, problem.terms.maturity, problem.model.start[None])
         if gap < _LEAST_GAP:
             return False
-    return not problem.jumps if product.index is None else not product.index.is_spread
+    return not problem.jumps if product.index is None else min(product.index.weights) > 0
 
 
 class SimulationScheme(Scheme):
@@ -70,10 +66,9 @@ class SimulationScheme(Scheme):
     @torch.no_grad()
     def finish(self, done: Sequence[Tensors], bounds: bool) -> list[TradeRecord] | Scheme:
         problem, floors = self._problem, self._problem.floors.to(self._start)
-        # An option's price is judged against an at-the-money one's, as its noise does not shrink with it.
-        least = floors / floors.new_tensor([NEGLIGIBLE, 1, 1])
-        found, count = self._until_close(self._greeks, starts(problem.terms.product.size), least, slice(1, 3))
-        priced, _ = self._until_close(self._price, 1, least, slice(1), count)
+        around = starts(problem.terms.product.size)
+        found, count = self._until_close(self._greeks, around, slice(1, 3))
+        priced, _ = self._until_close(self._price, 1, slice(1), count)
         today = Measured(
             replace(found.greeks, price=priced.greeks.price), torch.cat([priced.errors, found.errors[1:]])
         )
@@ -82,24 +77,39 @@ class SimulationScheme(Scheme):
         findings = Findings(price, float(floors[0]), interval, today.bars(floors), (), self._sizes.tolerance)
         if findings.fall_short:
             return GeneralScheme(self._plan, self._start.device)
-        draws = Draws(problem.seed, count, max(count // _FOR_A_CHANGE, _PATHS[0]))
+        draws = Draws(problem.seed, count, min(count, self._paths_for(_USUAL_MOVES, around)) // 2)
         tensors = Simulated(problem.terms, problem.model, draws, today, problem.terms.status).tensors()
         return [TradeRecord.of(problem, SIMULATED, {}, tensors, verdict(problem, (), findings, remedy=""))]
 
     def _until_close(
-        self, measure: Callable[[int], Measured], starts: int, least: Tensor, judged: slice, fewest: int = 0
+        self, measure: Callable[[int], Measured], starts: int, judged: slice, fewest: int = 0
     ) -> tuple[Measured, int]:
-        """What `measure` gives once its errors meet the goals or its paths their limit; and those paths."""
-        sizes, goals = self._sizes, self._sizes.tolerance * least.new_tensor(_GOALS)[judged]
-        each = sizes.evaluations / sizes.tolerance**2 / (REPLICATES * starts * self._paths.moves)
-        count, most = (power_of_two(each * share, *_PATHS) for share in (_FIRST_MOVES, _MOST_MOVES))
-        count = max(count, fewest)
+        """What `measure` gives once more paths are not needed or would not suffice; and its paths."""
+        sizes, floors = self._sizes, self._problem.floors.to(self._start)
+        count, usual, most = (self._paths_for(x, starts) for x in (_FIRST_MOVES, _USUAL_MOVES, _MOST_MOVES))
+        count, tolerances = max(count, fewest), floors.new_tensor(ORDINARY_TOLERANCES) / 2
+        # An option's price has the goal of an at-the-money one, as its noise does not shrink with it.
+        least = floors / floors.new_tensor([NEGLIGIBLE, 1, 1])
+
+        def needed(found: Measured, shares: Tensor, floors: Tensor) -> float:
+            allowed = (sizes.tolerance * shares * found.sizes.maximum(floors))[judged]
+            return count * float((found.errors[judged] / allowed).max()) ** 2
+
         while True:
             found = measure(count)
-            excess = float((found.errors[judged] / (goals * found.sizes.maximum(least)[judged])).max())
-            if not 1 < excess < _HOPELESS * math.sqrt(most / count) or count >= most:
+            wanted, required = (
+                needed(found, floors.new_tensor(_GOALS), least),
+                needed(found, tolerances, floors),
+            )
+            # Sobol points gain faster than random ones would, so a first try overstates what is required.
+            if max(min(wanted, usual), min(required, most)) <= count or not required < 4 * most:
                 return found, count
-            count = power_of_two(count * excess**2, 2 * count, most)
+            count = power_of_two(max(min(wanted, usual), required), 2 * count, most)
+
+    def _paths_for(self, share: float, starts: int) -> int:
+        """The paths in a replicate whose moves from all the starts are this share of the evaluations."""
+        moves = share * self._sizes.evaluations / self._sizes.tolerance**2
+        return power_of_two(moves / (REPLICATES * starts * self._paths.moves), *_PATHS)
 
     def _greeks(self, count: int) -> Measured:
         return by_differences(self._paths, self._start, count, self._problem.seed)

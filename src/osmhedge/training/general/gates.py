@@ -104,11 +104,11 @@ class Gates:
 
     @cached_property
     def _index(self) -> Option | None:
-        """The product's index. A plain option has one if all its assets must pass the strike, as few do."""
+        """The product's index. A plain option has one if three or more assets must all pass its strike."""
         terms, payoff = self.problem.terms, self.problem.terms.payoff
         if terms.product.has_levels or not isinstance(payoff, Extreme):
             return terms.product.index
-        return payoff if payoff.size > 1 and payoff.sign != payoff.side and payoff.strike > 0 else None
+        return payoff if payoff.size > 2 and payoff.sign != payoff.side and payoff.strike > 0 else None
 
     @cached_property
     def _side(self) -> float | None:
