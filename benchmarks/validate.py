@@ -1,10 +1,11 @@
 """Random trades and markets against independent references. The exit status is 1 after a silent miss.
 
-python benchmarks/validate.py [--seed N] [--trades N] [--family NAME] [NUMBER ...]
+python benchmarks/validate.py [--seed N] [--trades N] [--family NAME] [--mark] [NUMBER ...]
 """
 
 import argparse
 import sys
+from functools import partial
 
 import numpy as np
 from harness import all_cores, percent, row
@@ -56,6 +57,7 @@ def main():
     parser.add_argument("--trades", type=int, default=TRADES)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--family", default="", help="only the families whose names start with this")
+    parser.add_argument("--mark", action="store_true", help="check the figures of a mark, and not a training")
     parser.add_argument("numbers", type=int, nargs="*", help="only these trades of the draw")
     options, results = parser.parse_args(), []
     jobs = [
@@ -64,7 +66,7 @@ def main():
         if family_of(number).__name__.startswith(options.family)
     ]
     with all_cores(options.workers or "auto") as mapper:
-        for result in mapper(measure, jobs):
+        for result in mapper(partial(measure, is_mark=options.mark), jobs):
             results.append(result)
             flags = {
                 "SILENT MISS": result.is_silent_miss,

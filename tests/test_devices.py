@@ -36,7 +36,10 @@ CASES = {
     "black_scholes": (BOOK, MARKET, {"max_instruments": 3, "option_cost": 0.01}),
     "structures": (STRUCTURES, MARKET, {}),
     "smile": (
-        [option("min", underlyings="all", maturity=0.2, exercise=4)],
+        [
+            option("min", underlyings="all", maturity=0.2, exercise=4),
+            option(id="alone", underlyings="S0", maturity=0.2),
+        ],
         shifted_market((0.5, 1), (0.2, 0.3)),
         {},
     ),
@@ -115,6 +118,20 @@ def test_training_and_the_backtest_run_on_another_device_and_the_model_loads_on_
     np.testing.assert_allclose(
         backtest(loaded, settings, scenarios, progress=False).relative_pnl, pnl, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("device", DEVICES)
+def test_a_mark_and_a_refit_on_another_device_agree_with_the_cpus(device):
+    book = [STRUCTURES[0].model_copy(update={"issuer_call": False}), option("max", "call", "A|B", exercise=2)]
+    options = {"steps": 2, "solver": replace(TINY, tolerance=10.0, evaluations=2**22), "progress": False}
+    on_the_cpu = osmhedge.mark(book, MARKET, **options)
+    with on(device):
+        there = osmhedge.mark(book, MARKET, on_the_cpu, device=device, **options)
+        tables = [osmhedge.sensitivities(x).query("id == 'note'")["value"] for x in (there, on_the_cpu)]
+        prices = [x.greeks(0, 0.99 * start(MARKET).numpy()).price for x in (there, on_the_cpu)]
+    assert not there.evidence[0].fits
+    np.testing.assert_allclose(*prices, rtol=0.01)
+    np.testing.assert_allclose(*tables, rtol=0.01, atol=0.05)
 
 
 @pytest.mark.gpu

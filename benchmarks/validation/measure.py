@@ -39,11 +39,12 @@ class Result:
         return not self.warnings and not (self.errors <= LIMITS).all()
 
 
-def measure(job):
+def measure(job, is_mark=False):
+    """A mark is asked only about today's state, which then stands for every place."""
     seed, number = job
     family, case = case_of(seed, number)
     trade = case.trade.model_copy(update={"as_written": True})  # A drawn strike may look like a slip.
-    pricer, seconds = timed_training([trade], case.market, payoffs=case.payoffs, seed=seed)
+    pricer, seconds = timed_training([trade], case.market, payoffs=case.payoffs, seed=seed, for_today=is_mark)
     (valuation,), (evidence,), references = pricer.valuations, pricer.evidence, case.references()
     assets, generator = len(case.market.assets), torch.Generator().manual_seed(number)
 
@@ -75,6 +76,7 @@ def measure(job):
         return float(torch.cat([valuation.outside(*asked) for asked in questions[place]]).double().mean())
 
     questions, totals = _questions(case, valuation.terms, generator), {}
+    questions = dict.fromkeys(PLACES, questions["today"]) if is_mark else questions
     floors = _floors(case, valuation.terms) ** 2
     closer = cache(case.closer_references or (lambda: references))
     for place in PLACES:

@@ -163,13 +163,14 @@ def select(rows: Rows, candidates: Tensor, targets: Targets, width: int) -> Tens
     output = inverse @ (moments * scale[:, None])
     barred = torch.zeros_like(scale)
     barred[len(candidates) :] = torch.inf
-    for _ in range(len(candidates) - width):
-        worst = int((output.square().sum(1) / inverse.diagonal().abs().clamp(min=1e-30) + barred).argmin())
-        column = inverse[worst] / inverse[worst, worst]
-        output = torch.addr(output, column, output[worst], alpha=-1)
-        inverse = torch.addr(inverse, column, inverse[worst], alpha=-1)
-        barred[worst] = torch.inf
-    return candidates[barred[: len(candidates)] == 0]
+    for _ in range(len(candidates) - width):  # The unit's position stays a tensor, so a GPU need not wait.
+        uses = output.square().sum(1) / inverse.diagonal().abs().clamp(min=1e-30) + barred
+        row = inverse.index_select(0, worst := uses.argmin(0, keepdim=True))[0]
+        column = row / row.index_select(0, worst)
+        output = torch.addr(output, column, output.index_select(0, worst)[0], alpha=-1)
+        inverse = torch.addr(inverse, column, row, alpha=-1)
+        barred.index_fill_(0, worst, torch.inf)
+    return candidates[barred[: len(candidates)].argsort(stable=True)[:width]]
 
 
 def jacobian(fit: Fit, out: Float[Tensor, "unit feature row"]) -> None:
