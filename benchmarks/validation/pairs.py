@@ -16,7 +16,8 @@ def continuous_pair(draw):
     """The worst of two with a barrier below, or the best with one above. Either asset can touch it alone."""
     maturity = log_uniform(draw, 1 / 6, 3)
     market = structures.market_for_a_grid(draw, 2, maturity)
-    deviation, is_down = max(x.vol for x in market.assets) * math.sqrt(maturity), draw.random() < 0.5
+    vol = max(x.vol[-1][1] if isinstance(x.vol, tuple) else x.vol for x in market.assets)
+    deviation, is_down = vol * math.sqrt(maturity), draw.random() < 0.5
     weights = [100 / x.spot * math.exp(draw.uniform(-0.15, 0.15) * deviation) for x in market.assets]
     level = 100 * math.exp((-1 if is_down else 1) * draw.uniform(0.4, 1.4) * deviation)
     trade = Trade(

@@ -16,5 +16,5 @@ class Stock(Valuation):
     def value(self, t: float, states: OwnStates, order: int = 2) -> tuple[PathGreeks, Tensor]:
         return self.continuation(t, states, order), states.new_zeros(len(states), dtype=torch.bool)
 
-    def charm(self, t: float, states: OwnStates) -> Tensor:
+    def charm(self, t: float, states: OwnStates, share: float = 0.0) -> Tensor:
         return torch.zeros_like(states)

@@ -105,15 +105,15 @@ class Valuation(ABC):
         status = statuses_like(states, self.terms.status)
         return self.terms.product.paid(self.terms.maturity, states, status, None, 0).price
 
-    def charm(self, t: float, states: OwnStates) -> Float[Tensor, "path own_factor"]:
-        """∂delta/∂t of the value at `t`. It is zero where the trade ends."""
+    def charm(self, t: float, states: OwnStates, share: float = 0.04) -> Float[Tensor, "path own_factor"]:
+        """∂delta/∂t of the value at `t`, over up to this share of the maturity. It is 0 if the trade ends."""
         terms = self.terms
         if t >= terms.maturity - dates.TOLERANCE:
             return torch.zeros_like(states)
         breaks, status = dates.merge(terms.kinks, terms.ex_dates), statuses_like(states, terms.status)
         since = max((date for date in breaks if date <= t + dates.TOLERANCE), default=0.0)
         until = min(date for date in breaks if date > t + dates.TOLERANCE)
-        step = min(0.04 * terms.maturity, (until - t) / 4)
+        step = min(share * terms.maturity, (until - t) / 4)
         before = min(step, max(t - since, 0.0))
         outcome = terms.product.outcome(t, states, status) if terms.has_event(t) else Outcome()
         # A parabola through three dates: centred where there is room, else looking forward.

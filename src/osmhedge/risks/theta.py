@@ -14,6 +14,8 @@ from osmhedge.pricing.valuation import Valuation
 
 _BESIDE = 0.005
 """A spot is beside a continuous barrier within about the move of this share of the maturity."""
+_SPAN = 0.12
+"""There delta changes slowly with time, and a short difference would mostly show the networks' errors."""
 
 
 def theta_of(
@@ -46,7 +48,7 @@ def theta_of(
     gap[:, : barrier.option.size] = state[:, : barrier.option.size] * (
         1 - barrier.level / barrier.option.of(state)
     )
-    beside, error = float((valuation.charm(0.0, state - gap / 2) * gap).sum()), 0.0
+    beside, error = float((valuation.charm(0.0, state - gap / 2, _SPAN) * gap).sum()), 0.0
     if barrier.after is not None:
         touched, error = _from_the_equation(
             valuation.in_status(barrier.after[terms.status]), model, driver, state - gap
