@@ -39,18 +39,19 @@ def steps(monkeypatch):
     return taken
 
 
-def test_a_note_is_refitted_day_after_day_and_its_errors_do_not_pile_up(steps):
+def test_a_note_is_refitted_day_after_day_and_its_errors_do_not_pile_up(steps, tmp_path):
     market = own_market(MARKET, (0, 1))
     pricer = train(phoenix(0), market, 12, SOLVER)
     afresh = len(steps)
     for day, (move, vols) in enumerate([(0.05, 0.05), (-0.03, 0), (-0.06, -0.03)], 1):
         market = moved(market, (move, -move / 2), vols)
-        pricer = train(phoenix(day), market, 12, SOLVER, start=pricer)
+        pricer = train(phoenix(day), market, 12, SOLVER, start=pricer, cache=tmp_path)
     assert len(steps) - afresh < afresh / 4
     truth = LevelsGrid(phoenix(3), market, asked=(times := [0.0, 0.2, 0.45, 0.7, 0.95]))
     assert (errors_by_status(pricer.valuations[0], [truth], market, times, 200) < (0.001, 0.02, 0.1)).all()
     low, high = pricer.evidence[0].bounds.interval
     assert low - 0.005 < float(truth.continuation(0.0, start(market)).price) < high + 0.005
+    assert train(phoenix(3), market, 12, SOLVER, cache=tmp_path).records != pricer.records
 
 
 def test_networks_that_do_not_suit_are_dropped_and_the_trade_is_trained_afresh():
@@ -69,11 +70,10 @@ def test_a_trade_that_is_struck_afresh_or_changed_is_right_from_any_start(tmp_pa
         option("max", "call", "A|B|C", 104, 0.9, weights=(1, 1.1, 0.9)),
         moved(MARKET, [0.1] * 4, 0),
     )
-    again = train(trade, market, solver=SOLVER, start=osmhedge.load(tmp_path / "model"), cache=tmp_path)
+    again = train(trade, market, solver=SOLVER, start=osmhedge.load(tmp_path / "model"))
     truth = SobolValuation(trade, market, 2**16)
     errors = relative_errors(again.valuations[0], truth, market, [0, 0.3, 0.6], 16)
     assert (np.array(errors) < (0.005, 0.025, 0.125)).all()
-    assert train(trade, market, solver=SOLVER, cache=tmp_path).records != again.records
 
 
 def test_a_changed_function_of_the_users_is_no_start():

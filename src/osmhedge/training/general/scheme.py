@@ -135,9 +135,10 @@ class GeneralScheme(Scheme):
         return [done[self._turns[time, group]] for group in range(len(self._problem.groups))]
 
     def _stored(self, done: Sequence[Tensors], time: float) -> Tensors:
-        """What a model keeps of a date."""
+        """What a model keeps of a date, in an order that is the same for results from the cache."""
         parts = [
-            Network.from_tensors(x).tensors() | {name: x[name] for name in x if name.startswith(_ALSO_STORED)}
+            Network.from_tensors(x).tensors()
+            | {name: x[name] for name in sorted(x) if name.startswith(_ALSO_STORED)}
             for x in self._results(done, time)
         ]
         return DateNetworks.joined(self._problem.groups, parts)
