@@ -14,7 +14,7 @@ from osmhedge.evidence.errors import ORDINARY_TOLERANCES
 from osmhedge.training.cache import Cache
 from osmhedge.training.effort import Effort, Shortfall
 
-WEAK = FastSolver(width=6, features=3, points=256, pairs=1, iterations=1, evaluations=2**20)
+WEAK = FastSolver(width=4, features=3, points=256, pairs=1, iterations=1, evaluations=2**20)
 WORST = option("min", "call", "A|B|C", 100)
 
 

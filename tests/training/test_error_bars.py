@@ -14,7 +14,7 @@ from osmhedge import Asset, FastSolver, HestonAsset, Market
 from osmhedge.evidence.refinement import refined
 from osmhedge.reference.exact import exact_valuation
 
-POOR = FastSolver(width=5, features=3, points=256, pairs=1, iterations=1, trainings=1)
+POOR = FastSolver(width=4, features=3, points=256, pairs=1, iterations=1, trainings=1)
 WORST = option("min", "call", "A|B|C", 105)
 
 

@@ -1,4 +1,5 @@
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -91,7 +92,8 @@ def test_the_model_keeps_the_modules_parameters(trade):
             if trainer.callback_metrics["date"] == 0:
                 module.networks.output.data *= 2
 
-    plain, doubled = (quick([trade], bounds=False, callbacks=x).evidence[0] for x in ([], [Doubler()]))
+    once = {"solver": replace(TINY, trainings=1), "bounds": False}  # A doubled price is trained again.
+    plain, doubled = (quick([trade], callbacks=x, **once).evidence[0] for x in ([], [Doubler()]))
     assert doubled.network_price == pytest.approx(2 * plain.network_price)
 
 
