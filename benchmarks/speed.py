@@ -96,7 +96,7 @@ def marks():
         ("Two-asset Bermudan", pair, flat),
         ("Three-asset Phoenix", *smile_phoenix()),
     ):
-        timed_training([pair.trades[0]], flat, steps=2)  # Loads the kernels.
+        timed_training(book, market, for_today=True)  # Loads the kernels, and fits the smiles.
         pricer, seconds = timed_training(book, market, for_today=True)
         risks = median_seconds(lambda pricer=pricer: sensitivities(pricer), 1)
         times = f"{(seconds + risks) / unit:.1f} units, of which {risks / unit:.1f} are the sensitivities'"
