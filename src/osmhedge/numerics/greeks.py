@@ -80,10 +80,6 @@ class PathGreeks:
             self.price * factor + 0.0, self.delta * factor[:, None], self.gamma * factor[:, None, None]
         )
 
-    def mean(self) -> "PathGreeks":
-        """The mean over the rows, as one row."""
-        return PathGreeks(*(x.mean(0, keepdim=True) for x in (self.price, self.delta, self.gamma)))
-
     def to(self, like: Tensor) -> "PathGreeks":
         return PathGreeks(self.price.to(like), self.delta.to(like), self.gamma.to(like))
 

@@ -56,15 +56,15 @@ class LocalVol(MarketModel):
         self._transitions: dict[tuple[float, float], LocalTransition] = {}
 
     def nudged(self, market: Market) -> MarketModel:
-        surfaces = [
-            surface
-            if old is new and market.rate == self.market.rate
-            else _surface(new, market.rate)
-            if old.smile is None or new.smile is None
-            else _nudged(fitted(old.smile, surface.forwards), new.smile, Forwards.of(new, market.rate))
-            for old, new, surface in zip(self.market.assets, market.assets, self._fitted, strict=True)
-        ]
-        model = LocalVol(market, surfaces)
+        def moved(old: Underlying, new: Underlying, surface: Surface) -> Surface:
+            if old is new and market.rate == self.market.rate:
+                return surface
+            if old.smile is None or new.smile is None:
+                return _surface(new, market.rate)
+            return _nudged(fitted(old.smile, surface.forwards), new.smile, Forwards.of(new, market.rate))
+
+        parts = zip(self.market.assets, market.assets, self._fitted, strict=True)
+        model = LocalVol(market, [moved(*part) for part in parts])
         model._moves_a_year = self._moves_a_year  # One more move would change a path by more than a nudge.
         return model
 

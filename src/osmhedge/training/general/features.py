@@ -46,9 +46,8 @@ class Features:
             name, zeros = f"offsets{n}", like.new_zeros(len(block.learned), *block.tables().shape[1:])
             offsets[name] = parent[name].to(like) if parent.get(name, like).shape == zeros.shape else zeros
         chosen = parent.get("chosen", torch.zeros(0, dtype=torch.long))
-        chosen = chosen[
-            chosen < sum(block.tables().shape[1] for block in candidates)
-        ]  # A day may offer fewer.
+        offered = sum(block.tables().shape[1] for block in candidates)
+        chosen = chosen[chosen < offered]  # Today may offer fewer candidates than an earlier day did.
         return cls(
             [block.to(like) for block in required], [block.to(like) for block in candidates], chosen, offsets
         )

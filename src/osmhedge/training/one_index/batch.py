@@ -45,10 +45,8 @@ class IndexBatch:
     def steps(self, rows: Sequence[Row]) -> IndexSteps:
         terms = np.array([self.trades[j].step(start, end) for j, start, end in rows], dtype=np.float64)
         *_, kept, cash, _, american = terms.T
-        later, (mean, deviation, *columns) = (
-            self.networks([(j, end) for j, _, end in rows]),
-            self.columns(terms),
-        )
+        later = self.networks([(j, end) for j, _, end in rows])
+        mean, deviation, *columns = self.columns(terms)
         moves = GaussianMoves(mean, deviation)
         if not self.trades[0].problem.space.is_exact:
             tables: list[Any] = [
